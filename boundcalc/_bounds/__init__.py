@@ -1,0 +1,1 @@
+"""Gradients, projections and the solver."""

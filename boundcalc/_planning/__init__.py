@@ -1,0 +1,1 @@
+"""Optimal designs, allocations and sample sizes."""

@@ -1,0 +1,1 @@
+"""What is true: laws, variables and conditional expectations."""

@@ -1,0 +1,1 @@
+"""Expectations as numbers, with their error."""

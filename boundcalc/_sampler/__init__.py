@@ -1,0 +1,1 @@
+"""Selection, estimators and the Monte Carlo check."""

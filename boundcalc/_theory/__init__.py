@@ -1,0 +1,1 @@
+"""What is declared: targets, models and designs."""
