@@ -1,0 +1,79 @@
+"""What every result can do: print, display in Jupyter, and export."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from pathlib import PurePath
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from boundcalc._output.document import Block, Table
+from boundcalc._output.render import render
+from boundcalc._output.spreadsheet import delimited
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Result(ABC):
+    """The base of results, which are frozen dataclasses declared with repr=False, eq=False."""
+
+    @abstractmethod
+    def _blocks(self) -> list[Block]: ...
+
+    @abstractmethod
+    def to_dict(self) -> dict[str, Any]:
+        """The result in plain Python values, as `--json` prints it."""
+
+    def to_frame(self) -> "pd.DataFrame":
+        """The result's main table."""
+        import pandas as pd
+
+        for block in self._blocks():
+            if isinstance(block, Table):
+                return pd.DataFrame([list(row) for row in block.rows], columns=list(block.columns))
+        return pd.DataFrame()
+
+    def to_csv(self) -> str:
+        """The main table as CSV, with every digit."""
+        return delimited(self.to_frame(), ",")
+
+    def to_markdown(self) -> str:
+        return render(self._blocks(), "markdown")
+
+    def to_latex(self, *, standalone: bool = False) -> str:
+        """A fragment for amsmath, amssymb, booktabs and longtable, or else a whole document."""
+        return render(self._blocks(), "latex", standalone=standalone)
+
+    def __str__(self) -> str:
+        return render(self._blocks(), "text").rstrip("\n")
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        return render(self._blocks(), "html")
+
+
+def frozen(array: ArrayLike) -> NDArray[np.float64]:
+    """A read-only copy."""
+    copy = np.array(array, dtype=np.float64)
+    copy.flags.writeable = False
+    return copy
+
+
+def jsonable(value: Any) -> Any:
+    """`value` in the types that JSON has; a number that is not finite becomes None."""
+    if isinstance(value, np.floating):
+        value = float(value)
+    elif isinstance(value, np.ndarray | np.generic):
+        return jsonable(value.tolist())
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    if isinstance(value, Mapping):
+        return {str(key): jsonable(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | range):
+        return [jsonable(item) for item in value]
+    return str(value) if isinstance(value, PurePath) else value
