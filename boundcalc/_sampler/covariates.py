@@ -1,0 +1,82 @@
+"""Phase-1 covariates as the columns that a learner regresses on."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations
+
+import numpy as np
+
+from boundcalc._sampler.groups import Floats, Groups
+
+_ROWS_PER_TERM = 20  # sampled units wanted for each interaction
+
+
+@dataclass(frozen=True)
+class Covariates:
+    """What is known for each of `size` units. Matrices hold one term a row, one unit a column."""
+
+    size: int
+    numeric: Sequence[Floats] = ()
+    factors: Sequence[Groups] = ()
+
+    @cached_property
+    def standardised(self) -> list[Floats]:
+        centred = [x - x.mean() for x in self.numeric if x.min() < x.max()]
+        return [x * np.sqrt(self.size / (x @ x)) for x in centred]
+
+    @cached_property
+    def indicators(self) -> list[np.ndarray]:
+        return [f.codes == level for f in self.factors for level in range(1, f.count)]
+
+    def linear(self) -> Floats:
+        """An intercept, the standardised covariates, and the factors' indicators."""
+        return np.array([np.ones(self.size), *self.standardised, *self.indicators], float)
+
+    def flexible(self, sampled: int) -> tuple[Floats, int]:
+        """The linear terms, then splines and interactions; also how many are linear."""
+        linear = [np.ones(self.size), *self.standardised, *self.indicators]
+        count = int(np.clip(sampled**0.25, 4, 12))
+        knots = [(x, k) for x in self.standardised if len(k := _knots(x, count)) > 2]
+        pairs = list(combinations(self.standardised, 2))
+        pairs += [(x, level) for x in self.standardised for level in self.indicators]
+        pairs += [
+            (one.codes == a, other.codes == b)
+            for one, other in combinations(self.factors, 2)
+            if one.count * other.count <= 36
+            for a in range(1, one.count)
+            for b in range(1, other.count)
+        ]
+        if len(pairs) > min(sampled / _ROWS_PER_TERM, 100):
+            pairs = []
+        curved = sum(len(k) - 2 for _, k in knots)
+        terms = np.empty((len(linear) + curved + len(pairs), self.size))
+        for row, values in enumerate(linear):
+            terms[row] = values
+        row = len(linear)
+        for x, k in knots:
+            _natural_spline(x, k, out=terms[row : row + len(k) - 2])
+            row += len(k) - 2
+        for place, (a, b) in enumerate(pairs, row):
+            np.multiply(a, b, out=terms[place])
+        return terms, len(linear)
+
+
+def _knots(x: Floats, count: int) -> Floats:
+    thinned = np.sort(x[:: max(1, len(x) // 1000)])
+    knots = thinned[(np.linspace(0.02, 0.98, count) * len(thinned)).astype(int)]
+    return knots[np.diff(knots, prepend=-np.inf) > 1e-4]
+
+
+def _natural_spline(x: Floats, knots: Floats, out: Floats) -> None:
+    """Cubics that are linear beyond the outer knots, so that a fit extrapolates tamely.
+
+    The second derivative of each is a hat, scaled so that a ridge penalises roughness.
+    """
+    excess = np.maximum(x - knots[:, None], 0)
+    cubes = excess * excess
+    cubes *= excess
+    gaps = np.diff(knots)
+    slopes = np.diff(np.eye(len(knots)), axis=0) / gaps[:, None]
+    hats = np.diff(slopes, axis=0) / (3 * np.sqrt(gaps[1:] + gaps[:-1]))[:, None]
+    np.matmul(hats, cubes, out=out)
