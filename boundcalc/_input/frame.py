@@ -1,0 +1,281 @@
+"""A frame: a table whose rows are the population's units, or stand for several of them."""
+
+import os
+import unicodedata
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from boundcalc._errors import InputError, suggestion
+from boundcalc._input import frame_checks as checks
+from boundcalc._input.column import Column
+from boundcalc._input.formats import locate, open_reader, refuse_row_keys
+from boundcalc._input.frame_options import READING_KEYS, read_options
+from boundcalc._input.numerals import notations
+from boundcalc._input.reader import Reader
+from boundcalc._input.scan import scan, scan_text, whole_table
+from boundcalc._input.section import Section, describe
+from boundcalc._input.typed_tables import DataFrameReader
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+__all__ = ["FRAME_KEYS", "Column", "Frame", "FrameSource", "open_frame"]
+
+FRAME_KEYS = ("file", "id", "count", "missing", "text", *READING_KEYS)
+
+
+def open_frame(
+    table: "Mapping[str, Any] | pd.DataFrame | str | Path", folder: Path, label: str = "frame"
+) -> "FrameSource":
+    """Read the header of the table that a `[frame]` section, a path or a DataFrame gives."""
+    keys = table if isinstance(table, Mapping) else {"file": table}
+    return FrameSource(Section(label, keys, FRAME_KEYS), Path(folder))
+
+
+class FrameSource:
+    """A table whose names are known and whose rows are read when `load` asks for them."""
+
+    def __init__(self, section: Section, folder: Path) -> None:
+        self.label = section.name
+        self.path: Path | None = None
+        self.missing = section.choice("missing", ("refuse", "median", "drop"), "refuse")
+        self._where = "the DataFrame"
+        self._stamp: tuple[int, int] | None = None
+        self._loaded: dict[frozenset[str], Frame] = {}
+        self._reader = self._open(section, folder)
+        self.names = tuple(self._reader.names)
+        self.id, self.count = (
+            self._named(section, key, section.text(key)) if key in section else None
+            for key in ("id", "count")
+        )
+        self._text = {
+            self.names.index(self._named(section, "text", name)) for name in section.items("text")
+        }
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_loaded": {}}
+
+    def resolve(self, name: str) -> str | None:
+        """The header that `name` means: exactly, or else regardless of case and spaces."""
+        found = [header for header in self.names if header == name]
+        found = found or [header for header in self.names if _folded(header) == _folded(name)]
+        if len(found) > 1:
+            way_out = "Spell it exactly." if len(set(found)) > 1 else "Rename one of them."
+            listed = " and ".join(f"'{header}'" for header in found[:5])
+            raise self._error(f"'{name}' is ambiguous: it has columns {listed}. {way_out}")
+        return found[0] if found else None
+
+    def load(self, used: Sequence[str]) -> "Frame":
+        """The frame with the columns `used`, which it keys by their headers."""
+        names = list(dict.fromkeys(map(self._require, used)))
+        key = frozenset(names)
+        if key not in self._loaded:
+            with self._reading():
+                self._loaded = {key: self._build(names), **dict(list(self._loaded.items())[:3])}
+        return self._loaded[key]
+
+    def _open(self, section: Section, folder: Path) -> Reader:
+        options, file = read_options(section), section.get("file")
+        self._notations = notations(options.decimal, options.thousands)
+        if isinstance(file, str | os.PathLike):
+            try:
+                self.path = locate(file, folder)
+            except (OSError, ValueError) as error:
+                raise section.error("file", str(error).strip()) from None
+            self._where = self.path.name
+            with self._reading():
+                return open_reader(self.path, options)
+        if file is None:
+            raise section.error("file", 'it is missing. Name the table, as in file = "frame.csv".')
+        import pandas as pd
+
+        if not isinstance(file, pd.DataFrame):
+            raise section.error("file", f"expected a path or a DataFrame, found {describe(file)}.")
+        with self._reading():
+            refuse_row_keys(options, "a DataFrame")
+            return DataFrameReader(file)
+
+    def _named(self, section: Section, key: str, name: object) -> str:
+        header = self.resolve(str(name))
+        if header is None:
+            raise section.error(key, f"{self._where} has {self._no_column(str(name))}")
+        return header
+
+    def _require(self, name: str) -> str:
+        header = self.resolve(name)
+        if header is None:
+            raise self._error(f"it has {self._no_column(name)}")
+        return header
+
+    def _no_column(self, name: str) -> str:
+        return f"no column '{name}'. {suggestion(name, self.names)}"
+
+    def _error(self, cause: str) -> InputError:
+        return InputError(f"[{self.label}] {self._where}: {cause}")
+
+    def _note(self, text: str) -> str:
+        return f"In {self._where}, {text}"
+
+    @contextmanager
+    def _reading(self) -> Iterator[None]:
+        """Name the table in any refusal, and make sure that every pass sees the same file."""
+        try:
+            self._check_unchanged()
+            yield
+            self._check_unchanged()
+        except InputError as error:
+            raise self._error(str(error)) from None
+        except OSError as error:
+            raise self._error(f"it cannot be read: {error.strerror or error}.") from None
+        except UnicodeError:
+            raise self._error("it holds text that is not valid in its encoding.") from None
+        except MemoryError:
+            raise self._error("it does not fit in memory. Group its rows, with count.") from None
+
+    def _check_unchanged(self) -> None:
+        if self.path is not None:
+            status = self.path.stat()
+            stamp = status.st_size, status.st_mtime_ns
+            if self._stamp not in (None, stamp):
+                raise InputError("it has changed since the study was read. Read the study again.")
+            self._stamp = stamp
+
+    def _scan(self, names: Sequence[str]) -> tuple[NDArray[np.int64], dict[str, Column]]:
+        places = {name: self.names.index(name) for name in names}
+        found = scan(self._reader, list(places.values()), self._notations, self._text)
+        return found.rows, {name: found.columns[j] for name, j in places.items()}
+
+    def _build(self, names: list[str]) -> "Frame":
+        rows, columns = self._scan([*names, *filter(None, [self.count])])
+        kept, notes = self._rows_to_keep(rows, columns)
+        rows = rows if kept.all() else rows[kept]
+        for name in columns:
+            columns[name] = columns[name].take(kept)
+        counts = None
+        if self.count is not None:
+            self._refuse_gaps(self.count, columns[self.count], rows, 'set missing = "drop"')
+            counts = columns[self.count].values
+            if (counts != np.round(counts)).any():
+                notes.append(
+                    f"the counts in '{self.count}' are not all whole. They add up to "
+                    f"{counts.sum():.10g}, which is rounded for the population size."
+                )
+        for name in names:
+            columns[name] = self._without_gaps(name, columns[name], counts, rows, notes)
+        ids = None
+        if self.id is not None:
+            (ids,) = scan_text(self._reader, [self.names.index(self.id)], kept)
+            checks.check_ids(self.id, ids, rows)
+        size = len(rows) if counts is None else round(float(counts.sum()))
+        if size < 1:
+            raise InputError(f"the counts in '{self.count}' add up to less than one unit.")
+        for column in columns.values():
+            column.values.flags.writeable = False
+        return Frame(
+            source=self,
+            size=size,
+            counts=counts,
+            columns={name: columns[name] for name in names},
+            ids=ids,
+            notes=[self._note(note) for note in (*self._reader.notes, *notes)],
+            source_rows=rows,
+            _kept=kept,
+        )
+
+    def _rows_to_keep(
+        self, rows: NDArray[np.int64], columns: dict[str, Column]
+    ) -> tuple[NDArray[np.bool_], list[str]]:
+        kept, notes = np.ones(len(rows), dtype=bool), []
+        if self.count is not None:
+            checks.check_counts(self.count, columns[self.count], rows)
+            kept = columns[self.count].values != 0
+            if not kept.all():
+                notes.append(f"a count of 0 leaves out {checks.first_rows(rows[~kept])}.")
+        if self.missing == "drop":
+            gaps = {name: np.isnan(column.values) & kept for name, column in columns.items()}
+            causes = [checks.describe_gaps(name, rows[at]) for name, at in gaps.items() if at.any()]
+            if causes:
+                dropped = np.logical_or.reduce(list(gaps.values()))
+                kept &= ~dropped
+                number = checks.counted(int(dropped.sum()), "row")
+                notes.append(f"gaps drop {number} from the population: {'; '.join(causes)}.")
+        if not kept.any():
+            raise InputError(f"no row is left, as {' Also, '.join(notes)}")
+        return kept, notes
+
+    def _without_gaps(
+        self,
+        name: str,
+        column: Column,
+        counts: NDArray[np.float64] | None,
+        rows: NDArray[np.int64],
+        notes: list[str],
+    ) -> Column:
+        if self.missing == "median" and np.isnan(column.values).any():
+            column, note = checks.fill_with_median(name, column, counts, rows)
+            notes.append(note)
+        ways = '"median" or "drop"' if column.levels is None else '"drop"'
+        # Under "drop" only a column asked for later has gaps, and by then the rows are fixed.
+        way_out = "remove those rows" if self.missing == "drop" else f"set missing = {ways}"
+        self._refuse_gaps(name, column, rows, way_out)
+        return column
+
+    @staticmethod
+    def _refuse_gaps(name: str, column: Column, rows: NDArray[np.int64], way_out: str) -> None:
+        gaps = np.isnan(column.values)
+        if gaps.any():
+            raise InputError(
+                f"{checks.describe_gaps(name, rows[gaps])}. Fill them in, or {way_out}."
+            )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Frame:
+    """The rows of a table that make up the population, with the columns that a study uses."""
+
+    source: FrameSource
+    size: int
+    counts: NDArray[np.float64] | None
+    columns: dict[str, Column]
+    ids: np.ndarray | None  # of str
+    notes: list[str]
+    source_rows: NDArray[np.int64]
+    _kept: NDArray[np.bool_]
+    _extras: dict[str, Column] = field(default_factory=dict)
+
+    @property
+    def rows(self) -> int:
+        return len(self.source_rows)
+
+    def __repr__(self) -> str:
+        return f"<Frame of {checks.counted(self.rows, 'row')}: {', '.join(self.columns)}>"
+
+    def extra(self, name: str) -> Column:
+        """One more column for the same rows. Filling its gaps adds to `notes`."""
+        source, name = self.source, self.source._require(name)
+        if name not in self.columns and name not in self._extras:
+            with source._reading():
+                column = source._scan([name])[1][name].take(self._kept)
+                notes = list(source._reader.notes)
+                column = source._without_gaps(name, column, self.counts, self.source_rows, notes)
+            column.values.flags.writeable = False
+            self._extras[name] = column
+            self.notes.extend(n for n in map(source._note, notes) if n not in self.notes)
+        return self.columns.get(name) or self._extras[name]
+
+    def table(self) -> "pd.DataFrame":
+        """Every column for the kept rows, gaps unfilled: numbers as numbers, the rest as given."""
+        source = self.source
+        text = source._text | {j for j, name in enumerate(source.names) if name == source.id}
+        with source._reading():
+            return whole_table(source._reader, source._notations, text, self._kept)
+
+
+def _folded(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())

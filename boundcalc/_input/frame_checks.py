@@ -1,0 +1,83 @@
+"""Gaps, counts and ids of a frame. Each InputError gives the cause, without the file's name."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from boundcalc._errors import InputError
+from boundcalc._input.column import Column
+
+Rows = NDArray[np.int64]
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def first_rows(rows: Rows) -> str:
+    listed = ", ".join(map(str, rows[:5].tolist()))
+    return f"row {listed}" if len(rows) == 1 else f"rows {listed}{', …' if len(rows) > 5 else ''}"
+
+
+def describe_gaps(name: str, rows: Rows) -> str:
+    return f"column '{name}' has {counted(len(rows), 'gap')} ({first_rows(rows)})"
+
+
+def check_counts(name: str, column: Column, rows: Rows) -> None:
+    if column.levels is not None:
+        raise InputError(f"the count column '{name}' must hold numbers, but {column.why_text}.")
+    negative = column.values < 0
+    if negative.any():
+        raise InputError(f"the count column '{name}' is negative in {first_rows(rows[negative])}.")
+    if np.nansum(np.minimum(column.values, 1e19)) > 1e18:
+        raise InputError(f"the count column '{name}' adds up to more than 10^18 units.")
+
+
+def fill_with_median(
+    name: str, column: Column, counts: NDArray[np.float64] | None, rows: Rows
+) -> tuple[Column, str]:
+    """The column with its median over units in each gap, and a note that says so."""
+    gaps = np.isnan(column.values)
+    described = describe_gaps(name, rows[gaps])
+    if column.levels is not None:
+        raise InputError(
+            f"{described}, and text has no median ({column.why_text}). "
+            'Fill them in, or set missing = "drop".'
+        )
+    if gaps.all():
+        raise InputError(f"column '{name}' is empty, so it has no median.")
+    known = column.values[~gaps]
+    if counts is None:
+        median = float(np.median(known))
+    else:
+        order = np.argsort(known)
+        reached = np.cumsum(counts[~gaps][order])
+        half = reached[-1] / 2
+        middle = [np.searchsorted(reached, half, "left"), np.searchsorted(reached, half, "right")]
+        median = float(known[order[middle]].mean())
+    filled = replace(column, values=np.where(gaps, median, column.values))
+    return filled, f"{described}, filled with its median, {median:.7g}."
+
+
+def check_ids(name: str, ids: np.ndarray, rows: Rows) -> None:
+    """Ids that differ only in outer spaces count as the same."""
+    hashes = np.empty(len(ids), dtype=np.int64)
+    for start in range(0, len(ids), 65_536):
+        part = slice(start, start + 65_536)
+        hashes[part] = list(map(hash, map(str.strip, ids[part].tolist())))
+    gaps = [i for i in np.flatnonzero(hashes == hash("")).tolist() if not ids[i].strip()]
+    if gaps:
+        raise InputError(f"the id {describe_gaps(name, rows[gaps])}. Give every row an id.")
+    ordered = np.sort(hashes)
+    repeated = ordered[1:][ordered[1:] == ordered[:-1]]
+    seen: dict[str, int] = {}
+    for i in np.flatnonzero(np.isin(hashes, repeated)) if repeated.size else ():
+        label = ids[i].strip()
+        if label in seen:
+            raise InputError(
+                f"the id column '{name}' has {counted(repeated.size, 'duplicate')}: "
+                f"{label!r:.60} is in rows {seen[label]} and {rows[i]}. "
+                "Give each row its own id, or leave out the key id."
+            )
+        seen[label] = int(rows[i])

@@ -1,0 +1,87 @@
+"""Where the header is among the first rows of a file, and which rows are not data."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+
+from boundcalc._input.numerals import GAP_MARKS
+
+Row = Sequence[str]
+
+SAMPLE_ROWS = 300
+_NUMERAL = re.compile(r"[+−-]?[.,]?\d[\d.,'’\s]*([eE][+-]?\d+)?")
+_TOTAL = re.compile(
+    r"(grand |overall )?(totals?|totale|totaal|totalt|sum|summe|somme|gesamt(summe|ergebnis)?"
+    r"|insgesamt|all|total \w+):?",
+    re.IGNORECASE,
+)
+
+
+def filled(row: Row) -> list[int]:
+    return [j for j, cell in enumerate(row) if cell.strip()]
+
+
+def is_numeral(cell: str) -> bool:
+    return bool(_NUMERAL.fullmatch(cell.strip()))
+
+
+def find_header(rows: Sequence[Row]) -> int | None:
+    """The position of the first row that names the columns in use; None if all are empty."""
+    places = {i: set(cells) for i, row in enumerate(rows) if (cells := filled(row))}
+    if not places:
+        return None
+    # Titles and footnotes fill one cell, and in a short table they can outnumber its rows.
+    wide = [i for i in places if len(places[i]) > 1]
+    body = wide if len(wide) > 1 else list(places)
+    uses = Counter(j for i in body for j in places[i])
+    in_use = {j for j in uses if 2 * uses[j] >= len(body)} or set(uses)
+    numbers = Counter(j for i in body for j in places[i] if is_numeral(rows[i][j]))
+    late = body[len(body) // 2 :]
+    numeric = {
+        j
+        for j in in_use
+        if 2 * numbers[j] >= uses[j] or all(j in places[i] and is_numeral(rows[i][j]) for i in late)
+    }
+
+    def is_label(i: int) -> bool:
+        cells = [rows[i][j].strip() for j in numeric & places[i]]
+        return bool(cells) and not any(is_numeral(cell) or cell in GAP_MARKS for cell in cells)
+
+    order = list(places)
+    most = max(len(places[i] & in_use) for i in order)
+    k = next(k for k, i in enumerate(order) if len(places[i] & in_use) == most)
+    # A header may leave a column unnamed, as pandas does its index.
+    if not is_label(order[k]):
+        for i in reversed(order[:k]):
+            if is_label(i) and 2 * len(places[i] & in_use) >= len(in_use):
+                return i
+            if not numeric and i == order[k] - 1 and places[i] == in_use - {0} and min(uses) == 0:
+                return i
+    # A title may be as wide as a narrow table.
+    for i, following in zip(order[k:], order[k + 1 :], strict=False):
+        apart = following > i + 1 or rows[i][min(places[i])].lstrip().startswith("#")
+        as_wide = len(places[following] & in_use) == most
+        if not (as_wide and is_label(following) and (apart or len(in_use) <= 2)):
+            return i
+    return order[-1]
+
+
+def is_footnote(row: Row, after_empty_row: bool) -> bool:
+    """Whether a row at the end of a table of several columns is a remark."""
+    cells = filled(row)
+    if cells[0] != 0 or not re.search(r"[^\W\d_]{2}", row[0]):
+        return False
+    first = row[0].strip()
+    if first.startswith(("#", "*", "©")) or re.match(
+        r"(?i)(source|note|quelle|fuente)s? ?:", first
+    ):
+        return not any(is_numeral(row[j]) for j in cells[1:]) or after_empty_row
+    return len(cells) == 1 and (after_empty_row or bool(re.fullmatch(r"\(\d+ rows?.*\)", first)))
+
+
+def total_label(row: Row, earlier: Sequence[Row]) -> str | None:
+    """The word that marks the last row as one of totals, unless other rows have it too."""
+    j = filled(row)[0]
+    if _TOTAL.fullmatch(row[j].strip()) and not any(row[j] in other for other in earlier):
+        return row[j].strip()
+    return None

@@ -1,0 +1,170 @@
+"""What a reader of any format offers, and the part shared by formats that come as rows of cells."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Generator, Iterator, Sequence
+from contextlib import closing
+from dataclasses import dataclass
+from itertools import islice
+from operator import itemgetter
+
+import numpy as np
+from numpy.typing import NDArray
+
+from boundcalc._errors import InputError
+from boundcalc._input import layout
+from boundcalc._input.frame_options import Options
+from boundcalc._input.numerals import shown_decimal
+
+Cells = list[str] | NDArray[np.float64]
+_CELLS_AT_ONCE = 20_000
+_FOOTER_ROWS = 50
+
+
+@dataclass(frozen=True)
+class Batch:
+    rows: NDArray[np.int64]  # numbered as in a spreadsheet
+    cells: list[Cells]  # for each column asked for
+
+
+class Reader(ABC):
+    """A table read a batch at a time. Its InputErrors give the cause, without the file's name."""
+
+    names: list[str]
+    notes: list[str]
+    decimal: str | None = None  # the mark that the table shows in its first rows
+    expects_point = True  # whether 1.234 is a fraction where nothing says otherwise
+    has_stored_numbers = True
+
+    @abstractmethod
+    def batches(self, columns: Sequence[int], as_text: bool = False) -> Iterator[Batch]: ...
+
+    def note(self, text: str) -> None:
+        if text not in self.notes:
+            self.notes.append(text)
+
+
+class RowReader(Reader):
+    """A table with a header to be found, and perhaps titles, empty rows and footnotes."""
+
+    has_separators = False
+
+    def __init__(self, options: Options) -> None:
+        self.options = options
+        self.notes = []
+
+    @abstractmethod
+    def _rows(self) -> Generator[list[str], None, None]: ...
+
+    def _sample(self) -> list[list[str]]:
+        count = (self.options.header_row or 0) + layout.SAMPLE_ROWS
+        with closing(self._rows()) as rows:
+            return list(islice(rows, min(count, self.options.last_row or count, 100_000)))
+
+    def _header_among(self, sample: Sequence[layout.Row]) -> int | None:
+        if self.options.header_row is None:
+            return layout.find_header(sample)
+        at = self.options.header_row - 1
+        return at if at < len(sample) and layout.filled(sample[at]) else None
+
+    def _read_header(self) -> None:
+        sample = self._sample()
+        at = self._header_among(sample)
+        if at is None:
+            row = self.options.header_row
+            raise InputError(f"header_row is {row}, an empty row." if row else "it is empty.")
+        header, body = sample[at], sample[at + 1 :]
+        named = layout.filled(header)
+        if self.options.header_row is None:
+            if all(layout.is_numeral(header[j]) for j in named):
+                raise InputError(
+                    f"row {at + 1} holds numbers where the columns' names should be. Add a row "
+                    f"of names, or set header_row = {at + 1} if these are the names."
+                )
+            if any(map(layout.filled, sample[:at])):
+                self.note(f"row {at + 1} is the header, and the rows above it are skipped.")
+        in_use = {j for row in body for j in layout.filled(row) if j < len(header)}
+        self._header, self._header_row = header, at + 1
+        self._places = sorted({*named, *in_use})
+        self.names = [" ".join(header[j].split()) or f"column {j + 1}" for j in self._places]
+        self.decimal = shown_decimal([row for row in body if len(layout.filled(row)) > 1])
+
+    def batches(self, columns: Sequence[int], as_text: bool = False) -> Iterator[Batch]:
+        getters = [itemgetter(self._places[j]) for j in columns]
+        for first, rows in self._data_rows():
+            numbers = np.arange(first, first + len(rows), dtype=np.int64)
+            if not self._is_regular(rows):
+                kept = [i for i, row in enumerate(rows) if self._mend(row, first + i)]
+                numbers, rows = numbers[kept], [rows[i] for i in kept]
+            if rows:
+                yield Batch(numbers, [list(map(getter, rows)) for getter in getters])
+
+    def _data_rows(self) -> Iterator[tuple[int, list[list[str]]]]:
+        """Runs of rows, each with the number of its first. The last is held back for its footer."""
+        size = max(_FOOTER_ROWS, _CELLS_AT_ONCE // len(self._header))
+        first, last = self._header_row + 1, self.options.last_row
+        held: list[list[str]] = []
+        with closing(self._rows()) as everything:
+            rows = islice(everything, first - 1, last and min(last, 2**62))
+            while more := list(islice(rows, size)):
+                is_blank = not any(map(layout.filled, more))
+                held += [[]] * len(more) if is_blank else more
+                # Empty rows at the end must not push the footer out of sight.
+                if len(held) > size + _FOOTER_ROWS and not is_blank:
+                    end = len(held) - next(i for i, r in enumerate(more[::-1]) if layout.filled(r))
+                    ready = max(0, end - _FOOTER_ROWS)
+                    yield first, held[:ready]
+                    first, held = first + ready, held[ready:]
+        yield first, held if last else self._without_footer(first, held)
+
+    def _without_footer(self, first: int, rows: list[list[str]]) -> list[list[str]]:
+        used = [i for i, row in enumerate(rows) if layout.filled(row)]
+        if len(self._places) > 1:
+            end = len(used)
+            while end > 1 and layout.is_footnote(rows[used[end - 1]][self._places[0] :], True):
+                end -= 1
+            # A lone cell straight under the table may be a unit with gaps: that stays.
+            while end < len(used):
+                apart = used[end] > used[end - 1] + 1
+                if layout.is_footnote(rows[used[end]][self._places[0] :], apart):
+                    self.note(f"the footnote from row {first + used[end]} on is skipped.")
+                    break
+                end += 1
+            used = used[:end]
+        if len(used) > 1 and (label := layout.total_label(rows[used[-1]], rows[: used[-1]])):
+            row = first + used[-1]
+            raise InputError(
+                f"row {row}, '{label}', looks like a row of totals. Set last_row = {row - 1} to "
+                f"leave it out, or last_row = {row} to keep it."
+            )
+        return rows[: used[-1] + 1] if used else []
+
+    def _is_regular(self, rows: list[list[str]]) -> bool:
+        return (
+            set(map(len, rows)) == {len(self._header)}
+            and all(map(str.strip, map("".join, rows)))
+            and self._header not in rows
+        )
+
+    def _mend(self, row: list[str], number: int) -> bool:
+        """Pad a short row. False for a row that is not data."""
+        width, single = len(self._header), len(self._places) == 1
+        if not "".join(row).strip():
+            if single and self.has_separators and row == [""]:
+                row += [""] * (width - 1)
+                return True  # written as "", which is a gap
+            if single:
+                self.note("empty rows within its single column are skipped, not taken as gaps.")
+            return False
+        if self.has_separators and "".join(row[width:]).strip():
+            raise InputError(
+                f"row {number} has {len(row)} cells, but the header in row {self._header_row} has "
+                f"{width}. Put quotes around a cell that holds the separator, or set separator, "
+                "header_row or last_row."
+            )
+        if self.has_separators and len(row) <= self._places[-1]:
+            self.note("some rows have fewer cells than the header; their last cells are gaps.")
+        row += [""] * (width - len(row))
+        if not single and row[:width] == self._header:
+            self.note("rows that repeat the header are skipped.")
+            return False
+        return True

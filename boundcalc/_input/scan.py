@@ -1,0 +1,98 @@
+"""Passes through a table, each of which keeps only the columns asked for."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import NDArray
+
+from boundcalc._errors import InputError
+from boundcalc._input.column import AmbiguousNumbers, Column, LevelBuilder, NumberBuilder
+from boundcalc._input.numerals import Notation
+from boundcalc._input.reader import Reader
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True)
+class Scan:
+    rows: NDArray[np.int64]
+    columns: dict[int, Column]  # with NaN for a gap
+
+
+def scan(
+    reader: Reader,
+    columns: Sequence[int],
+    notations: list[Notation],
+    text: Collection[int],
+    numbers_only: bool = False,
+) -> Scan:
+    """`text` are read as levels. With `numbers_only`, other than plain numbers are left out."""
+    levels = {j: LevelBuilder("it is listed under the key text") for j in columns if j in text}
+    numbers = {j: NumberBuilder(reader.names[j], notations, reader) for j in columns}
+    numbers = {j: builder for j, builder in numbers.items() if j not in text}
+    rows: list[NDArray[np.int64]] = []
+    for batch in reader.batches(columns):
+        for j, cells in zip(columns, batch.cells, strict=True):
+            if j in numbers and not numbers[j].why_text:
+                numbers[j].add(cells, batch.rows)
+                if numbers[j].why_text and not rows and not numbers_only:
+                    levels[j] = LevelBuilder(numbers.pop(j).why_text)
+            if j in levels:
+                levels[j].add(cells)
+        rows.append(batch.rows)
+    if not rows:
+        raise InputError("it has no rows of data under its header.")
+    found = {j: levels.pop(j).finish() for j in list(levels)}
+    for j, builder in numbers.items():
+        try:
+            if column := builder.finish():
+                found[j] = column
+        except AmbiguousNumbers:
+            if not numbers_only:
+                raise
+    # A column that turned out to be text only after its first batch is read again.
+    late = {j: LevelBuilder(numbers[j].why_text) for j in numbers if j not in found}
+    if late and not numbers_only:
+        for batch in reader.batches(list(late)):
+            for late_builder, cells in zip(late.values(), batch.cells, strict=True):
+                late_builder.add(cells)
+        found |= {j: late_builder.finish() for j, late_builder in late.items()}
+    return Scan(np.concatenate(rows), found)
+
+
+def scan_text(reader: Reader, columns: Sequence[int], kept: NDArray[np.bool_]) -> list[np.ndarray]:
+    """The cells of the kept rows exactly as given, in NumPy's compact strings."""
+    arrays = [np.empty(int(kept.sum()), dtype=np.dtypes.StringDType()) for _ in columns]
+    read = written = 0
+    for batch in reader.batches(columns, as_text=True) if columns else ():
+        wanted = np.flatnonzero(kept[read : read + len(batch.rows)]).tolist()
+        for array, cells in zip(arrays, batch.cells, strict=True):
+            chosen = cells if len(wanted) == len(cells) else [cells[i] for i in wanted]
+            array[written : written + len(wanted)] = chosen
+        read, written = read + len(batch.rows), written + len(wanted)
+    return arrays
+
+
+def whole_table(
+    reader: Reader, notations: list[Notation], text: Collection[int], kept: NDArray[np.bool_]
+) -> "pd.DataFrame":
+    """Numbers are parsed, so that the table means the same in whatever format it is saved."""
+    import pandas as pd
+
+    everything = range(len(reader.names))
+    candidates = [j for j in everything if j not in text]
+    found = scan(reader, candidates, notations, (), numbers_only=True).columns
+    series = {}
+    for j in list(found):
+        values = found.pop(j).values[kept]
+        known = values[~np.isnan(values)]
+        series[j] = pd.Series(values)
+        if (np.abs(known) < 2**53).all() and (known == np.round(known)).all():
+            series[j] = series[j].astype("int64" if len(known) == len(values) else "Int64")
+    rest = [j for j in everything if j not in series]
+    for j, cells in zip(rest, scan_text(reader, rest, kept), strict=True):
+        series[j] = pd.Series([cell or None for cell in cells.tolist()])
+    return pd.DataFrame({j: series[j] for j in everything}).set_axis(reader.names, axis="columns")
