@@ -13,7 +13,7 @@ import numpy as np
 from boundcalc._planning.neyman import Array
 from boundcalc._planning.wright import whole_at
 
-_STATES = 20_000
+_STATES = (2_000, 50_000)
 _STRATA = 80
 _STEPS = np.arange(-24.0, 25.0)
 
@@ -46,6 +46,23 @@ def best_allocation(problem: Knapsack, multipliers: Array) -> tuple[Array, bool]
     if allowed < 0:
         return counts, True
 
+    # A narrow search first: what it gains shrinks the regret that a wide one has to allow.
+    best, gain = counts, 0.0
+    for states in _STATES:
+        found, gained, unexplored = _search(problem, counts, shares, allowed - gain, states)
+        if gained > gain:
+            best, gain = found, gained
+        if unexplored > allowed - gain:
+            return best, True
+        if counts.size > _STRATA:
+            break
+    return best, False
+
+
+def _search(
+    problem: Knapsack, counts: Array, shares: Array, allowed: float, states: int
+) -> tuple[Array, float, float]:
+    """The best allocation within `allowed` regret, its gain, and the least regret left untried."""
     spread, price = shares @ problem.inverse, shares @ problem.linear
     every = np.arange(counts.size)
     nearest = np.minimum(*(_regret(problem, spread, price, counts, every, s) for s in (-1.0, 1.0)))
@@ -59,26 +76,25 @@ def best_allocation(problem: Knapsack, multipliers: Array) -> tuple[Array, bool]
         regret = _regret(problem, spread, price, counts, h, _STEPS)
         unexplored = min(unexplored, regret[0], regret[-1])
         steps, regret = _STEPS[regret <= allowed], regret[regret <= allowed]
-        parent, option = np.nonzero(regrets[:, None] + regret <= allowed)
+        parent, option = np.nonzero(regrets[:, None] + regret <= min(allowed, unexplored))
         effect = np.outer(1 / (counts[h] + steps) - 1 / counts[h], problem.inverse[:, h])
         effect += np.outer(steps, problem.linear[:, h])
         changes, regrets = changes[parent] + effect[option], regrets[parent] + regret[option]
         kept = _undominated(changes)
-        if kept.size > _STATES:
-            ranked = kept[np.argpartition(regrets[kept], _STATES)]
-            kept, unexplored = ranked[:_STATES], min(unexplored, regrets[ranked[_STATES]])
+        if kept.size > states:
+            ranked = kept[np.argpartition(regrets[kept], states)]
+            kept, unexplored = ranked[:states], min(unexplored, regrets[ranked[states]])
         changes, regrets = changes[kept], regrets[kept]
         trail.append((h, parent[kept], steps[option[kept]]))
 
+    room = problem.bounds - problem.totals(counts)[1:]
     gains = np.where((changes[:, 1:] <= room).all(axis=1), -changes[:, 0], -math.inf)
     state = int(np.lexsort((regrets, -gains))[0])
-    gain = max(float(gains[state]), 0.0)
-    if gain > 0:
-        counts = counts.copy()
-        for h, parent, steps in reversed(trail):
-            counts[h] += steps[state]
-            state = parent[state]
-    return counts, bool(unexplored > allowed - gain)
+    gain, found = float(gains[state]), counts.copy()
+    for h, parent, steps in reversed(trail):
+        found[h] += steps[state]
+        state = parent[state]
+    return found, gain, unexplored
 
 
 def _priced_allocation(problem: Knapsack, multipliers: Array) -> tuple[Array, Array]:
