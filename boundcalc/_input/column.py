@@ -46,8 +46,6 @@ class LevelBuilder:
         self._parts: list[NDArray[np.int32]] = []
 
     def add(self, cells: Cells) -> None:
-        if not isinstance(cells, list):
-            cells = [_numeral(value) for value in cells.tolist()]
         self._parts.append(np.fromiter(map(self._codes.__getitem__, cells), np.int32, len(cells)))
 
     def finish(self) -> Column:
@@ -64,7 +62,7 @@ class NumberBuilder:
     def __init__(self, name: str, notations: list[Notation], reader: Reader) -> None:
         self._name, self._reader = name, reader
         self._parts: dict[Notation, list[NDArray[np.float64]]] = {n: [] for n in notations}
-        self._doubt: tuple[int, str] | None = None  # the first cell that has two values
+        self._doubt: tuple[int, str] | None = None  # a cell that has two values
         self._marker: tuple[int, str] | None = None
         self._has_number = False
         self.why_text = ""
@@ -94,8 +92,11 @@ class NumberBuilder:
         elif len(good) == 2:
             first, second = good.values()
             differ = np.flatnonzero(np.abs(first - second) > 0)
-            if differ.size and not self._doubt:
-                self._doubt = int(rows[differ[0]]), cells[differ[0]]
+            # A comma is the harder doubt to settle, so it is the one to keep.
+            if differ.size and not (self._doubt and "," in self._doubt[1]):
+                at = next((i for i in differ.tolist() if "," in cells[i]), differ[0])
+                if not self._doubt or "," in cells[at]:
+                    self._doubt = int(rows[at]), cells[at]
         if good and not self._has_number:
             self._has_number = not np.isnan(next(iter(good.values()))).all()
             self._marker = self._marker or next(
@@ -120,9 +121,7 @@ class NumberBuilder:
         if len(self._parts) == 1 or self._doubt is None:
             return next(iter(self._parts))
         row, cell = self._doubt
-        decimal = self._reader.decimal
-        if decimal is None and self._reader.expects_point and "," not in cell:
-            decimal = "."
+        decimal = _settle(cell, self._reader.decimal, self._reader.usual_decimal)
         if decimal is None:
             point, comma = (np.ravel(n.read([cell]))[0] for n in (POINT, COMMA))
             raise AmbiguousNumbers(
@@ -130,7 +129,7 @@ class NumberBuilder:
                 f'Set decimal = "." for the first, or decimal = "," for the second.'
             )
         notation = next(n for n in self._parts if n.decimal == decimal)
-        if decimal != "." or "," in cell:
+        if "," in cell or self._reader.usual_decimal != ".":
             self._reader.note(
                 f"'{cell}' in column '{self._name}' is read as "
                 f"{np.ravel(notation.read([cell]))[0]:g}, since other columns have '{decimal}' "
@@ -139,10 +138,14 @@ class NumberBuilder:
         return notation
 
 
-def _numeral(value: float) -> str:
-    if value != value:
-        return ""
-    return str(int(value)) if abs(value) < 2**53 and value == int(value) else repr(value)
+def _settle(cell: str, shown: str | None, usual: str | None) -> str | None:
+    """The decimal mark for a cell such as 1,234, from other columns and from the format.
+
+    Other columns can mislead, as a list of codes such as 1,2 does: they never overrule the format.
+    """
+    if "," not in cell and (shown or usual) == ".":
+        return "."
+    return shown if usual in (None, shown) else None
 
 
 def _fault(cell: str) -> str:

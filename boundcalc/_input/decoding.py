@@ -19,8 +19,8 @@ _CODE_PAGES = [
     *("cp932", "gb18030", "cp949", "cp950", "cp874", "cp850", "mac_roman"),
 ]
 _BLOCK = 1 << 20
-# What other alphabets look like in cp1252: runs of accented letters, or a sign within a word.
-_NOT_WESTERN = re.compile(r"[À-ÖØ-öø-ÿ]{4}|[^\W\d_][ƒ†‡ˆ‰˜Ÿ¡£¤¥¦¨¬¯³¸¹¼¾¿][a-zß-ÿ]")
+# What other alphabets look like in cp1252: runs of accents and signs, or a sign within a word.
+_NOT_WESTERN = re.compile(r"[^\0-\x7f]{4}|[^\W\d_][ƒ†‡ˆ‰˜Ÿ¡£¤¥¦¨¬¯³¸¹¼¾¿][a-zß-ÿ]")
 
 
 @dataclass(frozen=True)
@@ -84,17 +84,23 @@ def _code_page(file: BinaryIO, fault: int) -> str:
     lines = [line for line in data.splitlines() if not line.isascii()]
     legacy = [line for line in lines if not _decodes(line, "utf-8")]
     sample = b"\n".join(legacy[:500])
-    if _decodes(sample, "cp1252") and not _NOT_WESTERN.search(sample.decode("cp1252")):
-        if len(legacy) < len(lines):
-            raise InputError(
-                "some of its lines are in UTF-8 and others in a Windows code page, so that one "
-                "name could be read as two. Save it again as UTF-8."
-            )
+    western = _decodes(sample, "cp1252") and not _NOT_WESTERN.search(sample.decode("cp1252"))
+    as_utf8 = re.sub(r"[\0-\x7f]+", "", b"\n".join(lines).decode(errors="replace"))
+    if (western and len(legacy) < len(lines)) or 2 * as_utf8.count("\ufffd") <= len(as_utf8):
+        raise InputError(
+            "part of it is in UTF-8 and part is not, so that one name could be read as two. "
+            "Save it again as UTF-8."
+        )
+    if western:
         # On a few accented words, statistics pick a neighbouring code page as often as not.
         return "cp1252"
     from charset_normalizer import from_bytes
 
-    best = from_bytes(sample, cp_isolation=_CODE_PAGES, preemptive_behaviour=False).best()
+    # Chinese and Korean letters come as pairs of high bytes.
+    unpaired = any(len(run) % 2 for run in re.findall(rb"[\x80-\xff]+", sample))
+    pages = [page for page in _CODE_PAGES if not (unpaired and page in ("gb18030", "cp949"))]
+    words = b" ".join(word for word in re.split(rb"[\0-?]+", sample) if not word.isascii())
+    best = from_bytes(words, cp_isolation=pages, preemptive_behaviour=False).best()
     if best is None:
         raise InputError("its encoding cannot be told. Save it again as UTF-8.")
     return best.encoding

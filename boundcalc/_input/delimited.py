@@ -3,7 +3,7 @@
 import csv
 import re
 from collections import Counter
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Collection, Generator, Iterator, Sequence
 from itertools import chain
 from pathlib import Path
 
@@ -36,11 +36,11 @@ class DelimitedReader(RowReader):
         given = options.separator or (declared[1] if declared and declared[1] != '"' else None)
         self._separator = given or self._find_separator()
         self._try_quotes()
-        self.expects_point = self._separator == ","
+        self.usual_decimal = {",": ".", ";": ","}.get(self._separator)
         self._read_header()
         self.names = [_GUARD.sub("", name) for name in self.names]
 
-    def batches(self, columns: Sequence[int], as_text: bool = False) -> Iterator[Batch]:
+    def batches(self, columns: Sequence[int], as_text: Collection[int] = ()) -> Iterator[Batch]:
         for batch in super().batches(columns):
             for cells in batch.cells:
                 if isinstance(cells, list) and "'" in "".join(cells):
@@ -101,10 +101,10 @@ class DelimitedReader(RowReader):
                 rows = csv.reader(
                     lines,
                     delimiter=self._separator,
-                    skipinitialspace=True,
+                    skipinitialspace=self._separator != _NO_SEPARATOR,
                     strict=bool(self._strict),
                 )
-                lenient = self._strict is False
+                lenient = self._strict is False  # then a line break in a cell means a stray quote
                 for number, row in enumerate(rows, 1):
                     if lenient and rows.line_num != number:
                         raise InputError(_bad_quote(number))

@@ -18,7 +18,7 @@ from boundcalc._input.formats import locate, open_reader, refuse_row_keys
 from boundcalc._input.frame_options import READING_KEYS, read_options
 from boundcalc._input.numerals import notations
 from boundcalc._input.reader import Reader
-from boundcalc._input.scan import scan, scan_text, whole_table
+from boundcalc._input.scan import Scan, scan, whole_table
 from boundcalc._input.section import Section, describe
 from boundcalc._input.typed_tables import DataFrameReader
 
@@ -146,13 +146,17 @@ class FrameSource:
                 raise InputError("it has changed since the study was read. Read the study again.")
             self._stamp = stamp
 
-    def _scan(self, names: Sequence[str]) -> tuple[NDArray[np.int64], dict[str, Column]]:
+    def _scan(self, names: Sequence[str], with_ids: bool = False) -> tuple[Scan, dict[str, Column]]:
         places = {name: self.names.index(name) for name in names}
-        found = scan(self._reader, list(places.values()), self._notations, self._text)
-        return found.rows, {name: found.columns[j] for name, j in places.items()}
+        id_column = self.names.index(self.id) if with_ids and self.id is not None else None
+        found = scan(
+            self._reader, list(places.values()), self._notations, self._text, id_column=id_column
+        )
+        return found, {name: found.columns.pop(j) for name, j in places.items()}
 
     def _build(self, names: list[str]) -> "Frame":
-        rows, columns = self._scan([*names, *filter(None, [self.count])])
+        found, columns = self._scan([*names, *filter(None, [self.count])], with_ids=True)
+        rows, ids = found.rows, found.ids
         kept, notes = self._rows_to_keep(rows, columns)
         rows = rows if kept.all() else rows[kept]
         for name in columns:
@@ -168,9 +172,9 @@ class FrameSource:
                 )
         for name in names:
             columns[name] = self._without_gaps(name, columns[name], counts, rows, notes)
-        ids = None
-        if self.id is not None:
-            (ids,) = scan_text(self._reader, [self.names.index(self.id)], kept)
+            notes += checks.lookalike_levels(name, columns[name])
+        if self.id is not None and ids is not None:
+            ids = ids if kept.all() else ids[kept]
             checks.check_ids(self.id, ids, rows)
         size = len(rows) if counts is None else round(float(counts.sum()))
         if size < 1:
@@ -272,6 +276,12 @@ class Frame:
     def table(self) -> "pd.DataFrame":
         """Every column for the kept rows, gaps unfilled: numbers as numbers, the rest as given."""
         source = self.source
+        if isinstance(source._reader, DataFrameReader):
+            table = source._reader.table[self._kept].reset_index(drop=True)
+            table.columns = list(source.names)
+            return (
+                table if self.ids is None else table.assign(**{str(source.id): self.ids.tolist()})
+            )
         text = source._text | {j for j, name in enumerate(source.names) if name == source.id}
         with source._reading():
             return whole_table(source._reader, source._notations, text, self._kept)

@@ -1,5 +1,6 @@
 """Gaps, counts and ids of a frame. Each InputError gives the cause, without the file's name."""
 
+import unicodedata
 from dataclasses import replace
 
 import numpy as np
@@ -58,6 +59,16 @@ def fill_with_median(
         median = float(known[order[middle]].mean())
     filled = replace(column, values=np.where(gaps, median, column.values))
     return filled, f"{described}, filled with its median, {median:.7g}."
+
+
+def lookalike_levels(name: str, column: Column) -> list[str]:
+    """A note if two levels may be one, typed in two ways."""
+    seen: dict[str, str] = {}
+    for level in column.levels or ():
+        key = " ".join(unicodedata.normalize("NFKC", level).casefold().split()).rstrip(".")
+        if seen.setdefault(key, level) != level:
+            return [f"{seen[key]!r:.60} and {level!r:.60} are different levels of '{name}'."]
+    return []
 
 
 def check_ids(name: str, ids: np.ndarray, rows: Rows) -> None:

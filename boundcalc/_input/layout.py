@@ -15,6 +15,7 @@ _TOTAL = re.compile(
     r"|insgesamt|all|total \w+):?",
     re.IGNORECASE,
 )
+_REMARK = re.compile(r"(source|note|quelle|fuente)s? ?:|©|\(\d+ rows?", re.IGNORECASE)
 
 
 def filled(row: Row) -> list[int]:
@@ -59,24 +60,24 @@ def find_header(rows: Sequence[Row]) -> int | None:
                 return i
     # A title may be as wide as a narrow table.
     for i, following in zip(order[k:], order[k + 1 :], strict=False):
-        apart = following > i + 1 or rows[i][min(places[i])].lstrip().startswith("#")
+        first = rows[i][min(places[i])].strip()
+        apart = following > i + 1 or first.startswith("#")
         as_wide = len(places[following] & in_use) == most
-        if not (as_wide and is_label(following) and (apart or len(in_use) <= 2)):
+        if not (as_wide and is_label(following) and (apart or (most <= 2 and " " in first))):
             return i
     return order[-1]
 
 
-def is_footnote(row: Row, after_empty_row: bool) -> bool:
+def is_footnote(row: Row, width: int, after_empty_row: bool) -> bool:
     """Whether a row at the end of a table of several columns is a remark."""
-    cells = filled(row)
-    if cells[0] != 0 or not re.search(r"[^\W\d_]{2}", row[0]):
+    cells, first = filled(row), "".join(row[:1]).strip()
+    if _REMARK.match(first):
+        return True
+    if not re.search(r"[^\W\d_]{2}", first) or any(is_numeral(row[j]) for j in cells):
         return False
-    first = row[0].strip()
-    if first.startswith(("#", "*", "©")) or re.match(
-        r"(?i)(source|note|quelle|fuente)s? ?:", first
-    ):
-        return not any(is_numeral(row[j]) for j in cells[1:]) or after_empty_row
-    return len(cells) == 1 and (after_empty_row or bool(re.fullmatch(r"\(\d+ rows?.*\)", first)))
+    # Ids can start with these signs too, but then the row is full.
+    is_marked = first.startswith(("#", "*")) and len(cells) < width
+    return is_marked or (len(cells) == 1 and after_empty_row)
 
 
 def total_label(row: Row, earlier: Sequence[Row]) -> str | None:

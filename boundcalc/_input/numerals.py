@@ -26,6 +26,7 @@ _TRUTH = {
 }
 _STAND_INS = dict.fromkeys(GAP_MARKS, "") | _TRUTH
 _LOOKALIKES = {"−": "-", "–": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "’": "'"}
+_LOOKALIKES |= dict(zip("０１２３４５６７８９．，－＋", "0123456789.,-+", strict=True))
 
 
 class Stored(str):
@@ -68,7 +69,8 @@ class Notation:
         for sign in self.thousands:
             text = text.replace(sign, "")
         numerals = text.replace(self.decimal, ".").split("\n")[:-1]
-        values = np.array([float(cell) if cell else math.nan for cell in numerals])
+        spelled = [cell or "nan" for cell in numerals] if "" in numerals else numerals
+        values = np.fromiter(map(float, spelled), np.float64, len(cells))
         for i in np.flatnonzero(np.abs(values) >= 2**53).tolist():
             if not _fits(numerals[i], float(values[i])):
                 return i

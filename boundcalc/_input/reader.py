@@ -1,7 +1,7 @@
 """What a reader of any format offers, and the part shared by formats that come as rows of cells."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Collection, Generator, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from itertools import islice
@@ -16,7 +16,7 @@ from boundcalc._input.frame_options import Options
 from boundcalc._input.numerals import shown_decimal
 
 Cells = list[str] | NDArray[np.float64]
-_CELLS_AT_ONCE = 20_000
+_CELLS_AT_ONCE = 4_000  # larger batches cost more in garbage collection than they save
 _FOOTER_ROWS = 50
 
 
@@ -32,11 +32,11 @@ class Reader(ABC):
     names: list[str]
     notes: list[str]
     decimal: str | None = None  # the mark that the table shows in its first rows
-    expects_point = True  # whether 1.234 is a fraction where nothing says otherwise
+    usual_decimal: str | None = "."  # the mark that goes with its format
     has_stored_numbers = True
 
     @abstractmethod
-    def batches(self, columns: Sequence[int], as_text: bool = False) -> Iterator[Batch]: ...
+    def batches(self, columns: Sequence[int], as_text: Collection[int] = ()) -> Iterator[Batch]: ...
 
     def note(self, text: str) -> None:
         if text not in self.notes:
@@ -51,6 +51,7 @@ class RowReader(Reader):
     def __init__(self, options: Options) -> None:
         self.options = options
         self.notes = []
+        self._first_short_row = 0
 
     @abstractmethod
     def _rows(self) -> Generator[list[str], None, None]: ...
@@ -80,6 +81,8 @@ class RowReader(Reader):
                     f"row {at + 1} holds numbers where the columns' names should be. Add a row "
                     f"of names, or set header_row = {at + 1} if these are the names."
                 )
+            if any(layout.is_numeral(header[j]) for j in named):
+                self.note(f"row {at + 1} is taken as the header, although it holds numbers.")
             if any(map(layout.filled, sample[:at])):
                 self.note(f"row {at + 1} is the header, and the rows above it are skipped.")
         in_use = {j for row in body for j in layout.filled(row) if j < len(header)}
@@ -88,7 +91,7 @@ class RowReader(Reader):
         self.names = [" ".join(header[j].split()) or f"column {j + 1}" for j in self._places]
         self.decimal = shown_decimal([row for row in body if len(layout.filled(row)) > 1])
 
-    def batches(self, columns: Sequence[int], as_text: bool = False) -> Iterator[Batch]:
+    def batches(self, columns: Sequence[int], as_text: Collection[int] = ()) -> Iterator[Batch]:
         getters = [itemgetter(self._places[j]) for j in columns]
         for first, rows in self._data_rows():
             numbers = np.arange(first, first + len(rows), dtype=np.int64)
@@ -118,14 +121,15 @@ class RowReader(Reader):
 
     def _without_footer(self, first: int, rows: list[list[str]]) -> list[list[str]]:
         used = [i for i, row in enumerate(rows) if layout.filled(row)]
-        if len(self._places) > 1:
+        left, width = self._places[0], len(self._places)
+        if width > 1:
             end = len(used)
-            while end > 1 and layout.is_footnote(rows[used[end - 1]][self._places[0] :], True):
+            while end > 1 and layout.is_footnote(rows[used[end - 1]][left:], width, True):
                 end -= 1
             # A lone cell straight under the table may be a unit with gaps: that stays.
             while end < len(used):
                 apart = used[end] > used[end - 1] + 1
-                if layout.is_footnote(rows[used[end]][self._places[0] :], apart):
+                if layout.is_footnote(rows[used[end]][left:], width, apart):
                     self.note(f"the footnote from row {first + used[end]} on is skipped.")
                     break
                 end += 1
@@ -141,7 +145,10 @@ class RowReader(Reader):
     def _is_regular(self, rows: list[list[str]]) -> bool:
         return (
             set(map(len, rows)) == {len(self._header)}
-            and all(map(str.strip, map("".join, rows)))
+            and (
+                all(map(str.strip, map(itemgetter(0), rows)))
+                or all(map(str.strip, map("".join, rows)))
+            )
             and self._header not in rows
         )
 
@@ -162,7 +169,11 @@ class RowReader(Reader):
                 "header_row or last_row."
             )
         if self.has_separators and len(row) <= self._places[-1]:
-            self.note("some rows have fewer cells than the header; their last cells are gaps.")
+            self._first_short_row = self._first_short_row or number
+            self.note(
+                f"rows with fewer cells than the header (first, row {self._first_short_row}) "
+                "are taken to lack their last cells."
+            )
         row += [""] * (width - len(row))
         if not single and row[:width] == self._header:
             self.note("rows that repeat the header are skipped.")

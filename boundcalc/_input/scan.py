@@ -1,8 +1,9 @@
 """Passes through a table, each of which keeps only the columns asked for."""
 
+import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,11 +16,17 @@ from boundcalc._input.reader import Reader
 if TYPE_CHECKING:
     import pandas as pd
 
+# Sixteen bytes for a short text, where a Python string takes about seventy.
+_COMPACT: Any = np.dtypes.StringDType
+# These read as numbers, but would not be written back as given: +49301234, TRUE, 12E3.
+_NOT_PLAIN = re.compile(r"^ *(\+|[TFWV][a-z]{3}|\d+E\d+ *$)", re.IGNORECASE | re.MULTILINE)
+
 
 @dataclass(frozen=True)
 class Scan:
     rows: NDArray[np.int64]
     columns: dict[int, Column]  # with NaN for a gap
+    ids: np.ndarray | None
 
 
 def scan(
@@ -27,6 +34,8 @@ def scan(
     columns: Sequence[int],
     notations: list[Notation],
     text: Collection[int],
+    *,
+    id_column: int | None = None,
     numbers_only: bool = False,
 ) -> Scan:
     """`text` are read as levels. With `numbers_only`, other than plain numbers are left out."""
@@ -34,8 +43,14 @@ def scan(
     numbers = {j: NumberBuilder(reader.names[j], notations, reader) for j in columns}
     numbers = {j: builder for j, builder in numbers.items() if j not in text}
     rows: list[NDArray[np.int64]] = []
-    for batch in reader.batches(columns):
-        for j, cells in zip(columns, batch.cells, strict=True):
+    ids: list[np.ndarray] = []
+    id_columns = [] if id_column is None else [id_column]
+    for batch in reader.batches([*columns, *id_columns], as_text={*text, *id_columns}):
+        if id_columns:
+            ids.append(np.array(batch.cells[-1], dtype=_COMPACT()))
+        for j, cells in zip(columns, batch.cells, strict=False):
+            if numbers_only and isinstance(cells, list) and _NOT_PLAIN.search("\n".join(cells)):
+                numbers.pop(j, None)
             if j in numbers and not numbers[j].why_text:
                 numbers[j].add(cells, batch.rows)
                 if numbers[j].why_text and not rows and not numbers_only:
@@ -56,18 +71,18 @@ def scan(
     # A column that turned out to be text only after its first batch is read again.
     late = {j: LevelBuilder(numbers[j].why_text) for j in numbers if j not in found}
     if late and not numbers_only:
-        for batch in reader.batches(list(late)):
+        for batch in reader.batches(list(late), as_text=late):
             for late_builder, cells in zip(late.values(), batch.cells, strict=True):
                 late_builder.add(cells)
         found |= {j: late_builder.finish() for j, late_builder in late.items()}
-    return Scan(np.concatenate(rows), found)
+    return Scan(np.concatenate(rows), found, np.concatenate(ids) if ids else None)
 
 
-def scan_text(reader: Reader, columns: Sequence[int], kept: NDArray[np.bool_]) -> list[np.ndarray]:
-    """The cells of the kept rows exactly as given, in NumPy's compact strings."""
-    arrays = [np.empty(int(kept.sum()), dtype=np.dtypes.StringDType()) for _ in columns]
+def _scan_text(reader: Reader, columns: Sequence[int], kept: NDArray[np.bool_]) -> list[np.ndarray]:
+    """The cells of the kept rows exactly as given."""
+    arrays: list[np.ndarray] = [np.empty(kept.sum(), _COMPACT()) for _ in columns]
     read = written = 0
-    for batch in reader.batches(columns, as_text=True) if columns else ():
+    for batch in reader.batches(columns, as_text=columns) if columns else ():
         wanted = np.flatnonzero(kept[read : read + len(batch.rows)]).tolist()
         for array, cells in zip(arrays, batch.cells, strict=True):
             chosen = cells if len(wanted) == len(cells) else [cells[i] for i in wanted]
@@ -93,6 +108,6 @@ def whole_table(
         if (np.abs(known) < 2**53).all() and (known == np.round(known)).all():
             series[j] = series[j].astype("int64" if len(known) == len(values) else "Int64")
     rest = [j for j in everything if j not in series]
-    for j, cells in zip(rest, scan_text(reader, rest, kept), strict=True):
+    for j, cells in zip(rest, _scan_text(reader, rest, kept), strict=True):
         series[j] = pd.Series([cell or None for cell in cells.tolist()])
     return pd.DataFrame({j: series[j] for j in everything}).set_axis(reader.names, axis="columns")

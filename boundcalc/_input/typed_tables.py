@@ -1,6 +1,6 @@
 """Tables whose columns already have types: pandas DataFrames and Parquet files."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from decimal import Decimal
 from pathlib import Path
@@ -21,15 +21,15 @@ _ROWS_AT_ONCE = 65_536
 class DataFrameReader(Reader):
     def __init__(self, table: "pd.DataFrame") -> None:
         named = [name for name in table.index.names if name is not None and name not in table]
-        self._table = (table.reset_index(named) if named else table).copy(deep=True)
-        self.names = [" ".join(str(name).split()) for name in self._table.columns]
+        self.table = (table.reset_index(named) if named else table).copy(deep=True)
+        self.names = [" ".join(str(name).split()) for name in self.table.columns]
         self.notes = []
 
-    def batches(self, columns: Sequence[int], as_text: bool = False) -> Iterator[Batch]:
-        for start in range(0, len(self._table), _ROWS_AT_ONCE):
-            part = self._table.iloc[start : start + _ROWS_AT_ONCE]
+    def batches(self, columns: Sequence[int], as_text: Collection[int] = ()) -> Iterator[Batch]:
+        for start in range(0, len(self.table), _ROWS_AT_ONCE):
+            part = self.table.iloc[start : start + _ROWS_AT_ONCE]
             rows = np.arange(start + 1, start + 1 + len(part), dtype=np.int64)
-            yield Batch(rows, [_cells(part.iloc[:, j], as_text) for j in columns])
+            yield Batch(rows, [_cells(part.iloc[:, j], j in as_text) for j in columns])
 
 
 class ParquetReader(Reader):
@@ -53,7 +53,7 @@ class ParquetReader(Reader):
         except (pyarrow.ArrowException, OSError) as error:
             raise InputError(f"it is not a sound Parquet file ({error!s:.100}).") from None
 
-    def batches(self, columns: Sequence[int], as_text: bool = False) -> Iterator[Batch]:
+    def batches(self, columns: Sequence[int], as_text: Collection[int] = ()) -> Iterator[Batch]:
         fields, start = [self._fields[j] for j in columns], 1
         with self._open() as file:
             wanted = list(dict.fromkeys(fields)) or self._fields[:1]
@@ -62,7 +62,8 @@ class ParquetReader(Reader):
                     raise InputError("two of its columns have the same name. Rename one.")
                 series = [part[name].to_pandas(integer_object_nulls=True) for name in fields]
                 rows = np.arange(start, start + part.num_rows, dtype=np.int64)
-                yield Batch(rows, [_cells(column, as_text) for column in series])
+                pairs = zip(columns, series, strict=True)
+                yield Batch(rows, [_cells(column, j in as_text) for j, column in pairs])
                 start += part.num_rows
 
 
@@ -79,7 +80,7 @@ def _cells(column: "pd.Series", as_text: bool) -> Cells:
 def _text(value: object) -> str:
     if isinstance(value, bool | np.bool_):
         return str(value).upper()
-    if isinstance(value, float | np.floating) and abs(value) < 2**53 and value == int(value):
+    if isinstance(value, float) and value.is_integer() and abs(value) < 2**53:
         return Stored(int(value))
     if isinstance(value, int | float | Decimal | np.number):
         return Stored(value)

@@ -17,7 +17,7 @@ from boundcalc._input.reader import RowReader
 
 
 class WorkbookReader(RowReader):
-    expects_point = False
+    usual_decimal = None
 
     def __init__(self, path: Path, options: Options) -> None:
         super().__init__(options)

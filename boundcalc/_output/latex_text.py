@@ -78,7 +78,7 @@ def _cluster(cluster: str) -> str:
         return _TEXT.get(cluster, cluster)
     if cluster in _MATH:
         return rf"\ensuremath{{{{{_MATH[cluster]}}}}}"
-    base, *marks = unicodedata.normalize("NFD", cluster)
+    base, *marks = list(unicodedata.normalize("NFD", cluster))
     if marks and all(mark in _ACCENTS for mark in marks):
         if base.isascii() and base.isalpha() and len(marks) == 1:
             return rf"\{_ACCENTS[marks[0]][0]}{{{base}}}"
