@@ -96,9 +96,13 @@ def _code_page(file: BinaryIO, fault: int) -> str:
         return "cp1252"
     from charset_normalizer import from_bytes
 
-    # Chinese and Korean letters come as pairs of high bytes.
-    unpaired = any(len(run) % 2 for run in re.findall(rb"[\x80-\xff]+", sample))
-    pages = [page for page in _CODE_PAGES if not (unpaired and page in ("gb18030", "cp949"))]
+    # Chinese and Korean letters come as pairs of high bytes, which spell no tidy Cyrillic words.
+    runs = re.findall(rb"[\x80-\xff]+", sample)
+    spelled = [run.decode("cp1251", errors="replace") for run in runs]
+    is_alphabet = any(len(run) % 2 for run in runs) or all(
+        word.isalpha() and word[1:].islower() for word in spelled
+    )
+    pages = [page for page in _CODE_PAGES if not (is_alphabet and page in ("gb18030", "cp949"))]
     words = b" ".join(word for word in re.split(rb"[\0-?]+", sample) if not word.isascii())
     best = from_bytes(words, cp_isolation=pages, preemptive_behaviour=False).best()
     if best is None:

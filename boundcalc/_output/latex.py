@@ -12,6 +12,7 @@ _PREAMBLE = r"""\documentclass{article}
 \setlength{\parindent}{0pt}
 \setlength{\parskip}{1ex}
 \setcounter{MaxMatrixCols}{100}
+\setcounter{LTchunksize}{1000}
 \sloppy
 \newsavebox{\formulabox}
 \newcommand{\fitformula}[1]{\sbox{\formulabox}{$\displaystyle #1$}%
@@ -59,7 +60,8 @@ def _table(table: Table) -> str:
     for panel in _panels([min(length, _WIDEST) + _GUTTER for length in lengths]):
         head, *body = (" & ".join(row[j] for j in panel) + r" \\" for row in [header, *rows])
         begin = rf"\begin{{longtable}}{{{''.join(shapes[j] for j in panel)}}}"
-        top = [begin, r"\toprule", head, r"\midrule", r"\endhead"]
+        # A repeated head would line up with the rows only on a second run of LaTeX.
+        top = [begin, r"\toprule", head, r"\midrule"]
         parts.append("\n".join([*top, *body, r"\bottomrule", r"\end{longtable}"]))
     return "\n\n".join(parts)
 
