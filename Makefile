@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint
+.PHONY: demo test lint paper
 
 demo: .venv/installed
 	$(BIN)/boundcalc run examples/schools.toml
@@ -13,6 +13,9 @@ lint: .venv/installed-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+paper: .venv/installed
+	$(BIN)/python -m paper
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

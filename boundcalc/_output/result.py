@@ -20,6 +20,10 @@ if TYPE_CHECKING:
 class Result(ABC):
     """The base of results, which are frozen dataclasses declared with repr=False, eq=False."""
 
+    @property
+    def _exit_status(self) -> int:
+        return 0
+
     @abstractmethod
     def _blocks(self) -> list[Block]: ...
 

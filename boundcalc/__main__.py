@@ -1,0 +1,3 @@
+from boundcalc._cli.main import main
+
+main(prog_name="boundcalc")

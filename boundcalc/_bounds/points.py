@@ -1,0 +1,66 @@
+"""Functions of a unit, evaluated where the user asks."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from boundcalc._errors import InputError, suggestion
+from boundcalc._language.algebra import solve
+from boundcalc._language.functions import Array
+from boundcalc._language.graph import Node, Unknown, substitute
+from boundcalc._population.variables import Variable, in_order
+from boundcalc._quadrature.grid import Grid
+from boundcalc._specification.population import Population
+
+
+def evaluate(
+    nodes: Sequence[Node], points: Any, named: Mapping[str, Any], population: Population, grid: Grid
+) -> Array:
+    """`points` is a mapping or a DataFrame, which may hold other columns too.
+
+    The values broadcast together. The result has their shape, and a last axis for the nodes.
+    """
+    given = {}
+    for name, values in [*(() if points is None else points.items()), *named.items()]:
+        source = population.frame.source if population.frame else None
+        own = name if name in population.named or not source else source.resolve(str(name))
+        if own in population.named:
+            given[own] = _numbers(own, values, population)
+        elif name in named:
+            raise InputError(f"'{name}' is not a variable. {suggestion(name, population.named)}")
+    try:
+        shape = np.broadcast_shapes(*[values.shape for values in given.values()])
+    except ValueError:
+        raise InputError("The values of the variables have shapes that do not broadcast.") from None
+    flat = {name: np.broadcast_to(values, shape).ravel() for name, values in given.items()}
+    if not all(shape):
+        return np.empty((*shape, len(nodes)))
+    _complete(flat, population, grid)
+    return grid.at(nodes, flat).T.reshape(*shape, len(nodes))
+
+
+def _numbers(name: str, values: Any, population: Population) -> Array:
+    texts = population.levels.texts(population.named[name])
+    if texts is None:
+        try:
+            return np.asarray(values, dtype=float)
+        except (TypeError, ValueError):
+            raise InputError(f"The values of {name} must be numbers.") from None
+    seen, position = np.unique(np.asarray(values).astype(str), return_inverse=True)
+    for text in set(seen.tolist()) - set(texts):
+        raise InputError(f"{name} has no level '{text}'. {suggestion(text, texts)}")
+    codes = np.array([population.levels.code(text) for text in seen.tolist()], dtype=float)
+    return codes[position].reshape(np.shape(values))
+
+
+def _complete(flat: dict[str, Array], population: Population, grid: Grid) -> None:
+    """Add each variable that a given derived one determines."""
+    for name in [name for name in flat if not population.named[name].opaque]:
+        node = population.named[name]
+        missing = [v for v in in_order(node.variables) if not v.is_frame and v.name not in flat]
+        if len(missing) == 1:
+            height = Unknown.of("`height`")
+            if len(roots := solve(node, missing[0], height) or []) == 1:
+                stand_in = Variable.of(name, missing[0].law)
+                flat[missing[0].name] = grid.at([substitute(roots[0], {height: stand_in})], flat)[0]

@@ -1,0 +1,216 @@
+"""From a specification and a π to the three bounds. It knows no target, model or design by name."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from boundcalc._bounds.bases import Basis
+from boundcalc._bounds.galerkin import FixedBasis, Growth, Trial
+from boundcalc._bounds.metric import Metric
+from boundcalc._bounds.tangent import Tangent, chains, conditions, nests_with
+from boundcalc._errors import NoAnswerError
+from boundcalc._language.functions import Array
+from boundcalc._language.graph import ONE, Node, Unknown
+from boundcalc._population.expectation import expect
+from boundcalc._quadrature.common import anchors
+from boundcalc._quadrature.evaluator import computing
+from boundcalc._quadrature.grid import Fixed, Grid
+from boundcalc._quadrature.refinement import ACCURACY, Reading
+from boundcalc._specification.specification import Specification
+
+_SWEEPS = Unknown.of("`sweeps`")  # refined like a variable's rule
+_WORST_GAP = 1e-3
+_FULL = (
+    "Σ_F, the full-data bound,",
+    "A moment that it needs does not exist, so no design can help.",
+)
+_DESIGN = ("Σ_sp, the bound under this design,", "π falls to 0 too fast there. Give it a floor.")
+
+
+@dataclass(frozen=True)
+class Influence:
+    """One target's functions. `gradient` = M d + residual is what the observed data weight."""
+
+    full: Node
+    d: Node
+    gradient: Node
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """`grid` evaluates the nodes in `influences`, at its own nodes or at any other point."""
+
+    metric: Metric
+    values: Array
+    sigma_F: Array
+    sigma_fp: Array
+    fraction: float
+    influences: tuple[Influence, ...]
+    basis: str
+    size: int
+    gaps: Array  # the width of the bracket above each diagonal entry of Σ_sp
+    history: tuple[Array, ...]  # for each target, (lower, upper) as the basis grew
+    grid: Grid
+    rel_error: float = 0.0
+
+    @property
+    def sigma_sp(self) -> Array:
+        return self.sigma_F + self.sigma_fp
+
+
+class Solver:
+    """`pi` may hold `Unknown` leaves, whose values `read` then takes as `fixed`."""
+
+    def __init__(
+        self, spec: Specification, pi: Node, basis: Basis | None = None, accuracy: float = ACCURACY
+    ) -> None:
+        self.spec, self.basis, self.accuracy = spec, basis, accuracy
+        self.metric = Metric(spec.population.phase1, pi)
+        self.closed_form = basis is None and (
+            pi is ONE or nests_with(spec.model, self.metric.phase1)
+        )
+        metrics = [Metric(), *[self.metric] * self.closed_form]
+        self._crossed = any(len(chains(spec.model, metric)) > 1 for metric in metrics)
+        iterative = self._crossed or not (self.closed_form or basis)
+        common = anchors([self.metric.phase1, *conditions(spec.model)]) if iterative else {}
+        self.quadrature = spec.population.quadrature.anchored(common)
+        self._problems: dict[int, Problem] = {}
+
+    def problem(self, grid: Grid | None = None) -> Problem:
+        sweeps = 0
+        if self._crossed:
+            grid = grid or self.quadrature.grid()
+            grid.refinable.add(_SWEEPS)
+            sweeps = 2 + 3 * grid.resolution.level(_SWEEPS)
+        if sweeps not in self._problems:
+            self._problems[sweeps] = Problem(self.spec, self.metric, sweeps, self.basis)
+        return self._problems[sweeps]
+
+    def solve(self, fixed: Fixed | None = None) -> Solution:
+        self.spec.validator  # noqa: B018
+        found = self.quadrature.converge(lambda grid: self.read(grid, fixed), self.accuracy)
+        solution, size = found.detail, len(self.spec.targets)
+        with computing(*_FULL):
+            rounding = self.problem(found.grid).tangent.check(found.grid, self.spec.targets, fixed)
+        values, full, finite = np.split(found.values[1:], [size, size + size**2])
+        solution = replace(
+            solution,
+            fraction=float(found.values[0]),
+            values=values,
+            sigma_F=full.reshape(size, size),
+            sigma_fp=finite[: size**2].reshape(size, size),
+        )
+        diagonal = np.diag(solution.sigma_sp)
+        gap = float(
+            np.max(solution.gaps / np.where(solution.gaps > 0, np.maximum(diagonal, 1e-300), 1))
+        )
+        if gap > (1e9 if self.basis else _WORST_GAP):
+            cause = "is orthogonal to d" if self.basis else "does not converge: π varies too widely"
+            raise NoAnswerError(f"The basis {cause}, so no accuracy can be stated for Σ_sp.")
+        return replace(solution, rel_error=found.error + rounding + gap)
+
+    def read(self, grid: Grid, fixed: Fixed | None = None) -> Reading[Solution]:
+        """The solution on one grid, with no estimate of the quadrature's error."""
+        problem, targets = self.problem(grid), self.spec.targets
+        full, size = problem.full, len(targets)
+        with computing("A target's value", "The expectation that defines it does not exist."):
+            values = grid.values([target.value for target in targets])
+        with computing(*_FULL):
+            sigma_F = grid.matrix(lambda j, k: expect(full[j] * full[k]), size)
+        with computing(*_DESIGN):
+            fraction = grid.value(expect(self.metric.pi), fixed)
+            if self.closed_form:
+                sigma_fp = grid.matrix(problem.finite_population, size, fixed)
+                influences, name, count = problem.closed_form, "closed form", size
+                ends = np.diag(sigma_F + sigma_fp)
+                history = tuple(np.array([[end, end]]) for end in ends)
+                gaps = np.zeros(size)
+            else:
+                trials, count, name = self._trials(problem, grid, fixed)
+                last = [steps[-1] for steps in trials]
+                sigma_fp = grid.matrix(lambda j, k: _entry(full, last, j, k), size, fixed) - sigma_F
+                influences = tuple(
+                    Influence(phi, t.d, self.metric.m(t.d) + t.residual)
+                    for phi, t in zip(full, last, strict=True)
+                )
+                history = tuple(
+                    np.array([grid.values([t.lower, t.lower + t.gap], fixed) for t in steps])
+                    for steps in trials
+                )
+                gaps = np.maximum(grid.values([t.gap for t in last], fixed), 0)
+        solution = Solution(
+            self.metric,
+            values,
+            sigma_F,
+            sigma_fp,
+            fraction,
+            influences,
+            name,
+            count,
+            gaps,
+            history,
+            grid,
+        )
+        spread = np.sqrt(abs(np.diag(solution.sigma_sp)) + gaps)
+        joint = np.outer(spread, spread).ravel()
+        read = np.r_[fraction, values, sigma_F.ravel(), sigma_fp.ravel(), gaps]
+        return Reading(
+            read, np.r_[fraction, abs(values) + spread, joint, joint, spread**2], solution
+        )
+
+    def _trials(
+        self, problem: Problem, grid: Grid, fixed: Fixed | None
+    ) -> tuple[list[list[Trial]], int, str]:
+        if self.basis:
+            trials, rank = problem.fixed_basis.solve(grid, problem.full)
+            return [[trial] for trial in trials], rank, self.basis.name
+        grown = [growth.until(grid, self.accuracy / 1000, fixed) for growth in problem.growths]
+        return grown, max(map(len, grown)), "grown from the residual"
+
+
+class Problem:
+    """The nodes of a solution, each built when it is first needed."""
+
+    def __init__(
+        self, spec: Specification, metric: Metric, sweeps: int, basis: Basis | None
+    ) -> None:
+        self._spec, self.metric, self._sweeps, self._basis = spec, metric, sweeps, basis
+        self.tangent = Tangent(spec.model, Metric(), sweeps)
+        self.full = [self.tangent.least(t.influence, t.slopes) for t in spec.targets]
+
+    @cached_property
+    def closed_form(self) -> tuple[Influence, ...]:
+        """The gradient that is shortest in the design's metric is M d."""
+        observed = Tangent(self._spec.model, self.metric, self._sweeps)
+        gradients = [observed.least(t.influence, t.slopes) for t in self._spec.targets]
+        pairs = zip(self.full, gradients, strict=True)
+        return tuple(Influence(phi, self.metric.m_inverse(g), g) for phi, g in pairs)
+
+    def finite_population(self, j: int, k: int) -> Node:
+        """An entry of Σ_fp as a sum of squares, which a difference of two bounds is not."""
+        a, b, phase1 = self.closed_form[j], self.closed_form[k], self.metric.phase1
+        within = (a.gradient - expect(a.gradient, phase1)) * (
+            b.gradient - expect(b.gradient, phase1)
+        )
+        sampling = expect((1 / self.metric.pi - 1) * expect(within, phase1))
+        return sampling + expect((a.gradient - a.full) * (b.gradient - b.full))
+
+    @cached_property
+    def growths(self) -> list[Growth]:
+        return [Growth(phi, self.tangent, self.metric) for phi in self.full]
+
+    @cached_property
+    def fixed_basis(self) -> FixedBasis:
+        assert self._basis
+        return FixedBasis(self._basis.functions, self.tangent, self.metric)
+
+
+def _entry(full: Sequence[Node], trials: Sequence[Trial], j: int, k: int) -> Node:
+    """The variational form of Σ_sp, whose error is the product of the errors in d_j and d_k."""
+    if j == k:
+        return trials[j].lower
+    return expect(full[j] * trials[k].d) + expect(trials[j].d * trials[k].residual)

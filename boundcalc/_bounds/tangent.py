@@ -1,0 +1,148 @@
+"""The tangent space of a model, and the least gradient of a target in it."""
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+
+from boundcalc._bounds.chain import Chain, Ratio, entangled
+from boundcalc._bounds.metric import Metric
+from boundcalc._bounds.orthogonal import Orthogonal
+from boundcalc._errors import NoAnswerError
+from boundcalc._language.functions import pivot
+from boundcalc._language.graph import ZERO, Node, Unknown, total
+from boundcalc._population.conditioning import Given
+from boundcalc._population.expectation import expect
+from boundcalc._quadrature.grid import Fixed, Grid
+from boundcalc._specification.model import KnownLaw, Model
+from boundcalc._specification.targets import Target
+from boundcalc._specification.unknowns import domain
+
+_EPS = float(np.finfo(float).eps)
+
+
+def conditions(model: Model) -> list[Given]:
+    """Everything that a projection on the model conditions on."""
+    found = [restriction.given for restriction in model.restrictions]
+    found += [law.whole for law in model.restrictions if isinstance(law, KnownLaw)]
+    return found + [domain(function) for function in model.truth.functions]
+
+
+def nests_with(model: Model, phase1: Given) -> bool:
+    """Whether the design's M passes through the model's projection, so that d has a closed form."""
+    return all(
+        r.given.includes(phase1) or phase1.includes(r.whole if isinstance(r, KnownLaw) else r.given)
+        for r in model.restrictions
+    )
+
+
+def chains(model: Model, metric: Metric) -> list[Chain]:
+    """The restrictions, finest first, in as few chains as will hold them."""
+    givens = [restriction.given for restriction in model.restrictions]
+    found: list[Chain] = []
+    for restriction in sorted(
+        model.restrictions, key=lambda r: -sum(map(r.given.includes, givens))
+    ):
+        for position, chain in enumerate([*found, Chain(metric)]):
+            if extended := chain.extended(restriction):
+                found[position : position + 1] = [extended]
+                break
+    found = [chain.finished() for chain in found]
+    functions = [function for chain in found for function in chain.closed]
+    if len(set(functions)) < len(functions):
+        raise entangled()
+    return found
+
+
+class Tangent:
+    """With several chains, a projection takes `sweeps` steps of conjugate gradients."""
+
+    def __init__(self, model: Model, metric: Metric, sweeps: int = 0) -> None:
+        self.metric, self.sweeps, self.unknowns = metric, sweeps, model.parameters
+        self.chains = chains(model, metric)
+        self.scores = [
+            self._joined(total(chain.scores.get(theta, ZERO) for chain in self.chains))
+            for theta in self.unknowns
+        ]
+        gross = [
+            total(chain.gross.get(theta, ZERO) for chain in self.chains) for theta in self.unknowns
+        ]
+        self.basis = Orthogonal(self.scores, gross, metric.inner)
+
+    def forbidden(self, f: Node) -> Node:
+        """The part of f that the model rules out while its unknowns stand still."""
+        return self._joined(self._summed(f))
+
+    def _summed(self, f: Node) -> Node:
+        return total(chain.part(f) for chain in self.chains)
+
+    def _joined(self, parts: Node) -> Node:
+        """The function in the chains' joint span whose projections on them add up to `parts`."""
+        if len(self.chains) < 2:
+            return parts
+        return _conjugate_gradients(self._summed, parts, self.metric.inner, self.sweeps)
+
+    def least(self, influence: Node, slopes: Mapping[Unknown, Node] | None = None) -> Node:
+        """Of all gradients of a target, the shortest. With no slopes, this is the projection Π."""
+        rates = self.basis.carried([(slopes or {}).get(theta, ZERO) for theta in self.unknowns])
+        along = (
+            e * weight * (rate + self.metric.inner(influence, e))
+            for e, weight, rate in zip(self.basis.vectors, self.basis.weights, rates, strict=True)
+        )
+        return influence - self.forbidden(influence) + total(along)
+
+    def check(self, grid: Grid, targets: tuple[Target, ...], fixed: Fixed | None = None) -> float:
+        """Refuse a target that is not identified. Return the error that cancellation adds."""
+        for square, scale in self._conflicts():
+            if square is not ZERO and grid.value(square, fixed) > 1e-10 * grid.value(scale, fixed):
+                raise NoAnswerError(
+                    "[model] The assumptions fix an unknown exactly, given the others, so the model"
+                    " is not regular as written. Drop that unknown and its equation, and use the"
+                    " expectation that it stands for."
+                )
+        for target in targets:
+            if not identified(self.basis, self.unknowns, target, grid, fixed):
+                raise NoAnswerError(
+                    f"[target] {target.name}: it is not identified. The model's unknowns can change"
+                    " it while the law of the data stays the same. Ask for a combination that the"
+                    " data determine, add an assumption, or make an unknown known."
+                )
+        return 4 * _EPS * float(np.sqrt(grid.values(self.basis.shrinkage, fixed).max(initial=0)))
+
+    def _conflicts(self) -> list[Ratio]:
+        found = [ratio for chain in self.chains for ratio in chain.conflicts]
+        for theta, score in zip(self.unknowns, self.scores, strict=True):
+            if len(self.chains) > 1:
+                gaps = [chain.part(score) - chain.scores.get(theta, ZERO) for chain in self.chains]
+                found.append((total(expect(gap**2) for gap in gaps), 100 * expect(score**2)))
+        return found
+
+
+def identified(
+    basis: Orthogonal,
+    unknowns: list[Unknown],
+    target: Target,
+    grid: Grid,
+    fixed: Fixed | None = None,
+) -> bool:
+    slopes = [target.slopes.get(theta, ZERO) for theta in unknowns]
+    return not target.slopes or all(
+        grid.value(weight, fixed) or abs(grid.value(rate, fixed)) <= 1e-8 * grid.value(size, fixed)
+        for weight, rate, size in basis.unmatched(slopes)
+    )
+
+
+def _conjugate_gradients(
+    apply: Callable[[Node], Node], right: Node, inner: Callable[[Node, Node], Node], steps: int
+) -> Node:
+    solution: Node = ZERO
+    residual = direction = right
+    first = square = inner(residual, residual)
+    for _ in range(steps if right is not ZERO else 0):
+        image = apply(direction)
+        # Once the residual is rounding error, `live` is 0 and the steps change nothing.
+        live = pivot(square, first)
+        length = square**2 * live * pivot(inner(direction, image), first)
+        solution, residual = solution + length * direction, residual - length * image
+        square = inner(residual, residual)
+        direction = residual + square * live * direction
+    return solution

@@ -1,0 +1,5 @@
+"""The verbs for simulating, drawing and analysing samples."""
+
+import click
+
+VERBS: list[click.Command] = []

@@ -1,0 +1,5 @@
+"""The verbs for closed forms, derivations and claims."""
+
+import click
+
+VERBS: list[click.Command] = []

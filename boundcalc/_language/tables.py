@@ -1,0 +1,95 @@
+"""Numbers looked up by level."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from boundcalc._language.functions import Array
+from boundcalc._language.graph import Node, Number, call
+
+_DIGITS_KEPT = np.int64(-256)
+
+
+def _rounded(values: Array) -> Array:
+    """Levels that differ only by rounding are one level."""
+    bits = (np.asarray(values, dtype=float) + 0.0).view(np.int64)
+    whole = values == np.rint(values)
+    return np.where(whole, values + 0.0, ((bits + 128) & _DIGITS_KEPT).view(float))
+
+
+def distinct(columns: Sequence[Array]) -> tuple[Array, Array]:
+    """The distinct rows of equally long columns, in order, and the position of each row."""
+    position = np.zeros(len(columns[0]), dtype=np.intp)
+    first = position[:1]
+    for count, column in enumerate(columns):
+        levels, first, codes = np.unique(_rounded(column), return_index=True, return_inverse=True)
+        if count:
+            joint = position * len(levels) + codes
+            _, first, codes = np.unique(joint, return_index=True, return_inverse=True)
+        position = codes
+    return np.column_stack([column[first] for column in columns]), position
+
+
+class LevelTable:
+    """One number for each row of `keys`."""
+
+    def __init__(self, keys: ArrayLike, values: ArrayLike) -> None:
+        self.values = np.array(values, dtype=float)
+        self.keys = np.array(keys, dtype=float).reshape(len(self.values), -1)
+        content = self.keys.tobytes() + self.values.tobytes()
+        self.digest = int.from_bytes(hashlib.blake2b(content, digest_size=15).digest())
+
+    def __hash__(self) -> int:
+        return hash(self.digest)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, LevelTable) and self.digest == other.digest
+
+    def at(self, indices: Sequence[Array]) -> Array:
+        """The values at these levels; NaN where the table has no such row."""
+        own, wanted = np.zeros(len(self.keys), dtype=np.intp), np.zeros((), dtype=np.intp)
+        found = np.ones((), dtype=bool)
+        for key, index in zip(self.keys.T, indices, strict=True):
+            levels, codes, known, hit = _match(_rounded(key), _rounded(index))
+            found = found & hit
+            own, wanted = own * len(levels) + codes, wanted * len(levels) + known
+            if len(indices) > 1:
+                _, own, wanted, hit = _match(own, wanted)
+                found = found & hit
+        ordered = np.empty(len(own))
+        ordered[own] = self.values
+        return np.where(found, ordered[wanted], np.nan)
+
+
+def _match(keys: Array, wanted: Array) -> tuple[Array, Array, Array, Array]:
+    levels, codes = np.unique(keys, return_inverse=True)
+    known = np.minimum(np.searchsorted(levels, wanted), len(levels) - 1)
+    return levels, codes, known, levels[known] == wanted
+
+
+class Lookup(Node):
+    """The entry of a table at the levels that its arguments take."""
+
+    __slots__ = ()
+
+    @classmethod
+    def of(cls, indices: Sequence[Node], keys: ArrayLike, values: ArrayLike) -> Node:
+        return cls._intern(tuple(indices), LevelTable(keys, values))
+
+    @property
+    def table(self) -> LevelTable:
+        return self.data
+
+
+def pick(indices: Sequence[Node], keys: ArrayLike, choices: Sequence[Node]) -> Node:
+    """The choice whose key the indices equal."""
+    position = Lookup.of(indices, keys, range(len(choices)))
+    if all(isinstance(index, Number) for index in indices):
+        at = position.data.at([np.array(float(index.data)) for index in indices])
+        if not np.isnan(at):
+            return choices[int(at)]
+    return call("pick", position, *choices)

@@ -1,0 +1,152 @@
+"""Rules that take one variable out of an expectation without quadrature."""
+
+from functools import lru_cache
+
+from boundcalc._errors import NoAnswerError
+from boundcalc._language.algebra import MEMO, branching, coefficients, derivative
+from boundcalc._language.functions import exp
+from boundcalc._language.graph import (
+    ONE,
+    ZERO,
+    Call,
+    Node,
+    Number,
+    Product,
+    Sum,
+    call,
+    combine,
+    substitute,
+    total,
+    walk,
+)
+from boundcalc._population.conditioning import is_discrete
+from boundcalc._population.integrals import Integral
+from boundcalc._population.law import TwoMoments
+from boundcalc._population.variables import Variable
+
+_MAX_TERMS = 40
+Terms = dict[Node, Node]
+
+
+def by_moments(f: Node, variable: Variable) -> Node | None:
+    """A polynomial, expanded about the mean so that nothing large cancels."""
+    law = variable.law
+    if law.moment(1) is None or (terms := coefficients(f, variable, law.mean)) is None:
+        return None
+    parts = []
+    for order, term in enumerate(terms):
+        if term is not ZERO:
+            if (moment := law.moment(order)) is None:
+                return None
+            parts.append(term * moment)
+    return total(parts)
+
+
+def by_tails(f: Node, variable: Variable) -> Node | None:
+    """A function that depends on a continuous variable through one threshold alone."""
+    if variable.law.discrete or isinstance(variable.law, TwoMoments):
+        return None
+    calls = [node for node in walk(f) if isinstance(node, Call) and variable in node.free]
+    steps = [node for node in calls if node.name in ("lt", "le")]
+    if len(steps) != 1:
+        return None
+    line = coefficients(steps[0].args[1] - steps[0].args[0], variable)
+    if line is None or len(line) != 2 or not isinstance(line[1], Number) or line[1] is ZERO:
+        return None
+    no, yes = [substitute(f, {steps[0]: value}) for value in (ZERO, ONE)]
+    if variable in no.free | yes.free:
+        return None
+    below, above = variable.law.tails(-line[0] / line[1])
+    return below * no + above * yes if line[1].value > 0 else below * yes + above * no
+
+
+@lru_cache(MEMO)
+def separated(f: Node, variable: Variable) -> Terms | None:
+    """f as a short sum of (function of the variable alone) × (function of the rest)."""
+    if variable not in f.variables:
+        return {ONE: f}
+    if len(f.variables) == 1:
+        return {f: ONE}
+    if isinstance(f, Call) and f.name == "exp" and isinstance(f.args[0], Sum):
+        own = combine(term for term in f.args[0].terms if variable in term[0].variables)
+        if len(own.variables) > 1:
+            return None
+        # Centred, since exp(a)·exp(b) can overflow where exp(a + b) does not.
+        if not variable.is_frame and not variable.parents:
+            own -= substitute(own, {variable: variable.law.location_scale[0]})
+        return {exp(own): exp(f.args[0] - own)}
+    if not isinstance(f, Sum | Product):
+        return None
+    parts = [part for arg in f.args if (part := separated(arg, variable)) is not None]
+    if len(parts) < len(f.args):
+        return None
+    if isinstance(f, Product):
+        return _separated_product(f, parts)
+    terms: Terms = {ONE: Number.of(f.constant)}
+    for part, scale in zip(parts, f.data[1], strict=True):
+        for own, rest in part.items():
+            terms[own] = terms.get(own, ZERO) + scale * rest
+    return terms
+
+
+def _separated_product(f: Product, parts: list[Terms]) -> Terms | None:
+    terms: Terms = {ONE: ONE}
+    for part, power in zip(parts, f.data, strict=True):
+        if len(part) == 1 and (power.denominator == 1 or ONE in part):
+            part, power = {own**power: rest**power for own, rest in part.items()}, 1
+        if power.denominator != 1 or not 0 < power < _MAX_TERMS:
+            return None
+        for _ in range(power):
+            grown: Terms = {}
+            for a, rest_a in terms.items():
+                for b, rest_b in part.items():
+                    grown[a * b] = grown.get(a * b, ZERO) + rest_a * rest_b
+            if len(terms := grown) > _MAX_TERMS:
+                return None
+    return terms
+
+
+@lru_cache(MEMO)
+def surfaces(f: Node) -> frozenset[Node]:
+    """Each g for which f holds Dirac's δ(g), and g is continuous."""
+    if isinstance(f, Call) and f.name == "dirac":
+        return frozenset() if is_discrete(f.args[0]) else frozenset(f.args)
+    return frozenset() if f.opaque else frozenset().union(*map(surfaces, f.args))
+
+
+def across_surfaces(f: Node, variable: Variable, lenient: bool) -> Node:
+    """The integral over one variable. Each δ(g) in it becomes a sum over the roots of g."""
+    own = sorted((g for g in surfaces(f) if variable in g.free), key=lambda g: g.order)
+    if not own:
+        if variable not in f.free:
+            return f
+        if not surfaces(f):
+            return Integral.of(f, [variable], lenient=lenient)
+    # A δ in other variables must stay outside this integral, where they can reach it.
+    g = own[0] if own else min(surfaces(f), key=lambda g: g.order)
+    spike = call("dirac", g)
+    weight = derivative(f, spike)
+    rest = across_surfaces(substitute(f, {spike: ZERO}), variable, lenient)
+    if surfaces(weight):
+        raise NoAnswerError("a product of two jumps has no derivative, so there is no bound.")
+    if not own:
+        return rest + spike * across_surfaces(weight, variable, lenient)
+    if variable.law.discrete:
+        terms = [p * substitute(weight * spike, {variable: x}) for x, p in variable.law.levels]
+        if not terms or any(variable in term.free for term in terms):
+            raise NoAnswerError(
+                f"the density across a threshold that moves with {variable.name} is out of reach."
+            )
+        return rest + total(terms)
+    if split := branching(g, variable):
+        holds, yes, no = split
+        pieces = holds * call("dirac", yes) + (1 - holds) * call("dirac", no)
+        return rest + across_surfaces(weight * pieces, variable, lenient)
+    slope = derivative(g, variable)
+    if any(is_discrete(part) and part.variables for part in walk(slope)):
+        # Where g does not move with this variable, another one has to carry the δ.
+        still = substitute(g, {variable: variable.law.location_scale[0]})
+        if variable not in still.free and not is_discrete(still):
+            flat = across_surfaces(weight * call("eq", slope, 0), variable, lenient)
+            rest += call("dirac", still) * flat
+    return rest + Integral.of(weight, [variable], surface=g, lenient=lenient)

@@ -1,0 +1,183 @@
+"""Conditional expectations: by algebra where that is exact, else as integrals for quadrature."""
+
+from collections.abc import Sequence
+from fractions import Fraction
+from functools import lru_cache
+from math import prod
+
+from boundcalc._errors import NoAnswerError
+from boundcalc._language.algebra import MEMO
+from boundcalc._language.functions import less
+from boundcalc._language.graph import (
+    HALF,
+    ONE,
+    ZERO,
+    Node,
+    Number,
+    Product,
+    Rational,
+    Sum,
+    Unknown,
+    call,
+    combine,
+    multiply,
+    product,
+    total,
+)
+from boundcalc._language.operators import Mean, Quantile
+from boundcalc._population import exact
+from boundcalc._population.conditioning import Given, conditioning, is_discrete, relevant
+from boundcalc._population.integrals import ByLevel, GroupMean, Integral, Root, level
+from boundcalc._population.law import TwoMoments
+from boundcalc._population.variables import Variable, ancestry, in_order
+
+NOTHING = Given()
+Hidden = frozenset[Variable]
+_WIDE = 50_000  # points of a modest tensor rule
+
+
+@lru_cache(MEMO)
+def lower(node: Node) -> Node:
+    """`node` with each declared operator worked out."""
+    if node.opaque or not node.args:
+        return node
+    args = [lower(arg) for arg in node.args]
+    if isinstance(node, Mean):
+        return expect(args[0], conditioning(args[1:]))
+    if isinstance(node, Quantile):
+        return _quantile(args[0], args[1], args[2], conditioning(args[3:]))
+    return node if tuple(args) == node.args else node.rebuilt(args)
+
+
+def _quantile(operand: Node, share: Node, event: Node, given: Given) -> Node:
+    if is_discrete(operand):
+        raise NoAnswerError(
+            "a quantile of a discrete variable is not a smooth target, so it has no bound."
+            " Ask for a proportion, P[… <= c], instead."
+        )
+    value = Unknown.of("`quantile`")
+    mass = expect(event, given)
+    if isinstance(share, Number) and share.value > HALF.value:
+        return Root.of((1 - share) * mass - expect(event * less(value, operand), given), value)
+    return Root.of(expect(event * call("le", operand, value), given) - share * mass, value)
+
+
+@lru_cache(MEMO)
+def expect(f: Node, given: Given = NOTHING) -> Node:
+    """E[f | given]."""
+    if given.fixes(f):
+        return f
+    hidden, evidence = relevant(f.variables, given.variables)
+    if not evidence and not given.labels:
+        return _integrate(f, hidden, False)
+    # What is given comes out, so that f − E[f | given] has a mean of exactly 0.
+    if isinstance(f, Sum):
+        fixed = combine([term for term in f.terms if given.fixes(term[0])], f.constant)
+        scale, rest = _normalised([term for term in f.terms if not given.fixes(term[0])])
+        if rest is not f:
+            return fixed + scale * expect(rest, given)
+    if isinstance(f, Product):
+        fixed = multiply(factor for factor in f.factors if given.fixes(factor[0]))
+        if fixed is not ONE:
+            return fixed * expect(f / fixed, given)
+    if given.labels:
+        return _within_levels(f, given)
+    upstream = hidden & ancestry(evidence)
+    likelihood = product(child.full_law().density(child) for child in evidence)
+    weighted = _integrate(f, hidden - upstream, False) * likelihood
+    if weighted is ZERO:
+        return ZERO
+    return call("average", *[_integrate(part, upstream, True) for part in (weighted, likelihood)])
+
+
+def covariance(a: Node, b: Node, given: Given = NOTHING) -> Node:
+    return expect((a - expect(a, given)) * (b - expect(b, given)), given)
+
+
+def _within_levels(f: Node, given: Given) -> Node:
+    sources = frozenset().union(*[label.variables for label in given.labels])
+    if len(sources) == 1 and next(iter(sources)).is_frame:
+        f = expect(f, Given(given.variables | sources))
+        if given.fixes(f):
+            return f
+        if not given.variables and f.free == sources:
+            return GroupMean.of(f, given.labels)
+    match, base = at_level(given.labels), Given(given.variables)
+    return ByLevel.of(call("average", expect(f * match, base), expect(match, base)), given.labels)
+
+
+def at_level(labels: Sequence[Node]) -> Node:
+    return product(call("eq", label, level(k)) for k, label in enumerate(labels))
+
+
+def _normalised(terms: list[tuple[Node, Rational]]) -> tuple[Rational, Node]:
+    """A sum as scale × a sum led by 1, so that multiples of it share one integral."""
+    scale = terms[0][1]
+    return scale, combine(terms if scale == 1 else [(t, Fraction(c) / scale) for t, c in terms])
+
+
+@lru_cache(MEMO)
+def _integrate(f: Node, hidden: Hidden, lenient: bool) -> Node:
+    """The mean of f as the hidden variables follow their own laws, with the rest held fixed."""
+    hidden = ancestry(f.variables, hidden)
+    if not hidden:
+        return f
+    if isinstance(f, Sum):
+        groups: dict[Hidden, list[tuple[Node, Rational]]] = {}
+        for term in f.terms:
+            groups.setdefault(ancestry(term[0].variables, hidden), []).append(term)
+        parts = [(*_normalised(terms), over) for over, terms in groups.items()]
+        if parts[0][1] is not f:
+            means = [(_integrate(part, over, lenient), scale) for scale, part, over in parts]
+            return combine(means, f.constant)
+    if isinstance(f, Product) and len(factors := _independent(f, hidden)) > 1:
+        return product(_integrate(part, over, lenient) for over, part in factors.items())
+    return _eliminate(f, hidden, lenient)
+
+
+def _independent(f: Product, hidden: Hidden) -> dict[Hidden, Node]:
+    groups: dict[Hidden, Node] = {}
+    for factor in f.factors:
+        over = ancestry(factor[0].variables, hidden)
+        joined = [key for key in groups if key & over or key == over]
+        merged = multiply([factor, *[(groups.pop(key), 1) for key in joined]])
+        groups[over.union(*joined)] = merged
+    return groups
+
+
+def _eliminate(f: Node, hidden: Hidden, lenient: bool) -> Node:
+    """Take out one variable that has no hidden child, exactly if possible."""
+    parents = frozenset().union(*[variable.parents for variable in hidden])
+    # A continuous variable goes innermost, where its breakpoints can move with the others.
+    leaves = in_order(hidden - parents)[::-1]
+    leaves.sort(key=lambda v: v.law.discrete)
+    wide = tensor_size(hidden, 16) > _WIDE
+    for leaf in leaves:
+        simple = not leaf.parents and not leaf.law.discrete and not isinstance(leaf.law, TwoMoments)
+        if wide or not simple:
+            inner = exact.by_moments(f, leaf) or exact.by_tails(f, leaf)
+            if inner is not None:
+                return _integrate(inner, hidden - {leaf}, lenient)
+    for leaf in leaves if wide else ():
+        if (terms := exact.separated(f, leaf)) is not None:
+            own = frozenset([leaf])
+            inner = total(rest * _integrate(part, own, lenient) for part, rest in terms.items())
+            return _integrate(inner, hidden - own, lenient)
+    leaf = leaves[0]
+    if len(hidden) == 1:
+        leaf.full_law()
+        return exact.across_surfaces(f, leaf, lenient)
+    few_discrete = sum(variable.law.discrete for variable in hidden) <= 4
+    if wide and few_discrete and leaves[-1].law.discrete and leaves[-1].parents:
+        leaf = leaves[-1]
+    elif wide and not exact.surfaces(f):
+        for variable in hidden:
+            variable.full_law()
+        return Integral.of(f, in_order(hidden), lenient=lenient)
+    elif wide:
+        leaf = next((v for v in leaves if any(v in g.free for g in exact.surfaces(f))), leaf)
+    return _integrate(_integrate(f, frozenset([leaf]), lenient), hidden - {leaf}, lenient)
+
+
+def tensor_size(variables: Sequence[Variable] | Hidden, order: int) -> int:
+    return prod(1 if v.is_frame else len(v.law.levels) or order for v in variables)

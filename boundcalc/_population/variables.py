@@ -1,0 +1,146 @@
+"""Random variables and frame columns as leaves of the graph. Each carries its own law."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+
+from boundcalc._language.algebra import derivative
+from boundcalc._language.functions import less, log, where
+from boundcalc._language.graph import Named, Node, Unknown, call, substitute
+from boundcalc._population.discrete import Rows
+from boundcalc._population.law import Law, NeedsFamilyError, Requirement, TwoMoments
+
+VALUE = Unknown.of("`value`")
+
+
+class Variable(Named):
+    __slots__ = ("law", "parents")
+    opaque = True
+    law: Law
+    parents: frozenset[Variable]
+
+    @classmethod
+    def of(cls, name: str, law: Law, columns: Sequence[str] = ()) -> Variable:
+        return cls._intern(law.args, (name, type(law), tuple(columns)))
+
+    def _settle(self) -> None:
+        self.law = self.data[1](*self.args)
+        self.parents = frozenset([leaf for leaf in self.law.free if isinstance(leaf, Variable)])
+        self.free = self.variables = frozenset([self])
+
+    @property
+    def is_frame(self) -> bool:
+        return isinstance(self.law, Rows)
+
+    @property
+    def columns(self) -> tuple[Column, ...]:
+        """For a frame's row: the columns that the study uses."""
+        return tuple(Column.of(name, self) for name in self.data[2])
+
+    def full_law(self) -> Law:
+        if isinstance(self.law, TwoMoments):
+            raise NeedsFamilyError(
+                f"{self.name}: only a mean and a variance are declared, and this result depends on"
+                ' more of its law. Add a family, as in family = "normal" (or "gamma", …).'
+            )
+        return self.law
+
+
+class Column(Named):
+    __slots__ = ()
+    opaque = True
+
+    @classmethod
+    def of(cls, name: str, row: Variable) -> Column:
+        return cls._intern((row,), (name,))
+
+
+def in_order(variables: Iterable[Variable]) -> list[Variable]:
+    """Parents before their children."""
+    return sorted(variables, key=lambda variable: (variable.order[0], variable.name))
+
+
+def ancestry(
+    variables: Iterable[Variable], within: frozenset[Variable] | None = None
+) -> frozenset[Variable]:
+    """The variables and their ancestors; with `within`, those reached without leaving it."""
+    found: set[Variable] = set()
+    pending = list(variables)
+    while pending:
+        variable = pending.pop()
+        if variable not in found and (within is None or variable in within):
+            found.add(variable)
+            pending += variable.parents
+    return frozenset(found)
+
+
+class Transformed(Law):
+    """The law of a monotone function of one variable, given what else the function holds.
+
+    `args` holds that variable, the function, and its inverse at VALUE.
+    """
+
+    @property
+    def base(self) -> Law:
+        assert isinstance(self.args[0], Variable)
+        return self.args[0].full_law()
+
+    @property
+    def free(self) -> frozenset[Node]:
+        return (self.args[1].free - {self.args[0]}) | self.base.free
+
+    def forward(self, x: Node) -> Node:
+        return substitute(self.args[1], {self.args[0]: x})
+
+    def _inverse(self, x: Node) -> Node:
+        return substitute(self.args[2], {VALUE: x})
+
+    @property
+    def _slope(self) -> Node:
+        slope = derivative(self.args[1], self.args[0])
+        return substitute(slope, {self.args[0]: self.base.location_scale[0]})
+
+    def _oriented(self, rising: Node, falling: Node) -> Node:
+        return where(less(0, self._slope), rising, falling)
+
+    @property
+    def support(self) -> tuple[Node | None, Node | None]:
+        far = call("inf")
+        low, high = self.base.support
+        if low is None and high is None and VALUE not in derivative(self.args[2], VALUE).free:
+            return None, None
+        low, high = self.forward(low or -far), self.forward(high or far)
+        return self._oriented(low, high), self._oriented(high, low)
+
+    @property
+    def kinks(self) -> Sequence[Node]:
+        return [self.forward(kink) for kink in self.base.kinks]
+
+    @property
+    def location_scale(self) -> tuple[Node, Node]:
+        location, scale = self.base.location_scale
+        return self.forward(location), call("abs", self._slope) * scale
+
+    def moment(self, order: int) -> None:
+        return None
+
+    def log_density(self, x: Node) -> Node:
+        stretch = substitute(derivative(self.args[2], VALUE), {VALUE: x})
+        return self.base.log_density(self._inverse(x)) + log(stretch**2) / 2
+
+    def tails(self, x: Node) -> tuple[Node, Node]:
+        below, above = self.base.tails(self._inverse(x))
+        below, above = self._oriented(below, above), self._oriented(above, below)
+        low, high = self.support
+        if low and high:
+            before, after = call("le", x, low), call("le", high, x)
+            return where(before, 0, where(after, 1, below)), where(
+                before, 1, where(after, 0, above)
+            )
+        return below, above
+
+    def quantile(self, u: Node, s: Node) -> Node:
+        return self.forward(self.base.quantile(self._oriented(u, s), self._oriented(s, u)))
+
+    def requirements(self) -> list[Requirement]:
+        return self.base.requirements()

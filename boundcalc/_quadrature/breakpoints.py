@@ -1,0 +1,221 @@
+"""Where an integrand is not smooth, or changes too fast for a rule to notice.
+
+Both are read from the expression, since no comparison of two rules can be trusted to see them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from enum import IntEnum
+
+import numpy as np
+
+from boundcalc._errors import NoAnswerError
+from boundcalc._language.algebra import derivative, roots
+from boundcalc._language.functions import Array, log
+from boundcalc._language.graph import ZERO, Call, Node, Number, Product, Unknown, substitute, walk
+from boundcalc._population.conditioning import is_discrete
+from boundcalc._population.integrals import Integral
+from boundcalc._population.law import TwoMoments
+from boundcalc._population.variables import Column, Variable
+from boundcalc._quadrature.draws import draw_scope
+from boundcalc._quadrature.evaluator import Evaluator
+from boundcalc._quadrature.scope import Binding, Scope, TooCostlyError
+
+_PILOT = 512
+_MAX_FEATURES = 2000
+_MAX_CROSSINGS = 400
+_STEEP_RANGE = 16  # of an exponent, over the bulk of the population
+_NEAR_POLE = 0.1  # a base's least size, over its typical size
+
+
+class Kind(IntEnum):
+    JUMP = 0  # a step or a kink where g = 0, smooth up to it on either side
+    POLE = 1  # a singularity where g = 0
+    SHARP = 2  # fast change or a singularity near g = 0, or near a turning point of g
+
+
+Feature = tuple[Kind, Node]
+
+
+@dataclass(frozen=True)
+class Cut:
+    """The zeros of g in one variable: as formulas, or else to be searched for."""
+
+    g: Node
+    roots: tuple[Node, ...] | None
+    graded: bool
+
+
+class Breakpoints:
+    """The features of nodes, at one setting of the parameters."""
+
+    def __init__(self) -> None:
+        self._features: dict[Node, frozenset[Feature]] = {}
+        self._cuts: dict[tuple[Node, Variable], tuple[Cut, ...]] = {}
+        self._pilots: dict[Variable, Binding] = {}
+
+    def pilot(self, grid: Evaluator, node: Node) -> Array:
+        """Typical values. The variables are drawn independently, so a narrow ridge looks steep."""
+        bindings = {}
+        for leaf in node.free:
+            if not isinstance(leaf, Variable):
+                bindings[leaf] = Binding.passing(1.0)
+                continue
+            if leaf not in self._pilots:
+                rng = np.random.default_rng(list(leaf.name.encode(errors="replace")))
+                self._pilots[leaf] = draw_scope(grid, [leaf], _PILOT, rng).bindings[leaf]
+            bindings[leaf] = self._pilots[leaf]
+        values = np.ravel(grid.evaluate(node, Scope(bindings)))
+        return np.sort(values[~np.isnan(values)])
+
+    def cuts(self, grid: Evaluator, integrand: Node, variable: Variable) -> tuple[Cut, ...]:
+        if (integrand, variable) not in self._cuts:
+            found = {Cut(variable - kink, (kink,), False) for kink in variable.law.kinks}
+            for feature in self.features(grid, integrand):
+                found.update(_cuts(feature, variable))
+            ordered = sorted(found, key=lambda cut: (cut.g.order, cut.graded))
+            self._cuts[integrand, variable] = tuple(ordered)
+        return self._cuts[integrand, variable]
+
+    def features(self, grid: Evaluator, node: Node) -> frozenset[Feature]:
+        found = self._features.get(node)
+        if found is None:
+            found = frozenset()
+            if isinstance(node, Variable | Column | Unknown) or _all_discrete(node):
+                return found
+            if isinstance(node, Integral):
+                found = self._through(grid, node)
+            else:
+                for arg in node.args:
+                    found |= self.features(grid, arg)
+                if not node.opaque:
+                    found |= frozenset(self._own(grid, node))
+            found = frozenset(
+                [f for f in found if f[1].free <= node.free and not is_discrete(f[1])]
+            )
+            if len(found) > _MAX_FEATURES:
+                raise TooCostlyError
+            self._features[node] = found
+        return found
+
+    def _own(self, grid: Evaluator, node: Node) -> Iterator[Feature]:
+        if isinstance(node, Product):
+            for base, power in node.factors:
+                if power < 0 or power.denominator != 1:
+                    yield from self._pole(grid, base)
+                if not -12 <= power <= 12 and _explicit(base):
+                    yield Kind.SHARP, base
+        if not isinstance(node, Call):
+            return
+        name, args = node.name, node.args
+        if name in ("lt", "le", "min", "max"):
+            yield Kind.JUMP, args[1] - args[0]
+        elif name == "abs":
+            yield Kind.JUMP, args[0]
+        elif name in ("exp", "expm1", "expit", "log_expit", "tanh", "Phi", "stdtr"):
+            yield from self._steep(grid, args[-1])
+        elif name in ("log", "lgamma", "digamma", "log1p"):
+            yield from self._pole(grid, args[0] + int(name == "log1p"))
+        elif name == "pow":
+            yield from self._pole(grid, args[0])
+            yield from self._steep(grid, args[1] * log(args[0]))
+        elif name in ("logit", "probit", "betainc", "betaincc"):
+            yield from self._pole(grid, args[-1])
+            yield from self._pole(grid, 1 - args[-1])
+        elif name in ("gammainc", "gammaincc"):
+            yield from self._pole(grid, args[1])
+            yield from self._steep(grid, (args[1] - args[0]) / args[0] ** 0.5)
+
+    def _steep(self, grid: Evaluator, g: Node) -> Iterator[Feature]:
+        if _explicit(g) and len(values := self.pilot(grid, g)):
+            trim = len(values) // 100
+            if not values[-1 - trim] - values[trim] < _STEEP_RANGE:
+                yield Kind.SHARP, g
+
+    def _pole(self, grid: Evaluator, g: Node) -> Iterator[Feature]:
+        if not _explicit(g) or (isinstance(g, Call) and g.name in ("exp", "expit", "Phi")):
+            return
+        values = self.pilot(grid, g)
+        sizes = np.sort(abs(values))
+        if (
+            not len(values)
+            or values[0] * values[-1] <= 0
+            or sizes[0] < _NEAR_POLE * np.median(sizes)
+        ):
+            yield Kind.SHARP, g
+        elif not all(v.law.discrete or v.law.flat for v in g.variables):
+            yield Kind.POLE, g  # it may yet vanish far out in a tail
+
+    def _through(self, grid: Evaluator, node: Integral) -> frozenset[Feature]:
+        """What the features of an integrand leave behind in the variables outside."""
+        found = self.features(grid, node.integrand)
+        if node.surface:
+            found |= self.features(grid, node.surface) | {(Kind.JUMP, node.surface)}
+        if len(node.over) > 3:
+            return frozenset()  # out of reach of a tensor rule with breakpoints
+        for variable in reversed(node.over):
+            inner = sorted((f for f in found if variable in f[1].free), key=lambda f: f[1].order)
+            found = found.difference(inner).union(self._induced(grid, inner, variable))
+            found = frozenset([f for f in found if variable not in f[1].free])
+            found = found.union(*[self.features(grid, arg) for arg in variable.law.args])
+        return found
+
+    def _induced(
+        self, grid: Evaluator, inner: list[Feature], variable: Variable
+    ) -> Iterator[Feature]:
+        law = variable.law
+        if variable.is_frame or isinstance(law, TwoMoments):
+            return
+        if law.discrete:
+            values = [value for value, _ in law.levels] or [Number.of(k) for k in range(64)]
+            yield from [(kind, substitute(g, {variable: x})) for kind, g in inner for x in values]
+            return
+        location, scale = law.location_scale
+        edges = [edge for edge in (*law.support, *law.kinks) if edge]
+        for kind, g in inner:
+            # Against the edge of any law but a uniform one, a threshold gathers mass like a power.
+            at_edge = Kind.POLE if kind is Kind.JUMP and not law.flat else kind
+            yield from [(at_edge, substitute(g, {variable: edge})) for edge in edges]
+            if kind is not Kind.POLE:
+                turning = Kind.POLE if kind is Kind.JUMP else kind
+                for x in roots(slope_between_jumps(g, variable), variable) or ():
+                    yield turning, substitute(g, {variable: x})
+            for root in (roots(g, variable) or ()) if kind is not Kind.POLE else ():
+                yield from self.features(grid, root)
+                if not law.flat:
+                    yield from self._steep(grid, (root - location) / scale)
+                if len(inner) ** 2 <= _MAX_CROSSINGS:
+                    for other_kind, other in inner:
+                        if other is not g and other_kind is not Kind.POLE:
+                            yield max(kind, other_kind), substitute(other, {variable: root})
+
+
+def _cuts(feature: Feature, variable: Variable) -> Iterator[Cut]:
+    kind, g = feature
+    if variable not in g.free:
+        return
+    yield Cut(g, roots(g, variable), kind is not Kind.JUMP)
+    if kind is Kind.SHARP and variable in (slope := slope_between_jumps(g, variable)).free:
+        yield Cut(slope, roots(slope, variable), True)
+
+
+def slope_between_jumps(g: Node, variable: Variable) -> Node:
+    """0 where it has no formula."""
+    try:
+        slope = derivative(g, variable) if _explicit(g) else ZERO
+    except NoAnswerError:
+        return ZERO
+    spikes = [node for node in walk(slope) if isinstance(node, Call) and node.name == "dirac"]
+    return substitute(slope, dict.fromkeys(spikes, ZERO))
+
+
+def _all_discrete(node: Node) -> bool:
+    return all(variable.law.discrete for variable in node.variables)
+
+
+def _explicit(g: Node) -> bool:
+    """Whether g is a formula in continuous variables, with no integral that depends on them."""
+    hidden = (n for n in walk(g) if n.opaque and not isinstance(n, Variable))
+    return not is_discrete(g) and all(map(_all_discrete, hidden))

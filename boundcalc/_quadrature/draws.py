@@ -1,0 +1,63 @@
+"""Random units from the declared laws."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from boundcalc._language.functions import Array
+from boundcalc._language.graph import Unknown
+from boundcalc._population.law import Law
+from boundcalc._population.variables import Transformed, Variable, ancestry, in_order
+from boundcalc._quadrature.evaluator import Evaluator
+from boundcalc._quadrature.scope import Binding, Scope
+
+BELOW, ABOVE = Unknown.of("probability below"), Unknown.of("probability above")
+
+
+def quantiles(grid: Evaluator, law: Law, scope: Scope, u: Array, s: Array) -> Array:
+    node = law.quantile(BELOW, ABOVE)
+    return grid.evaluate(node, scope.trying(BELOW, u).trying(ABOVE, s))
+
+
+def draw_scope(
+    grid: Evaluator,
+    variables: Iterable[Variable],
+    size: int,
+    rng: np.random.Generator,
+    rows: Array | None = None,
+) -> Scope:
+    """The variables and their ancestors. `rows` fixes the rows of the frame."""
+    scope = Scope({})
+    for variable in in_order(ancestry(variables)):
+        if variable.is_frame:
+            rows = draw_rows(grid, size, rng) if rows is None else rows
+            columns = {name: column[rows] for name, column in grid.setting.columns.items()}
+            scope = scope.plus({variable: Binding.passing_rows(columns, size)})
+        else:
+            scope = scope.trying(variable, _draw(grid, variable, scope, size, rng))
+    return scope
+
+
+def draw_rows(grid: Evaluator, size: int, rng: np.random.Generator) -> Array:
+    weights = grid.setting.row_weights
+    if weights is not None:
+        return rng.choice(len(weights), size, p=weights)
+    return rng.integers(len(next(iter(grid.setting.columns.values()))), size=size)
+
+
+def _draw(
+    grid: Evaluator, variable: Variable, scope: Scope, size: int, rng: np.random.Generator
+) -> Array:
+    law = variable.law
+    if isinstance(law, Transformed):
+        base = law.args[0]
+        assert isinstance(base, Variable)
+        return grid.evaluate(law.args[1], scope.trying(base, _draw(grid, base, scope, size, rng)))
+    try:
+        values = law.draw(rng, size, *[grid.evaluate(arg, scope) for arg in law.args])
+    except ValueError:
+        return np.full(size, np.nan)  # impossible parameters, which the study's checks name
+    if values is None:
+        u = rng.random(size) + 2.0**-54
+        values = quantiles(grid, law, scope, u, 1 - u)
+    return values

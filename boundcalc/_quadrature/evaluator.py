@@ -1,0 +1,182 @@
+"""The value of a node in a scope. Each is computed once, however many expressions share it."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from fractions import Fraction
+from functools import lru_cache
+from typing import Any, ClassVar
+
+import numpy as np
+
+from boundcalc._errors import InputError, NoAnswerError
+from boundcalc._language.algebra import MEMO
+from boundcalc._language.functions import FUNCTIONS, Array
+from boundcalc._language.graph import Call, Level, Node, Number, Parameter, Product, Sum, Unknown
+from boundcalc._language.tables import Lookup
+from boundcalc._population.variables import Column, Variable
+from boundcalc._quadrature.rules import Resolution, Rule
+from boundcalc._quadrature.scope import Scope, Store, TooCostlyError
+
+_CAPACITY = 1 << 24  # numbers kept for one grid
+_DEPTH = 20_000  # an iterative solver makes a deep graph
+_COMPLEMENTS: dict[str, Callable[[Array], Array]] = {
+    "exp": lambda x: -np.expm1(x),
+    "expit": lambda x: FUNCTIONS["expit"].values(-x),
+    "Phi": lambda x: FUNCTIONS["Phi"].values(-x),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Setting:
+    """The numbers behind a graph: parameter values, the frame, and any rules of the user's."""
+
+    parameters: Mapping[str, float] = field(default_factory=dict)
+    columns: Mapping[str, Array] = field(default_factory=dict)
+    row_weights: Array | None = None  # they sum to 1
+    rules: Mapping[str, Rule] = field(default_factory=dict)
+
+
+class DivergenceError(NoAnswerError):
+    """An integral is infinite, or its integrand overflows or is undefined."""
+
+    def __init__(
+        self, variable: Variable | None, place: str, subject: str = "An expectation", hint: str = ""
+    ) -> None:
+        super().__init__(f"{subject} is infinite: it diverges {place}. {hint}".rstrip())
+        self.variable, self.place, self._wording = variable, place, (subject, hint)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.variable, self.place, *self._wording)
+
+
+@contextmanager
+def computing(subject: str, hint: str) -> Iterator[None]:
+    """Name what diverges, and what to do about it."""
+    try:
+        yield
+    except DivergenceError as error:
+        raise DivergenceError(error.variable, error.place, subject, hint) from None
+
+
+class Evaluator:
+    """Arithmetic on arrays. A subclass lists in `binders` how to evaluate integrals and roots."""
+
+    binders: ClassVar[dict[type, Callable[[Any, Any, Scope], Array]]] = {}
+
+    def __init__(self, setting: Setting, resolution: Resolution) -> None:
+        self.setting, self.resolution = setting, resolution
+        self.store = Store(_CAPACITY)
+        self.work, self.budget = 0, float("inf")  # in operations on one number
+        self.trouble: NoAnswerError | None = None  # the latest cause of a NaN
+        self.refinable: set[Node] = set()  # the keys whose level has mattered
+        sys.setrecursionlimit(max(sys.getrecursionlimit(), _DEPTH))
+
+    def evaluate(self, node: Node, scope: Scope) -> Array:
+        kind = type(node)
+        if kind is Variable or kind is Unknown:
+            return scope.bindings[node].values
+        key = scope.key(node.free)
+        shelf = self.store.shelf(key)
+        value = shelf.get((node, key))
+        if value is None:
+            if kind in self.binders:
+                value = self.binders[kind](self, node, scope.only(node.free))
+            else:
+                value = _PLAIN[kind](self, node, scope)
+            self.store.keep(shelf, (node, key), value, value.size)
+            self.work += value.size + 1000
+            if self.work > self.budget:
+                raise TooCostlyError
+        return value
+
+    def _sum(self, node: Sum, scope: Scope) -> Array:
+        constant, terms = _floats(node)
+        first, scale = terms[0]
+        # 1 − exp(x) and its kin lose every digit where they matter most.
+        opposed = len(terms) == 1 and constant == -scale
+        if opposed and type(first) is Call and (complement := _COMPLEMENTS.get(first.name)):
+            return constant * complement(self.evaluate(first.args[0], scope))
+        result: Any = constant or None
+        for arg, scale in terms:
+            value = self.evaluate(arg, scope)
+            if result is None:
+                result = value if scale == 1 else scale * value
+            elif scale == -1:
+                result = result - value
+            else:
+                result = result + (value if scale == 1 else scale * value)
+        return result
+
+    def _product(self, node: Product, scope: Scope) -> Array:
+        above: list[Array] = []
+        below: list[Array] = []
+        for arg, power in _floats(node)[1]:
+            value, size = self.evaluate(arg, scope), abs(power)
+            if size != 1:
+                value = _power(value, size)
+            (above if power > 0 else below).append(value)
+        result: Any = above[0] if above else 1.0
+        for value in above[1:]:
+            result = result * value
+        for value in below:
+            result = result / value
+        if not np.isfinite(result.sum() if result.ndim else result):
+            lost = ~np.isfinite(result)
+            for value in above:
+                result = np.where(lost & (abs(value) < 1e-290), 0.0, result)
+        return result
+
+    def _call(self, node: Call, scope: Scope) -> Array:
+        return FUNCTIONS[node.name].values(*[self.evaluate(arg, scope) for arg in node.args])
+
+    def _lookup(self, node: Lookup, scope: Scope) -> Array:
+        return node.table.at([self.evaluate(arg, scope) for arg in node.args])
+
+    def _column(self, node: Column, scope: Scope) -> Array:
+        return scope.bindings[node.args[0]].values[node.name]
+
+    def _parameter(self, node: Parameter, scope: Scope) -> Array:
+        if node.name not in self.setting.parameters:
+            raise InputError(f"[parameters] {node.name}: a number is needed, and it has no value.")
+        return np.array(self.setting.parameters[node.name], dtype=float)
+
+
+def _power(base: Array, power: float) -> Array:
+    if power == 0.5:
+        return np.sqrt(base)
+    if power in (2, 3, 4):
+        square = base * base
+        return square if power == 2 else square * (base if power == 3 else square)
+    return np.power(base, power)
+
+
+def _float(value: int | Fraction) -> float:
+    try:
+        return float(value)
+    except OverflowError:
+        return np.inf if value > 0 else -np.inf
+
+
+@lru_cache(MEMO)
+def _floats(node: Sum | Product) -> tuple[float, list[tuple[Node, float]]]:
+    """Terms or factors, with those of few variables first so that the small arrays meet early."""
+    pairs = node.terms if isinstance(node, Sum) else node.factors
+    ordered = sorted(pairs, key=lambda pair: len(pair[0].free))
+    constant = _float(node.constant) if isinstance(node, Sum) else 1.0
+    return constant, [(arg, _float(number)) for arg, number in ordered]
+
+
+_PLAIN: dict[type, Callable[[Evaluator, Any, Scope], Array]] = {
+    Sum: Evaluator._sum,
+    Product: Evaluator._product,
+    Call: Evaluator._call,
+    Lookup: Evaluator._lookup,
+    Column: Evaluator._column,
+    Parameter: Evaluator._parameter,
+    Number: lambda _, node, __: np.array(_float(node.value)),
+    Level: lambda _, node, __: np.array(float(node.data[1])),
+}

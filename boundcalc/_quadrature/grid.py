@@ -1,0 +1,225 @@
+"""A population at one resolution: the numbers that nodes stand for."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import wraps
+from typing import Any, ClassVar, TypeVar, cast
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from boundcalc._errors import InputError, NoAnswerError
+from boundcalc._language.functions import Array
+from boundcalc._language.graph import Node, Unknown, call
+from boundcalc._language.tables import LevelTable, distinct
+from boundcalc._population.integrals import ByLevel, Fit, GroupMean, Integral, Root, Solved, level
+from boundcalc._population.variables import Variable, ancestry, in_order
+from boundcalc._quadrature.axes import MAX_NODES
+from boundcalc._quadrature.draws import draw_scope
+from boundcalc._quadrature.evaluator import DivergenceError
+from boundcalc._quadrature.integration import Integrator
+from boundcalc._quadrature.scope import Binding, Scope, TooCostlyError, along, reaching, trimmed
+from boundcalc._quadrature.sobol import integrate_many, sampled_scope
+from boundcalc._quadrature.solvers import crossing, least_squares
+
+Fixed = Mapping[Unknown, float]
+Method = TypeVar("Method", bound=Callable[..., Any])
+_POINTS_AT_ONCE = 1 << 15
+
+
+def _entry(method: Method) -> Method:
+    """Infinities are judged where they are summed, so NumPy need not warn of them."""
+
+    @wraps(method)
+    def quiet(grid: Grid, *args: Any, **options: Any) -> Any:
+        try:
+            with np.errstate(all="ignore"):
+                return method(grid, *args, **options)
+        finally:
+            grid.store.forget_passing()
+
+    return cast(Method, quiet)
+
+
+class Grid(Integrator):
+    """`fixed` gives values to `Unknown` leaves, so that one graph serves for many values."""
+
+    def value(self, node: Node, fixed: Fixed | None = None) -> float:
+        return float(self.values([node], fixed)[0])
+
+    @_entry
+    def values(self, nodes: Sequence[Node], fixed: Fixed | None = None) -> Array:
+        """Nodes that depend on no variable. One that is not finite is refused with its cause."""
+        scope = _scope(fixed)
+        found = np.empty(len(nodes))
+        for position, node in enumerate(nodes):
+            found[position] = self.evaluate(node, scope)
+            if not np.isfinite(found[position]):
+                raise self.trouble or DivergenceError(None, "through a division by 0")
+        return found
+
+    def matrix(
+        self, entry: Callable[[int, int], Node], size: int, fixed: Fixed | None = None
+    ) -> Array:
+        """A symmetric matrix from its lower triangle."""
+        rows, columns = np.tril_indices(size)
+        found = np.empty((size, size))
+        nodes = [entry(j, k) for j, k in zip(rows.tolist(), columns.tolist(), strict=True)]
+        found[rows, columns] = found[columns, rows] = self.values(nodes, fixed)
+        return found
+
+    @_entry
+    def at(
+        self, nodes: Sequence[Node], points: Mapping[str, ArrayLike], fixed: Fixed | None = None
+    ) -> Array:
+        """One row of values for each node, at points given by variable and column names."""
+        arrays = {name: np.asarray(values, dtype=float) for name, values in points.items()}
+        size = max([values.size for values in arrays.values()], default=1)
+        leaves = in_order(frozenset().union(*[node.variables for node in nodes]))
+        found = np.empty((len(nodes), size))
+        for start in range(0, size, _POINTS_AT_ONCE):
+            part = slice(start, start + _POINTS_AT_ONCE)
+            block = {k: v[part] if v.size > 1 else v.reshape(()) for k, v in arrays.items()}
+            count = min(_POINTS_AT_ONCE, size - start)
+            try:
+                scope = _scope(fixed).plus({v: _at(v, block, count) for v in leaves})
+                for row, node in zip(found, nodes, strict=True):
+                    row[part] = self.evaluate(node, scope)
+            except KeyError as missing:
+                raise InputError(f"a value of {missing} is needed at each point.") from None
+            self.store.forget_passing()
+        return found
+
+    @_entry
+    def draw(
+        self,
+        variables: Iterable[Variable],
+        size: int,
+        rng: np.random.Generator,
+        rows: Array | None = None,
+    ) -> dict[str, Array]:
+        """Points for `at`, drawn from the declared laws. `rows` fixes the rows of the frame."""
+        points: dict[str, Array] = {}
+        for variable, binding in draw_scope(self, variables, size, rng, rows).bindings.items():
+            points |= binding.values if variable.is_frame else {variable.name: binding.values}
+        return points
+
+    @_entry
+    def tabulate(self, nodes: Sequence[Node], fixed: Fixed | None = None) -> tuple[Array, Array]:
+        """Weights, and a row of values for each node, on a joint rule split at their breakpoints.
+
+        A frame alone comes row by row, in order. Otherwise points of no weight are left out.
+        """
+        bundle = call("bundle", *nodes)
+        variables = in_order(ancestry(bundle.variables))
+        for variable in variables:
+            variable.full_law()
+        if [variable.is_frame for variable in variables] == [True]:
+            values, weights = self.at(nodes, self.setting.columns, fixed), self.setting.row_weights
+            return np.full(
+                values.shape[1], 1 / values.shape[1]
+            ) if weights is None else weights, values
+        if self.resolution.power:
+            scope = sampled_scope(self, variables, _scope(fixed))
+            parts = [(scope, np.full(scope.shape, 1 / scope.size))]
+        else:
+            parts = [(_scope(fixed), np.ones(()))]
+            for position, variable in enumerate(variables):
+                rest = Integral.of(bundle, variables[position + 1 :]).nested()
+                parts = [piece for part in parts for piece in self._extended(*part, variable, rest)]
+                if sum(scope.size for scope, _ in parts) > MAX_NODES:
+                    raise TooCostlyError
+        tables = []
+        for scope, weights in parts:
+            kept = np.broadcast_to(weights, scope.shape) > 0
+            arrays = [weights, *[self.evaluate(node, scope) for node in nodes]]
+            tables.append(
+                [np.broadcast_to(trimmed(np.asarray(a)), kept.shape)[kept] for a in arrays]
+            )
+        table = np.concatenate(tables, axis=1)
+        return table[0], table[1:]
+
+    def _extended(
+        self, scope: Scope, weights: Array, variable: Variable, integrand: Node
+    ) -> list[tuple[Scope, Array]]:
+        cuts = () if variable.law.discrete else self.cuts(integrand, variable)
+        return [
+            (scope.plus({variable: binding}), weights * rule.weights)
+            for binding, rule in self.bound_axes(variable, cuts, scope, scope.free_axis())
+        ]
+
+    def _integral(self, node: Integral, scope: Scope) -> Array:
+        return (
+            self.integrate(node, scope)
+            if len(node.over) == 1
+            else integrate_many(self, node, scope)
+        )
+
+    def _by_level(self, node: ByLevel, scope: Scope) -> Array:
+        labels = np.broadcast_arrays(*[self.evaluate(label, scope) for label in node.labels])
+        levels, position = distinct([label.ravel() for label in labels])
+        outer = scope.only(node.inner.free & node.free)
+        axis = -1 - len(scope.shape) if outer.size > 1 else -1
+        bindings = {
+            level(k): self.store.binding((levels.tobytes(), k, axis), (), along(column, axis))
+            for k, column in enumerate(levels.T)
+        }
+        table = reaching(self.evaluate(node.inner, outer.plus(bindings)), axis)
+        position = position.reshape(labels[0].shape) * (table.shape[axis] > 1)
+        if axis == -1:
+            return table.ravel()[position]
+        return np.take_along_axis(table, reaching(position, axis), 0)[0]
+
+    def _group_mean(self, node: GroupMean, scope: Scope) -> Array:
+        if (table := self.store.lasting.get(node)) is None:
+            (row,) = node.variables
+            columns, weights = dict(self.setting.columns), self.setting.row_weights
+            rows = Scope({row: self.store.binding("frame", (), columns)})
+            f, *labels = np.broadcast_arrays(*[self.evaluate(arg, rows) for arg in node.args])
+            levels, position = distinct(labels)
+            means = np.bincount(position, f if weights is None else f * weights)
+            table = LevelTable(levels, means / np.bincount(position, weights))
+            self.store.lasting[node] = table
+        return table.at([self.evaluate(label, scope) for label in node.labels])
+
+    def _root(self, node: Root, scope: Scope) -> Array:
+        equation, unknown = node.args
+        root = crossing(lambda x: self.evaluate(equation, scope.trying(unknown, x)))
+        if np.isnan(root).all():
+            self.trouble = NoAnswerError(
+                "a quantile or an unknown function is not pinned down: its equation has no root,"
+                " or jumps past it at an atom of the law. It is not identified as a smooth target."
+            )
+        return root
+
+    def _fit(self, node: Fit, scope: Scope) -> Array:
+        def system(point: Array) -> Array:
+            trial = scope.plus(dict(zip(node.unknowns, map(Binding.passing, point), strict=True)))
+            return np.array([self.evaluate(part, trial) for part in node.system], dtype=float)
+
+        start = np.array([self.evaluate(part, scope) for part in node.start], dtype=float)
+        others = np.random.default_rng(0).normal(size=(4, len(start)))
+        return least_squares(system, [start, start + 1, start + 0.01, *others])
+
+    def _solved(self, node: Solved, scope: Scope) -> Array:
+        return self.evaluate(node.args[0], scope)[node.data[1]]
+
+    binders: ClassVar = {
+        Integral: _integral,
+        ByLevel: _by_level,
+        GroupMean: _group_mean,
+        Root: _root,
+        Fit: _fit,
+        Solved: _solved,
+    }
+
+
+def _scope(fixed: Fixed | None) -> Scope:
+    return Scope({leaf: Binding.passing(value) for leaf, value in (fixed or {}).items()})
+
+
+def _at(variable: Variable, points: dict[str, Array], size: int) -> Binding:
+    if variable.is_frame:
+        return Binding.passing_rows({k: np.broadcast_to(v, size) for k, v in points.items()}, size)
+    return Binding.passing(points[variable.name])

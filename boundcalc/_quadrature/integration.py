@@ -1,0 +1,159 @@
+"""The value of an integral over one variable."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from boundcalc._language.algebra import roots
+from boundcalc._language.functions import Array
+from boundcalc._language.graph import Node
+from boundcalc._population.integrals import Integral
+from boundcalc._population.variables import VALUE, Variable
+from boundcalc._quadrature import axes, common, rules
+from boundcalc._quadrature.axes import Axis
+from boundcalc._quadrature.breakpoints import Breakpoints, Cut, slope_between_jumps
+from boundcalc._quadrature.evaluator import Evaluator, Setting
+from boundcalc._quadrature.rules import Resolution
+from boundcalc._quadrature.scope import Binding, Scope, along, stacked, trimmed
+from boundcalc._quadrature.summation import weighted_sum
+from boundcalc._quadrature.zeros import locate
+
+BLOCK = 1 << 17
+_ROW_BLOCK = 1 << 15
+Anchors = Mapping[Variable, frozenset[Variable]]
+
+
+class Integrator(Evaluator):
+    """`anchors` lists, for some variables, the only others that their nodes may move with."""
+
+    def __init__(
+        self, setting: Setting, resolution: Resolution, breakpoints: Breakpoints, anchors: Anchors
+    ) -> None:
+        super().__init__(setting, resolution)
+        self.breakpoints, self.anchors = breakpoints, anchors
+        self.rough = False  # whether a jump could not be given a breakpoint
+        self.hermite: set[Variable] = set()  # variables whose tails no rule has followed
+        self.wide: set[Variable] = set()  # variables integrated many at a time
+
+    def integrate(self, node: Integral, scope: Scope) -> Array:
+        (variable,) = node.over
+        cuts = () if variable.law.discrete else self.cuts(node.integrand, variable)
+        width = self._width(variable) * (1 + len(cuts))
+        if scope.size > 1 and scope.size * width > 2 * BLOCK:
+            axis, parts = self.store.blocks(scope, BLOCK // width)
+            values = [np.broadcast_to(self.integrate(node, part), part.shape) for part in parts]
+            return np.concatenate(values, axis)
+        axis = scope.free_axis()
+        if node.surface:
+            pieces = iter([self._on_surface(node.surface, variable, scope, axis)])
+        else:
+            pieces = self.bound_axes(variable, cuts, scope, axis)
+        total = np.zeros(())
+        for binding, rule in pieces:
+            f = self.evaluate(node.integrand, scope.plus({variable: binding}))
+            total = total + weighted_sum(self, f, rule, axis, variable, node.lenient)
+            self.work += 2 * f.size
+        return trimmed(total)
+
+    def cuts(self, integrand: Node, variable: Variable) -> tuple[Cut, ...]:
+        cuts = self.breakpoints.cuts(self, integrand, variable)
+        if variable not in self.anchors:
+            return cuts
+        kept = tuple([cut for cut in cuts if cut.g.variables <= self.anchors[variable]])
+        self.rough |= any(not cut.graded for cut in cuts if cut not in kept)
+        return kept
+
+    def _width(self, variable: Variable) -> int:
+        if variable.is_frame:
+            return min(_ROW_BLOCK, len(next(iter(self.setting.columns.values()))))
+        level = self.resolution.level(variable)
+        if variable in self.resolution.gauss:
+            return len(rules.legendre(min(level, rules.TOP_GAUSS_LEVEL)).p)
+        return len(variable.law.levels) or len(rules.tanh_sinh(level).p)
+
+    def bound_axes(
+        self, variable: Variable, cuts: tuple[Cut, ...], scope: Scope, axis: int
+    ) -> Iterator[tuple[Binding, Axis]]:
+        """The variable's rule; a long frame comes in several parts."""
+        if variable.is_frame:
+            yield from self._rows(axis)
+            return
+        law = variable.law
+        moving = frozenset().union(*[cut.g.free for cut in cuts]) - {variable}
+        key = scope.key(moving | law.free)
+        shelf, origin = self.store.shelf(key), (variable, cuts, axis)
+        if (made := shelf.get((origin, key))) is None:
+            pinned = variable in self.anchors and not variable.parents <= self.anchors[variable]
+            rule = self._axis(variable, cuts, scope.only(moving | law.free), axis, pinned)
+            # Nodes that do not move with the parents are the same wherever those stand.
+            parents = scope.key(moving) if pinned or law.levels else key
+            made = self.store.binding(origin, parents, rule.values), rule
+            self.store.keep(shelf, (origin, key), made, 2 * rule.values.size + rule.weights.size)
+        yield made
+
+    def _rows(self, axis: int) -> Iterator[tuple[Binding, Axis]]:
+        columns, weights = self.setting.columns, self.setting.row_weights
+        count = len(next(iter(columns.values())))
+        for start in range(0, count, _ROW_BLOCK):
+            part = slice(start, start + _ROW_BLOCK)
+            values = {name: along(column[part], axis) for name, column in columns.items()}
+            size = min(_ROW_BLOCK, count - start)
+            shares = np.full(size, 1 / count) if weights is None else weights[part]
+            binding = self.store.binding(("rows", axis, start), (), values)
+            yield binding, Axis(values, along(shares, axis))
+
+    def _axis(
+        self, variable: Variable, cuts: tuple[Cut, ...], scope: Scope, axis: int, pinned: bool
+    ) -> Axis:
+        law, level = variable.law, self.resolution.level(variable)
+        if law.levels:
+            return axes.discrete_axis(self, variable, scope, axis)
+        self.refinable.add(variable)
+        if law.discrete and pinned:
+            count = common.count_limit(self.breakpoints.pilot(self, variable), level)
+            return axes.weighted_counts(self, law, scope, axis, np.zeros(()), count)
+        if law.discrete:
+            return axes.discrete_axis(self, variable, scope, axis)
+        if variable.name in self.setting.rules:
+            return axes.whole_axis(self, law, scope, axis, self.setting.rules[variable.name])
+        guide = common.reference(law, self.breakpoints.pilot(self, variable)) if pinned else law
+        low, high = axes.support(self, guide, scope)
+        found = locate(self, cuts, variable, guide, scope, axis)
+        graded = [x for cut, points in zip(cuts, found, strict=True) if cut.graded for x in points]
+        slack = 1e-9 * (high - low) if guide.flat else 0
+        gauss = (
+            variable in self.resolution.gauss
+            and level <= rules.TOP_GAUSS_LEVEL
+            and not pinned
+            and not any(((x >= low - slack) & (x <= high + slack)).any() for x in graded)
+        )
+        edges = axes.panel_edges([x for points in found for x in points], low, high, axis, level)
+        rule = axes.continuous_axis(self, guide, scope, axis, edges, level, gauss)
+        if rule.ends is None and not guide.flat:
+            self.hermite.add(variable)
+        if not pinned:
+            return rule
+        self.rough |= any(edge.variables for edge in law.support if edge)
+        weights = common.reweighted(self, law, guide, scope.trying(VALUE, rule.values), rule, axis)
+        return replace(rule, weights=weights, ends=None)
+
+    def _on_surface(
+        self, g: Node, variable: Variable, scope: Scope, axis: int
+    ) -> tuple[Binding, Axis]:
+        """The roots of g, each weighted by the density there over |g′|."""
+        law, cut = variable.law, Cut(g, roots(g, variable), False)
+        cuts = [*self.breakpoints.cuts(self, g, variable), cut]
+        self.refinable.add(variable)
+        found = locate(self, cuts, variable, law, scope, axis)[-1]
+        values = np.sort(stacked(found or [np.array(np.nan)], axis), axis)
+        binding = Binding.passing(values)
+        at = scope.plus({variable: binding})
+        slope = abs(self.evaluate(slope_between_jumps(g, variable), at))
+        density = self.evaluate(law.density(variable), at)
+        # A formula can give a value that is no root, as squaring does.
+        scale = abs(values) + self.evaluate(law.location_scale[1], scope)
+        true = np.isfinite(values) & (abs(self.evaluate(g, at)) <= 1e-6 * slope * scale)
+        return binding, Axis(values, np.where(true & (density > 0), density / slope, 0.0))

@@ -1,0 +1,186 @@
+"""Arrays of values for the leaves of the graph.
+
+Each variable that is being integrated lies along an axis of its own, counted from the right, so
+NumPy's broadcasting builds a tensor grid only where an expression needs one.
+"""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Hashable, Iterator, Mapping
+from dataclasses import dataclass
+from itertools import count
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from boundcalc._errors import NoAnswerError
+from boundcalc._language.functions import Array
+from boundcalc._language.graph import Node
+
+_MAX_AXES = 24
+_passing = count(-1, -1)
+
+
+class TooCostlyError(NoAnswerError):
+    """The grid would pass the limit on work or memory."""
+
+    def __init__(self) -> None:
+        super().__init__(
+            "the integrals need more grid points than the limit allows, so no accuracy can be"
+            " stated. Use fewer dependent continuous variables, or fewer breakpoints."
+        )
+
+
+@dataclass(frozen=True, slots=True)
+class Binding:
+    """The values of one leaf; for a frame's row, a dictionary of columns.
+
+    Bindings with equal `key` hold equal values. A negative key marks values that will not return.
+    """
+
+    key: int
+    values: Any
+    shape: tuple[int, ...]
+
+    @classmethod
+    def passing(cls, values: Array | float) -> Binding:
+        return cls(next(_passing), np.asarray(values, dtype=float), np.shape(values))
+
+    @classmethod
+    def passing_rows(cls, columns: Mapping[str, Array], size: int) -> Binding:
+        return cls(next(_passing), columns, (size,))
+
+
+class Scope:
+    __slots__ = ("_keys", "bindings")
+
+    def __init__(self, bindings: Mapping[Any, Binding]) -> None:
+        self.bindings = bindings
+        self._keys: dict[frozenset[Node], tuple[int, ...]] = {}
+
+    def key(self, leaves: frozenset[Node]) -> tuple[int, ...]:
+        key = self._keys.get(leaves)
+        if key is None:
+            ordered = sorted(leaves, key=lambda leaf: leaf.order)
+            key = self._keys[leaves] = tuple([self.bindings[leaf].key for leaf in ordered])
+        return key
+
+    def only(self, leaves: frozenset[Node]) -> Scope:
+        return Scope({leaf: self.bindings[leaf] for leaf in leaves})
+
+    def plus(self, bindings: Mapping[Any, Binding]) -> Scope:
+        return Scope({**self.bindings, **bindings})
+
+    def trying(self, leaf: Node, values: Array | float) -> Scope:
+        return self.plus({leaf: Binding.passing(values)})
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return np.broadcast_shapes(*[binding.shape for binding in self.bindings.values()])
+
+    @property
+    def size(self) -> int:
+        return prod(self.shape)
+
+    def free_axis(self) -> int:
+        """The first unused axis, as a negative index."""
+        shape = self.shape
+        axis = next((-k for k in range(1, len(shape) + 1) if shape[-k] == 1), -len(shape) - 1)
+        if -axis > _MAX_AXES:
+            raise TooCostlyError
+        return axis
+
+
+class Store:
+    """Computed arrays. The oldest go first when memory is short; small ones are worth keeping."""
+
+    def __init__(self, capacity: int) -> None:
+        self.lasting: dict[Hashable, Any] = {}
+        self.passing: dict[Hashable, Any] = {}
+        self._large: deque[tuple[dict[Hashable, Any], Hashable, int]] = deque()
+        self._room = capacity
+        self._keys: dict[Hashable, int] = {}
+
+    def shelf(self, key: tuple[int, ...]) -> dict[Hashable, Any]:
+        return self.passing if key and min(key) < 0 else self.lasting
+
+    def keep(self, shelf: dict[Hashable, Any], key: Hashable, value: Any, size: int) -> None:
+        shelf[key] = value
+        if size > 256:
+            self._large.append((shelf, key, size))
+            self._room -= size
+            while self._room < 0 and len(self._large) > 1:
+                old_shelf, old_key, old_size = self._large.popleft()
+                old_shelf.pop(old_key, None)
+                self._room += old_size
+
+    def forget_passing(self) -> None:
+        if self.passing:
+            self.passing.clear()
+            while self._large and self._large[-1][0] is self.passing:
+                self._room += self._large.pop()[2]
+
+    def binding(self, origin: Hashable, parents: tuple[int, ...], values: Any) -> Binding:
+        """A binding that gets the same key whenever it is made the same way."""
+        shape = next(iter(values.values())).shape if isinstance(values, dict) else values.shape
+        if self.shelf(parents) is self.passing:
+            return Binding(next(_passing), values, shape)
+        return Binding(self._keys.setdefault((origin, parents), len(self._keys)), values, shape)
+
+    def blocks(self, scope: Scope, size: int) -> tuple[int, Iterator[Scope]]:
+        """`scope` cut along its longest axis into parts of about `size` points."""
+        shape = scope.shape
+        axis = int(np.argmax(shape)) - len(shape)
+        step = max(1, size * shape[axis] // prod(shape))
+
+        def part(binding: Binding, start: int) -> Binding:
+            if len(binding.shape) < -axis or binding.shape[axis] == 1:
+                return binding
+            index = (..., slice(start, start + step), *[slice(None)] * (-1 - axis))
+            values = binding.values
+            if isinstance(values, dict):
+                values = {name: column[index] for name, column in values.items()}
+            else:
+                values = values[index]
+            return self.binding((axis, start, step), (binding.key,), values)
+
+        return axis, (
+            Scope({leaf: part(binding, start) for leaf, binding in scope.bindings.items()})
+            for start in range(0, shape[axis], step)
+        )
+
+
+def along(values: Array, axis: int) -> Array:
+    """A vector laid along `axis`."""
+    return values.reshape((-1,) + (1,) * (-1 - axis))
+
+
+def reaching(values: Array, axis: int) -> Array:
+    """`values` with enough dimensions to have `axis`."""
+    values = np.asarray(values)
+    return values.reshape((1,) * (-axis - values.ndim) + values.shape)
+
+
+def stacked(arrays: list[Array], axis: int) -> Array:
+    """Arrays joined along `axis` and broadcast along every other."""
+    arrays = [reaching(array, axis) for array in arrays]
+    others = [(*a.shape[:axis], 1, *a.shape[a.ndim + axis + 1 :]) for a in arrays]
+    shape = np.broadcast_shapes(*others)
+    return np.concatenate(
+        [np.broadcast_to(a, np.broadcast_shapes(a.shape, shape)) for a in arrays], axis
+    )
+
+
+def span(values: Array, axis: int, start: int | None, stop: int | None, step: int = 1) -> Array:
+    index: Any = (..., slice(start, stop, step), *[slice(None)] * (-1 - axis))
+    return values[index]
+
+
+def trimmed(values: Array) -> Array:
+    """Without leading axes of length 1."""
+    shape = values.shape
+    while shape and shape[0] == 1:
+        shape = shape[1:]
+    return values.reshape(shape)

@@ -1,0 +1,93 @@
+"""Integrals over many variables: a tensor rule while that is affordable, else Sobol points."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from boundcalc._language.functions import Array
+from boundcalc._population.expectation import tensor_size
+from boundcalc._population.integrals import Integral
+from boundcalc._population.variables import Variable
+from boundcalc._quadrature.axes import discrete_axis
+from boundcalc._quadrature.draws import quantiles
+from boundcalc._quadrature.evaluator import DivergenceError
+from boundcalc._quadrature.integration import BLOCK, Integrator
+from boundcalc._quadrature.scope import Scope, TooCostlyError, along, reaching, trimmed
+
+_MAX_TENSOR = 2_000_000
+_POINTS_AT_ONCE = 1 << 14
+
+
+def integrate_many(grid: Integrator, node: Integral, scope: Scope) -> Array:
+    grid.wide.update(node.over)
+    if not grid.resolution.power:
+        if tensor_size(node.over, 11) > _MAX_TENSOR:
+            raise TooCostlyError
+        return grid.evaluate(node.nested(), scope)
+    integrand, over = node.integrand, list(node.over)
+    leaves = [v for v in over if not v.law.discrete and not any(v in u.parents for u in over)]
+    # Integrating one variable across a jump makes the rest smooth, and finds a rare event.
+    crossed = [v for v in leaves if grid.cuts(integrand, v)]
+    crossed.sort(key=lambda v: sum(not cut.graded for cut in grid.cuts(integrand, v)))
+    probe = grid.resolution.probe
+    if isinstance(probe, Variable) and probe in over and not probe.parents.intersection(over):
+        rest = Integral.of(integrand, [v for v in over if v is not probe], lenient=node.lenient)
+        return grid.evaluate(Integral.of(rest, [probe], lenient=node.lenient), scope)
+    for kept in [v for v in leaves if v == probe] or crossed[-1:]:
+        over.remove(kept)
+        integrand = Integral.of(integrand, [kept], lenient=node.lenient)
+    points = _points(len(over), grid.resolution.power, grid.resolution.seed)
+    step = max(1, min(_POINTS_AT_ONCE, BLOCK // scope.size))
+    axis, total = scope.free_axis(), np.zeros(())
+    for start in range(0, points.shape[1], step):
+        block = points[:, start : start + step]
+        inner = _placed(grid, over, block, scope, axis, (start, step))
+        f = reaching(grid.evaluate(integrand, inner), axis)
+        total = total + f.mean(axis, keepdims=True) * block.shape[1]
+    if not np.isfinite(total).all():
+        grid.trouble = grid.trouble or DivergenceError(None, "where its integrand overflows")
+    return trimmed(total / points.shape[1])
+
+
+def sampled_scope(grid: Integrator, over: list[Variable], scope: Scope) -> Scope:
+    points = _points(len(over), grid.resolution.power, grid.resolution.seed)
+    grid.wide.update(over)
+    return _placed(grid, over, points, scope, scope.free_axis(), None)
+
+
+@lru_cache(4)
+def _points(dimension: int, power: int, seed: int) -> Array:
+    from scipy.stats import qmc
+
+    return qmc.Sobol(dimension, rng=seed, bits=52).random_base2(power).T.copy() + 2.0**-53
+
+
+def _placed(
+    grid: Integrator, over: list[Variable], block: Array, scope: Scope, axis: int, part: object
+) -> Scope:
+    """Each variable at its own coordinate of the points, through its quantile function."""
+    for variable, u in zip(over, block, strict=True):
+        key = scope.key(variable.law.free)
+        shelf, origin = grid.store.shelf(key), (variable, tuple(over), axis, part)
+        if (binding := shelf.get((origin, key))) is None:
+            values = _quantile(grid, variable, along(u, axis), scope.only(variable.law.free))
+            binding = grid.store.binding(origin, key, values)
+            grid.store.keep(shelf, (origin, key), binding, len(u))
+            grid.work += 20 * len(u)
+        scope = scope.plus({variable: binding})
+    return scope
+
+
+def _quantile(grid: Integrator, variable: Variable, u: Array, scope: Scope) -> object:
+    if variable.is_frame:
+        columns, weights = grid.setting.columns, grid.setting.row_weights
+        count = len(next(iter(columns.values())))
+        rows = (u * count).astype(int) if weights is None else np.searchsorted(weights.cumsum(), u)
+        return {name: column[np.minimum(rows, count - 1)] for name, column in columns.items()}
+    if not variable.law.discrete:
+        return quantiles(grid, variable.law, scope, u, 1 - u)
+    axis = -1 - max(u.ndim, len(scope.shape))
+    rule = discrete_axis(grid, variable, scope, axis)
+    chosen = (rule.weights.cumsum(axis)[:-1] < u).sum(axis, keepdims=True)
+    values = np.broadcast_to(rule.values, (len(rule.values), *chosen.shape[1:]))
+    return np.take_along_axis(values, chosen, 0)[0]

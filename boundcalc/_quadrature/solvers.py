@@ -1,0 +1,98 @@
+"""Roots and least squares for functions that are evaluated on whole arrays."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from boundcalc._language.functions import Array
+
+Residual = Callable[[Array], Array]
+_EPS = np.finfo(float).eps
+
+
+def narrow(f: Residual, a: Array, b: Array, fa: Array, fb: Array) -> tuple[Array, Array]:
+    """Chandrupatla's method on brackets [a, b]: the roots, and how far f jumps across each.
+
+    SciPy's version drops converged entries, which would break the layout of a grid.
+    """
+    a, b, fa, fb = np.broadcast_arrays(a, b, fa, fb)
+    negligible = _EPS * np.minimum(abs(fa), abs(fb))
+    floor = _EPS**2 * abs(b - a)
+    step: Array = np.full(a.shape, 0.5)
+    done = ~(np.sign(fa) * np.sign(fb) < 0)
+    for _ in range(200):
+        if done.all():
+            break
+        x = np.where(done, a, a + step * (b - a))
+        fx = np.where(done, fa, f(x))
+        kept = done | (np.sign(fx) == np.sign(fa))
+        c, fc = np.where(kept, a, b), np.where(kept, fa, fb)
+        b, fb = np.where(kept, b, a), np.where(kept, fb, fa)
+        a, fa = x, fx
+        limit = (_EPS * abs(a) + floor) / abs(b - a)
+        done = done | (limit > 0.5) | ~(abs(fa) > negligible)
+        share, rise = (a - b) / (c - b), (fa - fb) / (fc - fb)
+        guess = fa / (fb - fa) * fc / (fb - fc) + (c - a) / (b - a) * fa / (fc - fa) * fb / (
+            fc - fb
+        )
+        trusted = (rise**2 < share) & ((1 - rise) ** 2 < 1 - share)
+        step = np.clip(np.where(trusted, guess, 0.5), limit, 1 - limit)
+    best = np.minimum(abs(fa), abs(fb))
+    root = np.where(abs(fa) <= abs(fb), a, b)
+    return np.where(np.isnan(best), np.nan, root), np.where(best > negligible, abs(fb - fa), 0.0)
+
+
+def crossing(f: Residual) -> Array:
+    """Where a monotone f changes sign; NaN if it never does, or does so by a jump."""
+    fa = fb = start = np.asarray(f(np.zeros(())))
+    a, b = np.zeros(start.shape), np.zeros(start.shape)
+    inner = {1: (a, fa), -1: (a, fa)}
+    found = start == 0
+    for reach in [*(4.0 ** np.arange(16)), *(10.0 ** np.arange(10, 300, 8))]:
+        for side, (x, fx) in inner.items():
+            if not found.all():
+                outer = np.broadcast_to(f(np.array(side * reach)), start.shape)
+                new = ~found & (np.sign(outer) * np.sign(fx) <= 0)
+                a, fa = np.where(new, x, a), np.where(new, fx, fa)
+                b, fb = np.where(new, side * reach, b), np.where(new, outer, fb)
+                found = found | new
+                inner[side] = (np.array(side * reach), outer)
+    root, jump = narrow(f, a, b, fa, fb)
+    return np.where(found & (jump <= 1e-6 * abs(fb - fa)), root, np.nan)
+
+
+def least_squares(system: Callable[[Array], Array], starts: Sequence[Array]) -> Array:
+    """Levenberg–Marquardt. `system` gives the objective, half its gradient, and the normal matrix.
+
+    A solution has objective 0, so the search ends with the first start that comes near it.
+    """
+    best, least = starts[0], np.inf
+    for start in starts:
+        point, first, reached = _descend(system, start)
+        if reached < least:
+            best, least = point, reached
+        if reached <= 1e-18 * first:
+            break
+    return best
+
+
+def _descend(system: Callable[[Array], Array], point: Array) -> tuple[Array, float, float]:
+    size, state, damping = len(point), system(point), 0.0
+    first = state[0]
+    for _ in range(200):
+        if not np.isfinite(state).all() or damping > 1e12:
+            break
+        gradient, normal = state[1 : 1 + size], state[1 + size :].reshape(size, size)
+        scale = np.sqrt(np.where(np.diag(normal) > 0, np.diag(normal), 1))
+        scaled = normal / np.outer(scale, scale) + damping * np.eye(size)
+        step = np.linalg.lstsq(scaled, -gradient / scale, rcond=1e-15)[0] / scale
+        if (abs(step) <= _EPS * abs(point)).all() or state[0] <= 1e-40 * first:
+            break
+        trial = system(point + step)
+        if np.isfinite(trial).all() and trial[0] < state[0]:
+            point, state, damping = point + step, trial, damping / 10 if damping > 1e-6 else 0.0
+        elif state[0] <= 1e-26 * first:
+            break
+        else:
+            damping = max(10 * damping, 1e-4)
+    return point, first, state[0] if np.isfinite(state[0]) else np.inf

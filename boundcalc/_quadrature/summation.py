@@ -1,0 +1,94 @@
+"""The weighted sum along an axis, with what lies past its last points, if that is finite."""
+
+import numpy as np
+
+from boundcalc._language.functions import Array
+from boundcalc._population.variables import Variable
+from boundcalc._quadrature import rules
+from boundcalc._quadrature.axes import Axis, Ends
+from boundcalc._quadrature.evaluator import DivergenceError, Evaluator
+from boundcalc._quadrature.scope import reaching, span
+
+_DIVERGENT = 1 - 1e-4  # an integrand like p^−α has no integral from α = 1 on
+
+
+def weighted_sum(
+    grid: Evaluator, f: Array, rule: Axis, axis: int, variable: Variable, lenient: bool = False
+) -> Array:
+    """NaN where the integral is infinite, with the cause left in `grid.trouble`."""
+    terms = reaching(f * rule.weights, axis)
+    total = terms.sum(axis, keepdims=True)
+    if not np.isfinite(total.sum()):
+        total = _without_overflow(grid, terms, rule, axis, variable)
+    f = reaching(f, axis)
+    if rule.ends and f.shape[axis] > 1 and not grid.resolution.horizon:
+        for side in (0, 1):
+            total = total + _past_end(
+                grid, f, terms, total, rule.ends, side, axis, variable, lenient
+            )
+    return total
+
+
+def _without_overflow(
+    grid: Evaluator, terms: Array, rule: Axis, axis: int, variable: Variable
+) -> Array:
+    """Points that overflow are left out only where they and their neighbours weigh nothing."""
+    weights = np.broadcast_to(rule.weights, terms.shape)
+    lost = ~np.isfinite(terms) & (weights != 0)
+    terms = np.where(np.isfinite(terms), terms, 0)
+    beside = np.roll(lost, 1, axis) | np.roll(lost, -1, axis)
+    lost_mass = np.where(lost, weights, 0).sum(axis, keepdims=True)
+    border = (abs(terms) * beside).sum(axis, keepdims=True)
+    harmless = (lost_mass < 1e-12) & (border <= 1e-13 * abs(terms).sum(axis, keepdims=True))
+    if not harmless.all() and (grid.trouble is None or not (lost_mass[~harmless] > 0.9).all()):
+        worst = np.unravel_index(np.argmax(np.where(lost & ~harmless, weights, -1)), terms.shape)
+        if variable.is_frame:
+            at = {k: np.broadcast_to(v, terms.shape)[worst] for k, v in rule.values.items()}
+            place = "at " + ", ".join(f"{name} = {value:.6g}" for name, value in at.items())
+        else:
+            place = f"near {variable.name} = {np.broadcast_to(rule.values, terms.shape)[worst]:.6g}"
+        grid.trouble = DivergenceError(variable, place)
+    return np.where(harmless, terms.sum(axis, keepdims=True), np.nan)
+
+
+def _past_end(
+    grid: Evaluator,
+    f: Array,
+    terms: Array,
+    total: Array,
+    ends: Ends,
+    side: int,
+    axis: int,
+    variable: Variable,
+    lenient: bool,
+) -> Array | float:
+    """Fit a power law to the probes at one end of every panel, and integrate it."""
+    count = f.shape[axis] // (ends.edges.shape[axis] - 1)
+
+    def probe(k: int) -> Array:
+        start = count - 1 - k if side else k
+        return span(f, axis, start, None, count)
+
+    near, middle, far = probe(0), probe(1), probe(2)
+    stake = abs(near - middle) * ends.cuts[side] * ends.mass
+    if not (stake > 1e-16 * abs(total)).any():
+        return 0.0
+    size = np.nansum(abs(np.where(np.isfinite(terms), terms, 0)), axis, keepdims=True)
+    matters = np.isfinite(stake) & (stake > 1e-16 * size)
+    outer, inner = [
+        np.log(a / b) / np.log(rules.PROBE_RATIO) for a, b in ((near, middle), (middle, far))
+    ]
+    diverges = matters & (outer >= _DIVERGENT) & (inner >= 0.9)
+    fits = matters & (outer < _DIVERGENT) & (abs(outer - inner) < 0.2)
+    added = np.zeros(fits.shape)
+    cut, exponent, scale = [
+        np.broadcast_to(a, fits.shape)[fits] for a in (ends.cuts[side], outer, near * ends.mass)
+    ]
+    added[fits] = scale * rules.beyond_cut(ends.level, cut, exponent)
+    if diverges.any() and not lenient:
+        added[diverges] = np.nan
+        edges = np.delete(ends.edges, side - 1, axis)
+        edge = np.broadcast_to(edges, fits.shape)[diverges][0]
+        goal = f"{edge + 0.0:.6g}" if np.isfinite(edge) else "+∞" if edge > 0 else "−∞"
+        grid.trouble = DivergenceError(variable, f"as {variable.name} → {goal}")
+    return added.sum(axis, keepdims=True)

@@ -1,0 +1,77 @@
+"""Where, along one variable, the cuts of an integrand fall."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import special
+
+from boundcalc._language.functions import Array
+from boundcalc._language.graph import Node
+from boundcalc._population.law import Law
+from boundcalc._population.variables import Variable
+from boundcalc._quadrature.breakpoints import Cut, slope_between_jumps
+from boundcalc._quadrature.draws import quantiles
+from boundcalc._quadrature.evaluator import Evaluator
+from boundcalc._quadrature.scope import Scope, TooCostlyError, along, reaching, span, stacked
+from boundcalc._quadrature.solvers import narrow
+
+_MAX_ZEROS = 1000
+
+
+def locate(
+    grid: Evaluator, cuts: Sequence[Cut], variable: Variable, law: Law, scope: Scope, axis: int
+) -> list[list[Array]]:
+    """For each cut, arrays that hold its zeros along `axis`, padded with NaN."""
+    found = [[grid.evaluate(root, scope) for root in cut.roots or ()] for cut in cuts]
+    if any(cut.roots is None for cut in cuts):
+        mesh = _mesh(grid, law, scope, axis, grid.resolution.level(variable))
+        # Cuts come innermost first, and a narrow band lies around a zero of something inside it.
+        for position, cut in enumerate(cuts):
+            if cut.roots is None:
+                known = [point for points in found for point in points]
+                slope = slope_between_jumps(cut.g, variable)
+                if variable in slope.free:
+                    known.append(_search(grid, slope, variable, scope, axis, mesh, known))
+                found[position] = [_search(grid, cut.g, variable, scope, axis, mesh, known)]
+    return found
+
+
+def _mesh(grid: Evaluator, law: Law, scope: Scope, axis: int, level: int) -> Array:
+    """Even in probability and even in normal scores. It changes with the level."""
+    count = int((700 if scope.size < 16 else 40) * 1.3**level)
+    middle = (np.arange(count) + 0.5) / count
+    scores = np.linspace(-12, 12, count // 2)
+    u, s = np.r_[middle, special.ndtr(scores)], np.r_[1 - middle, special.ndtr(-scores)]
+    return quantiles(grid, law, scope, along(u, axis), along(s, axis))
+
+
+def _search(
+    grid: Evaluator,
+    g: Node,
+    variable: Variable,
+    scope: Scope,
+    axis: int,
+    mesh: Array,
+    known: list[Array],
+) -> Array:
+    def residual(x: Array) -> Array:
+        return reaching(grid.evaluate(g, scope.trying(variable, x)), axis)
+
+    low, high = mesh.min(axis, keepdims=True), mesh.max(axis, keepdims=True)
+    # Either side of a known point too, since g may jump there.
+    beside = [point * (1 + shift) + 1e-300 * shift for point in known for shift in (-1e-14, 1e-14)]
+    points = stacked([mesh, *beside], axis)
+    points = np.sort(np.where((points >= low) & (points <= high), points, high), axis)
+    points, values = np.broadcast_arrays(points, residual(points))
+    before, after = span(values, axis, 0, -1), span(values, axis, 1, None)
+    changes = ((before > 0) != (after > 0)) & ~np.isnan(before) & ~np.isnan(after)
+    count = max(1, int(changes.sum(axis).max()))
+    if count > _MAX_ZEROS:
+        raise TooCostlyError
+    first = span(np.argsort(~changes, axis, kind="stable"), axis, 0, count)
+    a, b, fa, fb = [
+        np.take_along_axis(x, first + k, axis) for x in (points, values) for k in (0, 1)
+    ]
+    return np.where(
+        np.take_along_axis(changes, first, axis), narrow(residual, a, b, fa, fb)[0], np.nan
+    )

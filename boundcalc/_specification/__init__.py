@@ -1,0 +1,1 @@
+"""A study as it is declared: population, model, targets and design, bound to the graph."""

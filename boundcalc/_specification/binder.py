@@ -1,0 +1,273 @@
+"""Give a syntax tree its meaning: a node of the graph."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, field
+from fractions import Fraction
+from functools import reduce
+from itertools import pairwise
+from numbers import Real
+from typing import Any, Protocol
+
+from boundcalc._errors import InputError, suggestion
+from boundcalc._input.section import as_number, describe
+from boundcalc._language.functions import PI, complement, where
+from boundcalc._language.graph import (
+    HALF,
+    ZERO,
+    Call,
+    Level,
+    Node,
+    Number,
+    Product,
+    Sum,
+    Unknown,
+    call,
+    combine,
+    is_comparison,
+    multiply,
+    product,
+    substitute,
+)
+from boundcalc._language.syntax import Expression, Syntax, parse
+from boundcalc._population.discrete import Bernoulli
+from boundcalc._population.law import Requirement
+from boundcalc._population.variables import Column, Variable
+from boundcalc._specification import brackets
+from boundcalc._specification.levels import Levels
+from boundcalc._specification.parameters import Indexed, Parameters
+
+_UNARY = (
+    "exp",
+    "log",
+    "abs",
+    "sin",
+    "cos",
+    "tanh",
+    "expit",
+    "logit",
+    "Phi",
+    "probit",
+    "sqrt",
+    "tan",
+)
+_FUNCTIONS = (*_UNARY, "min", "max", "where")
+_TRIGONOMETRIC = ("sin", "cos", "tan")
+MAX_POWER = 10**6
+MAX_HEIGHT = 400
+_MAX_BITS = 8192
+_LARGEST = 10**308
+
+
+class Names(Protocol):
+    levels: Levels
+    parameters: Parameters
+    notes: list[str]
+
+    def lookup(self, name: str) -> Node | Indexed | None: ...
+
+    def known(self) -> Iterable[str]: ...
+
+
+def expression_of(value: Any, label: str, *, equation: bool = False) -> Expression:
+    """Text, a number or a SymPy expression."""
+    if isinstance(value, str):
+        return parse(value, label)
+    if type(value).__module__.startswith("sympy") or hasattr(value, "free_symbols"):
+        from boundcalc._language.sympy_syntax import from_sympy
+
+        return from_sympy(value, label, equation=equation)
+    if isinstance(value, Real) and not isinstance(value, bool):
+        number = as_number(value, label)
+        return parse(repr(number).removesuffix(".0") if abs(number) > 1e-300 else "0", label)
+    raise InputError(f"{label}: expected an expression in quotes, found {describe(value)}.")
+
+
+@dataclass
+class Binder:
+    """`local` names come before the study's own. `unknown` replaces parameters where they are
+    named outright, though not inside a derived variable, which is data."""
+
+    names: Names
+    expression: Expression
+    local: Mapping[str, Node] = field(default_factory=dict)
+    unknown: Mapping[Node, Node] = field(default_factory=dict)
+    functions: Collection[str] = ()
+    requirements: list[Requirement] = field(default_factory=list)
+    _in_angle: int = 0
+
+    def error(self, at: Syntax, cause: str) -> InputError:
+        return self.expression.error(at, cause)
+
+    def value(self, tree: Syntax) -> Node:
+        """A number or a text."""
+        node: Node = getattr(self, f"_{tree.kind}")(tree)
+        if cause := _past_limit(node):
+            raise self.error(tree, cause)
+        return node
+
+    def number(self, tree: Syntax) -> Node:
+        node = self.value(tree)
+        if self.names.levels.texts(node) is None:
+            return node
+        cause = "this is text where a number is needed"
+        if isinstance(node, Column) and (why := self.names.levels.columns[node.name].why_text):
+            cause += f": in the column '{node.name}', {why}"
+        raise self.error(tree, f"{cause}. Compare it with ==, or index a table by it.")
+
+    def truth(self, tree: Syntax) -> Node:
+        node = self.number(tree)
+        if tree.kind in brackets.EVENTS or _is_indicator(node):
+            return node
+        return 1 - call("eq", node, 0)
+
+    def items(self, tree: Syntax) -> list[tuple[str, Node]]:
+        """A list in brackets, or a list or table of parameters, with the keys."""
+        if tree.kind == "list":
+            return [(str(k), self.value(part)) for k, part in enumerate(tree.parts, 1)]
+        found = self.names.lookup(tree.value) if tree.kind == "name" else None
+        if not isinstance(found, Indexed) or found.rank != 1:
+            raise self.error(tree, "expected a list, such as [0.4, 0.6].")
+        return [(key, node) for (key,), node in found.entries.items()]
+
+    def _number(self, tree: Syntax) -> Node:
+        return Number.of(tree.value)
+
+    def _level(self, tree: Syntax) -> Node:
+        return self.names.levels.node(tree.value)
+
+    def _name(self, tree: Syntax) -> Node:
+        name = tree.value
+        found = self.local.get(name) or self.names.lookup(name)
+        if isinstance(found, Indexed):
+            raise self.error(tree, f"'{name}' holds several numbers. Index it, as in {name}[…].")
+        if found is not None:
+            return found if found.variables else substitute(found, self.unknown)
+        if name not in ("PI", "pi", "π"):
+            hint = suggestion(name, [*self.local, *self.names.known()])
+            raise self.error(tree, f"'{name}' is not declared. {hint}")
+        if name != "PI" and not self._in_angle:
+            note = f"In {self.expression.label}, {name} is read as 3.14159…, not as a probability."
+            self.names.notes.append(note)
+        return PI
+
+    def _sum(self, tree: Syntax) -> Node:
+        signs = [1 if sign == "+" else -1 for sign in tree.value]
+        return combine(zip(map(self.number, tree.parts), signs, strict=True))
+
+    def _product(self, tree: Syntax) -> Node:
+        powers = [1 if sign == "*" else -1 for sign in tree.value]
+        factors = list(zip(map(self.number, tree.parts), powers, strict=True))
+        if (ZERO, -1) in factors:
+            raise self.error(tree, "this divides by 0.")
+        return multiply(factors)
+
+    def _power(self, tree: Syntax) -> Node:
+        base, exponent = map(self.number, tree.parts)
+        if isinstance(exponent, Number) and not -MAX_POWER <= exponent.value <= MAX_POWER:
+            raise self.error(tree, f"the exponent is too large: the limit is {MAX_POWER:,}.")
+        return base**exponent
+
+    def _compare(self, tree: Syntax) -> Node:
+        sides = pairwise(zip(tree.parts, map(self.value, tree.parts), strict=True))
+        return product(
+            self._compared(s, *a, *b) for s, (a, b) in zip(tree.value, sides, strict=True)
+        )
+
+    def _compared(self, sign: str, left: Syntax, a: Node, right: Syntax, b: Node) -> Node:
+        if sign in ("==", "!="):
+            same = call("eq", self._comparable(left, a, b), self._comparable(right, b, a))
+            return same if sign == "==" else 1 - same
+        a, b = self.number(left), self.number(right)
+        return call("lt" if len(sign) == 1 else "le", *((a, b) if sign[0] == "<" else (b, a)))
+
+    def _comparable(self, tree: Syntax, node: Node, other: Node) -> Node:
+        """A literal as the same kind of value as `other`: a code of digits may be either."""
+        texts = self.names.levels.texts(other)
+        if isinstance(node, Level | Number) and not isinstance(other, Level | Number):
+            text = node.name if isinstance(node, Level) else f"{float(node.value):.15g}"
+            if texts is not None and text not in texts:
+                raise self.error(tree, f"no unit has the level '{text}'. {suggestion(text, texts)}")
+            if texts is not None:
+                return self.names.levels.node(text)
+            if isinstance(node, Level) and (number := brackets.numeric(text)) is not None:
+                return Number.of(number)
+        if texts is None and not isinstance(other, Number):
+            return self.number(tree)
+        return node
+
+    def _and(self, tree: Syntax) -> Node:
+        return product(map(self.truth, tree.parts))
+
+    def _or(self, tree: Syntax) -> Node:
+        return reduce(lambda a, b: a + complement(a) * b, map(self.truth, tree.parts))
+
+    def _not(self, tree: Syntax) -> Node:
+        return complement(self.truth(tree.parts[0]))
+
+    def _call(self, tree: Syntax) -> Node:
+        name, parts = tree.value, tree.parts
+        if name in self.functions:
+            return Unknown.of(name, *map(self.value, parts))
+        if name == "PI" and not parts:
+            return PI
+        if name not in _FUNCTIONS:
+            hint = suggestion(name, [*_FUNCTIONS, *self.functions])
+            if name in brackets.OPERATORS:
+                hint = f"Write it with square brackets: {name}[…]."
+            elif self.names.lookup(name) is not None:
+                hint = "Write * to multiply."
+            raise self.error(tree, f"'{name}' is not a function. {hint}")
+        wanted = 1 if name in _UNARY else 3 if name == "where" else max(2, len(parts))
+        if len(parts) != wanted:
+            raise self.error(tree, f"{name} takes {wanted} argument{'s' * (wanted > 1)}.")
+        if name == "where":
+            yes, no = self.value(parts[1]), self.value(parts[2])
+            if (self.names.levels.texts(yes) is None) != (self.names.levels.texts(no) is None):
+                raise self.error(tree, "one branch is text and the other is a number.")
+            return where(self.truth(parts[0]), yes, no)
+        self._in_angle += name in _TRIGONOMETRIC
+        args = list(map(self.number, parts))
+        self._in_angle -= name in _TRIGONOMETRIC
+        if name == "sqrt":
+            return args[0] ** HALF
+        if name == "tan":
+            return call("sin", *args) / call("cos", *args)
+        return call(name, *args) if name in _UNARY else reduce(lambda a, b: call(name, a, b), args)
+
+    def _index(self, tree: Syntax) -> Node:
+        if tree.value in brackets.OPERATORS:
+            return brackets.operator(self, tree)
+        return brackets.entry(self, tree)
+
+    def _list(self, tree: Syntax) -> Node:
+        raise self.error(tree, "a list cannot stand here. Declare it in [parameters] and index it.")
+
+    def _keyword(self, tree: Syntax) -> Node:
+        raise self.error(tree, "only a law takes keywords. Write == to compare two values.")
+
+    def _equation(self, tree: Syntax) -> Node:
+        raise self.error(tree, "an equation cannot stand here. Write == to compare two values.")
+
+
+def _is_indicator(node: Node) -> bool:
+    if isinstance(node, Variable):
+        return isinstance(node.law, Bernoulli)
+    if isinstance(node, Product):
+        return all(_is_indicator(arg) and power > 0 for arg, power in node.factors)
+    return isinstance(node, Call) and is_comparison(node)
+
+
+def _past_limit(node: Node) -> str | None:
+    if node.order[0] > MAX_HEIGHT:
+        return f"with its variables written out, this is nested past the limit of {MAX_HEIGHT}."
+    if isinstance(node, Product) and max(map(abs, node.data)) > MAX_POWER:
+        return f"the exponent is too large: the limit is {MAX_POWER:,}."
+    numbers: list[int | Fraction] = [node.value] if isinstance(node, Number) else []
+    if isinstance(node, Sum):
+        numbers = [node.constant, *node.data[1]]
+    for number in numbers:
+        if max(number, -number) > _LARGEST or number.denominator.bit_length() > _MAX_BITS:
+            return "this number is too large or too fine: the limit is 1e±308."
+    return None

@@ -1,0 +1,79 @@
+"""The `[parameters]` of a study: numbers, lists indexed from 1, and tables indexed by level."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from boundcalc._errors import InputError
+from boundcalc._input.section import as_number, as_table
+from boundcalc._language.graph import Node, Parameter
+from boundcalc._language.syntax import canonical
+
+_MAX_RANK = 4
+
+
+@dataclass(frozen=True)
+class Indexed:
+    """A list or a table of parameters. A key holds one text for each index."""
+
+    entries: Mapping[tuple[str, ...], Node]
+
+    @property
+    def rank(self) -> int:
+        return len(next(iter(self.entries)))
+
+
+class Parameters:
+    """A parameter may lack a value, for symbolic work, or be a formula in the others."""
+
+    def __init__(self, table: object) -> None:
+        self.values: dict[str, float] = {}
+        self.nodes: dict[str, Node | Indexed] = {}
+        self.formulas: dict[str, Any] = {}
+        for key, value in as_table(table, "[parameters]").items():
+            name = canonical(key)
+            if _is_formula(value):
+                self.formulas[name] = value
+                continue
+            entries = {at: self._leaf(name, at, item) for at, item in _flattened(name, value, ())}
+            if len({len(at) for at in entries}) > 1:
+                raise InputError(f"[parameters] {name}: its entries are not nested equally deep.")
+            self.nodes[name] = entries.get(()) or Indexed(entries)
+
+    def _leaf(self, name: str, at: tuple[str, ...], value: object) -> Parameter:
+        name = f"{name}[{', '.join(at)}]" if at else name
+        if value is not None:
+            self.values[name] = as_number(value, f"[parameters] {name}")
+        return Parameter.of(name)
+
+    def leaves(self, name: str) -> list[Node]:
+        node = self.nodes[name]
+        return list(node.entries.values()) if isinstance(node, Indexed) else [node]
+
+
+def _is_formula(value: object) -> bool:
+    if not isinstance(value, str):
+        return bool(getattr(value, "free_symbols", False)) or type(value).__name__ == "Rational"
+    try:
+        float(value.replace("−", "-"))
+    except ValueError:
+        return True
+    return False
+
+
+def _flattened(
+    name: str, value: Any, at: tuple[str, ...]
+) -> Iterator[tuple[tuple[str, ...], object]]:
+    if isinstance(value, np.ndarray):
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        value = dict(enumerate(value, 1))
+    if not hasattr(value, "items"):
+        yield at, value
+        return
+    if not len(value) or len(at) == _MAX_RANK:
+        raise InputError(f"[parameters] {name}: it is empty, or nested past {_MAX_RANK} levels.")
+    for key, item in value.items():
+        yield from _flattened(name, item, (*at, str(key).strip()))

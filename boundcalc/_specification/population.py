@@ -1,0 +1,255 @@
+"""The declared population: every name of a study, resolved to a node."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+from boundcalc._errors import InputError, suggestion
+from boundcalc._input.frame import Frame
+from boundcalc._input.section import as_table
+from boundcalc._language.graph import Node, substitute
+from boundcalc._language.operators import outermost
+from boundcalc._language.syntax import canonical
+from boundcalc._population.conditioning import Given, conditioning, inverse
+from boundcalc._population.discrete import Rows
+from boundcalc._population.expectation import lower
+from boundcalc._population.law import Law, Requirement, TwoMoments
+from boundcalc._population.variables import (
+    VALUE,
+    Column,
+    Transformed,
+    Variable,
+    ancestry,
+    in_order,
+)
+from boundcalc._quadrature.evaluator import Setting
+from boundcalc._quadrature.refinement import Quadrature
+from boundcalc._quadrature.rules import given_rule
+from boundcalc._specification.binder import Binder, expression_of
+from boundcalc._specification.catalogue import FAMILIES, LAWS, declared_law, family_requirements
+from boundcalc._specification.levels import Levels
+from boundcalc._specification.parameters import Indexed, Parameters
+from boundcalc._specification.printer import UnprintableError, printed
+
+MAX_VARIABLES = 200
+Check = tuple[str, Requirement]  # with the key that it comes from
+
+
+@dataclass(frozen=True)
+class Definition:
+    """One named variable. `law` is None for a derived one; `uses` holds the names in it."""
+
+    name: str
+    phase: int
+    node: Node
+    law: Law | None
+    text: str
+    uses: tuple[str, ...]
+    checks: tuple[Check, ...] = field(repr=False, default=())
+    moments: tuple[Node, Node] | None = None  # the mean and variance, where they were declared
+
+
+class Population:
+    """`replaced` gives other nodes for some names: see `promoted`."""
+
+    def __init__(
+        self,
+        tables: Mapping[str, Any],
+        frame: Frame | None,
+        replaced: Mapping[str, Node] | None = None,
+        levels: Levels | None = None,
+    ) -> None:
+        self._tables, self.frame, self._replaced = tables, frame, dict(replaced or {})
+        self.parameters = Parameters(tables.get("parameters"))
+        self.levels = levels or Levels()
+        self.notes: list[str] = []
+        columns = {k: self.levels.coded(k, v) for k, v in (frame.columns if frame else {}).items()}
+        self.row = Variable.of("frame", Rows(), list(columns)) if columns else None
+        self._declared = _declarations(tables, self.parameters)
+        self._pending: list[str] = []
+        self._formulas: dict[str, Node] = {}
+        self._found: dict[str, Definition] = {}
+        self.definitions = {name: self._definition(name) for name in self._declared}
+        for name in self.parameters.formulas:
+            self.lookup(name)
+        counts = frame.counts if frame else None
+        weights = None if counts is None else counts / counts.sum()
+        self.setting = Setting(self.parameters.values, columns, weights, self._rules())
+        sources = [d.node.variables for d in self.definitions.values()]
+        self.variables = in_order(ancestry(frozenset(filter(None, [self.row])).union(*sources)))
+
+    @cached_property
+    def quadrature(self) -> Quadrature:
+        return Quadrature(self.setting, self.variables)
+
+    @cached_property
+    def named(self) -> dict[str, Node]:
+        """The frame's columns in use, then the declared variables."""
+        columns: dict[str, Node] = {c.name: c for c in self.row.columns} if self.row else {}
+        return columns | {name: d.node for name, d in self.definitions.items()}
+
+    @cached_property
+    def phase1_names(self) -> list[str]:
+        return [
+            n for n in self.named if n not in self.definitions or self.definitions[n].phase == 1
+        ]
+
+    @cached_property
+    def phase1(self) -> Given:
+        return conditioning([self.named[name] for name in self.phase1_names])
+
+    def known(self) -> Iterable[str]:
+        columns = self.frame.source.names if self.frame else ()
+        return [*self._declared, *self.parameters.nodes, *self.parameters.formulas, *columns]
+
+    def lookup(self, name: str) -> Node | Indexed | None:
+        if name in self._declared:
+            return self._definition(name).node
+        if name in self.parameters.formulas:
+            return self._formula(name)
+        if name in self.parameters.nodes:
+            return self.parameters.nodes[name]
+        header = self.frame.source.resolve(name) if self.frame else None
+        if self.row and header in self.row.data[2]:
+            return Column.of(str(header), self.row)
+        return None
+
+    def binder(self, value: Any, label: str, **options: Any) -> Binder:
+        return Binder(self, expression_of(value, label), **options)
+
+    def bind(self, value: Any, label: str, *, text: bool = False) -> Node:
+        """An expression with its operators worked out. It may be a level if `text` is set."""
+        binder = self.binder(value, label)
+        return lower((binder.value if text else binder.number)(binder.expression.tree))
+
+    def name_of(self, node: Node) -> str | None:
+        return next((name for name, own in self.named.items() if own is node), None)
+
+    def text(self, node: Node) -> str:
+        try:
+            return printed(node, self.named, self.levels)
+        except UnprintableError:
+            return "the form declared"
+
+    def promoted(self, node: Node) -> Population | None:
+        """The same population with `node` as a variable of its own, which can then be given.
+
+        One variable in which `node` is monotone becomes a function of it instead.
+        """
+        settled = ancestry(frozenset().union(*[n.variables for n in self._replaced.values()]))
+        upstream = ancestry(frozenset().union(*[v.parents for v in node.variables]))
+        uses = [name for d in self.definitions.values() for name in d.uses]
+        candidates = in_order(node.variables - settled - upstream)[::-1]
+        candidates.sort(key=lambda v: (v.name in self.phase1_names, uses.count(v.name)))
+        for base in candidates:
+            if not isinstance(base.law, TwoMoments) and (undone := inverse(node, base)):
+                name = self.name_of(node) or f"a function of {base.name}"
+                own = Variable.of(name, Transformed(base, node, undone))
+                replaced = {base.name: substitute(undone, {VALUE: own}), name: own}
+                return Population(self._tables, self.frame, self._replaced | replaced, self.levels)
+        return None
+
+    def _entering(self, name: str, label: str) -> None:
+        if name in self._pending:
+            cycle = " → ".join([*self._pending[self._pending.index(name) :], name])
+            raise InputError(f"{label}: it depends on itself, in the cycle {cycle}.")
+        self._pending.append(name)
+
+    def _formula(self, name: str) -> Node:
+        if name not in self._formulas:
+            label = f"[parameters] {name}"
+            self._entering(name, label)
+            self._formulas[name] = self.bind(self.parameters.formulas[name], label)
+            self._pending.pop()
+            if self._formulas[name].variables:
+                raise InputError(f"{label}: it depends on a variable. Move it to [phase1].")
+        return self._formulas[name]
+
+    def _definition(self, name: str) -> Definition:
+        if name not in self._found:
+            phase, value = self._declared[name]
+            label = f"[phase{phase}] {name}"
+            self._entering(name, label)
+            read = self._by_moments if isinstance(value, Mapping) else self._by_expression
+            found = read(name, phase, value, label)
+            self._pending.pop()
+            self._found[name] = replace(found, node=self._replaced.get(name, found.node))
+        return self._found[name]
+
+    def _by_expression(self, name: str, phase: int, value: Any, label: str) -> Definition:
+        binder = self.binder(value, label)
+        tree, law = binder.expression.tree, None
+        if tree.kind == "call" and tree.value in LAWS:
+            raw, text = declared_law(binder, tree)
+            law = type(raw)(*map(lower, raw.args))
+            node: Node = Variable.of(name, law)
+            binder.requirements += law.requirements()
+        elif tree.kind == "call" and tree.value[:1].isupper() and tree.value != "Phi":
+            raise binder.error(tree, f"'{tree.value}' is not a law. {suggestion(tree.value, LAWS)}")
+        else:
+            derived, text = binder.value(tree), binder.expression.text
+            if outermost(derived):
+                self.notes.append(
+                    f"The expectation or quantile inside {name} counts as a known constant. To"
+                    " count the cost of estimating it, write it in the target instead."
+                )
+            node = lower(derived)
+        checks = tuple((label, requirement) for requirement in binder.requirements)
+        return Definition(name, phase, node, law, text, tuple(tree.names()), checks)
+
+    def _by_moments(self, name: str, phase: int, table: Any, label: str) -> Definition:
+        section = {key for key, value in table.items() if value is not None}
+        keys = ("mean", "variance", "sd", "family")
+        for key in table:
+            if key not in keys:
+                raise InputError(f"{label}: unknown key '{key}'. {suggestion(key, keys)}")
+        spread = [key for key in ("variance", "sd") if key in section]
+        if "mean" not in section or len(spread) != 1:
+            raise InputError(
+                f'{label}: write {{ mean = "…", variance = "…" }}, or sd for variance.'
+            )
+        given = {key: expression_of(table[key], f"{label}.{key}") for key in ("mean", *spread)}
+        mean, variance = [lower(Binder(self, e).number(e.tree)) for e in given.values()]
+        law: Law = TwoMoments(mean, variance)
+        requirements = law.requirements()
+        if spread == ["sd"]:
+            requirements = [replace(requirements[0], demand="sd must not be negative")]
+            law = TwoMoments(mean, variance := variance**2)
+        text = ", ".join(f"{key} {expression.text}" for key, expression in given.items())
+        if "family" in section:
+            family = str(table["family"]).strip().casefold().replace("-", "_").replace(" ", "_")
+            if family not in FAMILIES:
+                hint = suggestion(family, FAMILIES)
+                raise InputError(f"{label}.family: '{table['family']}' is not known. {hint}")
+            law, text = FAMILIES[family](mean, variance), f"{family}, with {text}"
+            requirements += family_requirements(family, mean, variance)
+        uses = tuple(used for expression in given.values() for used in expression.tree.names())
+        checks = tuple((label, requirement) for requirement in requirements)
+        return Definition(
+            name, phase, Variable.of(name, law), law, text, uses, checks, (mean, variance)
+        )
+
+    def _rules(self) -> dict[str, Any]:
+        rules = as_table(self._tables.get("rules"), "rules")
+        continuous = [n for n, d in self.definitions.items() if d.law and not d.law.discrete]
+        for name in rules:
+            if name not in continuous:
+                hint = suggestion(name, continuous)
+                raise InputError(f"rules: '{name}' is not a variable with a continuous law. {hint}")
+        return {name: given_rule(scheme, f"rules['{name}']") for name, scheme in rules.items()}
+
+
+def _declarations(tables: Mapping[str, Any], parameters: Parameters) -> dict[str, tuple[int, Any]]:
+    declared: dict[str, tuple[int, Any]] = {}
+    for phase in (1, 2):
+        for key, value in as_table(tables.get(f"phase{phase}"), f"[phase{phase}]").items():
+            name = canonical(key)
+            if name in declared or name in parameters.nodes or name in parameters.formulas:
+                raise InputError(f"[phase{phase}] {name}: the name is declared twice.")
+            declared[name] = phase, value
+    if len(declared) + len(parameters.formulas) > MAX_VARIABLES:
+        raise InputError(f"The study is past the limit of {MAX_VARIABLES} variables and formulas.")
+    return declared

@@ -1,0 +1,166 @@
+"""A whole study, read from its tables and checked."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from boundcalc._errors import InputError
+from boundcalc._input.frame import Frame, FrameSource
+from boundcalc._input.section import Section, as_table
+from boundcalc._language.graph import ZERO
+from boundcalc._language.syntax import canonical
+from boundcalc._population.conditioning import NotConditionableError
+from boundcalc._population.expectation import expect
+from boundcalc._quadrature.evaluator import computing
+from boundcalc._quadrature.grid import Grid
+from boundcalc._quadrature.refinement import Reading
+from boundcalc._specification.binder import expression_of
+from boundcalc._specification.design import EXPRESSION_KEYS, Design, read_design
+from boundcalc._specification.design_checks import check_design
+from boundcalc._specification.model import Model, Moment, read_model
+from boundcalc._specification.population import Population
+from boundcalc._specification.targets import Target, read_targets
+from boundcalc._specification.validation import Validator
+
+FORMAT = 1
+SECTIONS = ("parameters", "frame", "phase1", "phase2", "model", "target", "design")
+TASKS = ("optimize", "plan", "claims", "estimate")
+KEYS = ("title", "size", "format", *SECTIONS, *TASKS)
+_MAX_PROMOTIONS = 16
+_BREACH = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class Specification:
+    """Reading a study needs no parameter values. `notes` does: it checks the numbers first."""
+
+    title: str
+    size: int | None
+    population: Population
+    model: Model
+    targets: tuple[Target, ...]
+    design: Design
+    tables: Mapping[str, Any]
+
+    @property
+    def names(self) -> list[str]:
+        return [target.name for target in self.targets]
+
+    @cached_property
+    def validator(self) -> Validator:
+        """After it has found the population possible, and true to its model."""
+        validator = Validator(self.population)
+        validator.check_population()
+        validator.check(map(self.model.at_truth, self.model.checks))
+        for restriction in self.model.restrictions:
+            if isinstance(restriction, Moment) and not restriction.feature:
+                self._check_assumption(restriction)
+        validator.check(check for target in self.targets for check in target.checks)
+        return validator
+
+    @cached_property
+    def notes(self) -> tuple[str, ...]:
+        frame = self.population.frame
+        notes = [*check_design(self.design, self.validator), *self.population.notes]
+        if frame and self.size != frame.size:
+            notes.append(
+                f"The frame's {frame.size:,} units stand for a population of {self.size:,}."
+            )
+        return tuple(dict.fromkeys([*(frame.notes if frame else ()), *notes]))
+
+    def _check_assumption(self, moment: Moment) -> None:
+        h = self.model.truth(moment.equation.h)
+        if h is ZERO:
+            return
+
+        def read(grid: Grid) -> Reading[float]:
+            with computing(f"An expectation in the assumption {moment.text}", ""):
+                breach, spread = np.sqrt(grid.values([expect(h**2), expect(moment.residual**2)]))
+            return Reading(np.array([breach]), spread or 1.0, spread or 1.0)
+
+        found = self.population.quadrature.converge(read)
+        breach = float(found.values[0])
+        if breach > found.detail * max(_BREACH, 3 * found.error):
+            fitted = ", at the best values found for its unknowns" * bool(self.model.solved)
+            raise InputError(
+                f"[model] assume: the population breaks the assumption {moment.text}. Its sides"
+                f" differ by {breach:.3g} (root mean square){fitted}. Change the population or the"
+                " assumption. To define a best linear fit instead, use equations with no |, such as"
+                " E[X*(Y - a - b*X)] = 0."
+            )
+
+
+def read_specification(tables: Mapping[str, Any], source: FrameSource | None) -> Specification:
+    top = Section("", tables, (*KEYS, "rules"))
+    if (top.whole("format") or FORMAT) > FORMAT:
+        raise top.error("format", f"this version reads format {FORMAT}. Upgrade boundcalc.")
+    frame = _frame(tables, source) if source else None
+    size = top.whole("size") or (frame.size if frame else None)
+    population = Population(tables, frame)
+    for _ in range(_MAX_PROMOTIONS):
+        try:
+            population.phase1  # noqa: B018
+            model = read_model(tables.get("model"), population)
+            targets = read_targets(tables.get("target"), population, model)
+            design = read_design(tables.get("design"), population, size)
+        except NotConditionableError as error:
+            if (promoted := population.promoted(error.node)) is None:
+                raise _not_conditionable(population, error) from None
+            population = promoted
+        else:
+            title = top.text("title") or ""
+            return Specification(title, size, population, model, targets, design, tables)
+    raise InputError(f"The study conditions on more than {_MAX_PROMOTIONS} derived variables.")
+
+
+def _not_conditionable(population: Population, error: NotConditionableError) -> InputError:
+    sources = ", ".join(sorted(variable.name for variable in error.node.variables))
+    return InputError(
+        f"{population.text(error.node)} is in phase 1 or after a |, but it is a continuous function"
+        f" of {sources} that rises or falls with none that has a full law, so its density is out of"
+        " reach. Declare it by a law of its own, or condition on those variables."
+    )
+
+
+def _frame(tables: Mapping[str, Any], source: FrameSource) -> Frame:
+    """The frame with the columns that the study names. Others may hold anything."""
+    declared = {
+        canonical(name)
+        for section in ("parameters", "phase1", "phase2")
+        for name in as_table(tables.get(section), f"[{section}]")
+    }
+    model = as_table(tables.get("model"), "[model]")
+    declared |= {str(name) for name in _leaves(model.get("unknown"))}
+    design = as_table(tables.get("design"), "[design]")
+    optimize = as_table(tables.get("optimize"), "[optimize]")
+    names = _names([tables.get("phase1"), tables.get("phase2"), tables.get("target")])
+    names += _names([model.get("assume"), *map(design.get, EXPRESSION_KEYS)])
+    names += _names([optimize.get(key) for key in ("cost", "floor", "ceiling", "min_n", "max_n")])
+    own = {"pi", "delta", *as_table(tables.get("target"), "[target]")}
+    names += [name for name in _names(tables.get("claims")) if name not in own]
+    headers = [source.resolve(name) for name in dict.fromkeys(names) if name not in declared]
+    return source.load([header for header in headers if header])
+
+
+def _names(value: Any) -> list[str]:
+    names: list[str] = []
+    for leaf in _leaves(value):
+        with suppress(InputError):  # reported, with its key, when the expression is bound
+            names += expression_of(leaf, "").tree.names()
+    return names
+
+
+def _leaves(value: Any) -> Iterator[Any]:
+    if isinstance(value, Mapping):
+        value = [item for key, item in value.items() if key != "family" or len(value) == 1]
+    if isinstance(value, list | tuple):
+        for item in value:
+            yield from _leaves(item)
+    elif value is not None:
+        yield value

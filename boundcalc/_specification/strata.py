@@ -1,0 +1,52 @@
+"""The strata that occur in a population, with their labels and shares."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from boundcalc._language.functions import Array
+from boundcalc._language.graph import ONE, Node
+from boundcalc._language.tables import Lookup, distinct
+from boundcalc._population.expectation import at_level, expect
+from boundcalc._population.integrals import ByLevel
+from boundcalc._specification.population import Population
+
+
+@dataclass(frozen=True, eq=False)
+class Strata:
+    """Row h of `keys` holds the values of `nodes` in stratum h. `share` is P(a unit's stratum)."""
+
+    nodes: tuple[Node, ...]
+    keys: Array
+    labels: Sequence[str]
+    share: Node
+
+    def by_stratum(self, values: Array) -> Node:
+        """The function of a unit that takes `values[h]` in stratum h."""
+        return Lookup.of(self.nodes or (ONE,), self.keys, values)
+
+    @property
+    def position(self) -> Node:
+        return self.by_stratum(np.arange(len(self.keys)))
+
+
+def enumerate_strata(nodes: Sequence[Node], population: Population) -> Strata:
+    """In order of their labels: numbers by size, text by spelling."""
+    if not any(node.variables for node in nodes):
+        return Strata((), np.ones((1, 1)), ["all"], ONE)
+    weights, values = population.quadrature.grid().tabulate(nodes)
+    keys, position = distinct(list(values))
+    parts, ranks = [], []
+    for node, column in zip(nodes, keys.T, strict=True):
+        is_text = population.levels.texts(node) is not None
+        label = population.levels.text if is_text else lambda value: f"{value + 0.0:.15g}"
+        parts.append(list(map(label, column.tolist())))
+        ranks.append(np.array(parts[-1]) if is_text else column)
+    order = np.lexsort(ranks[::-1])
+    labels = ["/".join(part[h] for part in parts) for h in order.tolist()]
+    if all(variable.is_frame for node in nodes for variable in node.variables):
+        share = Lookup.of(nodes, keys, np.bincount(position, weights))
+    else:
+        share = ByLevel.of(expect(at_level(nodes)), nodes)
+    return Strata(tuple(nodes), keys[order], labels, share)

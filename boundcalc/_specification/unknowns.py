@@ -1,0 +1,158 @@
+"""The true values of unknowns that the model's equations alone determine."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+from boundcalc._errors import NoAnswerError
+from boundcalc._language.gradient import gradient
+from boundcalc._language.graph import ZERO, Node, Unknown, substitute, total, walk
+from boundcalc._language.operators import Mean
+from boundcalc._population.conditioning import Given, conditioning
+from boundcalc._population.expectation import expect, lower
+from boundcalc._population.integrals import Fit, Root, Solved
+
+_HEIGHT = Unknown.of("`height`")
+
+
+@dataclass(frozen=True)
+class Equation:
+    """h = 0 at every value of the nodes in `given`."""
+
+    h: Node
+    given: tuple[Node, ...]
+
+
+@dataclass(frozen=True)
+class Truth:
+    """`functions` gives each unknown function in terms of the parameters, and `values` those."""
+
+    values: Mapping[Unknown, Node] = field(default_factory=dict)
+    functions: Mapping[Unknown, Node] = field(default_factory=dict)
+
+    def __call__(self, node: Node) -> Node:
+        """`node` at the true values, with its operators worked out."""
+        node = substitute(substitute(node, self.functions), self.values)
+        implicit = [part for part in walk(node) if isinstance(part, _Implicit)]
+        return lower(substitute(node, {p: Root.of(lower(p.args[0]), _HEIGHT) for p in implicit}))
+
+    def without_functions(self, node: Node, given: Given) -> Node:
+        """Unknown functions that `given` does not fix, as the functionals of the law they are."""
+        averaged = [g for g in _functions_in(node) if not given.includes(domain(g))]
+        for function in averaged:
+            if isinstance(self.functions.get(function), _Implicit | None):
+                raise _out_of_reach(
+                    f"{function.name} can be averaged only with the arguments that it has in an"
+                    " equation that is linear in it"
+                )
+        return substitute(node, {g: self.functions[g] for g in averaged})
+
+
+class _Implicit(Node):
+    """The height at which its argument is 0, as a function of that argument's variables."""
+
+    __slots__ = ()
+
+    @classmethod
+    def of(cls, equation: Node) -> _Implicit:
+        return cls._intern((equation,), None)
+
+    def _settle(self) -> None:
+        self.free = self.free - {_HEIGHT}
+
+
+def _functions_in(node: Node) -> list[Unknown]:
+    found = [leaf for leaf in node.free if isinstance(leaf, Unknown) and leaf.args]
+    return sorted(found, key=lambda leaf: leaf.order)
+
+
+def domain(function: Unknown) -> Given:
+    return conditioning(map(lower, function.args))
+
+
+def _out_of_reach(cause: str) -> NoAnswerError:
+    return NoAnswerError(f"[model] This use of an unknown function is out of reach: {cause}.")
+
+
+def solve_unknowns(
+    equations: Sequence[Equation], declared: Mapping[Unknown, Node], absent: Sequence[Unknown]
+) -> Truth:
+    """Functions are profiled out; the `absent` parameters then minimise the mean squared breach."""
+    functions: dict[Unknown, Node] = {}
+    slopes = []
+    givens = [conditioning(map(lower, equation.given)) for equation in equations]
+    for equation, given in zip(equations, givens, strict=True):
+        own = [g for g in _functions_in(equation.h) if given.includes(domain(g))]
+        if own := [g for g in own if g not in functions]:
+            functions |= _profiled(equation, own, functions)
+    names = [function.name for function in functions]
+    if twice := [name for name in names if names.count(name) > 1]:
+        raise _out_of_reach(f"{twice[0]} is called with different arguments")
+    partial = Truth(declared, functions)
+    if not absent:
+        return partial
+    for equation, given in zip(equations, givens, strict=True):
+        linear = gradient(partial.without_functions(equation.h, given), equation.given).slopes
+        row = [linear.get(theta, ZERO) for theta in absent]
+        live = [g for g in functions if g in linear]
+        for function, direction, test in _directions(live, linear, functions):
+            row = [
+                slope - direction * _coefficient(slope, direction, test, function) for slope in row
+            ]
+        slopes.append([partial(slope) for slope in row])
+    active = [(partial(e.h), row) for e, row in zip(equations, slopes, strict=True)]
+    active = [(h, row) for h, row in active if any(slope is not ZERO for slope in row)]
+    size = range(len(absent))
+    fit = Fit.of(
+        absent,
+        total(expect(h**2) for h, _ in active),
+        [total(expect(h * row[j]) for h, row in active) for j in size],
+        [[total(expect(row[j] * row[k]) for _, row in active) for k in size] for j in size],
+        [ZERO for _ in size],
+    )
+    solved = {theta: Solved.of(theta.name, fit, k) for k, theta in enumerate(absent)}
+    return Truth({**declared, **solved}, functions)
+
+
+def _profiled(
+    equation: Equation, own: list[Unknown], earlier: Mapping[Unknown, Node]
+) -> dict[Unknown, Node]:
+    """Each function, as the least-squares solution of its equation at every argument."""
+    slopes = gradient(equation.h, equation.given).slopes
+    if any(slopes[function].free.intersection(own) for function in own):
+        if len(own) > 1:
+            raise _out_of_reach("an equation with several of them must be linear in each")
+        h = substitute(substitute(equation.h, {own[0]: _HEIGHT}), earlier)
+        return {own[0]: _Implicit.of(Mean.of(h, own[0].args))}
+    found: dict[Unknown, Node] = {}
+    rest = substitute(equation.h, dict.fromkeys(own, ZERO))
+    for function, direction, test in reversed(_directions(own, slopes, {})):
+        found[function] = -_coefficient(rest, direction, test, function)
+        rest += slopes[function] * found[function]
+    return {function: substitute(profile, earlier) for function, profile in found.items()}
+
+
+def _directions(
+    functions: Sequence[Unknown], slopes: Mapping[Unknown, Node], profiles: Mapping[Unknown, Node]
+) -> list[tuple[Unknown, Node, Node]]:
+    """Gram–Schmidt on the ways that the functions move the equation, with test functions."""
+    domains = {function: domain(function) for function in functions}
+    ordered = sorted(functions, key=lambda g: -sum(map(domains[g].includes, domains.values())))
+    found: list[tuple[Unknown, Node, Node]] = []
+    for function in ordered:
+        direction = slopes[function]
+        for other, earlier, test in found:
+            if not domains[other].includes(domains[function]):
+                raise _out_of_reach(
+                    f"the arguments of {function.name} must be among those of {other.name}, or the"
+                    " reverse. One function of all the arguments gives an upper limit for the bound"
+                )
+            direction -= earlier * _coefficient(direction, earlier, test, other)
+        implicit = isinstance(profiles.get(function), _Implicit)
+        found.append((function, direction, direction**0 if implicit else direction))
+    return found
+
+
+def _coefficient(f: Node, direction: Node, test: Node, function: Unknown) -> Node:
+    return Mean.of(f * test, function.args) / Mean.of(direction * test, function.args)

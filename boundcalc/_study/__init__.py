@@ -1,0 +1,14 @@
+"""`Study`, put together from the groups of things that can be asked of one."""
+
+from boundcalc._study.planning import Planning
+from boundcalc._study.sampling import Sampling
+from boundcalc._study.symbolic import Symbolic
+
+
+class Study(Planning, Sampling, Symbolic):
+    """A population, a model, targets and a design, in the words of a study file.
+
+    An expression is text, a number or a SymPy expression. `frame` is a path, a DataFrame, or the
+    table that a study file would hold. `rules` maps a variable to a quadrature scheme with
+    `points` and `weights`. A study never changes: `set` and `replace` return a new one.
+    """

@@ -1,0 +1,98 @@
+"""Declaring a study, changing it, and its bounds."""
+
+from __future__ import annotations
+
+import copy
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, Self
+
+from boundcalc._bounds.bases import read_basis
+from boundcalc._bounds.result import Bounds, bounds_of
+from boundcalc._bounds.solver import Solver
+from boundcalc._bounds.summary import study_blocks
+from boundcalc._errors import InputError
+from boundcalc._input.frame import open_frame
+from boundcalc._input.section import Section, as_number
+from boundcalc._input.study_file import read_study_file
+from boundcalc._output.render import render
+from boundcalc._quadrature.refinement import ACCURACY
+from boundcalc._specification.specification import KEYS, read_specification
+from boundcalc._specification.tables import normalised, with_settings
+
+Table = Mapping[Any, Any]
+
+
+class StudyBase:
+    def __init__(
+        self,
+        *,
+        target: Table,
+        design: Table,
+        phase1: Table | None = None,
+        phase2: Table | None = None,
+        parameters: Table | None = None,
+        frame: Any = None,
+        model: Table | None = None,
+        size: int | None = None,
+        title: str | None = None,
+        optimize: Table | None = None,
+        plan: Table | None = None,
+        claims: Table | None = None,
+        estimate: Table | None = None,
+        rules: Table | None = None,
+    ) -> None:
+        tables = {key: value for key, value in locals().items() if key != "self"}
+        self._path: Path | None = None
+        self._read(tables, Path.cwd())
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str], settings: Table | None = None) -> Self:
+        """Read a study file, with `settings` applied as by `set`."""
+        tables = read_study_file(Path(path))
+        Section("", tables, KEYS)
+        study = cls.__new__(cls)
+        study._path = Path(path).absolute()
+        study._read(with_settings(normalised(tables), settings or {}), study._path.parent)
+        return study
+
+    def _read(self, tables: Mapping[str, Any], folder: Path, reuse_frame: bool = False) -> None:
+        self._tables, self._folder = normalised(tables), folder
+        if not reuse_frame:
+            frame = self._tables.get("frame")
+            self._source = None if frame is None else open_frame(frame, folder)
+        self._spec = read_specification(self._tables, self._source)
+
+    def replace(self, **tables: Any) -> Self:
+        """The study with whole tables exchanged, as in `replace(design={…})`. None removes one."""
+        Section("", tables, (*KEYS, "rules"))
+        study = copy.copy(self)
+        study._read(self._tables | tables, self._folder, reuse_frame="frame" not in tables)
+        return study
+
+    def set(self, settings: Table | None = None, /, **parameters: Any) -> Self:
+        """The study with values changed: `set(b1=2)`, `set({"rho[1]": 0.3, "design.n": 50})`."""
+        tables = with_settings(self._tables, {**(settings or {}), **parameters})
+        return self.replace(**{k: v for k, v in tables.items() if v is not self._tables.get(k)})
+
+    def bounds(
+        self, *, basis: str | Sequence[Any] | None = None, accuracy: float = ACCURACY
+    ) -> Bounds:
+        """Σ_F, Σ_sp and Σ_fp under the declared design.
+
+        `basis` is "polynomial:4", "spline:8" or a list of expressions. By default it grows until
+        the bracket closes.
+        """
+        if not 1e-12 <= as_number(accuracy, "accuracy") <= 0.1:
+            raise InputError("accuracy: it must lie between 1e-12 and 0.1.")
+        spec = self._spec
+        pi, notes = spec.design.required_pi(), spec.notes
+        solver = Solver(spec, pi, read_basis(basis, spec.population), float(accuracy))
+        return bounds_of(spec, spec.design, solver.solve(), notes)
+
+    def __repr__(self) -> str:
+        return render(study_blocks(self._spec, self._spec.design), "text").rstrip("\n")
+
+    def _repr_html_(self) -> str:
+        return render(study_blocks(self._spec, self._spec.design), "html")

@@ -1,0 +1,7 @@
+"""Choosing a design and a sample size."""
+
+from boundcalc._study.base import StudyBase
+
+
+class Planning(StudyBase):
+    pass

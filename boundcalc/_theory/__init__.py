@@ -1,1 +1,0 @@
-"""What is declared: targets, models and designs."""
