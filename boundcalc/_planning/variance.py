@@ -79,10 +79,10 @@ Variance = Callable[[Array], Tangent]
 
 @dataclass(frozen=True)
 class ClosedForm:
-    """Σ_sp(π) = constant + E[residual/π] + loadingsᵀ E[π·information]⁻¹ loadings.
+    """Σ_sp(π) = constant + E[residual/π] + loadingsᵀ (prior + E[π·information])⁻¹ loadings.
 
     The second term is all there is when nothing is assumed, the third when a regression on
-    phase-1 variables is.
+    phase-1 variables is. `prior` is the information that phase 1 holds by itself.
     """
 
     weights: Array
@@ -90,12 +90,14 @@ class ClosedForm:
     residual: MatrixField | None = None
     information: MatrixField | None = None
     loadings: Array | None = None
+    prior: Array | float = 0.0
 
     def coefficients(self, pi: Array) -> Array:
         """The coefficients of d on the scores."""
         if self.information is None or self.loadings is None:
             return np.zeros((0, len(self.constant)))
-        return np.linalg.solve(self.information.total(self.weights * pi), self.loadings)
+        total = self.prior + self.information.total(self.weights * pi)
+        return np.linalg.solve(total, self.loadings)
 
     def __call__(self, pi: Array) -> Tangent:
         residual, information = self.residual, self.information
@@ -118,7 +120,8 @@ class ClosedForm:
             if residual is not None:
                 diagonal = 2 * residual.inner(matrix) / (pi * pi * pi)
             if information is not None:
-                left = np.linalg.inv(np.linalg.cholesky(information.total(self.weights * pi)))
+                total = self.prior + information.total(self.weights * pi)
+                left = np.linalg.inv(np.linalg.cholesky(total))
                 right = coefficients @ square_root(2 * matrix)
                 products = np.einsum("ra,bs->rsab", left, right)
                 factors = information.inner(products.reshape(-1, *left.shape))

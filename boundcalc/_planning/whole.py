@@ -18,7 +18,7 @@ _TRIALS = 3000
 
 
 @dataclass(frozen=True)
-class Allocation:
+class WholeNumbers:
     counts: Array
     pi: Array
     sigma: Array
@@ -59,7 +59,7 @@ class WholeProblem:
         return tangent, spent, float(self.goal.excess(tangent.sigma, spent).max(initial=-1.0))
 
 
-def allocate(problem: WholeProblem, solution: Solution) -> Allocation | None:
+def allocate(problem: WholeProblem, solution: Solution) -> WholeNumbers | None:
     """The best whole numbers, or None if none meet the constraints."""
     lower, upper = problem.limits
     safest = lower if problem.goal.limits is None else upper
@@ -73,7 +73,7 @@ def allocate(problem: WholeProblem, solution: Solution) -> Allocation | None:
     if counts.size > 1 and (problem.goal.is_determinant or not additive):
         counts, exact = _exchange(problem, counts), False
     pi = problem.pi(counts)
-    return Allocation(counts, pi, problem.variance(pi).sigma, exact)
+    return WholeNumbers(counts, pi, problem.variance(pi).sigma, exact)
 
 
 def _separable(problem: WholeProblem, solution: Solution) -> tuple[Array, bool]:

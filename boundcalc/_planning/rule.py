@@ -1,0 +1,74 @@
+"""π* as a formula in phase 1: at each point, the π that minimises the Lagrangian."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from boundcalc._language.functions import clip, less, where
+from boundcalc._language.graph import HALF, ONE, ZERO, Node, Operand, Unknown, as_node, call, total
+from boundcalc._planning.form import Form
+from boundcalc._planning.limits import Budget
+from boundcalc._planning.neyman import Array
+from boundcalc._planning.problem import Prices
+from boundcalc._planning.variance import folded
+from boundcalc._population.expectation import covariance
+from boundcalc._population.integrals import Root
+
+_ODDS = Unknown.of("`log odds`")
+
+
+@dataclass(frozen=True, eq=False)
+class Rule:
+    """π minimises a/π − b·π + the price of what it uses. `coefficients` are a's and b's."""
+
+    form: Form
+    budgets: Sequence[Budget]
+    floor: Node
+    ceiling: Node
+
+    def coefficients(self, prices: Prices, loadings: Array) -> Array:
+        """`loadings` are those of d on the scores. The largest price is made 1."""
+        scale = prices.resources.max() or 1.0
+        weights = prices.variance / scale
+        if len(self.form.pairs[0]) > len(weights):
+            root = np.linalg.cholesky(weights)
+        else:
+            root = np.sqrt(weights)
+        a = folded(weights, self.form.pairs)[: len(self.form.residual)]
+        return np.r_[prices.resources / scale, a, (loadings @ root).T.ravel()]
+
+    def parts(self, coefficients: Sequence[Operand]) -> tuple[Node, Node, Node, Node]:
+        """a, b, the price of a unit and the price of a draw."""
+        form, values = self.form, map(as_node, coefficients)
+        prices = [(budget.cost, next(values)) for budget in self.budgets]
+        a = total(field * next(values) for field in form.residual)
+        if len(form.pairs[0]) > len(form.constant):
+            a = call("abs", a)  # rounding can take a sum with covariances below 0
+        ds = [total(e * next(values) for e in form.scores) for _ in form.constant]
+        b = total(covariance(d, d, form.phase1) for d in ds)
+        per_unit = total(cost * price for cost, price in prices if cost)
+        return a, b, per_unit, total(price for cost, price in prices if not cost)
+
+    def pi(self, coefficients: Sequence[Operand]) -> Node:
+        a, b, price, per_draw = self.parts(coefficients)
+        low, high, net = self.floor, self.ceiling, price - b
+        if per_draw is ZERO:
+            if a is ZERO or price is ZERO:
+                return where(less(price, a + b), high, low)
+            if b is ZERO:
+                return clip((a / price) ** HALF, low, high)
+            return where(less(a, net * high**2), call("max", (a / net) ** HALF, low), high)
+        if a is ZERO:
+            best = 1 - per_draw / call("max", -net, per_draw / (ONE - low))
+            return call("min", best, high)
+        if net is ZERO:
+            return clip(2 * a**HALF / (a**HALF + (a + 4 * per_draw) ** HALF), low, high)
+        # The root is sought for π held within its limits, so that there always is one.
+        pi = clip(call("expit", _ODDS), low, high)
+        slope = (net * (1 - pi) + per_draw) * pi**2 / (per_draw + call("abs", net) + a)
+        slope -= a * (1 - pi) / (per_draw + call("abs", net) + a)
+        outside = _ODDS - clip(_ODDS, call("logit", low), call("logit", high))
+        return clip(call("expit", Root.of(slope + outside, _ODDS)), low, high)

@@ -1,0 +1,228 @@
+"""The best design of a class, by the route that the study's phase 1 and model allow."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from boundcalc._bounds.solver import Solution as Bound
+from boundcalc._bounds.solver import Solver
+from boundcalc._errors import NoAnswerError
+from boundcalc._language.functions import where
+from boundcalc._language.graph import ONE, Node, Number, call, product, walk
+from boundcalc._language.tables import Lookup, distinct
+from boundcalc._planning.certificate import certified_gap
+from boundcalc._planning.continuous import Equations, gap_on_grid, worth_more
+from boundcalc._planning.feasible import Feasible, feasible
+from boundcalc._planning.form import Form, closed_form, of_gradients, with_numbers
+from boundcalc._planning.limits import Limits
+from boundcalc._planning.neyman import Array
+from boundcalc._planning.problem import Solution
+from boundcalc._planning.rule import Rule
+from boundcalc._planning.solver import solve
+from boundcalc._planning.tabulation import Tabulated, box_nodes, needed_pairs, on_points, on_strata
+from boundcalc._planning.variance import ClosedForm
+from boundcalc._population.conditioning import is_discrete
+from boundcalc._population.variables import Column
+from boundcalc._quadrature.grid import Grid
+from boundcalc._specification.levels import Levels
+from boundcalc._specification.specification import Specification
+from boundcalc._specification.strata import enumerate_strata
+
+GAP = 1e-8
+_EXCEPTIONS = 24  # rows tied at a threshold that a formula may name one by one
+_CUTS = 8
+_REWEIGHTINGS = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Found:
+    """`error` is what inexact integrals and limits met only nearly add to the gap."""
+
+    bound: Bound
+    gap: float
+    error: float
+    spent: Array
+    table: Tabulated
+    feasible: Feasible
+    solution: Solution
+
+
+class Search:
+    def __init__(self, spec: Specification, limits: Limits, census: Bound) -> None:
+        self.spec, self.limits, self.census, self.goal = spec, limits, census, limits.goal
+        self.pairs = needed_pairs(limits, len(spec.targets))
+        self.form = closed_form(spec, census, self.pairs)
+
+    def run(self) -> Found:
+        spec, form, population = self.spec, self.form, self.spec.population
+        if spec.design.constant_in_strata:
+            return self._by_strata(spec.design.strata, counted=True)
+        nodes = self._relevant()
+        if form and list(nodes) == [population.row]:
+            return self._by_rows(form)
+        on_frame = population.row in nodes
+        if all(map(_has_few_values, nodes)) and not (form and on_frame):
+            columns = population.row.columns if population.row and on_frame else ()
+            return self._by_strata([*columns, *[n for n in nodes if n is not population.row]])
+        best: Found | None = None
+        for found in self._by_rule(form) if form else self._reweighted():
+            best = found if best is None or _doubt(found) < _doubt(best) else best
+            if best.gap <= GAP / 10 + 3 * best.bound.rel_error:
+                break
+        assert best
+        return best
+
+    def _relevant(self) -> list[Node]:
+        """What in phase 1 the best π can depend on."""
+        nodes = self.spec.population.phase1.nodes
+        if self.form is None:
+            return list(nodes)
+        used = [*self.form.fields, *self.limits.costs, *box_nodes(self.limits).values()]
+        variables = frozenset().union(*[node.variables for node in used])
+        return [node for node in nodes if node.variables & variables]
+
+    def _solved(self, table: Tabulated, counted: bool = False) -> tuple[Feasible, Solution]:
+        found = feasible(table, self.limits, counted=counted)
+        return found, solve(self.goal, found.cells, table.variance, found.level)
+
+    def _certified(self, node: Node, table: Tabulated, space: Feasible, best: Solution) -> Found:
+        bound = Solver(self.spec, node).solve()
+        gap = certified_gap(self.goal, space.cells, best, table.variance(best.pi))
+        found = Found(bound, gap, table.error, space.cells.spent(best.pi), table, space, best)
+        return self._with_overrun(found)
+
+    def _with_overrun(self, found: Found) -> Found:
+        excess = self.goal.excess(found.bound.sigma_sp, found.spent)
+        overrun = float(np.maximum(found.solution.multipliers, 1) @ np.maximum(excess, 0))
+        return replace(found, error=found.error + overrun)
+
+    def _by_strata(self, nodes: list[Node] | tuple[Node, ...], counted: bool = False) -> Found:
+        strata = enumerate_strata(nodes, self.spec.population)
+        table = on_strata(self.spec, self.form, self.limits, strata)
+        space, best = self._solved(table, counted)
+        same = best.pi.min() == best.pi.max()
+        node = Number.of(float(best.pi[0])) if same else strata.by_stratum(best.pi)
+        return self._certified(node, table, space, best)
+
+    def _rule(self, form: Form, space: Feasible) -> Rule:
+        limits, floor = self.limits, self.limits.floor
+        if floor is None:
+            floor = Number.of(space.floor or 0)
+            if space.cells.lower.min() < (space.floor or 0):
+                floor = call("min", floor, limits.ceiling)
+        return Rule(form, limits.budgets, floor, limits.ceiling)
+
+    def _by_rows(self, form: Form) -> Found:
+        grid = self.census.grid
+        table = on_points(form, self.limits, grid)
+        space, best = self._solved(table)
+        variance, rule = table.variance, self._rule(form, space)
+        assert isinstance(variance, ClosedForm)
+        sigma, spent = variance(best.pi).sigma, space.cells.spent(best.pi)
+        prices = self.goal.prices(sigma, spent, best.multipliers)
+        numbers = rule.coefficients(prices, variance.coefficients(best.pi))
+        node = with_numbers(rule.pi(numbers.tolist()), grid)
+        used = [*form.fields, *self.limits.costs, rule.floor, rule.ceiling]
+        node, pi = _matched(node, best.pi, table.weights, used, grid, self.spec.population.levels)
+        return self._certified(node, table, space, replace(best, pi=pi))
+
+    def _by_rule(self, form: Form, census: Bound | None = None) -> Iterator[Found]:
+        """The rule itself; then, if units tie at its threshold, strata cut ever more finely."""
+        grid = (census or self.census).grid
+        table = on_points(form, self.limits, grid)
+        space, start = self._solved(table)
+        cells, rule = space.cells, self._rule(form, space)
+        assert isinstance(table.variance, ClosedForm)
+        steps = not form.residual and all(budget.cost for budget in self.limits.budgets)
+        inside = np.minimum(start.pi - cells.lower, cells.upper - start.pi) > 1e-6 * start.pi
+        divisible = steps and is_discrete(rule.floor) and is_discrete(rule.ceiling)
+        tied = divisible and inside.sum() > 4 * (len(form.fields) + 2)
+        if not tied:
+            equations = Equations(rule, self.goal, cells, table.variance, start)
+            node, multipliers = equations.solve(self.spec.population.quadrature)
+            bound = Solver(self.spec, with_numbers(node, grid)).solve()
+            found = Found(
+                bound, 0, 0, np.zeros(0), table, space, replace(start, multipliers=multipliers)
+            )
+            yield self._in_whole_class(found, rule, split=False)
+        if divisible:
+            with suppress(NoAnswerError):
+                yield from self._by_cuts(rule)
+
+    def _by_cuts(self, rule: Rule) -> Iterator[Found]:
+        row = self.spec.population.row
+        nodes = [node for node in self._relevant() if _has_few_values(node) and node is not row]
+        nodes += [edge for edge in (rule.floor, rule.ceiling) if edge.variables]
+        for _ in range(_CUTS):
+            found = self._by_strata(nodes)
+            yield self._in_whole_class(found, rule, split=True)
+            nodes.append(with_numbers(self._cut(found, rule), found.bound.grid))
+
+    def _cut(self, found: Found, rule: Rule) -> Node:
+        prices = self.goal.prices(found.bound.sigma_sp, found.spent, found.solution.multipliers)
+        return worth_more(rule, found.bound, prices)
+
+    def _in_whole_class(self, found: Found, rule: Rule, *, split: bool) -> Found:
+        cuts = [self._cut(found, rule)] if split else []
+        gap, spent = gap_on_grid(rule, self.goal, found.bound, found.solution.multipliers, cuts)
+        return self._with_overrun(replace(found, gap=gap, error=0.0, spent=spent))
+
+    def _reweighted(self) -> Iterator[Found]:
+        """Neyman's rule for the best gradient so far, in turn with the best gradient for it."""
+        ceiling, bound = self.limits.ceiling, self.census
+        if ceiling is not ONE:
+            bound = Solver(self.spec, ceiling).solve()
+        for _ in range(_REWEIGHTINGS):
+            gradients = [own.gradient for own in bound.influences]
+            form = of_gradients(gradients, self.spec.population.phase1, self.pairs, bound.grid)
+            found = next(self._by_rule(form, bound))
+            yield found
+            bound = found.bound
+
+
+def _doubt(found: Found) -> float:
+    return found.gap + found.error + found.bound.rel_error
+
+
+def _has_few_values(node: Node) -> bool:
+    law = getattr(node, "law", None)
+    return law is None or bool(law.levels) or getattr(node, "is_frame", False)
+
+
+def _matched(
+    rule: Node, pi: Array, weights: Array, used: list[Node], grid: Grid, levels: Levels
+) -> tuple[Node, Array]:
+    """The rule, amended for rows that tie at its threshold, with its values on the frame."""
+    values = grid.at([rule], grid.setting.columns)[0] if rule.variables else grid.value(rule)
+    values = np.broadcast_to(values, pi.shape)
+    misfit = np.nan_to_num(abs(values - pi), nan=1.0) * weights / (weights @ pi)
+    if misfit.sum() <= 1e-11:
+        return rule, values
+    leaves = {leaf for node in used for leaf in walk(node, _holds_columns) if type(leaf) is Column}
+    columns = sorted(leaves, key=lambda column: column.name)
+    keys, position = distinct([grid.setting.columns[column.name] for column in columns])
+    by_key = np.bincount(position, weights * pi) / np.bincount(position, weights)
+    misfit = np.bincount(position, misfit)
+    order = np.argsort(misfit)
+    worst = order[np.cumsum(misfit[order]) > 1e-11]
+    if worst.size > _EXCEPTIONS or len(keys) <= _EXCEPTIONS:
+        return Lookup.of(columns, keys, by_key), by_key[position]
+    for at in worst.tolist():
+        same = product(
+            call("eq", c, _as_written(c, x, levels))
+            for c, x in zip(columns, keys[at].tolist(), strict=True)
+        )
+        rule = where(same, float(by_key[at]), rule)
+    return rule, np.where(np.isin(position, worst), by_key[position], values)
+
+
+def _as_written(column: Column, value: float, levels: Levels) -> Node:
+    return levels.node(levels.text(value)) if levels.texts(column) else Number.of(value)
+
+
+def _holds_columns(node: Node) -> bool:
+    return type(node) is not Column
