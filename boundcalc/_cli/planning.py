@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+import math
+import re
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from boundcalc._cli.common import study_verb
+from boundcalc._errors import InputError
 
 if TYPE_CHECKING:
     from boundcalc import Study
     from boundcalc._planning.optimum import Optimum
+    from boundcalc._planning.plan import Plan
+    from boundcalc._planning.sweep import Sweep
 
 
 @click.command()
@@ -20,4 +25,50 @@ def optimize(study: Study) -> Optimum:
     return study.optimize()
 
 
-VERBS: list[click.Command] = [optimize]
+@click.command()
+@study_verb
+def plan(study: Study) -> Plan:
+    """Find the least sample that is precise enough."""
+    return study.plan()
+
+
+@click.command()
+@click.option(
+    "--vary",
+    multiple=True,
+    required=True,
+    metavar="NAME=VALUES",
+    help="A list, b1=0.5,1,2, or first:last:count, fraction=0.1:0.5:5. May be repeated.",
+)
+@click.option(
+    "--verb",
+    type=click.Choice(["bounds", "optimize", "plan", "loss"]),
+    default="bounds",
+    show_default=True,
+    help="What to compute. loss holds the study's optimal design fixed while the truth varies.",
+)
+@study_verb
+def sweep(study: Study, vary: tuple[str, ...], verb: str) -> Sweep:
+    """Tabulate a result over several values of parameters or keys."""
+    return study.sweep(dict(map(_varied, vary)), verb=verb)
+
+
+def _varied(text: str) -> tuple[str, list[Any]]:
+    name, _, values = text.partition("=")
+    try:
+        if spaced := re.fullmatch(r"([^:]+):([^:]+):\s*(\d{1,4})\s*", values):
+            first, last, count = float(spaced[1]), float(spaced[2]), int(spaced[3])
+            step = (last - first) / max(count - 1, 1)
+            numbers = [float(f"{first + k * step:.14g}") for k in range(count)]
+        else:
+            numbers = [float(value) for value in values.split(",")]
+    except ValueError:
+        numbers = []
+    if not numbers or not all(map(math.isfinite, numbers)):
+        raise InputError(
+            f"--vary {text}: write numbers as in b1=0.5,1,2, or first:last:count as in b1=0:2:5."
+        )
+    return name.strip(), [int(x) if x.is_integer() and abs(x) < 1e15 else x for x in numbers]
+
+
+VERBS: list[click.Command] = [optimize, plan, sweep]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -79,7 +79,12 @@ def best_counts(found: Found, limits: Limits) -> tuple[Array, bool] | None:
     best = allocate(
         WholeProblem(limits.goal, cells, table.variance, limits.size, order), found.solution
     )
-    return best and (best.counts, best.exact)
+    return (best.counts, best.exact) if best else None
+
+
+def without_size(allocation: Allocation) -> Allocation:
+    """For a population that was only taken as very large."""
+    return replace(allocation, pi=None, size=None)
 
 
 def allocation_of(

@@ -11,8 +11,10 @@ import numpy as np
 from boundcalc._bounds.result import Bounds, bounds_of
 from boundcalc._bounds.solver import Solution, Solver
 from boundcalc._errors import InputError, NoAnswerError
-from boundcalc._language.graph import ONE, Node, call
+from boundcalc._language.graph import ONE, Node, Number, call
 from boundcalc._planning.allocation import Allocation
+from boundcalc._planning.feasible import least_scale
+from boundcalc._planning.limits import class_ceiling
 from boundcalc._population.expectation import expect
 from boundcalc._specification.design import Design
 from boundcalc._specification.printer import UnprintableError, printed
@@ -47,7 +49,35 @@ def bounds_with(
     # What is said of the declared π's positivity does not hold for another π.
     kept = [note for note in spec.notes if "positivity" not in note]
     design = design_with(spec, solution.metric.pi)
-    return bounds_of(spec, design, solution, (*(notes or ()), *kept), error)
+    bounds = bounds_of(spec, design, solution, (*(notes or ()), *kept))
+    return replace(bounds, rel_error=bounds.rel_error + error)
+
+
+def scaled_pi(spec: Specification, shape: Node, scale: float, ceiling: Node) -> Node:
+    """`shape` is π itself, or for sampling with replacement the expected number of draws."""
+    if spec.design.kind == "pps":
+        return -call("expm1", -scale * shape)
+    if isinstance(shape, Number) and isinstance(ceiling, Number):
+        return Number.of(min(scale * float(shape.value), ceiling.value))
+    return call("min", scale * shape, ceiling)
+
+
+def pi_at_fraction(spec: Specification, fraction: float) -> Node:
+    """The declared π, scaled under its class's ceiling until its mean is `fraction`."""
+    spec.notes  # noqa: B018
+    design, number = spec.design, spec.population.quadrature.number
+    shape, ceiling = design.measure or design.pi or ONE, class_ceiling(spec, None)
+    if (most := number(expect(ceiling))) < fraction * (1 - 1e-13):
+        raise NoAnswerError(f"this kind of design reaches a fraction of {most:.12g} at most.")
+    if most <= fraction:
+        return ceiling
+    shape /= number(expect(shape))
+
+    def shortfall(scale: float) -> float:
+        return fraction / number(expect(scaled_pi(spec, shape, scale, ceiling)), 1e-11)
+
+    scale = least_scale(shortfall, fraction, (fraction / 2, 1e12), 1e-14)
+    return scaled_pi(spec, shape, scale, ceiling)
 
 
 def formula_of(bounds: Bounds) -> str | None:

@@ -18,7 +18,7 @@ from boundcalc._planning.tabulation import Tabulated
 
 MIN_N = 2  # the least from which a stratum's variance can be estimated
 _FLOOR_SHARE = 0.01
-_SMALLEST = 1e-30
+FEWEST = 1e-3  # units: no search goes below it
 
 
 @dataclass(frozen=True)
@@ -105,9 +105,9 @@ def equal_probability(table: Tabulated, limits: Limits, resources: tuple[Resourc
 
     if (wanted := goal.limits) is not None:
         census = np.diag(sigma(1.0))
-        room = np.maximum(wanted - census, 1e-15 * census + _SMALLEST)
-        least = least_scale(lambda pi: ((np.diag(sigma(pi)) - census) / room).max(), 1.0, 1e-6)
-        return least or 1 / (limits.size or 1)
+        room = np.maximum(wanted - census, 1e-15 * wanted)
+        ends = FEWEST / (limits.size or 1), 1.0
+        return least_scale(lambda pi: max((np.diag(sigma(pi)) - census) / room), 0.5, ends, 1e-6)
     if goal.phase1_cost is None:
         return most
     found = minimize_scalar(
@@ -120,11 +120,11 @@ def equal_probability(table: Tabulated, limits: Limits, resources: tuple[Resourc
 
 
 def least_scale(
-    ratio: Callable[[float], float], most: float, accuracy: float, start: float | None = None
-) -> float | None:
-    """The least t up to `most` at which a falling `ratio` is at most 1, or else `most`.
+    ratio: Callable[[float], float], start: float, ends: tuple[float, float], accuracy: float
+) -> float:
+    """The least t at which a falling `ratio` is at most 1, or else the nearer of `ends`.
 
-    None if it stays below 1 however small t is. A variance is nearly linear in 1/t.
+    A variance is nearly linear in 1/t, so the search is on that scale.
     """
     known: dict[float, float] = {}
 
@@ -133,14 +133,14 @@ def least_scale(
             known[inverse] = ratio(1 / inverse) - 1
         return known[inverse]
 
-    inverse = 1 / min(start or most / 2, most)
+    low, high = 1 / ends[1], 1 / ends[0]
+    inverse = min(max(1 / start, low), high)
     enough = excess(inverse) <= 0
-    for _ in range(60):
+    while True:
         guess = 1 / min(max(excess(inverse) + 1, 1e-6), 1e6)
-        other = max(inverse * (1.5 * guess if enough else guess / 1.5), 1 / most)
+        other = min(max(inverse * (1.5 * guess if enough else guess / 1.5), low), high)
         if (excess(other) <= 0) != enough:
             return 1 / brentq(excess, *sorted([inverse, other]), xtol=1e-300, rtol=accuracy)
-        if other == inverse or other > 1 / _SMALLEST:
-            break
+        if other == inverse:
+            return 1 / inverse
         inverse = other
-    return None if enough else most

@@ -95,7 +95,7 @@ def _stands_still(step: Step, phase1: Given) -> bool:
 
 
 def with_numbers(node: Node, grid: Grid) -> Node:
-    """`node` with each parameter and constant as its number, so that it no longer moves with them."""
+    """`node` with its parameters and constants as numbers, so that it no longer moves with them."""
     parts = walk(node, lambda part: bool(part.free) and not part.opaque)
     constants = [p for p in parts if not p.free and not isinstance(p, Level | Number)]
     values = grid.at(constants, {})[:, 0].tolist() if constants else []

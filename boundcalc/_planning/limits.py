@@ -86,7 +86,7 @@ def read_limits(spec: Specification, *, budgeted: bool = True) -> Limits:
         budgets = _as_declared(spec, budgets[0] if "cost" in section else Budget("fraction", ONE))
     elif budgeted and spec.size is None and (min_n or max_n):
         raise _needs_size(section, "min_n" if min_n else "max_n", "floor and ceiling")
-    ceiling = _class_ceiling(spec, ceiling)
+    ceiling = class_ceiling(spec, ceiling)
     weights = _weights(spec, section)
     return Limits(budgets, floor, ceiling, min_n, max_n, weights, size, phase1_cost, total)
 
@@ -147,7 +147,7 @@ def _box(spec: Specification, section: Section, key: str) -> Node | None:
     return node
 
 
-def _class_ceiling(spec: Specification, ceiling: Node | None) -> Node:
+def class_ceiling(spec: Specification, ceiling: Node | None) -> Node:
     design, most = spec.design, None
     if design.kind == "pps":
         most = Number.of(_BELOW_ONE)

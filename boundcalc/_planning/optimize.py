@@ -40,9 +40,9 @@ def optimize(spec: Specification) -> Optimum:
     multipliers = zip(limits.goal.constrained, found.solution.multipliers.tolist(), strict=True)
     budgets = [(limits.budgets[at], elasticity) for at, elasticity in multipliers]
     cost = ((limits.phase1_cost or 0) + float(found.spent[0])) * (size or 1) if priced else None
-    common = {field.name: getattr(bounds, field.name) for field in fields(bounds)}
+    bounds = replace(bounds, size=int(size) if size else None)
     return Optimum(
-        **common | {"size": size and int(size), "notes": _without_blame(bounds.notes, found)},
+        **{field.name: getattr(bounds, field.name) for field in fields(bounds)},
         gap=found.gap,
         criterion=criterion,
         cost=cost,
@@ -87,12 +87,6 @@ def _share_at_floor(found: Found) -> float:
     cells = found.feasible.cells
     share = float(cells.weights @ (found.solution.pi <= cells.lower * (1 + 1e-9)))
     return share if share > 1e-9 else 0.0
-
-
-def _without_blame(notes: tuple[str, ...], found: Found) -> tuple[str, ...]:
-    """A wide gap has its own note, and is no fault of the integrals."""
-    easy = found.bound.rel_error <= 1e-6
-    return tuple(n for n in notes if not (easy and n.startswith("These integrals are hard")))
 
 
 def _refuse_degenerate(limits: Limits, census: Bound) -> None:

@@ -66,7 +66,7 @@ class Optimum(Bounds):
     def declared(self) -> Comparison | None:
         """None if the study declares no sampling rate, or its bound is infinite."""
         pi = self._spec.design.pi
-        return pi and self._against(pi)
+        return self._against(pi) if pi else None
 
     @cached_property
     def equal(self) -> Comparison | None:

@@ -23,7 +23,14 @@ from boundcalc._planning.neyman import Array
 from boundcalc._planning.problem import Solution
 from boundcalc._planning.rule import Rule
 from boundcalc._planning.solver import solve
-from boundcalc._planning.tabulation import Tabulated, box_nodes, needed_pairs, on_points, on_strata
+from boundcalc._planning.tabulation import (
+    Tabulated,
+    box_nodes,
+    needed_pairs,
+    on_points,
+    on_strata,
+    stratum_pi,
+)
 from boundcalc._planning.variance import ClosedForm
 from boundcalc._population.conditioning import is_discrete
 from boundcalc._population.variables import Column
@@ -104,9 +111,7 @@ class Search:
         strata = enumerate_strata(nodes, self.spec.population)
         table = on_strata(self.spec, self.form, self.limits, strata)
         space, best = self._solved(table, counted)
-        same = best.pi.min() == best.pi.max()
-        node = Number.of(float(best.pi[0])) if same else strata.by_stratum(best.pi)
-        return self._certified(node, table, space, best)
+        return self._certified(stratum_pi(strata, best.pi), table, space, best)
 
     def _rule(self, form: Form, space: Feasible) -> Rule:
         limits, floor = self.limits, self.limits.floor

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from boundcalc._bounds.solver import Solution, Solver
-from boundcalc._language.graph import ZERO, Node
+from boundcalc._language.graph import ZERO, Node, Number
 from boundcalc._planning.form import Form
 from boundcalc._planning.limits import Limits
 from boundcalc._planning.neyman import Array
@@ -51,13 +51,13 @@ def tabulate(nodes: Sequence[Node], grid: Grid) -> tuple[Array, list[Array]]:
     ]
 
 
-def on_points(form: Form, limits: Limits, grid: Grid, also: Sequence[Node] = ()) -> Tabulated:
-    """One cell for each row of a frame, or each node of a grid that is split where `also` breaks."""
+def on_points(form: Form, limits: Limits, grid: Grid) -> Tabulated:
+    """One cell for each row of a frame, or each node of a grid."""
     fields, costs, box = form.fields, limits.costs, box_nodes(limits)
-    weights, rows = tabulate([*fields, *costs, *box.values(), *also], grid)
+    weights, rows = tabulate([*fields, *costs, *box.values()], grid)
     values = np.array(rows[: len(fields)])
     rest = [row.copy() if row.strides[0] else row for row in rows[len(fields) :]]  # frees the table
-    edges = dict(zip(box, rest[len(costs) :], strict=False))
+    edges = dict(zip(box, rest[len(costs) :], strict=True))
     return Tabulated(weights, form.on(weights, values), rest[: len(costs)], edges)
 
 
@@ -86,6 +86,10 @@ def _yardsticks(form: Form, sizes: Array) -> Array:
     variances = sizes[: rows.size][rows == columns]
     scores = len(form.scores)
     return np.r_[np.sqrt(variances[rows] * variances[columns]), np.ones(scores * (scores + 1) // 2)]
+
+
+def stratum_pi(strata: Strata, pi: Array) -> Node:
+    return Number.of(float(pi[0])) if pi.min() == pi.max() else strata.by_stratum(pi)
 
 
 def stratum_means(nodes: Sequence[Node], strata: Strata, grid: Grid) -> tuple[Array, Array]:

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any
 
 from boundcalc._study.base import StudyBase
 
 if TYPE_CHECKING:
     from boundcalc._planning.optimum import Optimum
+    from boundcalc._planning.plan import Plan
+    from boundcalc._planning.sweep import Sweep
 
 
 class Planning(StudyBase):
@@ -19,3 +22,23 @@ class Planning(StudyBase):
         from boundcalc._planning.optimize import optimize
 
         return optimize(self._spec)
+
+    def plan(self) -> Plan:
+        """The least sample that has the precision of `[plan]`.
+
+        With `[optimize]` it is the cheapest design of the kind; without, the declared one, scaled.
+        """
+        from boundcalc._planning.planner import plan
+
+        return plan(self._spec)
+
+    def sweep(self, vary: Mapping[str, Iterable[Any]], *, verb: str = "bounds") -> Sweep:
+        """`verb` at every combination of the values in `vary`, whose names are those of `set`.
+
+        `verb` is "bounds", "optimize", "plan" or "loss". The last holds the design that is optimal
+        for this study fixed, and compares it with the best one at each setting. The name
+        "fraction" scales the declared design, or for "optimize" sets the budget.
+        """
+        from boundcalc._planning.sweep import sweep
+
+        return sweep(self._spec, lambda settings: self.set(settings)._spec, vary, verb)

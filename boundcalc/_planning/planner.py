@@ -1,0 +1,135 @@
+"""From a study to its plan, whether the population's size is given, very large, or to be chosen."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+from scipy.optimize import minimize_scalar
+
+from boundcalc._bounds.solver import Solver
+from boundcalc._errors import InputError, NoAnswerError
+from boundcalc._language.graph import Number
+from boundcalc._output.result import frozen
+from boundcalc._planning.allocation import without_size
+from boundcalc._planning.chosen import bounds_with, census_of
+from boundcalc._planning.form import closed_form
+from boundcalc._planning.limits import read_limits
+from boundcalc._planning.optimize import best_design
+from boundcalc._planning.plan import Plan
+from boundcalc._planning.precision import read_precision
+from boundcalc._planning.sizing import Sized, Sizer, whole_above
+from boundcalc._planning.tabulation import needed_pairs
+from boundcalc._specification.specification import Specification
+
+_UNUSED = (
+    "fraction",
+    "n",
+    "draw_rate",
+    "draws",
+    "budget",
+    "budget_per_unit",
+    "weights",
+    "criterion",
+)
+_LARGE = "With no size, the population is taken as very large, and phase 1 as known for all of it."
+_MOST_UNITS = 1e12
+
+
+def plan(spec: Specification) -> Plan:
+    census, limits = census_of(spec), read_limits(spec, budgeted=False)
+    precision = read_precision(spec, census, open_size=bool(limits.phase1_cost))
+    sizer, optimize = Sizer(spec, census, limits, precision), spec.tables.get("optimize")
+    at_size = sizer.scaled if optimize is None else sizer.cheapest
+    size = _phase1_size(sizer) if limits.phase1_cost else spec.size
+    sized = at_size(size) if size else _very_large(sizer, at_size)
+    notes = [*sized.notes, *[_LARGE] * (size is None)]
+    if unused := [key for key in _UNUSED if key in (optimize or {})]:
+        notes.append(
+            f"A plan finds its own budget, and leaves aside [optimize] {', '.join(unused)}."
+        )
+    if limits.phase1_cost:
+        notes.append(f"The two phases cost least with a phase 1 of {size:,} units.")
+    bounds = replace(bounds_with(spec, sized.bound, notes, sized.error), size=size)
+    strata, phase1 = sized.strata, (limits.phase1_cost or 0) * sized.size
+    n, cost = whole_above(sized.n_real), sized.outlay
+    achieved = precision.standard_errors(np.diag(bounds.sigma_fp), sized.size)
+    if strata and strata.n is not None and strata.cost and strata.se_fp is not None:
+        n, cost = int(strata.n.sum()), strata.cost
+        achieved = precision.standard_errors(strata.se_fp**2 * sized.size, sized.size)
+    elif "cost" not in (optimize or {}):
+        cost = whole_above(cost)
+    return Plan(
+        targets=bounds.targets,
+        n=n,
+        n_real=sized.n_real,
+        cost=float(cost + phase1),
+        cost_real=float(sized.outlay + phase1),
+        size=size,
+        centre=precision.centre,
+        se_wanted=frozen(precision.se),
+        se_achieved=frozen(achieved),
+        strata=without_size(strata) if strata and size is None else strata,
+        gap=sized.gap,
+        rel_error=bounds.rel_error,
+        notes=bounds.notes,
+        _bounds=bounds,
+        _sizer=sizer,
+        _sized=sized,
+    )
+
+
+def _very_large(sizer: Sizer, at_size: Callable[[float], Sized]) -> Sized:
+    """The limit as the population grows. Two sizes a power of ten apart show its error."""
+    spec, limits = sizer.spec, sizer.limits
+    if limits.floor:
+        raise InputError("[optimize] floor: it needs the population size. Set size, or drop floor.")
+    form = closed_form(spec, sizer.census, needed_pairs(limits, len(spec.targets)))
+    by_unit = "optimize" in spec.tables and not spec.design.constant_in_strata
+    if by_unit and (form is None or form.scores):
+        raise InputError(
+            "size: it is missing. Under this model the best π picks the most informative units,"
+            " and a larger population offers better ones. Set size."
+        )
+    finite = np.diag(Solver(spec, Number.of(0.01)).solve().sigma_fp)
+    units = max(float((finite / 99 / sizer.precision.se**2).max()), 100)
+    if units > _MOST_UNITS:
+        raise NoAnswerError(
+            f"[plan] {sizer.precision.key}: it takes about {units:.1e} units, past the limit of"
+            f" {_MOST_UNITS:.0e}. Ask for less."
+        )
+    size = units * (1e13 if form else 1e8)
+    smaller, sized = at_size(size / 10), at_size(size)
+    change = abs(smaller.outlay / sized.outlay - 1)
+    if change > 1e-3:
+        raise InputError(
+            "size: it is missing, and here the sample needed keeps changing as phase 1 grows. Set"
+            " size."
+        )
+    return replace(sized, error=sized.error + change)
+
+
+def _phase1_size(sizer: Sizer) -> int:
+    """The size at which both phases together cost least. That cost is convex in the size."""
+    spec, limits, se = sizer.spec, sizer.limits, sizer.precision.se
+    unit_cost, limited = limits.phase1_cost or 0, np.isfinite(se)
+    least = float((np.diag(Solver(spec, limits.ceiling).solve().sigma_sp) / se**2).max())
+
+    @cache
+    def cost(size: float) -> float:
+        return size * (unit_cost + float(sizer.optimal(size)[0].spent[0]))
+
+    if limited.sum() == 1:
+        found = best_design(spec, replace(limits, weights=limited * 1.0), sizer.census)
+        best = float((np.diag(found.bound.sigma_sp) / se**2).max())
+    else:
+        ends = math.log(least), math.log(cost(2 * least) / unit_cost)
+        options = {"xatol": 1e-7}
+        search = minimize_scalar(lambda x: cost(math.exp(x)), bounds=ends, options=options)
+        best = math.exp(search.x)
+    return min(
+        {max(whole(best), whole_above(least)) for whole in (math.floor, math.ceil)}, key=cost
+    )

@@ -1,0 +1,188 @@
+"""One question asked at many settings of a study, as a tidy table."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
+from itertools import product
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from boundcalc._bounds.result import Bounds
+from boundcalc._bounds.solver import Solver
+from boundcalc._errors import BoundcalcError, InputError, NoAnswerError, suggestion
+from boundcalc._input.section import as_number, as_table
+from boundcalc._language.graph import Node, Parameter, walk
+from boundcalc._output.document import Block, Bullets, Cell, Table
+from boundcalc._output.result import Result, jsonable
+from boundcalc._planning.chosen import bounds_with, design_with, pi_at_fraction
+from boundcalc._planning.form import with_numbers
+from boundcalc._planning.limits import read_limits
+from boundcalc._planning.optimize import optimize
+from boundcalc._planning.planner import plan
+from boundcalc._population.variables import Variable
+from boundcalc._specification.specification import Specification
+
+MAX_SETTINGS = 10_000
+Columns = dict[str, Any]  # one value for all targets, or one for each
+Changed = Callable[[dict[str, Any]], Specification]
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Sweep(Result):
+    """One row for each setting and target. `varied` names the leading columns.
+
+    Where a setting has no answer, its cells are None and a note gives the cause.
+    """
+
+    verb: str
+    varied: tuple[str, ...]
+    columns: tuple[str, ...]
+    rows: tuple[tuple[Cell, ...], ...]
+    notes: tuple[str, ...]
+
+    def _blocks(self) -> list[Block]:
+        return [Table(self.columns, self.rows, 5), *([Bullets(self.notes)] if self.notes else [])]
+
+    def to_dict(self) -> dict[str, Any]:
+        rows = [dict(zip(self.columns, row, strict=True)) for row in self.rows]
+        return jsonable(
+            {"verb": self.verb, "varied": self.varied, "rows": rows, "notes": self.notes}
+        )
+
+
+def sweep(spec: Specification, changed: Changed, vary: object, verb: str) -> Sweep:
+    """`changed` gives the study at some settings."""
+    questions = {"bounds": _bounds, "optimize": _optimum, "plan": _plan}
+    if verb not in (*questions, "loss"):
+        raise InputError(f"verb: '{verb}' is not known. {suggestion(verb, [*questions, 'loss'])}")
+    grid = {name: _values(name, values) for name, values in as_table(vary, "vary").items()}
+    if not grid or prod(map(len, grid.values())) > MAX_SETTINGS:
+        raise InputError(f"vary: name what is to vary, over 1 to {MAX_SETTINGS:,} settings in all.")
+    question = questions.get(verb) or _Loss(spec)
+    found: list[tuple[tuple[Any, ...], list[str], Columns]] = []
+    notes: list[str] = []
+    for values in product(*grid.values()):
+        settings = dict(zip(grid, values, strict=True))
+        place = ", ".join(f"{name} = {value}" for name, value in settings.items())
+        try:
+            own = _at(spec, changed, settings, verb)
+            found.append((values, own.names, question(own)))
+        except NoAnswerError as refusal:
+            found.append((values, spec.names, {}))
+            notes.append(f"At {place}: {refusal}")
+        except BoundcalcError as refusal:
+            raise InputError(f"At {place}: {refusal}") from None
+    keys = list(dict.fromkeys(key for *_, columns in found for key in columns))
+    if not keys:
+        raise NoAnswerError(f"No setting has an answer. {notes[0]}")
+    keys = [k for k in keys if k not in grid and any(c.get(k) is not None for *_, c in found)]
+    rows = [
+        (*map(_cell, values), name, *[_cell(columns.get(key), j) for key in keys])
+        for values, names, columns in found
+        for j, name in enumerate(names)
+    ]
+    return Sweep(verb, tuple(grid), (*grid, "target", *keys), tuple(rows), tuple(notes))
+
+
+def _at(
+    spec: Specification, changed: Changed, settings: dict[str, Any], verb: str
+) -> Specification:
+    """Unless it is a parameter, "fraction" is the sampling fraction, however that was declared."""
+    if "fraction" not in settings or spec.population.parameters.nodes.get("fraction"):
+        return changed(settings)
+    rest = {name: value for name, value in settings.items() if name != "fraction"}
+    if verb == "optimize":
+        unset = dict.fromkeys(["optimize.n", "optimize.draws", "optimize.draw_rate"])
+        return changed(rest | unset | {"optimize.fraction": settings["fraction"]})
+    if verb != "bounds":
+        raise InputError(f"'{verb}' has no sampling fraction to vary.")
+    own, fraction = changed(rest), as_number(settings["fraction"], "fraction")
+    if not 0 < fraction <= 1:
+        raise InputError("fraction: it must be above 0 and at most 1.")
+    return replace(own, design=design_with(own, pi_at_fraction(own, fraction)))
+
+
+def _values(name: str, values: object) -> list[Any]:
+    if isinstance(values, str | Mapping) or not isinstance(values, Iterable):
+        raise InputError(f"vary: {name} needs a list of values, as in [0.1, 0.2].")
+    found = [v for v, _ in zip(values, range(MAX_SETTINGS + 1), strict=False)]
+    if not found:
+        raise InputError(f"vary: the list for {name} is empty.")
+    return [value.item() if isinstance(value, np.generic) else value for value in found]
+
+
+def _cell(value: Any, target: int | None = None) -> Cell:
+    if isinstance(value, np.ndarray) and target is not None:
+        return value[target].item()
+    return value if isinstance(value, int | float | None) else str(value)
+
+
+def _of_bounds(bounds: Bounds) -> Columns:
+    columns = {"value": bounds.values, "fraction": bounds.fraction}
+    columns |= {k: np.diag(getattr(bounds, k)) for k in ("sigma_F", "sigma_sp", "sigma_fp")}
+    return columns | {"se_sp": bounds.se_sp, "se_fp": bounds.se_fp}
+
+
+def _bounds(spec: Specification) -> Columns:
+    spec.notes  # noqa: B018
+    bounds = bounds_with(spec, Solver(spec, spec.design.required_pi()).solve())
+    return _of_bounds(bounds) | {"rel_error": bounds.rel_error}
+
+
+def _optimum(spec: Specification) -> Columns:
+    best = optimize(spec)
+    saved = best.equal.saved_fp if best.equal else None
+    return _of_bounds(best) | {"saved_fp": saved, "rel_error": best.rel_error}
+
+
+def _plan(spec: Specification) -> Columns:
+    found = plan(spec)
+    keys = ("n", "n_real", "cost", "se_achieved", "n_conventional", "rel_error")
+    return {key: getattr(found, key) for key in keys}
+
+
+class _Loss:
+    """The design that is optimal at the study's own values, judged where others are true."""
+
+    def __init__(self, guess: Specification) -> None:
+        chosen = optimize(guess)._solution
+        self._guess, self._pi = guess, with_numbers(chosen.metric.pi, chosen.grid)
+
+    def __call__(self, spec: Specification) -> Columns:
+        self._check(spec)
+        best, goal = optimize(spec), read_limits(spec).goal
+        held = Solver(spec, self._pi).solve()
+        fp, least = np.diag(held.sigma_fp), np.diag(best.sigma_fp)
+        return {
+            "fraction": held.fraction,
+            "sigma_fp": fp,
+            "best_sigma_fp": least,
+            "loss_fp": np.divide(fp, least, out=np.where(fp > 0, np.inf, 1.0), where=least > 0) - 1,
+            "loss_criterion": goal.criterion(held.sigma_sp) / best.criterion - 1,
+            "rel_error": best.rel_error + held.rel_error,
+        }
+
+    def _check(self, spec: Specification) -> None:
+        guess = self._guess
+        if any(
+            spec.tables.get(key) != guess.tables.get(key) for key in ("design", "optimize", "size")
+        ):
+            raise InputError("a loss holds the design and its budget fixed. Vary only the truth.")
+        if not self._pi.variables <= set(spec.population.variables):
+            raise InputError(
+                "a loss needs phase 1 declared as it was. Vary its parameters instead."
+            )
+        before, after = guess.population.parameters.values, spec.population.parameters.values
+        for node in walk(self._pi, _may_hide_parameters):
+            if isinstance(node, Parameter) and before.get(node.name) != after.get(node.name):
+                raise NoAnswerError(
+                    f"π* holds {node.name} inside an integral, so it cannot be held fixed. Use a"
+                    " stratified design."
+                )
+
+
+def _may_hide_parameters(node: Node) -> bool:
+    return not isinstance(node, Variable)
