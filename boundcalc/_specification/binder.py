@@ -37,6 +37,7 @@ from boundcalc._population.variables import Column, Variable
 from boundcalc._specification import brackets
 from boundcalc._specification.levels import Levels
 from boundcalc._specification.parameters import Indexed, Parameters
+from boundcalc._specification.unspecified import MAX_ARGUMENTS, unspecified_function
 
 _UNARY = (
     "exp",
@@ -210,6 +211,11 @@ class Binder:
         name, parts = tree.value, tree.parts
         if name in self.functions:
             return Unknown.of(name, *map(self.value, parts))
+        if name in self.names.parameters.unset:
+            if not 0 < len(parts) <= MAX_ARGUMENTS:
+                raise self.error(tree, f"a function takes from 1 to {MAX_ARGUMENTS} arguments.")
+            self.names.parameters.called.add(name)
+            return unspecified_function(name, list(map(self.value, parts)))
         if name == "PI" and not parts:
             return PI
         if name not in _FUNCTIONS:

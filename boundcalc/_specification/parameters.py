@@ -14,6 +14,15 @@ from boundcalc._language.syntax import canonical
 _MAX_RANK = 4
 
 
+class StandIn(float):
+    """A number tried in place of a parameter that has no value."""
+
+
+def is_open(value: object) -> bool:
+    """Whether a parameter or a law is left unspecified."""
+    return value is None or (isinstance(value, str) and value.strip() == "?")
+
+
 @dataclass(frozen=True)
 class Indexed:
     """A list or a table of parameters. A key holds one text for each index."""
@@ -32,6 +41,8 @@ class Parameters:
         self.values: dict[str, float] = {}
         self.nodes: dict[str, Node | Indexed] = {}
         self.formulas: dict[str, Any] = {}
+        self.unset: list[str] = []
+        self.called: set[str] = set()  # those of no value that stand for functions
         for key, value in as_table(table, "[parameters]").items():
             name = canonical(key)
             if _is_formula(value):
@@ -44,7 +55,9 @@ class Parameters:
 
     def _leaf(self, name: str, at: tuple[str, ...], value: object) -> Parameter:
         name = f"{name}[{', '.join(at)}]" if at else name
-        if value is not None:
+        if is_open(value) or isinstance(value, StandIn):
+            self.unset.append(name)
+        if not is_open(value):
             self.values[name] = as_number(value, f"[parameters] {name}")
         return Parameter.of(name)
 
@@ -59,7 +72,7 @@ def _is_formula(value: object) -> bool:
     try:
         float(value.replace("−", "-"))
     except ValueError:
-        return True
+        return not is_open(value)
     return False
 
 

@@ -10,7 +10,7 @@ from typing import Any
 from boundcalc._errors import InputError, suggestion
 from boundcalc._input.frame import Frame
 from boundcalc._input.section import as_table
-from boundcalc._language.graph import Node, substitute
+from boundcalc._language.graph import Level, Node, substitute
 from boundcalc._language.operators import outermost
 from boundcalc._language.syntax import canonical
 from boundcalc._population.conditioning import Given, conditioning, inverse
@@ -31,8 +31,9 @@ from boundcalc._quadrature.rules import given_rule
 from boundcalc._specification.binder import Binder, expression_of
 from boundcalc._specification.catalogue import FAMILIES, LAWS, declared_law, family_requirements
 from boundcalc._specification.levels import Levels
-from boundcalc._specification.parameters import Indexed, Parameters
+from boundcalc._specification.parameters import Indexed, Parameters, is_open
 from boundcalc._specification.printer import UnprintableError, printed
+from boundcalc._specification.unspecified import LAW_SEED, Unspecified, UnspecifiedShape
 
 MAX_VARIABLES = 200
 Check = tuple[str, Requirement]  # with the key that it comes from
@@ -69,12 +70,14 @@ class Population:
         columns = {k: self.levels.coded(k, v) for k, v in (frame.columns if frame else {}).items()}
         self.row = Variable.of("frame", Rows(), list(columns)) if columns else None
         self._declared = _declarations(tables, self.parameters)
+        self.open_laws = [name for name, (_, value) in self._declared.items() if is_open(value)]
         self._pending: list[str] = []
         self._formulas: dict[str, Node] = {}
         self._found: dict[str, Definition] = {}
         self.definitions = {name: self._definition(name) for name in self._declared}
         for name in self.parameters.formulas:
             self.lookup(name)
+        self._check_functions()
         counts = frame.counts if frame else None
         weights = None if counts is None else counts / counts.sum()
         self.setting = Setting(self.parameters.values, columns, weights, self._rules())
@@ -83,6 +86,12 @@ class Population:
 
     @cached_property
     def quadrature(self) -> Quadrature:
+        if self.open_laws and LAW_SEED.name not in self.parameters.values:
+            name = self.open_laws[0]
+            raise InputError(
+                f"[phase{self._declared[name][0]}] {name}: its law is left open, so there are"
+                " formulas but no numbers. Give it a law, or use derive, check or bounds --exact."
+            )
         return Quadrature(self.setting, self.variables)
 
     @cached_property
@@ -152,6 +161,16 @@ class Population:
                 return Population(self._tables, self.frame, self._replaced | replaced, self.levels)
         return None
 
+    def _check_functions(self) -> None:
+        unknown = as_table(self._tables.get("model"), "[model]").get("unknown")
+        for name in map(str, unknown if isinstance(unknown, list) else [unknown]):
+            if name in self.parameters.called:
+                raise InputError(
+                    f"[model] unknown: '{name}' is a function of the population. Give the model's"
+                    " unknown function another name, in an equation such as E[Y | D, W] ="
+                    " b*D + h(W)."
+                )
+
     def _entering(self, name: str, label: str) -> None:
         if name in self._pending:
             cycle = " → ".join([*self._pending[self._pending.index(name) :], name])
@@ -174,10 +193,32 @@ class Population:
             label = f"[phase{phase}] {name}"
             self._entering(name, label)
             read = self._by_moments if isinstance(value, Mapping) else self._by_expression
-            found = read(name, phase, value, label)
+            found = self._open(name, phase) if is_open(value) else read(name, phase, value, label)
             self._pending.pop()
             self._found[name] = replace(found, node=self._replaced.get(name, found.node))
         return self._found[name]
+
+    def _open(self, name: str, phase: int) -> Definition:
+        """An unspecified law, given every variable before it that does not depend on it."""
+        uses = [used for used in self._uses(name) if not self._reaches(used, name, set())]
+        columns = self.row.columns if self.row else ()
+        nodes = [node for used in uses if (node := self._definition(used).node).opaque]
+        law = Unspecified.of(name, [*columns, *nodes])
+        return Definition(name, phase, Variable.of(name, law), law, "any law", tuple(uses))
+
+    def _uses(self, name: str) -> list[str]:
+        phase, value = self._declared[name]
+        if is_open(value):
+            return list(self._declared)[: list(self._declared).index(name)]
+        table = value if isinstance(value, Mapping) else {"": value}
+        texts = [item for key, item in table.items() if key != "family" and item is not None]
+        trees = [expression_of(text, f"[phase{phase}] {name}").tree for text in texts]
+        return [used for tree in trees for used in tree.names() if used in self._declared]
+
+    def _reaches(self, name: str, goal: str, seen: set[str]) -> bool:
+        seen.add(name)
+        uses = self._uses(name)
+        return goal in uses or any(self._reaches(u, goal, seen) for u in uses if u not in seen)
 
     def _by_expression(self, name: str, phase: int, value: Any, label: str) -> Definition:
         binder = self.binder(value, label)
@@ -226,6 +267,11 @@ class Population:
                 raise InputError(f"{label}.family: '{table['family']}' is not known. {hint}")
             law, text = FAMILIES[family](mean, variance), f"{family}, with {text}"
             requirements += family_requirements(family, mean, variance)
+        elif self.open_laws:
+            earlier = [n for n, (own, _) in self._declared.items() if own < phase]
+            nodes = [self._definition(n).node for n in earlier if not self._reaches(n, name, set())]
+            parents = in_order(frozenset().union(*[n.variables for n in (mean, variance, *nodes)]))
+            law = UnspecifiedShape(mean, variance, Level.of(name, 0), *parents)
         uses = tuple(used for expression in given.values() for used in expression.tree.names())
         checks = tuple((label, requirement) for requirement in requirements)
         return Definition(

@@ -9,6 +9,7 @@ from boundcalc._language.operators import Mean, Quantile
 from boundcalc._language.tables import Lookup
 from boundcalc._population.integrals import Solved
 from boundcalc._specification.levels import Levels
+from boundcalc._specification.unspecified import alias_parts, is_alias
 
 _COMPARISON, _SUM, _PRODUCT, _POWER, _ATOM = range(5)
 _SIGNS = {"lt": "<", "le": "<=", "eq": "=="}
@@ -143,6 +144,9 @@ class _Printer:
                 f"{self.text(args[0], _SUM)} {_SIGNS[name]} {self.text(args[1], _SUM)}",
                 _COMPARISON,
             )
+        if is_alias(node) and not alias_parts(node)[1]:
+            name, _, args = alias_parts(node)
+            return quoted(name) + f"({self._list(args)})" * bool(args), _ATOM
         if name == "pow":
             return f"{self.text(args[0], _ATOM)}^{self.text(args[1], _ATOM)}", _POWER
         if name == "pick" and isinstance(args[0], Lookup):
