@@ -13,6 +13,7 @@ from boundcalc._errors import InputError
 
 if TYPE_CHECKING:
     from boundcalc import Study
+    from boundcalc._planning.fit import Fit
     from boundcalc._planning.optimum import Optimum
     from boundcalc._planning.plan import Plan
     from boundcalc._planning.sweep import Sweep
@@ -53,6 +54,14 @@ def sweep(study: Study, vary: tuple[str, ...], verb: str) -> Sweep:
     return study.sweep(dict(map(_varied, vary)), verb=verb)
 
 
+@click.command()
+@click.option("--variable", help="Which fitted variable, if there are several.")
+@study_verb
+def fit(study: Study, variable: str | None) -> Fit:
+    """Show the regression behind a variable that is fitted from data."""
+    return study.fit(variable)
+
+
 def _varied(text: str) -> tuple[str, list[Any]]:
     name, _, values = text.partition("=")
     try:
@@ -71,4 +80,4 @@ def _varied(text: str) -> tuple[str, list[Any]]:
     return name.strip(), [int(x) if x.is_integer() and abs(x) < 1e15 else x for x in numbers]
 
 
-VERBS: list[click.Command] = [optimize, plan, sweep]
+VERBS: list[click.Command] = [optimize, plan, sweep, fit]

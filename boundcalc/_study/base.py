@@ -17,14 +17,17 @@ from boundcalc._input.frame import open_frame
 from boundcalc._input.section import Section, as_number
 from boundcalc._input.study_file import read_study_file
 from boundcalc._output.render import render
+from boundcalc._planning.fits import Fits
 from boundcalc._quadrature.refinement import ACCURACY
-from boundcalc._specification.specification import KEYS, read_specification
+from boundcalc._specification.specification import KEYS
 from boundcalc._specification.tables import normalised, with_settings
 
 Table = Mapping[Any, Any]
 
 
 class StudyBase:
+    _fits: Fits
+
     def __init__(
         self,
         *,
@@ -62,7 +65,8 @@ class StudyBase:
         if not reuse_frame:
             frame = self._tables.get("frame")
             self._source = None if frame is None else open_frame(frame, folder)
-        self._spec = read_specification(self._tables, self._source)
+        self._fits = Fits(self._tables, self._source, folder, self._fits if reuse_frame else None)
+        self._spec = self._fits.specification()
 
     def replace(self, **tables: Any) -> Self:
         """The study with whole tables exchanged, as in `replace(design={…})`. None removes one."""

@@ -8,12 +8,17 @@ from typing import TYPE_CHECKING, Any
 from boundcalc._study.base import StudyBase
 
 if TYPE_CHECKING:
+    from boundcalc._planning.fit import Fit
     from boundcalc._planning.optimum import Optimum
     from boundcalc._planning.plan import Plan
     from boundcalc._planning.sweep import Sweep
 
 
 class Planning(StudyBase):
+    def fit(self, variable: str | None = None) -> Fit:
+        """The regression behind a variable declared with `fit`. Name it if there are several."""
+        return self._fits.named(variable)
+
     def optimize(self) -> Optimum:
         """The best design of the declared kind, within the limits of `[optimize]`.
 
