@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 from typing import Any
 
 from boundcalc._bounds.summary import study_blocks
@@ -194,7 +195,9 @@ def _proved(
     prover, found = Prover(spec), []
     for claim, verdict in zip(claims, verdicts, strict=True):
         try:
-            proved = not verdict.failed and prover.proves(claim, verdict.verdict, deadline)
+            proved = not verdict.failed and deadline.run(
+                partial(prover.proves, claim, verdict.verdict), 0.5
+            )
         except NoFormulaError:
             proved = False
         found.append(replace(verdict, method="symbolic", tolerance=None) if proved else verdict)

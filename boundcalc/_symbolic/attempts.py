@@ -1,0 +1,83 @@
+"""Formulas under a time limit: worked out if there is time, else with expectations left standing."""
+
+from collections.abc import Callable, Collection, Iterable
+from functools import cached_property, partial
+from typing import Generic, TypeVar
+
+import sympy as sp
+
+from boundcalc._errors import BoundcalcError
+from boundcalc._output.document import Formula
+from boundcalc._specification.specification import Specification
+from boundcalc._symbolic import notation as n
+from boundcalc._symbolic.limit import Deadline, NoFormulaError, OutOfTimeError
+from boundcalc._symbolic.notation import Expr
+from boundcalc._symbolic.translate import Style, Translator
+from boundcalc._symbolic.typeset import line
+
+Source = TypeVar("Source")
+T = TypeVar("T")
+_SHARE = 0.6  # of the time that is left, so that one hard formula does not cost the easy ones
+_WRITING_OUT = 2.0  # seconds past the limit
+
+
+class Attempts(Generic[Source]):
+    """`source` makes, from a translator, the object that formulas are asked of."""
+
+    def __init__(
+        self,
+        spec: Specification,
+        kept: Collection[str],
+        source: Callable[[Translator], Source],
+        deadline: Deadline,
+        named: bool = False,
+    ) -> None:
+        self.spec, self._source = spec, source
+        self.translators = [Translator(spec, kept, Style(on, named=named)) for on in (True, False)]
+        self._deadlines = [deadline, Deadline(_WRITING_OUT)]
+
+    @cached_property
+    def _sources(self) -> list[Source]:
+        return [self._source(formula) for formula in self.translators]
+
+    def get(self, work: Callable[[Source], T]) -> tuple[T | None, str]:
+        """The result or None, and the cause of any shortfall."""
+        cause = ""
+        for source, deadline in zip(self._sources, self._deadlines, strict=True):
+            try:
+                return deadline.run(partial(work, source), _SHARE), cause
+            except OutOfTimeError as error:
+                cause = cause or str(error)
+            except NoFormulaError as error:
+                return None, cause or str(error)
+            except BoundcalcError:
+                return None, cause or "the formula could not be checked by quadrature"
+        return None, cause
+
+    @property
+    def conditions(self) -> list[Expr]:
+        found = [c for formula in self.translators for c in formula.regime.conditions]
+        return [c for c in dict.fromkeys(found) if not c.has(sp.Dummy) and not c.is_nonnegative]
+
+
+def condition_notes(attempts: Attempts[Source]) -> list[str]:
+    notes = []
+    if conditions := [f"{line(condition).text} ≥ 0" for condition in attempts.conditions]:
+        notes.append(f"The formulas hold where {' and '.join(conditions)}.")
+    design = attempts.spec.design
+    if design.measure and design.kind != "pps" and attempts.translators[0].kept:
+        notes.append(
+            "The formulas hold while the same units have their π capped at 1, or none has."
+        )
+    return notes
+
+
+def definitions(attempts: Attempts[Source], shown: Iterable[sp.Basic]) -> list[Formula]:
+    """The equation of each root that the formulas hold."""
+    used = {root for formula in shown for root in formula.atoms(n.Implicit)}
+    names = {root.args[0] for root in used}
+    equations = {
+        k: v for formula in attempts.translators[::-1] for k, v in formula.equations.items()
+    }
+    where, solves = Formula("where", r"\text{where }"), Formula("solves", r"\text{ solves }")
+    return [line(where, k, solves, v, "=", "0") for k, v in equations.items() if k.args[0] in names]

@@ -1,0 +1,259 @@
+"""The notation of the field, as SymPy classes. `plain` turns them into SymPy's own."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from fractions import Fraction
+from typing import Any, ClassVar
+
+import sympy as sp
+from sympy.core.symbol import Str
+
+from boundcalc._specification.unspecified import ABOVE, BELOW, DENSITY, differentiated
+
+Expr = sp.Expr
+ZERO, ONE = sp.S.Zero, sp.S.One
+
+
+class Random(sp.Symbol):
+    """A variable, or a column of the frame."""
+
+
+class Bound(sp.Symbol):
+    """A variable inside an expectation that averages over it."""
+
+
+class Text(sp.Symbol):
+    """A text level."""
+
+
+class Own(sp.Symbol):
+    """A symbol that a derivation brings in, which is never one of the user's."""
+
+
+def rational(value: float, slack: float = 0.0) -> sp.Rational:
+    """The decimal as it was written, or a simple fraction within `slack` of it."""
+    decimal = Fraction(repr(float(value)))
+    simple = decimal.limit_denominator(10**7 if slack else 10**5)
+    chosen = simple if abs(float(simple) - value) <= slack * abs(value) else decimal
+    return sp.Rational(chosen.numerator, chosen.denominator)
+
+
+class _Real(sp.Function):
+    is_real = True
+
+
+class Indicator(_Real):
+    """1 where its two arguments stand in `relation`, else 0."""
+
+    relation: ClassVar[Any]
+    is_nonnegative = True
+
+    @classmethod
+    def eval(cls, a: Expr, b: Expr) -> Expr | None:
+        if isinstance(a, Text) and isinstance(b, Text):
+            return sp.Integer(a == b)
+        if (b - a).is_Rational or (b - a).is_infinite:
+            return sp.Integer(bool(cls.relation(0, b - a)))
+        return None
+
+    def _eval_power(self, power: Expr) -> Expr | None:
+        return self if power.is_positive else None
+
+
+class Less(Indicator):
+    relation = sp.Lt
+
+
+class AtMost(Indicator):
+    relation = sp.Le
+
+
+class Equal(Indicator):
+    relation = sp.Eq
+
+
+class Where(_Real):
+    @classmethod
+    def eval(cls, condition: Expr, yes: Expr, no: Expr) -> Expr | None:
+        if condition.is_Number or yes == no:
+            return no if condition == 0 else yes
+        return None
+
+
+class Least(_Real):
+    @classmethod
+    def eval(cls, a: Expr, b: Expr) -> Expr | None:
+        return (a if b - a >= 0 else b) if (b - a).is_Number else None
+
+
+class Greatest(_Real):
+    @classmethod
+    def eval(cls, a: Expr, b: Expr) -> Expr | None:
+        return (b if b - a >= 0 else a) if (b - a).is_Number else None
+
+
+class _Sigmoid(_Real):
+    """Written with one sign of its argument only, so that p and 1 − p cancel."""
+
+    @classmethod
+    def eval(cls, x: Expr) -> Expr | None:
+        if x == 0 or x is sp.oo:
+            return sp.S.Half if x == 0 else ONE
+        return 1 - cls(-x) if x.could_extract_minus_sign() else None
+
+
+class Phi(_Sigmoid):
+    pass
+
+
+class Expit(_Sigmoid):
+    pass
+
+
+class Probit(_Real):
+    @classmethod
+    def eval(cls, p: Expr) -> Expr | None:
+        return ZERO if p == sp.S.Half else None
+
+
+class Atomic(sp.Expr):
+    """A real quantity that algebra does not look into."""
+
+    is_commutative = True
+    is_real = True
+
+    def _eval_evalf(self, precision: int) -> None:
+        return None
+
+
+class Entry(Atomic):
+    """rho[H]. The arguments are its name, the indices, the keys and the values."""
+
+    def __new__(cls, name: Str, indices: sp.Tuple, keys: sp.Tuple, values: sp.Tuple) -> Expr:
+        if indices in keys.args:
+            return values[keys.args.index(indices)]
+        return Expr.__new__(cls, name, indices, keys, values)
+
+
+class Open(Atomic):
+    """A function with no formula. The arguments are its name, its kind as an alias, and its own."""
+
+    @classmethod
+    def of(cls, name: str, kind: int, args: Iterable[Expr]) -> Open:
+        return cls(Str(name), sp.Integer(kind), *args)
+
+
+class Implicit(Open):
+    """The root of an equation that could not be solved."""
+
+
+class Expectation(Atomic):
+    """The arguments are the integrand; the variables that it averages over, parents first; the
+    names of those held fixed, and their values; and 1 if holding them fixed is not conditioning."""
+
+    symbol = "E"
+
+    @classmethod
+    def of(
+        cls, f: Expr, over: Iterable[Random], fixed: Iterable[Random], apart: bool = False
+    ) -> Expectation:
+        bound = {x: Bound(x.name, real=True) for x in over}
+        given = sorted(fixed, key=lambda x: x.name)
+        names = sp.Tuple(*[Str(x.name) for x in given])
+        inner = f.xreplace(bound)
+        return cls(inner, sp.Tuple(*bound.values()), names, sp.Tuple(*given), sp.Integer(apart))
+
+    @property
+    def given(self) -> list[tuple[str, Expr]]:
+        return [(name.name, value) for name, value in zip(*self.args[2:4], strict=True)]
+
+    @property
+    def free_symbols(self) -> set[sp.Basic]:
+        return (self.args[0].free_symbols - set(self.args[1])) | self.args[3].free_symbols
+
+
+class Variance(Expectation):
+    symbol = "Var"
+
+
+def is_closed(expr: sp.Basic) -> bool:
+    return not expr.has(Expectation, Implicit)
+
+
+def random_in(expr: Expr) -> set[Random]:
+    return {symbol for symbol in expr.free_symbols if isinstance(symbol, Random)}
+
+
+def size(expr: sp.Basic) -> float:
+    """Roughly how much there is to read."""
+    if expr.is_Rational:
+        return 0.1 if expr == -1 else (len(str(abs(expr.p))) + 4 + 2 * (expr.q > 1)) / 6
+    if isinstance(expr, Entry):
+        return 1 + size(expr.args[1])
+    if isinstance(expr, Open):
+        return 1 + sum(map(size, expr.args[2:])) / 4
+    if isinstance(expr, Expectation):
+        return 2 + size(expr.args[0])
+    own = 0.6 * len(expr.args) if expr.is_Add else 0 if expr.is_Mul or expr.is_Pow else 1
+    return own + sum(map(size, expr.args))
+
+
+def plain(expr: sp.Basic, symbols: Mapping[str, sp.Symbol] | None = None) -> sp.Basic:
+    """With `symbols`, every symbol becomes the one given for its name, or a bare one."""
+
+    def convert(e: sp.Basic) -> sp.Basic:
+        if isinstance(e, sp.Symbol) and symbols is not None:
+            name = f"'{e.name}'" if isinstance(e, Text) else e.name
+            return symbols.get(name, sp.Symbol(name))
+        if not e.args:
+            return e
+        args = [convert(arg) for arg in e.args]
+        if isinstance(e, Indicator):
+            return sp.Piecewise((1, e.relation(*args)), (0, True))
+        if isinstance(e, Where):
+            test = e.args[0]
+            holds = test.relation(*map(convert, test.args)) if isinstance(test, Indicator) else None
+            return sp.Piecewise(
+                (args[1], sp.Ne(args[0], 0) if holds is None else holds), (args[2], True)
+            )
+        if isinstance(e, Entry):
+            tests = [sp.And(*map(sp.Eq, args[1], key)) for key in args[2][:-1]]
+            return sp.Piecewise(*zip(args[3], [*tests, True], strict=True))
+        if isinstance(e, Open):
+            return _applied(e.args[0].name, int(e.args[1]), args[2:])
+        if isinstance(e, Expectation):
+            given = [
+                value
+                if getattr(value, "name", None) == name
+                else sp.Eq(convert(Random(name)), value)
+                for (name, _), value in zip(e.given, args[3], strict=True)
+            ]
+            if e.args[4]:
+                return sp.Function("_".join(["E", *[x.name for x in e.args[1]]]))(args[0])
+            return sp.Function(e.symbol)(args[0], *given)
+        if e.is_Mul and len(args) == 2 and args[0].is_Rational and args[1].is_Add:
+            return sp.Mul(*args, evaluate=False)
+        return _STANDARD.get(e.func, e.func)(*args)
+
+    return convert(expr)
+
+
+def _applied(name: str, kind: int, args: list[Expr]) -> Expr:
+    if kind < 0:
+        value = sp.Function(f"{'f' if kind == DENSITY else 'F'}_{name}")(*args)
+        return {BELOW: value, DENSITY: value, ABOVE: 1 - value}[kind]
+    slots = [a if a.is_Symbol and args.count(a) == 1 else sp.Dummy() for a in args]
+    value = sp.Function(name)(*slots)
+    for position in differentiated(kind):
+        value = value.diff(slots[position])
+    return value.subs(list(zip(slots, args, strict=True)))
+
+
+_STANDARD = {
+    Least: sp.Min,
+    Greatest: sp.Max,
+    Phi: lambda x: (1 + sp.erf(x / sp.sqrt(2))) / 2,
+    Expit: lambda x: 1 / (1 + sp.exp(-x)),
+    Probit: lambda p: sp.sqrt(2) * sp.erfinv(2 * p - 1),
+}

@@ -1,0 +1,146 @@
+"""A formula as a node again, so that quadrature can put numbers to it."""
+
+import math
+from collections.abc import Mapping
+from functools import reduce
+
+import sympy as sp
+
+from boundcalc._language.functions import Array, exp
+from boundcalc._language.graph import Level, Node, Number, Parameter, call, product, total
+from boundcalc._language.tables import pick
+from boundcalc._population.expectation import _integrate
+from boundcalc._population.variables import Variable
+from boundcalc._quadrature.grid import Grid
+from boundcalc._quadrature.refinement import Quadrature
+from boundcalc._specification.population import Population
+from boundcalc._specification.unspecified import BELOW, DENSITY, unspecified_function
+from boundcalc._symbolic import notation as n
+from boundcalc._symbolic.limit import NoFormulaError
+from boundcalc._symbolic.notation import Expr
+
+_CALLS = {
+    n.Less: "lt",
+    n.AtMost: "le",
+    n.Equal: "eq",
+    n.Where: "where",
+    n.Least: "min",
+    n.Greatest: "max",
+    n.Phi: "Phi",
+    n.Expit: "expit",
+    n.Probit: "probit",
+    sp.Abs: "abs",
+    **{getattr(sp, name): name for name in ("exp", "log", "sin", "cos", "tanh", "asinh", "floor")},
+}
+_REWRITTEN = {
+    sp.sinh: lambda x: (exp(x) - exp(-x)) / 2,
+    sp.cosh: lambda x: (exp(x) + exp(-x)) / 2,
+    sp.erf: lambda x: 2 * call("Phi", x * math.sqrt(2)) - 1,
+    sp.gamma: lambda x: exp(call("lgamma", x)),
+    sp.uppergamma: lambda k, x: exp(call("lgamma", k)) * call("gammaincc", k, x),
+}
+_DIGITS = 20
+
+
+class Readback:
+    """`leaves` holds the node that each symbol stands for."""
+
+    def __init__(self, population: Population, leaves: Mapping[Expr, Node]) -> None:
+        self.population, self.leaves = population, leaves
+        # Work that runs out of time is cut short, so it has grids of its own.
+        self.quadrature = Quadrature(population.setting, population.variables)
+        self._nodes: dict[Expr, Node] = {}
+
+    def value(self, expr: Expr) -> float:
+        node = self.node(expr)
+        return (
+            float(node.value) if isinstance(node, Number) else self.quadrature.number(node, 1e-10)
+        )
+
+    def at(self, grid: Grid, exprs: list[Expr], points: Mapping[str, Array]) -> Array:
+        return grid.at([self.node(expr) for expr in exprs], points)
+
+    def node(self, expr: Expr) -> Node:
+        if expr not in self._nodes:
+            self._nodes[expr] = self._constant(expr) or self._built(expr)
+        return self._nodes[expr]
+
+    def _constant(self, expr: Expr) -> Node | None:
+        """A closed form in the parameters is evaluated by SymPy, where nothing cancels."""
+        values, known = {}, self.population.parameters.values
+        for symbol in expr.free_symbols:
+            if not isinstance(leaf := self.leaves.get(symbol), Parameter):
+                return None
+            values[symbol] = n.rational(known[leaf.name])
+        if expr.has(n.Atomic):
+            return None
+        found = expr if expr.is_Rational else n.plain(expr).xreplace(values)
+        found = sp.N(found, _DIGITS, maxn=400)
+        if not found.is_Number or not math.isfinite(found):
+            raise NoFormulaError("it has no finite real value")
+        return Number.of(float(found))
+
+    def _variable(self, name: str) -> Node:
+        return self.leaves[n.Random(name, real=True)]
+
+    def _built(self, e: Expr) -> Node:
+        if e in self.leaves:
+            return self.leaves[e]
+        if isinstance(e, n.Bound):
+            return self._variable(e.name)
+        if isinstance(e, n.Expectation):
+            return self._expectation(e)
+        if isinstance(e, n.Entry):
+            keys = [[self._code(key) for key in row] for row in e.args[2]]
+            return pick(list(map(self.node, e.args[1])), keys, list(map(self.node, e.args[3])))
+        if isinstance(e, n.Open):
+            return self._open(e)
+        args = [self.node(arg) for arg in e.args]
+        if e.is_Add or e.is_Mul:
+            return (total if e.is_Add else product)(args)
+        if e.is_Pow:
+            return args[0] ** args[1]
+        if e.func in _CALLS:
+            return call(_CALLS[e.func], *args)
+        if e.func in _REWRITTEN:
+            return _REWRITTEN[e.func](*args)
+        raise NoFormulaError(f"a formula with {type(e).__name__} could not be checked")
+
+    def _code(self, key: Expr) -> float:
+        node = self.node(key)
+        return float(node.data[1] if isinstance(node, Level) else node.data)
+
+    def _open(self, e: n.Open) -> Node:
+        name, kind, args = e.args[0].name, int(e.args[1]), e.args[2:]
+        if isinstance(e, n.Implicit):
+            free = {x: n.Random(x.name, real=True) for x in e.atoms(n.Bound)}
+            if e.xreplace(free) not in self.leaves:
+                raise NoFormulaError("a formula with a root could not be checked")
+            return self.leaves[e.xreplace(free)]
+        if kind >= 0:
+            return unspecified_function(name, list(map(self.node, args)), kind)
+        variable = self._variable(name)
+        assert isinstance(variable, Variable) and kind in (BELOW, DENSITY)
+        x = self.node(args[0])
+        value = variable.law.density(x) if kind == DENSITY else variable.law.tails(x)[0]
+        names = [parent.data[0] for parent in variable.law.args[3:]]
+        return self._held(value, list(zip(names, args[1:], strict=True)))
+
+    def _expectation(self, e: n.Expectation) -> Node:
+        over = frozenset().union(*[self._variable(x.name).variables for x in e.args[1]])
+        f = self.node(e.args[0])
+        if isinstance(e, n.Variance):
+            f = (f - _integrate(f, over, False)) ** 2
+        return self._held(_integrate(f, over, bool(e.args[4])), e.given)
+
+    def _held(self, f: Node, given: list[tuple[str, Expr]]) -> Node:
+        """f with discrete variables set to values, even where an integral hides them."""
+
+        def at(node: Node, pair: tuple[str, Expr]) -> Node:
+            variable = self._variable(pair[0])
+            match = call("eq", variable, self.node(pair[1]))
+            over = variable.variables
+            return _integrate(node * match, over, False) / _integrate(match, over, False)
+
+        moved = [pair for pair in given if getattr(pair[1], "name", None) != pair[0]]
+        return reduce(at, moved, f)

@@ -1,0 +1,172 @@
+"""An expression as a sum of simple functions of one variable, each with its coefficient."""
+
+from dataclasses import dataclass
+
+import sympy as sp
+
+from boundcalc._symbolic import notation as n
+from boundcalc._symbolic.limit import NoFormulaError
+from boundcalc._symbolic.notation import ONE, ZERO, Expr
+
+_MAX_TERMS = 2000
+_MAX_POWER = 64
+Terms = dict[Expr, Expr]
+
+
+def exponential(x: Expr) -> Expr:
+    """exp(x), with each c × log(a) in x as the power of a that it is."""
+    powers, rest = [], []
+    for term in sp.Add.make_args(x):
+        logs = [factor for factor in sp.Mul.make_args(term) if isinstance(factor, sp.log)]
+        if len(logs) == 1:
+            powers.append(logs[0].args[0] ** (term / logs[0]))
+        else:
+            rest.append(term)
+    return sp.Mul(*powers) * sp.exp(sp.Add(*rest))
+
+
+def separated(f: Expr, *xs: sp.Symbol) -> Terms:
+    """Coefficients are left as they are, since to expand them too would cost far more."""
+    if not f.has(*xs):
+        return {ONE: f}
+    if f.is_Add:
+        found: dict[Expr, list[Expr]] = {}
+        for arg in f.args:
+            for term, scale in separated(arg, *xs).items():
+                found.setdefault(term, []).append(scale)
+        return _summed(found)
+    if f.is_Mul:
+        return _product([separated(arg, *xs) for arg in f.args], xs)
+    if isinstance(f, sp.sinh | sp.cosh):
+        return separated(f.rewrite(sp.exp, deep=False), *xs)
+    if isinstance(f, sp.exp):
+        exponent = separated(f.args[0], *xs)
+        scale = exponential(exponent.pop(ONE, ZERO))
+        return {exponential(sp.Add(*[t * c for t, c in exponent.items()])): scale}
+    if f.is_Pow and not f.base.has(*xs):
+        exponent = separated(f.exp, *xs)
+        scale = f.base ** exponent.pop(ONE, ZERO)
+        return {f.base ** sp.Add(*[t * c for t, c in exponent.items()]): scale}
+    return _power(f, xs) if f.is_Pow and not f.exp.has(*xs) else {f: ONE}
+
+
+def _power(f: Expr, xs: tuple[sp.Symbol, ...]) -> Terms:
+    base, power = f.args
+    if power.is_Integer and power < 0 and base.has(n.Expit):
+        odds = base.replace(n.Expit, lambda u: 1 / (1 + sp.exp(-u)))
+        above, below = sp.fraction(sp.together(odds))
+        if len(separated(above, *xs)) == 1:
+            return _product([separated(below**-power, *xs), separated(above**power, *xs)], xs)
+    inner = separated(base, *xs)
+    if len(inner) == 1:
+        ((term, scale),) = inner.items()
+        if isinstance(term, sp.exp):
+            return {sp.exp(term.args[0] * power): scale**power}
+        if power.is_Integer or scale.is_positive:
+            return {term**power: scale**power}
+    if power.is_Integer and 0 < power <= _MAX_POWER:
+        return _product([inner] * int(power), xs)
+    if power.is_Integer and inner:
+        # One way to write each denominator, so that multiples of it cancel.
+        lead = inner[min(inner, key=sp.default_sort_key)]
+        if lead.is_Rational:
+            return {sp.Add(*[t * c / lead for t, c in inner.items()]) ** power: lead**power}
+    return {f: ONE}
+
+
+def _product(factors: list[Terms], xs: tuple[sp.Symbol, ...]) -> Terms:
+    result: Terms = {ONE: ONE}
+    for factor in factors:
+        found: dict[Expr, list[Expr]] = {}
+        for a, scale_a in result.items():
+            for b, scale_b in factor.items():
+                scale, term = (a * b).as_independent(*xs, as_Add=False)
+                found.setdefault(term, []).append(scale * scale_a * scale_b)
+        result = _summed(found)
+    return result
+
+
+def _summed(found: dict[Expr, list[Expr]]) -> Terms:
+    if len(found) > _MAX_TERMS:
+        raise NoFormulaError("the formula has too many terms")
+    sums = {term: sp.Add(*scales) for term, scales in found.items()}
+    return {term: scale for term, scale in sums.items() if scale != 0}
+
+
+def polynomial(f: Expr, x: sp.Symbol, degree: int) -> list[Expr] | None:
+    """The coefficients from the constant up, or None if f is no polynomial of that degree."""
+    terms = separated(f, x)
+    found = [terms.pop(x**k, ZERO) for k in range(degree + 1)]
+    return None if terms else found
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """x^power × log(x)^logs × exp(linear × x + quadratic × x²) × rest."""
+
+    power: Expr = ZERO
+    logs: int = 0
+    linear: Expr = ZERO
+    quadratic: Expr = ZERO
+    rest: Expr = ONE
+
+    @property
+    def whole(self) -> bool:
+        return bool(self.power.is_Integer and self.power >= 0)
+
+
+def kernel(term: Expr, x: sp.Symbol) -> Kernel:
+    power, logs, exponent, rest = ZERO, 0, ZERO, ONE
+    for factor in sp.Mul.make_args(term):
+        base, own = factor.as_base_exp()
+        if base == x and not own.has(x):
+            power += own
+        elif base == sp.log(x) and own.is_Integer and own > 0:
+            logs += int(own)
+        elif not base.has(x) and (found := polynomial(own, x, 2)) and found[0] == 0:
+            exponent += own * sp.log(base)
+        else:
+            rest *= factor
+    _, linear, quadratic = polynomial(exponent, x, 2) or [ZERO] * 3
+    return Kernel(power, logs, linear, quadratic, rest)
+
+
+def solutions(f: Expr, x: sp.Symbol, value: Expr = ZERO) -> list[Expr] | None:
+    """The real solutions of f = value, by undoing one operation at a time. Some may be false."""
+    if f == x:
+        return [value]
+    terms = separated(f, x)
+    value -= terms.pop(ONE, ZERO)
+    if len(terms) != 1:
+        if (found := polynomial(sp.Add(*[t * c for t, c in terms.items()]), x, 2)) is None:
+            return None
+        _, b, a = found
+        return (
+            [(-b + sign * sp.sqrt(b**2 + 4 * a * value)) / (2 * a) for sign in (-1, 1)]
+            if terms
+            else []
+        )
+    ((term, scale),) = terms.items()
+    value /= scale
+    if term == x:
+        return [value]
+    if term.is_Pow and not term.exp.has(x):
+        inner, root = term.base, value ** (1 / term.exp)
+        values = [-root, root] if term.exp.is_even else [root]
+        if term.exp.is_odd and term.exp != -1:
+            values = [sp.real_root(value, term.exp)] if value.is_number else [root]
+    elif term.func in _INVERSES:
+        inner, values = term.args[0], [_INVERSES[term.func](value)]
+    else:
+        return None
+    found_all = [solutions(inner, x, own) for own in values]
+    return None if None in found_all else [root for own in found_all for root in own or ()]
+
+
+_INVERSES = {
+    sp.exp: sp.log,
+    sp.log: sp.exp,
+    n.Phi: n.Probit,
+    n.Probit: n.Phi,
+    n.Expit: lambda p: sp.log(p / (1 - p)),
+}

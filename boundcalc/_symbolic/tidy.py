@@ -1,0 +1,146 @@
+"""Of several ways to write a formula, the shortest."""
+
+from collections.abc import Iterator, Sequence
+
+import sympy as sp
+
+from boundcalc._symbolic import notation as n
+from boundcalc._symbolic.fractions import Mask, cancelled
+from boundcalc._symbolic.limit import NoFormulaError
+from boundcalc._symbolic.notation import ONE, Expr
+from boundcalc._symbolic.regime import Regime
+from boundcalc._symbolic.terms import polynomial, separated
+
+_MAX_FACTORED = 250
+_MAX_REGROUPED = 400
+Name = tuple[Expr, Expr]  # a symbol, and the formula that it stands for
+
+
+def shortest(*forms: Expr) -> Expr:
+    """The earlier form wins unless a later one is clearly shorter."""
+    return min(enumerate(forms), key=lambda pair: n.size(pair[1]) + pair[0] / 100)[1]
+
+
+class Tidier:
+    """`outcomes` lead the sums that they stand in, as in Y − m."""
+
+    def __init__(self, regime: Regime, outcomes: Sequence[Expr], binary: Sequence[Expr]) -> None:
+        self.regime, self.outcomes, self.binary = regime, outcomes, binary
+        self._done: dict[Expr, Expr] = {}
+
+    def __call__(self, e: Expr) -> Expr:
+        if not e.args:
+            return e
+        if e not in self._done:
+            self._done[e] = e  # a form that leads back to this one stops here
+            inner = self._inside(e)
+            self._done[e] = shortest(*map(self._signed, self._forms(inner)))
+        return self._done[e]
+
+    def named(self, e: Expr, names: Sequence[Name]) -> Expr:
+        """With each name brought in where it makes the formula shorter."""
+        e = self(e)
+        for symbol, formula in names:
+            forms = [e.xreplace({formula: symbol}), e.xreplace({-formula: -symbol})]
+            parts = formula.free_symbols | formula.atoms(n.Atomic)
+            for part in sorted(filter(e.has, parts), key=sp.default_sort_key):
+                line = polynomial(formula, part, 1)
+                if line and line[1] != 0 and not part.is_Dummy and n.size(e) < _MAX_REGROUPED:
+                    forms.append(e.xreplace({part: (symbol - line[0]) / line[1]}))
+            e = shortest(e, *[self(form) for form in forms if form != e])
+        return e
+
+    def _inside(self, e: Expr) -> Expr:
+        """With the arguments of every function tidied."""
+        if e.is_Add or e.is_Mul or (e.is_Pow and e.exp.is_Integer):
+            return e.func(*map(self._inside, e.args))
+        if isinstance(e, n.Atomic) or not e.args:
+            return e
+        if isinstance(e, sp.exp):
+            return sp.exp(shortest(e.args[0], sp.expand_mul(cancelled(e.args[0]))))
+        return e.func(*map(self, e.args))
+
+    def _forms(self, e: Expr) -> Iterator[Expr]:
+        yield e
+        if not (e.is_Add or e.is_Mul or e.is_Pow) or (e.is_Pow and not e.exp.is_Integer):
+            return
+        whole = cancelled(e)
+        if whole.is_Rational:
+            yield whole
+            return
+        if n.size(whole) < _MAX_FACTORED:
+            mask = Mask()
+            factored = mask.off(sp.factor(mask.on(whole)))
+            yield factored
+            if factored.is_Mul and sum(factor.is_Add for factor in factored.args) == 1:
+                yield sp.Mul(*[self(f) if f.is_Add else f for f in factored.args])
+        yield whole
+        above, below = sp.fraction(whole) if not whole.has(sp.exp) else whole.as_numer_denom()
+        if not below.is_Add:
+            yield sp.Add(*[term / below for term in sp.Add.make_args(above)])
+        if n.size(e) < _MAX_REGROUPED:
+            yield from self._regrouped(e)
+
+    def _regrouped(self, e: Expr) -> Iterator[Expr]:
+        if e.is_Mul or e.is_Pow:
+            powers = [f.args if f.is_Pow else (f, ONE) for f in sp.Mul.make_args(e)]
+            yield sp.Mul(*[self(base) ** power for base, power in powers])
+            return
+        yield sp.Add(*map(self, e.args))
+        keys = n.random_in(e) or {f for f in e.atoms(sp.Function, n.Atomic) if not f.is_number}
+        keys = keys or e.atoms(sp.Function)
+        try:
+            terms = separated(e, *keys) if keys else {}
+        except NoFormulaError:
+            return
+        if len(terms) > 1:
+            yield sp.Add(*[self(scale) * term for term, scale in terms.items()])
+        for switch in [x for x in self.binary if e.has(x)][:1]:
+            on, off = [e.xreplace({switch: sp.Integer(value)}) for value in (1, 0)]
+            if not (on + off).has(sp.nan, sp.zoo):
+                yield switch * self(on) + (1 - switch) * self(off)
+
+    def _signed(self, e: Expr) -> Expr:
+        """Each bracket with its common factor outside, and the sign that reads best."""
+        if not (e.is_Mul or e.is_Pow):
+            return e
+        scale, factors = ONE, []
+        for factor in sp.Mul.make_args(e):
+            base, power = factor.args if factor.is_Pow else (factor, ONE)
+            if base.is_Add and power.is_Integer and self._reads_backwards(base):
+                base, scale = -base, scale * (-1) ** power
+            if factor.is_Rational:
+                scale *= factor
+            else:
+                factors.append((base, power))
+        if scale < 0:
+            for k, (base, power) in enumerate(factors):
+                if (
+                    base.is_Add
+                    and power == 1
+                    and not base.has(*self.outcomes)
+                    and n.random_in(base)
+                ):
+                    factors[k], scale = (-base, power), -scale
+                    break
+        rest = sp.Mul(*[base**power for base, power in factors])
+        return (
+            sp.Mul(scale, rest, evaluate=False) if rest.is_Add and abs(scale) != 1 else scale * rest
+        )
+
+    def _reads_backwards(self, total: Expr) -> bool:
+        for outcome in self.outcomes:
+            if terms := [term for term in total.args if term.has(outcome)]:
+                return all(term.could_extract_minus_sign() for term in terms)
+        try:
+            if sign := self.regime.guess(total) if self.regime.is_constant(total) else 0:
+                return sign < 0
+        except NoFormulaError:
+            pass
+        constant, negatives = (
+            total.as_coeff_Add()[0],
+            [t.could_extract_minus_sign() for t in total.args],
+        )
+        return all(negatives) or (
+            constant == -1 and total.has(n.Open, n.Expit, n.Phi, n.Entry, *self.binary)
+        )
