@@ -9,9 +9,10 @@ from boundcalc._bounds.metric import Metric
 from boundcalc._bounds.orthogonal import Orthogonal
 from boundcalc._bounds.tangent import Tangent, identified
 from boundcalc._errors import NoAnswerError
+from boundcalc._language.algebra import derivative
 from boundcalc._language.functions import Array
 from boundcalc._language.graph import ONE, ZERO, Node, Unknown, call, is_comparison, total, walk
-from boundcalc._language.operators import Mean, Operator
+from boundcalc._language.operators import Mean, Operator, Quantile
 from boundcalc._population.conditioning import conditioning
 from boundcalc._population.expectation import covariance, expect
 from boundcalc._population.law import NeedsFamilyError
@@ -98,7 +99,9 @@ def _fitted(spec: Specification, pi: Node) -> Estimator | None:
         slopes = basis.carried([target.slopes.get(theta, ZERO) for theta in unknowns])
         parts = zip(basis.vectors, basis.weights, slopes, strict=True)
         terms.append(target.influence + weight * residual * total(e * w * s for e, w, s in parts))
-    method = "least squares" if isinstance(first, Moment) else "maximum likelihood"
+    method = "maximum likelihood"
+    if isinstance(first, Moment):
+        method = "instrumental variables" if _is_instrumented(first) else "least squares"
     return Estimator(f"{'complete-case' if complete else 'weighted'} {method}", tuple(terms))
 
 
@@ -119,7 +122,15 @@ def _rates(restriction: Moment | KnownLaw) -> Mapping[Unknown, Node]:
 
 def _is_rough(node: Node) -> bool:
     """Whether an unknown moves a step, as in quantile regression, which is no least squares."""
-    return is_comparison(node) and any(isinstance(leaf, Unknown) for leaf in node.free)
+    moved = is_comparison(node) and any(isinstance(leaf, Unknown) for leaf in node.free)
+    return moved or isinstance(node, Quantile)
+
+
+def _is_instrumented(moment: Moment) -> bool:
+    """Whether an unknown multiplies a variable that the assumption is not given."""
+    operands = [node.operand for node in walk(moment.equation.h) if isinstance(node, Operator)]
+    slopes = [derivative(operand, theta) for operand in operands for theta in moment.slopes]
+    return not all(map(moment.given.fixes, slopes))
 
 
 def _identifies(spec: Specification, basis: Orthogonal) -> bool:

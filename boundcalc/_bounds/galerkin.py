@@ -22,17 +22,22 @@ _DEPENDENT = 1e-9  # a singular value below this, of functions scaled to 1, is n
 class Trial:
     """A d in the tangent space, with its residual φ^F − Π M d.
 
-    For any such d, Σ_sp lies between `lower` and `lower` + `gap`.
+    For any such d, Σ_sp lies between `lower` and `lower` + `gap`. `gained` is `lower` as the
+    steps' own coefficients give it, which costs no integral but trusts them.
     """
 
     d: Node
     residual: Node
     lower: Node
     gap: Node
+    gained: Node
 
 
-def _trial(full: Node, d: Node, residual: Node, metric: Metric) -> Trial:
-    return Trial(d, residual, expect(d * (full + residual)), metric.inner(residual, residual))
+def _trial(
+    full: Node, d: Node, residual: Node, metric: Metric, gained: Node | None = None
+) -> Trial:
+    lower = expect(d * (full + residual))
+    return Trial(d, residual, lower, metric.inner(residual, residual), gained or lower)
 
 
 class Growth:
@@ -47,9 +52,8 @@ class Growth:
         for size in range(1, MAX_STEPS + 1):
             if size > len(self._trials):
                 self._trials.append(next(self._steps))
-            lower, gap = grid.values(
-                [self._trials[size - 1].lower, self._trials[size - 1].gap], fixed
-            )
+            trial = self._trials[size - 1]
+            lower, gap = grid.values([trial.gained, trial.gap], fixed)
             if gap <= accuracy * lower:
                 break
         return self._trials[:size]
@@ -57,7 +61,7 @@ class Growth:
     @staticmethod
     def _grow(full: Node, tangent: Tangent, metric: Metric) -> Iterator[Trial]:
         d: Node = ZERO
-        residual, direction, before = full, d, None
+        residual, direction, gained, before = full, d, d, None
         while True:
             gap = metric.inner(residual, residual)
             new = tangent.least(metric.m_inverse(residual))
@@ -65,7 +69,8 @@ class Growth:
             image = tangent.least(metric.m(direction))
             length = gap / expect(direction * image)
             d, residual, before = d + length * direction, residual - length * image, gap
-            yield _trial(full, d, residual, metric)
+            gained += length * gap
+            yield _trial(full, d, residual, metric, gained)
 
 
 class FixedBasis:

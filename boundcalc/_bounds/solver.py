@@ -20,6 +20,7 @@ from boundcalc._quadrature.common import anchors
 from boundcalc._quadrature.evaluator import computing
 from boundcalc._quadrature.grid import Fixed, Grid
 from boundcalc._quadrature.refinement import ACCURACY, Reading
+from boundcalc._specification.model import Moment
 from boundcalc._specification.specification import Specification
 
 _SWEEPS = Unknown.of("`sweeps`")  # refined like a variable's rule
@@ -29,6 +30,7 @@ _FULL = (
     "A moment that it needs does not exist, so no design can help.",
 )
 _DESIGN = ("Σ_sp, the bound under this design,", "π falls to 0 too fast there. Give it a floor.")
+_BRACKET = ("The upper end of the bracket for Σ_sp", _DESIGN[1])
 
 
 @dataclass(frozen=True)
@@ -92,6 +94,8 @@ class Solver:
 
     def solve(self, fixed: Fixed | None = None) -> Solution:
         self.spec.validator  # noqa: B018
+        if self.quadrature.anchors:
+            self._check_finite(fixed)
         found = self.quadrature.converge(lambda grid: self.read(grid, fixed), self.accuracy)
         solution, size = found.detail, len(self.spec.targets)
         with computing(*_FULL):
@@ -112,6 +116,29 @@ class Solver:
             cause = "is orthogonal to d" if self.basis else "does not converge: π varies too widely"
             raise NoAnswerError(f"The basis {cause}, so no accuracy can be stated for Σ_sp.")
         return replace(solution, rel_error=found.error + rounding + gap)
+
+    def _check_finite(self, fixed: Fixed | None) -> None:
+        """Common nodes cannot tell divergence, so the first step is tried on ordinary ones."""
+        if self._crossed:
+            moments = [r.residual for r in self.spec.model.restrictions if isinstance(r, Moment)]
+            starts = [*moments, *[target.influence for target in self.spec.targets]]
+        else:
+            starts = self.problem().full
+
+        def settle(squares: list[Node]) -> None:
+            def read(grid: Grid) -> Reading[None]:
+                values = grid.values(squares, fixed)
+                return Reading(values, abs(values), None)
+
+            self.spec.population.quadrature.converge(read, 1e-2)
+
+        with computing(*_FULL):
+            settle([expect(f**2) for f in starts])
+        try:
+            settle([expect(f**2 / self.metric.pi) for f in starts])
+        except NoAnswerError:
+            with computing(*_BRACKET):
+                settle([self.metric.inner(f, f) for f in starts])
 
     def read(self, grid: Grid, fixed: Fixed | None = None) -> Reading[Solution]:
         """The solution on one grid, with no estimate of the quadrature's error."""
@@ -138,10 +165,11 @@ class Solver:
                     for phi, t in zip(full, last, strict=True)
                 )
                 history = tuple(
-                    np.array([grid.values([t.lower, t.lower + t.gap], fixed) for t in steps])
+                    np.array([grid.values([t.gained, t.gained + t.gap], fixed) for t in steps])
                     for steps in trials
                 )
                 gaps = np.maximum(grid.values([t.gap for t in last], fixed), 0)
+                grid.store.rest()
         solution = Solution(
             self.metric,
             values,

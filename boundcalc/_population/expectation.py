@@ -12,6 +12,7 @@ from boundcalc._language.graph import (
     HALF,
     ONE,
     ZERO,
+    Call,
     Node,
     Number,
     Product,
@@ -26,7 +27,7 @@ from boundcalc._language.graph import (
 )
 from boundcalc._language.operators import Mean, Quantile
 from boundcalc._population import exact
-from boundcalc._population.conditioning import Given, conditioning, is_discrete, relevant
+from boundcalc._population.conditioning import Given, conditioning, inverse, is_discrete, relevant
 from boundcalc._population.integrals import ByLevel, GroupMean, Integral, Root, level
 from boundcalc._population.law import TwoMoments
 from boundcalc._population.variables import Variable, ancestry, in_order
@@ -46,7 +47,18 @@ def lower(node: Node) -> Node:
         return expect(args[0], conditioning(args[1:]))
     if isinstance(node, Quantile):
         return _quantile(args[0], args[1], args[2], conditioning(args[3:]))
+    if isinstance(node, Call) and node.name == "eq" and _never_zero(args[0] - args[1]):
+        return ZERO
     return node if tuple(args) == node.args else node.rebuilt(args)
+
+
+def _never_zero(f: Node) -> bool:
+    """With probability 1, as f rises or falls with a variable that has a density."""
+    parents = frozenset().union(*[variable.parents for variable in ancestry(f.variables)])
+    return any(
+        not isinstance(variable.law, TwoMoments) and inverse(f, variable)
+        for variable in f.variables - parents
+    )
 
 
 def _quantile(operand: Node, share: Node, event: Node, given: Given) -> Node:

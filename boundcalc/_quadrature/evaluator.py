@@ -27,6 +27,8 @@ _COMPLEMENTS: dict[str, Callable[[Array], Array]] = {
     "exp": lambda x: -np.expm1(x),
     "expit": lambda x: FUNCTIONS["expit"].values(-x),
     "Phi": lambda x: FUNCTIONS["Phi"].values(-x),
+    "tanh": lambda x: 2 * FUNCTIONS["expit"].values(-2 * x),
+    "cos": lambda x: 2 * np.sin(x / 2) ** 2,
 }
 
 
@@ -87,7 +89,7 @@ class Evaluator:
                 value = self.binders[kind](self, node, scope.only(node.free))
             else:
                 value = _PLAIN[kind](self, node, scope)
-            self.store.keep(shelf, (node, key), value, value.size)
+            self.store.keep(shelf, (node, key), value, value.size, kind in self.binders)
             self.work += value.size + 1000
             if self.work > self.budget:
                 raise TooCostlyError

@@ -7,22 +7,24 @@ from dataclasses import replace
 
 import numpy as np
 
-from boundcalc._language.algebra import roots
+from boundcalc._language.algebra import derivative, roots
 from boundcalc._language.functions import Array
 from boundcalc._language.graph import Node
 from boundcalc._population.integrals import Integral
-from boundcalc._population.variables import VALUE, Variable
+from boundcalc._population.variables import VALUE, Variable, in_order
 from boundcalc._quadrature import axes, common, rules
 from boundcalc._quadrature.axes import Axis
-from boundcalc._quadrature.breakpoints import Breakpoints, Cut, slope_between_jumps
+from boundcalc._quadrature.breakpoints import Breakpoints, Cut
 from boundcalc._quadrature.evaluator import Evaluator, Setting
 from boundcalc._quadrature.rules import Resolution
-from boundcalc._quadrature.scope import Binding, Scope, along, stacked, trimmed
+from boundcalc._quadrature.scope import Binding, Scope, Store, along, stacked, trimmed
 from boundcalc._quadrature.summation import weighted_sum
 from boundcalc._quadrature.zeros import locate
 
 BLOCK = 1 << 17
 _ROW_BLOCK = 1 << 15
+_ANCHORED_BLOCK = 1 << 21
+_ANCHORED_CAPACITY = 1 << 26
 Anchors = Mapping[Variable, frozenset[Variable]]
 
 
@@ -34,6 +36,12 @@ class Integrator(Evaluator):
     ) -> None:
         super().__init__(setting, resolution)
         self.breakpoints, self.anchors = breakpoints, anchors
+        if anchors:
+            self.store = Store(_ANCHORED_CAPACITY)
+        # With one axis for each variable, every integral of an iterative solver reads the same
+        # arrays. Blocks would undo that.
+        self._own_axes = {v: -1 - k for k, v in enumerate(reversed(in_order(anchors)))}
+        self._block = _ANCHORED_BLOCK if anchors else BLOCK
         self.rough = False  # whether a jump could not be given a breakpoint
         self.hermite: set[Variable] = set()  # variables whose tails no rule has followed
         self.wide: set[Variable] = set()  # variables integrated many at a time
@@ -42,19 +50,20 @@ class Integrator(Evaluator):
         (variable,) = node.over
         cuts = () if variable.law.discrete else self.cuts(node.integrand, variable)
         width = self._width(variable) * (1 + len(cuts))
-        if scope.size > 1 and scope.size * width > 2 * BLOCK:
-            axis, parts = self.store.blocks(scope, BLOCK // width)
+        if scope.size > 1 and scope.size * width > 2 * self._block:
+            axis, parts = self.store.blocks(scope, self._block // width)
             values = [np.broadcast_to(self.integrate(node, part), part.shape) for part in parts]
             return np.concatenate(values, axis)
-        axis = scope.free_axis()
+        axis = scope.free_axis(self._own_axes.get(variable))
         if node.surface:
             pieces = iter([self._on_surface(node.surface, variable, scope, axis)])
         else:
             pieces = self.bound_axes(variable, cuts, scope, axis)
-        total = np.zeros(())
+        # Far out, common nodes resolve no conditional law, so what they show there is no sign.
+        total, lenient = np.zeros(()), node.lenient or bool(self.anchors)
         for binding, rule in pieces:
             f = self.evaluate(node.integrand, scope.plus({variable: binding}))
-            total = total + weighted_sum(self, f, rule, axis, variable, node.lenient)
+            total = total + weighted_sum(self, f, rule, axis, variable, lenient)
             self.work += 2 * f.size
         return trimmed(total)
 
@@ -62,7 +71,9 @@ class Integrator(Evaluator):
         cuts = self.breakpoints.cuts(self, integrand, variable)
         if variable not in self.anchors:
             return cuts
-        kept = tuple([cut for cut in cuts if cut.g.variables <= self.anchors[variable]])
+        # Refinement sees a steep slope for itself, and nodes that followed one would not be shared.
+        allowed = {False: self.anchors[variable], True: frozenset([variable])}
+        kept = tuple([cut for cut in cuts if cut.g.variables <= allowed[cut.graded]])
         self.rough |= any(not cut.graded for cut in cuts if cut not in kept)
         return kept
 
@@ -151,7 +162,7 @@ class Integrator(Evaluator):
         values = np.sort(stacked(found or [np.array(np.nan)], axis), axis)
         binding = Binding.passing(values)
         at = scope.plus({variable: binding})
-        slope = abs(self.evaluate(slope_between_jumps(g, variable), at))
+        slope = abs(self.evaluate(derivative(g, variable), at))
         density = self.evaluate(law.density(variable), at)
         # A formula can give a value that is no root, as squaring does.
         scale = abs(values) + self.evaluate(law.location_scale[1], scope)

@@ -20,6 +20,7 @@ from boundcalc._language.functions import Array
 from boundcalc._language.graph import Node
 
 _MAX_AXES = 24
+_AT_REST = 1 << 23
 _passing = count(-1, -1)
 
 
@@ -84,43 +85,78 @@ class Scope:
     def size(self) -> int:
         return prod(self.shape)
 
-    def free_axis(self) -> int:
-        """The first unused axis, as a negative index."""
+    def free_axis(self, preferred: int | None = None) -> int:
+        """An unused axis, as a negative index."""
         shape = self.shape
+        if (
+            preferred
+            and -preferred <= _MAX_AXES
+            and (len(shape) < -preferred or shape[preferred] == 1)
+        ):
+            return preferred
         axis = next((-k for k in range(1, len(shape) + 1) if shape[-k] == 1), -len(shape) - 1)
         if -axis > _MAX_AXES:
             raise TooCostlyError
         return axis
 
 
+Shelf = dict[Hashable, Any]
+
+
+class _Queue:
+    """Large entries of shelves, of which the oldest go first when room is short."""
+
+    def __init__(self, room: int) -> None:
+        self._entries: deque[tuple[Shelf, Hashable, int]] = deque()
+        self._room = room
+
+    def add(self, shelf: Shelf, key: Hashable, size: int) -> None:
+        self._entries.append((shelf, key, size))
+        self._room -= size
+        self.trim(0)
+
+    def trim(self, room: int) -> None:
+        while self._room < room and len(self._entries) > 1:
+            old_shelf, old_key, old_size = self._entries.popleft()
+            old_shelf.pop(old_key, None)
+            self._room += old_size
+
+    def release(self, shelf: Shelf) -> None:
+        while self._entries and self._entries[-1][0] is shelf:
+            self._room += self._entries.pop()[2]
+
+
 class Store:
-    """Computed arrays. The oldest go first when memory is short; small ones are worth keeping."""
+    """Computed arrays. Small ones are always worth keeping.
+
+    Integrals queue apart. Were arithmetic to push them out, each step of an iterative solver
+    would repeat all the earlier ones.
+    """
 
     def __init__(self, capacity: int) -> None:
-        self.lasting: dict[Hashable, Any] = {}
-        self.passing: dict[Hashable, Any] = {}
-        self._large: deque[tuple[dict[Hashable, Any], Hashable, int]] = deque()
-        self._room = capacity
+        self.lasting: Shelf = {}
+        self.passing: Shelf = {}
+        self._capacity = capacity
+        self._queues = _Queue(capacity), _Queue(min(capacity, _AT_REST))
         self._keys: dict[Hashable, int] = {}
 
-    def shelf(self, key: tuple[int, ...]) -> dict[Hashable, Any]:
+    def shelf(self, key: tuple[int, ...]) -> Shelf:
         return self.passing if key and min(key) < 0 else self.lasting
 
-    def keep(self, shelf: dict[Hashable, Any], key: Hashable, value: Any, size: int) -> None:
+    def keep(self, shelf: Shelf, key: Hashable, value: Any, size: int, dear: bool = False) -> None:
         shelf[key] = value
         if size > 256:
-            self._large.append((shelf, key, size))
-            self._room -= size
-            while self._room < 0 and len(self._large) > 1:
-                old_shelf, old_key, old_size = self._large.popleft()
-                old_shelf.pop(old_key, None)
-                self._room += old_size
+            self._queues[dear].add(shelf, key, size)
+
+    def rest(self) -> None:
+        """Give back most of a large store's memory."""
+        self._queues[0].trim(self._capacity - _AT_REST)
 
     def forget_passing(self) -> None:
         if self.passing:
             self.passing.clear()
-            while self._large and self._large[-1][0] is self.passing:
-                self._room += self._large.pop()[2]
+            for queue in self._queues:
+                queue.release(self.passing)
 
     def binding(self, origin: Hashable, parents: tuple[int, ...], values: Any) -> Binding:
         """A binding that gets the same key whenever it is made the same way."""

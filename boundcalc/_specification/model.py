@@ -228,8 +228,9 @@ def _equation(binder: Binder) -> Equation:
         if not own.includes(common) or (operator in operators and not common.includes(own)):
             raise binder.error(
                 tree,
-                "its expectations are given different variables. Write one equation for each, joined"
-                " by an unknown: E[Y | X, Z] = g(X), say, or E[X] = m with E[Y | X] = b*(X - m).",
+                "its expectations are given different variables. Write one equation for each,"
+                " joined by an unknown: E[Y | X, Z] = g(X), say, or E[X] = m with"
+                " E[Y | X] = b*(X - m).",
             )
     if not h.variables <= frozenset().union(*[node.variables for node in given]) | common.variables:
         raise binder.error(tree, "a variable outside the expectations must stand after their |.")

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from boundcalc._errors import NoAnswerError
 from boundcalc._language.gradient import gradient
-from boundcalc._language.graph import ZERO, Node, Unknown, substitute, total, walk
+from boundcalc._language.graph import HALF, ZERO, Call, Node, Unknown, substitute, total, walk
 from boundcalc._language.operators import Mean
 from boundcalc._population.conditioning import Given, conditioning
 from boundcalc._population.expectation import expect, lower
@@ -80,7 +80,6 @@ def solve_unknowns(
 ) -> Truth:
     """Functions are profiled out; the `absent` parameters then minimise the mean squared breach."""
     functions: dict[Unknown, Node] = {}
-    slopes = []
     givens = [conditioning(map(lower, equation.given)) for equation in equations]
     for equation, given in zip(equations, givens, strict=True):
         own = [g for g in _functions_in(equation.h) if given.includes(domain(g))]
@@ -92,27 +91,50 @@ def solve_unknowns(
     partial = Truth(declared, functions)
     if not absent:
         return partial
-    for equation, given in zip(equations, givens, strict=True):
+    # A step is flat far from its threshold, so the search starts where straight lines lead.
+    straight = [replace(equation, h=_straightened(equation.h)) for equation in equations]
+    start: list[Node] = [ZERO] * len(absent)
+    if not functions and straight != list(equations):
+        start = _fitted(straight, partial, absent, start)
+    solved = dict(zip(absent, _fitted(equations, partial, absent, start), strict=True))
+    return Truth({**declared, **solved}, functions)
+
+
+def _straightened(h: Node) -> Node:
+    """Each step that an unknown moves becomes a line through its middle, steep in any units."""
+    steps = [
+        node
+        for node in walk(h)
+        if isinstance(node, Call) and node.name in ("lt", "le") and node.free - node.variables
+    ]
+    return substitute(h, {n: HALF + 10**6 * (n.args[1] - n.args[0]) for n in steps})
+
+
+def _fitted(
+    equations: Sequence[Equation], partial: Truth, absent: Sequence[Unknown], start: Sequence[Node]
+) -> list[Node]:
+    active = []
+    for equation in equations:
+        given = conditioning(map(lower, equation.given))
         linear = gradient(partial.without_functions(equation.h, given), equation.given).slopes
         row = [linear.get(theta, ZERO) for theta in absent]
-        live = [g for g in functions if g in linear]
-        for function, direction, test in _directions(live, linear, functions):
+        live = [g for g in partial.functions if g in linear]
+        for function, direction, test in _directions(live, linear, partial.functions):
             row = [
                 slope - direction * _coefficient(slope, direction, test, function) for slope in row
             ]
-        slopes.append([partial(slope) for slope in row])
-    active = [(partial(e.h), row) for e, row in zip(equations, slopes, strict=True)]
-    active = [(h, row) for h, row in active if any(slope is not ZERO for slope in row)]
+        row = [partial(slope) for slope in row]
+        if any(slope is not ZERO for slope in row):
+            active.append((partial(equation.h), row))
     size = range(len(absent))
     fit = Fit.of(
         absent,
         total(expect(h**2) for h, _ in active),
         [total(expect(h * row[j]) for h, row in active) for j in size],
         [[total(expect(row[j] * row[k]) for _, row in active) for k in size] for j in size],
-        [ZERO for _ in size],
+        start,
     )
-    solved = {theta: Solved.of(theta.name, fit, k) for k, theta in enumerate(absent)}
-    return Truth({**declared, **solved}, functions)
+    return [Solved.of(theta.name, fit, k) for k, theta in enumerate(absent)]
 
 
 def _profiled(
