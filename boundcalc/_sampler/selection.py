@@ -64,7 +64,7 @@ class Selection:
     def weights(self) -> Floats:
         return 1 / self.pi
 
-    def design_variance(self, values: Floats) -> float:
+    def design_variance(self, values: np.ndarray) -> float:
         """The estimated variance, given the population, of the Horvitz–Thompson total."""
         expanded = values * self.weights
         if self.psus is None:

@@ -1,7 +1,70 @@
 """Simulating, drawing and analysing samples."""
 
+from __future__ import annotations
+
+from collections.abc import Sequence
+from numbers import Integral
+from typing import TYPE_CHECKING, Any
+
+from boundcalc._errors import InputError
+from boundcalc._input.section import as_whole
 from boundcalc._study.base import StudyBase
+
+if TYPE_CHECKING:
+    from boundcalc._sampler.simulation import Simulation
 
 
 class Sampling(StudyBase):
-    pass
+    def simulate(
+        self,
+        *,
+        size: int | None = None,
+        reps: int = 1000,
+        seed: int | None = None,
+        estimators: str | Sequence[str] | None = None,
+        learner: Any = None,
+        fixed: bool = False,
+        jobs: int = 1,
+        scheduler: str | None = None,
+        progress: bool = False,
+    ) -> Simulation:
+        """Draw `reps` populations of `size` units, sample each, and set errors against the bounds.
+
+        `estimators` are among "oracle", "feasible", "conventional" and "greg"; by default the first
+        three. `learner` is "spline", "linear" or a scikit-learn regressor. With `fixed`, every
+        sample comes from one population. `jobs` is a number of cores, or -1 for all, and
+        `scheduler` the address of a Dask cluster; neither changes the results of a `seed`.
+        """
+        from boundcalc._sampler.monte_carlo import Request, simulate
+        from boundcalc._sampler.options import read_options
+
+        if jobs != -1:
+            jobs = as_whole(jobs, "jobs")
+        if scheduler is not None and jobs != 1:
+            raise InputError("jobs: with a scheduler, the cluster sets the workers. Leave it out.")
+        if estimators is not None:
+            several = isinstance(estimators, list | tuple)
+            estimators = [str(name) for name in (estimators if several else [estimators])]
+        request = Request(
+            size=None if size is None else as_whole(size, "size", 2),
+            reps=as_whole(reps, "reps", 2),
+            seed=_seed(seed),
+            estimators=estimators,
+            fixed=bool(fixed),
+            jobs=jobs,
+            scheduler=scheduler,
+            progress=progress,
+        )
+        options = read_options(self._spec, {"learner": learner})
+        return simulate(self.bounds(), options, request)
+
+
+def _seed(seed: object) -> int:
+    """A seed that is left out is chosen at random, and the result records it."""
+    if seed is None:
+        from secrets import randbelow
+
+        return randbelow(2**31)
+    if isinstance(seed, Integral) and not isinstance(seed, bool) and int(seed) >= 0:
+        return int(seed)
+    return as_whole(seed, "seed", 0)

@@ -1,0 +1,176 @@
+"""Estimators that know only the observed data, π and the model."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from boundcalc._bounds.conventional import Estimator
+from boundcalc._language.algebra import coefficients, derivative
+from boundcalc._language.functions import Array
+from boundcalc._language.graph import ONE, Node, substitute, walk
+from boundcalc._language.operators import Mean, Operator
+from boundcalc._population.expectation import expect
+from boundcalc._quadrature.grid import Grid
+from boundcalc._sampler.groups import Floats, assign_folds
+from boundcalc._sampler.influence import NONE, Influence, Observed, design_variances, rows
+from boundcalc._sampler.learners import CrossFit, Folds, Learner, fit_in_sample
+from boundcalc._sampler.options import Options
+from boundcalc._sampler.plug_in import (
+    NO_UNKNOWNS,
+    Feature,
+    PlugIn,
+    Predictor,
+    is_conditional,
+    unknowns_in,
+)
+from boundcalc._sampler.regression import Regression
+from boundcalc._specification.specification import Specification
+
+
+def horvitz_thompson(_: Feature, __: Floats) -> Array:
+    return NONE
+
+
+def hajek(data: Observed) -> Predictor:
+    return lambda _, seen: np.asarray(data.average(seen))
+
+
+def greg(data: Observed, options: Options) -> Predictor:
+    covariates, selection = options.covariates(data.everyone), data.selection
+    return lambda _, seen: fit_in_sample(covariates, selection.units, seen, selection.weights)
+
+
+def cross_fit(
+    data: Observed, options: Options, learner: Learner, rng: np.random.Generator
+) -> CrossFit:
+    folds = assign_folds(data.layout.strata, data.layout.psus, options.folds, rng)
+    covariates = options.covariates(data.everyone)
+    return CrossFit(learner, covariates, data.selection.units, Folds(folds, options.folds), rng)
+
+
+def cross_fitted(data: Observed, learner: CrossFit) -> Predictor:
+    return lambda _, seen: learner.mean(seen, data.selection.weights)
+
+
+def summarised(
+    values: Floats, influences: Sequence[Influence], data: Observed, independent: bool = False
+) -> Floats:
+    return rows(values, (design_variances(own, data, independent) for own in influences))
+
+
+def _fits(regression: Regression | None, functionals: Sequence[Node]) -> bool:
+    known = regression.residuals.unknowns if regression else []
+    return all(theta in known for theta in unknowns_in(*functionals))
+
+
+class Feasible:
+    """Cross-fitted augmentation with nothing assumed, and cross-fitted GLS under a mean model.
+
+    `covered` lists the targets that have such an estimator.
+    """
+
+    def __init__(self, spec: Specification, options: Options, grid: Grid) -> None:
+        self._options, self._regression = options, Regression.of(spec)
+        functionals: list[Node | None] = [target.functional for target in spec.targets]
+        if spec.model.restrictions:
+            own = self._regression
+            usable = own and own.has_gls and len(spec.model.restrictions) == 1
+            functionals = [
+                _under_mean_model(t.functional, own, spec) if own and usable else None
+                for t in spec.targets
+            ]
+        found = {
+            j: f
+            for j, f in enumerate(functionals)
+            if f and not is_conditional(f) and _fits(self._regression, [f])
+        }
+        self.covered, self._plug_in = list(found), PlugIn(list(found.values()), spec)
+        self._start = _true_unknowns(self._regression, spec, grid)
+
+    def estimate(self, data: Observed, rng: np.random.Generator) -> Floats:
+        options, fitted = self._options, NO_UNKNOWNS
+        learner = cross_fit(data, options, (*options.learners, "spline")[0], rng)
+        if own := self._regression:
+            variances = own.variances(data, own.fit(data, self._start), learner)
+            fitted = own.fit(data, self._start, variances)
+        found = self._plug_in.estimate(data, cross_fitted(data, learner), fitted)
+        return summarised(*found, data, independent=own is not None)
+
+
+def _under_mean_model(node: Node, regression: Regression, spec: Specification) -> Node | None:
+    """Each mean that is linear in the outcome, with the fitted value in place of the outcome."""
+    phase1, (residual,) = spec.population.phase1, regression.residuals.nodes
+    hidden = [variable for variable in residual.variables if not phase1.fixes(variable)]
+    operators = [part for part in walk(node) if isinstance(part, Operator)]
+    unseen = [own for own in operators if not all(map(phase1.fixes, own.args))]
+    if not unseen:
+        return node
+    if len(hidden) != 1 or derivative(residual, hidden[0]) is not ONE:
+        return None
+    for own in unseen:
+        terms = coefficients(own.operand, hidden[0]) if isinstance(own, Mean) else None
+        if terms is None or len(terms) > 2 or not all(map(phase1.fixes, terms)):
+            return None
+    return substitute(node, {hidden[0]: hidden[0] - residual})
+
+
+def _true_unknowns(regression: Regression | None, spec: Specification, grid: Grid) -> Floats:
+    """In a simulation, where the search for a root starts."""
+    unknowns = regression.residuals.unknowns if regression else []
+    return grid.values([spec.model.truth(theta) for theta in unknowns])
+
+
+@dataclass(frozen=True)
+class Greg:
+    plug_in: PlugIn
+    options: Options
+
+    def estimate(self, data: Observed, _: np.random.Generator) -> Floats:
+        return summarised(*self.plug_in.estimate(data, greg(data, self.options)), data)
+
+
+class Conventional:
+    """The estimator whose first-order terms `usual` gives; `full` are the census value's."""
+
+    def __init__(
+        self, spec: Specification, usual: Estimator, full: Sequence[Node], grid: Grid
+    ) -> None:
+        targets, self._terms = spec.targets, usual.terms
+        functionals = [target.functional for target in targets]
+        self._regression = Regression.of(spec) if any(t.slopes for t in targets) else None
+        solvable = _fits(self._regression, functionals)
+        self.linearised = not solvable or any(map(is_conditional, functionals))
+        self._start = _true_unknowns(self._regression, spec, grid)
+        self._values = grid.values([target.value for target in targets])
+        self._means = grid.values([expect(term) for term in usual.terms])
+        self._excess = [t - expect(t) - phi for t, phi in zip(usual.terms, full, strict=True)]
+        if not spec.model.restrictions:
+            self._excess = []
+        uncentred = [
+            term is t.influence + t.value for t, term in zip(targets, usual.terms, strict=True)
+        ]
+        self._parts = [
+            (plain, places, PlugIn([functionals[j] for j in places], spec))
+            for plain in (True, False)
+            if not self.linearised
+            and (places := [j for j, u in enumerate(uncentred) if u == plain])
+        ]
+
+    def estimate(self, data: Observed, _: np.random.Generator) -> Floats:
+        values, influences = self._values - self._means, [Influence()] * len(self._terms)
+        regression = None if self.linearised else self._regression
+        if self.linearised:
+            influences = [Influence(data.sampled.each(term)) for term in self._terms]
+            values += [own.mean(data) for own in influences]
+        fitted = regression.fit(data, self._start) if regression else NO_UNKNOWNS
+        for plain, places, plug_in in self._parts:
+            predict = horvitz_thompson if plain else hajek(data)
+            values[places], found = plug_in.estimate(data, predict, fitted, uses_phase1=False)
+            for j, own in zip(places, found, strict=True):
+                influences[j] = own
+        for j, excess in enumerate(self._excess):
+            influences[j] = influences[j]._replace(excess=data.sampled[excess])
+        return summarised(values, influences, data)

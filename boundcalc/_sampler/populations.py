@@ -1,0 +1,110 @@
+"""Finite populations: drawn from the declared laws, or as a frame records them."""
+
+from collections.abc import Iterable
+from functools import lru_cache
+
+import numpy as np
+
+from boundcalc._errors import InputError
+from boundcalc._input.column import Column
+from boundcalc._language.graph import ONE, ZERO, Node
+from boundcalc._population.continuous import Uniform
+from boundcalc._population.variables import Transformed, Variable
+from boundcalc._quadrature.draws import draw_rows
+from boundcalc._sampler.groups import Floats, Indices
+from boundcalc._sampler.units import Calculator, Units, is_tabulated
+from boundcalc._specification.population import Population
+
+MAX_UNITS = 50_000_000
+_FEW_LEVELS = 24
+
+
+def draw_variables(units: Units, variables: Iterable[Variable], rng: np.random.Generator) -> None:
+    """Give every unit a random value of each variable. Parents must come before their children."""
+    for variable in variables:
+        law = variable.law
+        if variable.is_frame:
+            units.set_codes(variable, draw_rows(units.calculator.grid, units.size, rng))
+        elif is_tabulated(variable):
+            units.set_codes(variable, _draw_level(units, [p for _, p in law.levels], rng))
+        elif isinstance(law, Transformed) and isinstance(law.args[0], Variable):
+            draw_variables(units, [law.args[0]], rng)
+            units.values[variable] = units[law.args[1]]
+        else:
+            values = law.draw(rng, units.size, *[units[arg] for arg in law.args])
+            if values is None:
+                uniform, quantile = _by_inversion(variable)
+                units.values[uniform] = rng.random(units.size) + 2.0**-54
+                values = units[quantile]
+            units.values[variable] = values
+
+
+@lru_cache(256)
+def _by_inversion(variable: Variable) -> tuple[Variable, Node]:
+    uniform = Variable.of(f"`uniform` {variable.name}", Uniform(ZERO, ONE))
+    return uniform, variable.law.quantile(uniform, 1 - uniform)
+
+
+def _draw_level(units: Units, probabilities: list[Node], rng: np.random.Generator) -> Indices:
+    u, shares = rng.random(units.size), [units[p] for p in probabilities[:-1]]
+    if len(shares) > _FEW_LEVELS and not any(share.ndim for share in shares):
+        return np.searchsorted(np.cumsum(shares), u, side="right")
+    codes, below = np.zeros(units.size, np.min_scalar_type(len(shares))), np.float64(0)
+    for share in shares:
+        below = below + share
+        codes += (u >= below).view(np.uint8)
+    return codes.astype(np.intp)
+
+
+def frame_rows(population: Population) -> Indices:
+    """The row of the frame that each of its units comes from."""
+    frame = population.frame
+    assert frame
+    if frame.size > MAX_UNITS:
+        raise InputError(
+            f"[frame]: its {frame.size:,} units are past the limit of {MAX_UNITS:,} that can be"
+            " listed one by one. Work on one part of it at a time."
+        )
+    if frame.counts is None:
+        return np.arange(frame.rows)
+    if (frame.counts != np.rint(frame.counts)).any():
+        raise InputError("[frame] count: to select units, every count must be whole. Round them.")
+    return np.repeat(np.arange(frame.rows), frame.counts.astype(np.intp))
+
+
+def frame_units(population: Population, calculator: Calculator, rows: Indices) -> Units:
+    units = Units(calculator, len(rows))
+    if population.row:
+        units.set_codes(population.row, rows)
+    return units
+
+
+def record(
+    units: Units, variable: Variable, column: Column, population: Population, where: str
+) -> None:
+    """Take a variable's values from a column of data with one entry for each unit."""
+    values = _numbers(variable, column, population, where)
+    if not is_tabulated(variable):
+        units.values[variable] = values
+        return
+    levels = units.calculator.grid.values([value for value, _ in variable.law.levels])
+    matches = np.isclose(values[:, None], levels, rtol=1e-14, atol=0)
+    if not (known := matches.any(axis=1)).all():
+        listed = ", ".join(population.levels.label(variable, level) for level in levels[:12])
+        raise InputError(
+            f"{where}: column '{variable.name}' holds {values[~known][0]:g}, but its declared law"
+            f" takes only {listed}. Recode the column, or change the law."
+        )
+    units.set_codes(variable, matches.argmax(axis=1))
+
+
+def _numbers(variable: Variable, column: Column, population: Population, where: str) -> Floats:
+    texts, name = population.levels.texts(variable), variable.name
+    if texts is None:
+        if column.levels is not None:
+            raise InputError(f"{where}: column '{name}' must hold numbers, but {column.why_text}.")
+        return column.values
+    if column.levels is None or not set(column.levels) <= set(texts):
+        raise InputError(f"{where}: column '{name}' must hold only the levels {', '.join(texts)}.")
+    codes = np.array([population.levels.code(text) for text in column.levels], float)
+    return codes[column.values.astype(np.intp)]

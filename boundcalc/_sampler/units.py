@@ -1,0 +1,213 @@
+"""Functions of a unit, evaluated on the units of one population or sample.
+
+A simulation asks for the same nodes in every repetition. So what does not change is worked out
+once: constants, functions of one discrete variable or of a frame's row, and costly curves.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from boundcalc._language.functions import FUNCTIONS, Array
+from boundcalc._language.graph import Call, Node, Product, Sum, Unknown, combine, multiply, walk
+from boundcalc._population.variables import Variable, in_order
+from boundcalc._quadrature.grid import Grid
+from boundcalc._quadrature.refinement import Quadrature
+from boundcalc._sampler.curves import Curves
+from boundcalc._sampler.groups import Floats, Indices
+
+Step = Callable[["Units"], Array]
+
+
+def is_tabulated(variable: Variable) -> bool:
+    """Whether each unit holds a position in a fixed list: of levels, or of the frame's rows."""
+    levels = variable.law.levels
+    return variable.is_frame or (bool(levels) and not any(value.free for value, _ in levels))
+
+
+class Calculator:
+    """The step that computes each node, chosen when the node is first met."""
+
+    def __init__(self, grid: Grid) -> None:
+        self.grid = grid
+        self._steps: dict[Node, Step] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A worker needs the grid's rules, but not the arrays that it has gathered.
+        fresh = Quadrature(self.grid.setting, (), self.grid.anchors).grid(self.grid.resolution)
+        return self.__dict__ | {"grid": fresh}
+
+    def step(self, node: Node) -> Step:
+        if (step := self._steps.get(node)) is None:
+            step = self._steps[node] = self._choose(node)
+        return step
+
+    def _levels(self, variable: Variable) -> Mapping[str, Array]:
+        if variable.is_frame:
+            return self.grid.setting.columns
+        return {variable.name: self.grid.values([value for value, _ in variable.law.levels])}
+
+    def _choose(self, node: Node) -> Step:
+        if not node.free:
+            return partial(_constant, self.grid.at([node], {})[0, 0])
+        if node.free == node.variables:
+            variables = in_order(node.variables)
+            if len(variables) == 1 and is_tabulated(variables[0]):
+                table = self.grid.at([node], self._levels(variables[0]))[0]
+                return partial(_from_table, table, variables[0])
+            listed = [v for v in variables if is_tabulated(v) and not v.is_frame]
+            rest = [v for v in variables if v not in listed]
+            if len(rest) == 1 and Curves.suit(rest[0], listed) and _holds_integrals(node):
+                levels = {v.name: self._levels(v)[v.name] for v in listed}
+                return partial(_from_curves, Curves(node, rest[0], levels, self.grid), listed)
+        if isinstance(node, Sum):
+            return partial(_sum, float(node.constant), _gathered(node.terms, combine))
+        if isinstance(node, Product):
+            factors = sorted(_gathered(node.factors, multiply), key=lambda factor: factor[1] < 0)
+            return partial(_product, node, factors)
+        return partial(_call if isinstance(node, Call) else _by_quadrature, node)
+
+
+class Units:
+    """`units[node]` is an array over the units, or one number if they all share it."""
+
+    def __init__(self, calculator: Calculator, size: int) -> None:
+        self.calculator, self.size = calculator, size
+        self.values: dict[Node, Array] = {}
+        self.fixed: Mapping[Unknown, float] = {}
+        self._codes: dict[Variable, Indices] = {}
+
+    def __getitem__(self, node: Node) -> Array:
+        if (found := self.values.get(node)) is None:
+            found = self.values[node] = self._compute(node)
+        return found
+
+    def _compute(self, node: Node) -> Array:
+        return self.calculator.step(node)(self)
+
+    def codes(self, variable: Variable) -> Indices:
+        return self._codes[variable]
+
+    def set_codes(self, variable: Variable, codes: Indices) -> None:
+        self._codes[variable] = codes
+
+    def each(self, node: Node) -> Floats:
+        """One value for each unit, even if they are all the same."""
+        values = self[node]
+        return values if values.ndim else np.full(self.size, values)
+
+    def stacked(self, nodes: Sequence[Node]) -> Floats:
+        found = np.empty((len(nodes), self.size))
+        for position, node in enumerate(nodes):
+            found[position] = self[node]
+        return found
+
+    def subset(self, index: Indices) -> Units:
+        return _Subset(self, index)
+
+    def given(self, fixed: Mapping[Unknown, float]) -> Units:
+        """The same units, with values for `Unknown` leaves."""
+        return _Trial(self, fixed) if fixed else self
+
+
+class _Subset(Units):
+    def __init__(self, whole: Units, index: Indices) -> None:
+        super().__init__(whole.calculator, len(index))
+        self._whole, self._index = whole, index
+
+    def _compute(self, node: Node) -> Array:
+        known = self._whole.values.get(node)
+        if known is None:
+            return super()._compute(node)
+        return known[self._index] if known.ndim else known
+
+    def codes(self, variable: Variable) -> Indices:
+        if variable not in self._codes:
+            self._codes[variable] = self._whole.codes(variable)[self._index]
+        return self._codes[variable]
+
+
+class _Trial(Units):
+    def __init__(self, base: Units, fixed: Mapping[Unknown, float]) -> None:
+        super().__init__(base.calculator, base.size)
+        self._base, self.fixed = base, fixed
+        self.values.update({leaf: np.asarray(value) for leaf, value in fixed.items()})
+
+    def _compute(self, node: Node) -> Array:
+        return self._base[node] if node.free == node.variables else super()._compute(node)
+
+    def codes(self, variable: Variable) -> Indices:
+        return self._base.codes(variable)
+
+
+def _holds_integrals(node: Node) -> bool:
+    return any(part.opaque and part.free and not isinstance(part, Variable) for part in walk(node))
+
+
+def _gathered(
+    pairs: Iterable[tuple[Node, Any]], join: Callable[..., Node]
+) -> list[tuple[Node, float]]:
+    """Terms or factors with the same leaves joined into one node, which may then be tabulated."""
+    groups: dict[frozenset[Node], list[tuple[Node, Any]]] = {}
+    for pair in pairs:
+        groups.setdefault(pair[0].free, []).append(pair)
+    found = []
+    for group in sorted(groups.values(), key=lambda group: len(group[0][0].free)):
+        found += [(join(group), 1)] if len(group) > 1 and len(groups) > 1 else group
+    return [(node, float(number)) for node, number in found]
+
+
+def _constant(value: Array, _: Units) -> Array:
+    return value
+
+
+def _from_table(table: Floats, variable: Variable, units: Units) -> Array:
+    return table[units.codes(variable)]
+
+
+def _from_curves(curves: Curves, listed: Sequence[Variable], units: Units) -> Array:
+    values = curves.at(units[curves.variable], [units.codes(variable) for variable in listed])
+    if (outside := np.flatnonzero(np.isnan(values))).size:
+        values[outside] = _by_quadrature(curves.node, units.subset(outside))
+    return values
+
+
+def _sum(constant: float, terms: Sequence[tuple[Node, float]], units: Units) -> Array:
+    total: Any = constant or None
+    for node, scale in terms:
+        if total is not None and scale == -1:
+            total = total - units[node]
+        else:
+            term = units[node] if scale == 1 else scale * units[node]
+            total = term if total is None else total + term
+    return total
+
+
+def _product(whole: Node, factors: Sequence[tuple[Node, float]], units: Units) -> Array:
+    total: Any = None
+    for node, power in factors:
+        factor = units[node] if abs(power) == 1 else units[node] ** abs(power)
+        if power < 0:
+            total = (1.0 if total is None else total) / factor
+        else:
+            total = factor if total is None else total * factor
+    if len(factors) > 1 and not np.isfinite(total.sum()):
+        return _by_quadrature(whole, units)  # which knows that a factor of 0 decides
+    return total
+
+
+def _call(node: Any, units: Units) -> Array:
+    return np.asarray(FUNCTIONS[node.name].values(*[units[arg] for arg in node.args]))
+
+
+def _by_quadrature(node: Node, units: Units) -> Array:
+    points = {}
+    for variable in node.variables:
+        for leaf in variable.columns if variable.is_frame else [variable]:
+            points[leaf.name] = units[leaf]
+    values = units.calculator.grid.at([node], points, units.fixed)[0]
+    return values if node.variables else values[0]
