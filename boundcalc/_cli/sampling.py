@@ -37,4 +37,28 @@ def simulate(study: Study, **options: Any) -> Result:
     return study.simulate(progress=True, **options)
 
 
-VERBS: list[click.Command] = [simulate]
+@click.command()
+@click.option("--out", metavar="FILE", help="Store the sample: .csv, .tsv, .xlsx or .parquet.")
+@_seed
+@study_verb
+def draw(study: Study, out: str | None, seed: int | None) -> Result:
+    """Select a sample from the frame."""
+    sample = study.draw(seed=seed)
+    if out is None:
+        click.echo(f"To store this sample, add --out FILE --seed {sample.seed}.", err=True)
+    else:
+        sample.save(out)
+    return sample
+
+
+@click.command()
+@click.option("--sample", metavar="FILE", help="The sampled units' ids and phase-2 values.")
+@_learner
+@click.option("--seed", type=int, default=0, show_default=True, help="For the folds.")
+@study_verb
+def estimate(study: Study, **options: Any) -> Result:
+    """Estimate the targets from a sample, with both standard errors."""
+    return study.estimate(**options)
+
+
+VERBS: list[click.Command] = [simulate, draw, estimate]

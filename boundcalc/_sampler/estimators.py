@@ -88,7 +88,7 @@ class Feasible:
             if f and not is_conditional(f) and _fits(self._regression, [f])
         }
         self.covered, self._plug_in = list(found), PlugIn(list(found.values()), spec)
-        self._start = _true_unknowns(self._regression, spec, grid)
+        self._start = declared_unknowns(self._regression, spec, grid)
 
     def estimate(self, data: Observed, rng: np.random.Generator) -> Floats:
         options, fitted = self._options, NO_UNKNOWNS
@@ -117,8 +117,8 @@ def _under_mean_model(node: Node, regression: Regression, spec: Specification) -
     return substitute(node, {hidden[0]: hidden[0] - residual})
 
 
-def _true_unknowns(regression: Regression | None, spec: Specification, grid: Grid) -> Floats:
-    """In a simulation, where the search for a root starts."""
+def declared_unknowns(regression: Regression | None, spec: Specification, grid: Grid) -> Floats:
+    """Where the search for a root starts."""
     unknowns = regression.residuals.unknowns if regression else []
     return grid.values([spec.model.truth(theta) for theta in unknowns])
 
@@ -143,7 +143,7 @@ class Conventional:
         self._regression = Regression.of(spec) if any(t.slopes for t in targets) else None
         solvable = _fits(self._regression, functionals)
         self.linearised = not solvable or any(map(is_conditional, functionals))
-        self._start = _true_unknowns(self._regression, spec, grid)
+        self._start = declared_unknowns(self._regression, spec, grid)
         self._values = grid.values([target.value for target in targets])
         self._means = grid.values([expect(term) for term in usual.terms])
         self._excess = [t - expect(t) - phi for t, phi in zip(usual.terms, full, strict=True)]

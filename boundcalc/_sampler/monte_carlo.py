@@ -172,10 +172,7 @@ def _fixed_units(
     for variable in population.variables:
         if variable.is_frame:
             continue
-        if frame and frame.source.resolve(variable.name):
-            column = frame.extra(variable.name)
-            column = replace(column, values=column.values[rows])
-            populations.record(units, variable, column, population, "[frame]")
+        if populations.record_from_frame(units, variable, population, rows):
             notes.append(
                 f"{variable.name} is read from the frame. The oracle and the bound still take its"
                 " declared law to be true."

@@ -1,6 +1,7 @@
 """Finite populations: drawn from the declared laws, or as a frame records them."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
@@ -77,6 +78,18 @@ def frame_units(population: Population, calculator: Calculator, rows: Indices) -
     if population.row:
         units.set_codes(population.row, rows)
     return units
+
+
+def record_from_frame(
+    units: Units, variable: Variable, population: Population, rows: Indices
+) -> bool:
+    """Take a declared variable's values from the frame, if it has a column of that name."""
+    frame = population.frame
+    if frame is None or not frame.source.resolve(variable.name):
+        return False
+    column = frame.extra(variable.name)
+    record(units, variable, replace(column, values=column.values[rows]), population, "[frame]")
+    return True
 
 
 def record(

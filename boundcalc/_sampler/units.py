@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ from boundcalc._sampler.curves import Curves
 from boundcalc._sampler.groups import Floats, Indices
 
 Step = Callable[["Units"], Array]
+_LARGEST_TABLE = 4096
 
 
 def is_tabulated(variable: Variable) -> bool:
@@ -56,13 +58,18 @@ class Calculator:
             return partial(_constant, self.grid.at([node], {})[0, 0])
         if node.free == node.variables:
             variables = in_order(node.variables)
-            if len(variables) == 1 and is_tabulated(variables[0]):
-                table = self.grid.at([node], self._levels(variables[0]))[0]
-                return partial(_from_table, table, variables[0])
             listed = [v for v in variables if is_tabulated(v) and not v.is_frame]
             rest = [v for v in variables if v not in listed]
+            shape = tuple(len(v.law.levels) for v in listed)
+            if len(variables) == 1 and is_tabulated(variables[0]):
+                table = self.grid.at([node], self._levels(variables[0]))[0]
+                return partial(_from_table, table, variables)
+            levels = {v.name: self._levels(v)[v.name] for v in listed}
+            if not rest and prod(shape) <= _LARGEST_TABLE:
+                axes = [axis.ravel() for axis in np.meshgrid(*levels.values(), indexing="ij")]
+                table = self.grid.at([node], dict(zip(levels, axes, strict=True)))[0]
+                return partial(_from_table, table.reshape(shape), listed)
             if len(rest) == 1 and Curves.suit(rest[0], listed) and _holds_integrals(node):
-                levels = {v.name: self._levels(v)[v.name] for v in listed}
                 return partial(_from_curves, Curves(node, rest[0], levels, self.grid), listed)
         if isinstance(node, Sum):
             return partial(_sum, float(node.constant), _gathered(node.terms, combine))
@@ -165,8 +172,8 @@ def _constant(value: Array, _: Units) -> Array:
     return value
 
 
-def _from_table(table: Floats, variable: Variable, units: Units) -> Array:
-    return table[units.codes(variable)]
+def _from_table(table: Floats, variables: Sequence[Variable], units: Units) -> Array:
+    return table[tuple(map(units.codes, variables))]
 
 
 def _from_curves(curves: Curves, listed: Sequence[Variable], units: Units) -> Array:

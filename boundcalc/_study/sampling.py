@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from numbers import Integral
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from boundcalc._errors import InputError
-from boundcalc._input.section import as_whole
+from boundcalc._input.section import as_table, as_whole
 from boundcalc._study.base import StudyBase
 
 if TYPE_CHECKING:
+    from boundcalc._sampler.estimates import Estimates
+    from boundcalc._sampler.sample import Sample
     from boundcalc._sampler.simulation import Simulation
 
 
@@ -57,6 +60,36 @@ class Sampling(StudyBase):
         )
         options = read_options(self._spec, {"learner": learner})
         return simulate(self.bounds(), options, request)
+
+    def draw(self, *, seed: int | None = None) -> Sample:
+        """Select a sample from the frame under the declared design."""
+        from boundcalc._sampler.sample import draw
+
+        stored = self._stored_sample()
+        file = stored.get("file") if isinstance(stored, Mapping) else stored
+        inputs = [self._path, self._folder / file if isinstance(file, str) else None]
+        return draw(self._spec, _seed(seed), tuple(filter(None, inputs)))
+
+    def estimate(self, sample: Any = None, *, learner: Any = None, seed: int = 0) -> Estimates:
+        """Estimates, standard errors and intervals for both centres, from a real sample.
+
+        `sample` is a path or a DataFrame with the sampled units' ids and phase-2 values. `learner`
+        is as for `simulate`, or a list of learners. `seed` fixes the folds.
+        """
+        from boundcalc._sampler.analysis import estimate
+        from boundcalc._sampler.options import read_options
+        from boundcalc._sampler.sample import Sample
+
+        options, folder = read_options(self._spec, {"learner": learner}), Path.cwd()
+        if sample is None:
+            sample, folder = self._stored_sample(), self._folder
+        if sample is None:
+            raise InputError("sample: it is missing. Give --sample FILE, or [estimate] sample.")
+        sample = sample.to_frame() if isinstance(sample, Sample) else sample
+        return estimate(self._spec, options, sample, folder, _seed(seed))
+
+    def _stored_sample(self) -> Any:
+        return as_table(self._tables.get("estimate"), "[estimate]").get("sample")
 
 
 def _seed(seed: object) -> int:
