@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
+from boundcalc._language import large_gamma
 from boundcalc._language.graph import HALF, ZERO, Call, Node, Operand, call
 
 Array = NDArray[Any]
@@ -153,14 +154,14 @@ FUNCTIONS: dict[str, Function] = {
     "lbeta": Function(
         special.betaln, lambda a, b: [call("digamma", x) - call("digamma", a + b) for x in (a, b)]
     ),
-    "gammainc": Function(special.gammainc, lambda k, x: [None, _gamma_density(k, x)]),
-    "gammaincc": Function(special.gammaincc, lambda k, x: [None, -_gamma_density(k, x)]),
+    "gammainc": Function(large_gamma.below, lambda k, x: [None, _gamma_density(k, x)]),
+    "gammaincc": Function(large_gamma.above, lambda k, x: [None, -_gamma_density(k, x)]),
     "betainc": Function(special.betainc, lambda a, b, x: [None, None, _beta_density(a, b, x)]),
     "betaincc": Function(special.betaincc, lambda a, b, x: [None, None, -_beta_density(a, b, x)]),
     "stdtr": Function(special.stdtr, lambda df, x: [None, _t_density(df, x)]),
     "normal_quantile": _from_either_tail(special.ndtri, lambda s: -special.ndtri(s)),
     "exponential_quantile": _from_either_tail(lambda u: -np.log1p(-u), lambda s: -np.log(s)),
-    "gamma_quantile": _from_either_tail(special.gammaincinv, special.gammainccinv),
+    "gamma_quantile": _from_either_tail(large_gamma.from_below, large_gamma.from_above),
     "beta_quantile": _from_either_tail(special.betaincinv, special.betainccinv),
     "t_quantile": _from_either_tail(special.stdtrit, lambda df, s: -special.stdtrit(df, s)),
 }

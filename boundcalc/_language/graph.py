@@ -15,6 +15,7 @@ from weakref import WeakValueDictionary
 _NODES: WeakValueDictionary[Any, Any] = WeakValueDictionary()
 _NOTHING: frozenset[Any] = frozenset()
 _FOLDED_BITS = 4096
+_DISTRIBUTED = 12  # past this power, the factors of a modest product may overflow apart
 
 
 class Node:
@@ -250,15 +251,16 @@ def multiply(factors: Iterable[tuple[Node, Rational]]) -> Node:
     while pending:
         node, power = pending.pop()
         whole = power.denominator == 1
+        spreads = whole and -_DISTRIBUTED <= power <= _DISTRIBUTED
         if node is ONE or not power:
             continue
         if node is ZERO and power > 0:
             return ZERO
         if whole and type(node) is Number and _foldable(node.data, power):
             scale *= (node.data if power > 0 else Fraction(node.data)) ** power
-        elif whole and type(node) is Product:
+        elif spreads and type(node) is Product:
             pending += [(inner, _plain(power * own)) for inner, own in node.factors]
-        elif whole and type(node) is Sum and len(node.args) == 1 and not node.constant:
+        elif spreads and type(node) is Sum and len(node.args) == 1 and not node.constant:
             pending += [(node.args[0], power), (Number.of(node.data[1][0]), power)]
         elif node in found and not whole:
             pending.append((node, _plain(found.pop(node) + power)))

@@ -244,7 +244,8 @@ class _Parser:
             raise self.unexpected("a number or a name")
         self.position += 1
         if token.kind == "name" and self.take("("):
-            parts = self.listed(self.argument)
+            empty = (self.next.kind, self.next.value) == ("sign", ")")
+            parts = [] if empty else self.listed(self.argument)
             if self.take("|"):
                 cause = f"a condition needs square brackets: {token.value}[… | …]."
                 raise _FaultError(token.start, token.end, cause)

@@ -122,6 +122,9 @@ class Poisson(_Count):
     def log_density(self, x: Node) -> Node:
         return x * log(self.mean) - self.mean - call("lgamma", x + 1)
 
+    def step_ratio(self, x: Node) -> Node:
+        return self.mean / (x + 1)
+
     def requirements(self) -> list[Requirement]:
         return [not_negative(self.mean, "the mean")]
 
@@ -141,6 +144,10 @@ class NegativeBinomial(_Count):
         mean, size = self.args
         ways = -call("lbeta", size, x + 1) - log(size + x)
         return ways - size * call("log1p", mean / size) - x * call("log1p", size / mean)
+
+    def step_ratio(self, x: Node) -> Node:
+        mean, size = self.args
+        return (x + size) / (x + 1) * mean / (mean + size)
 
     def requirements(self) -> list[Requirement]:
         return self.positive("mean", "size")
@@ -169,6 +176,10 @@ class Binomial(_Count):
         n, p = self.args
         ways = -call("lbeta", x + 1, n - x + 1) - log(n + 1)
         return ways + x * log(p) + (n - x) * log(complement(p))
+
+    def step_ratio(self, x: Node) -> Node:
+        n, p = self.args
+        return call("max", n - x, 0) / (x + 1) * p / complement(p)
 
     def requirements(self) -> list[Requirement]:
         n, p = self.args

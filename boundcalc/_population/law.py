@@ -75,6 +75,10 @@ class Law:
         """On the support."""
         raise NotImplementedError
 
+    def step_ratio(self, x: Node) -> Node:
+        """P(x + 1)/P(x) of a law on the counts. Unlike the density, it does not cancel."""
+        raise NotImplementedError
+
     def inside(self, x: Node) -> Node:
         low, high = self.support
         return product(call("le", a, b) for a, b in ((low, x), (x, high)) if a and b)

@@ -17,6 +17,7 @@ from boundcalc._quadrature.evaluator import Evaluator
 from boundcalc._quadrature.scope import Scope, TooCostlyError, along, reaching, span, stacked
 
 MAX_NODES = 1 << 24
+_FEW_PARENTS = 16
 _EPS = np.finfo(float).eps
 
 
@@ -54,7 +55,10 @@ def discrete_axis(grid: Evaluator, variable: Variable, scope: Scope, axis: int) 
         return Axis(stacked(list(values), axis), stacked(list(weights), axis))
     level = grid.resolution.level(variable)
     mean, sd = [grid.evaluate(node, scope) for node in law.location_scale]
-    reach = np.minimum(12 * 1.5**level * (sd + 3), 256 * 2**level)
+    # An overdispersed count has a geometric tail, on the scale of variance ÷ mean.
+    reach = 12 * 1.5**level * (sd + 3 + 3 * np.fmax(sd**2 / mean - 1, 0))
+    if scope.size > _FEW_PARENTS:  # some are far in a tail, where the mean may be vast
+        reach = np.minimum(reach, 256 * 2**level)
     first = np.maximum(np.floor(mean - reach), 0)
     last = np.minimum(mean + reach, support(grid, law, scope)[1])
     count = int(np.nanmax(np.nan_to_num(last - first, posinf=0), initial=0)) + 2
@@ -67,7 +71,16 @@ def weighted_counts(
     if count * scope.size > MAX_NODES:
         raise TooCostlyError
     values = first + along(np.arange(count, dtype=float), axis)
-    weights = grid.evaluate(law.density(VALUE), scope.trying(VALUE, values))
+    steps = np.log(
+        reaching(grid.evaluate(law.step_ratio(VALUE), scope.trying(VALUE, values)), axis)
+    )
+    # Summed outwards from the mode, so that the logarithms are small where the weight is.
+    rise, fall = np.maximum(steps, 0), np.minimum(span(steps, axis, 0, -1), 0)
+    logs = stacked([np.zeros(()), fall.cumsum(axis)], axis) - np.flip(
+        np.flip(rise, axis).cumsum(axis), axis
+    )
+    weights = np.exp(logs - logs.max(axis, keepdims=True))
+    grid.work += 10 * weights.size
     return Axis(values, weights / weights.sum(axis, keepdims=True))
 
 
@@ -104,17 +117,22 @@ def continuous_axis(
         return np.repeat(values, count, axis) if values.shape[axis] > 1 else values
 
     # Nearer to an edge than this, the distance to it is lost to rounding.
-    nearness = 1e-11 * (1 + 2 * (level % 2))
+    nearness, reach = 1e-11 * (1 + 3 * (level % 2)), rules.depth(level)
+    widest = nearness * 1e6
+    if grid.resolution.standoff and all(
+        v.law.discrete for k in scope.bindings for v in k.variables
+    ):
+        nearness, reach = 1000 * nearness, reach**0.5
     if law.flat:
         width = right - left
         mass = width / width.sum(axis, keepdims=True)
-        blurred = [nearness * abs(edge) / width for edge in (left, right)]
+        blurred = [_step(edge, nearness) / width for edge in (left, right)]
     else:
         below, above, mass, blurred = _probabilities(grid, law, scope, axis, edges, nearness)
     ends = None
     if not gauss:
-        reach = max(rules.depth(level), grid.resolution.horizon)
-        cuts = [np.clip(np.nan_to_num(share, nan=0), reach, 1e-4) for share in blurred]
+        reach = max(reach, grid.resolution.horizon)
+        cuts = [np.clip(np.nan_to_num(share, nan=0), reach, widest) for share in blurred]
         ends = Ends(level, edges, mass, (cuts[0], cuts[1]))
         probes = np.ones(count)
         probes[: rules.PROBES] = rules.PROBE_RATIO ** np.arange(rules.PROBES)
@@ -140,6 +158,11 @@ def continuous_axis(
     return Axis(np.minimum(np.maximum(values, inside[0]), inside[1]), mass * weights, ends)
 
 
+def _step(edge: Array, nearness: float) -> Array:
+    """A power of 2, which can be added to the edge without rounding. At 0, underflow sets it."""
+    return 2 ** np.round(np.log2(nearness * abs(edge) + nearness**25))
+
+
 def whole_axis(grid: Evaluator, law: Law, scope: Scope, axis: int, rule: rules.Rule) -> Axis:
     values = quantiles(grid, law, scope, along(rule.p, axis), along(rule.q, axis))
     return Axis(values, along(rule.weights, axis))
@@ -150,10 +173,10 @@ def _probabilities(
 ) -> tuple[Array, Array, Array, list[Array]]:
     """For each panel: the probability below, above and in it, and the share near either edge."""
     panels = edges.shape[axis] - 1
-    if panels == 1 and (np.isinf(edges) | (edges == 0)).all():
+    if panels == 1 and np.isinf(edges).all():
         zero = reaching(np.zeros(()), axis)
         return zero, zero, zero + 1, [zero, zero]
-    step = np.where(np.isfinite(edges), nearness * abs(edges), 0)
+    step = np.where(np.isfinite(edges), _step(edges, nearness), 0)
     left, right = span(edges + step, axis, 0, -1), span(edges - step, axis, 1, None)
     points = stacked([edges, left, right], axis)
     at = scope.trying(VALUE, points)

@@ -12,17 +12,29 @@ from enum import IntEnum
 import numpy as np
 
 from boundcalc._errors import NoAnswerError
-from boundcalc._language.algebra import derivative, roots
+from boundcalc._language.algebra import branching, derivative, roots
 from boundcalc._language.functions import Array, log
-from boundcalc._language.graph import ZERO, Call, Node, Number, Product, Unknown, substitute, walk
+from boundcalc._language.graph import (
+    ZERO,
+    Call,
+    Node,
+    Number,
+    Product,
+    Unknown,
+    combine,
+    substitute,
+    walk,
+)
 from boundcalc._population.conditioning import is_discrete
-from boundcalc._population.integrals import Integral
+from boundcalc._population.integrals import Integral, Root
 from boundcalc._population.law import TwoMoments
-from boundcalc._population.variables import Column, Variable
+from boundcalc._population.variables import Column, Variable, in_order
 from boundcalc._quadrature.draws import draw_scope
 from boundcalc._quadrature.evaluator import Evaluator
+from boundcalc._quadrature.far_tails import FarTails
 from boundcalc._quadrature.scope import Binding, Scope, TooCostlyError
 
+_TURN = Unknown.of("`turning point`")
 _PILOT = 512
 _MAX_FEATURES = 2000
 _MAX_CROSSINGS = 400
@@ -55,6 +67,8 @@ class Breakpoints:
         self._features: dict[Node, frozenset[Feature]] = {}
         self._cuts: dict[tuple[Node, Variable], tuple[Cut, ...]] = {}
         self._pilots: dict[Variable, Binding] = {}
+        self.far_tails = FarTails()
+        self.rounding: dict[Node, float] = {}  # by integral; the first grid is enough to tell
 
     def pilot(self, grid: Evaluator, node: Node) -> Array:
         """Typical values. The variables are drawn independently, so a narrow ridge looks steep."""
@@ -107,6 +121,9 @@ class Breakpoints:
                     yield from self._pole(grid, base)
                 if not -12 <= power <= 12 and _explicit(base):
                     yield Kind.SHARP, base
+                    if sum(bool(arg.variables) for arg in node.args) > 1 and _explicit(node):
+                        # Factors that rise and fall make a peak that none of them has.
+                        yield Kind.SHARP, combine((log(arg), p) for arg, p in node.factors)
         if not isinstance(node, Call):
             return
         name, args = node.name, node.args
@@ -134,7 +151,7 @@ class Breakpoints:
             if not values[-1 - trim] - values[trim] < _STEEP_RANGE:
                 yield Kind.SHARP, g
 
-    def _pole(self, grid: Evaluator, g: Node) -> Iterator[Feature]:
+    def _pole(self, grid: Evaluator, g: Node, depth: int = 2) -> Iterator[Feature]:
         if not _explicit(g) or (isinstance(g, Call) and g.name in ("exp", "expit", "Phi")):
             return
         values = self.pilot(grid, g)
@@ -145,8 +162,14 @@ class Breakpoints:
             or sizes[0] < _NEAR_POLE * np.median(sizes)
         ):
             yield Kind.SHARP, g
-        elif not all(v.law.discrete or v.law.flat for v in g.variables):
+            return
+        if not all(v.law.discrete or v.law.flat for v in g.variables):
             yield Kind.POLE, g  # it may yet vanish far out in a tail
+        # A branch that holds on a small set escapes the pilot.
+        splits = (branching(g, variable) for variable in in_order(g.variables))
+        if depth and (split := next(filter(None, splits), None)):
+            for branch in split[1:]:
+                yield from self._pole(grid, branch, depth - 1)
 
     def _through(self, grid: Evaluator, node: Integral) -> frozenset[Feature]:
         """What the features of an integrand leave behind in the variables outside."""
@@ -180,8 +203,7 @@ class Breakpoints:
             yield from [(at_edge, substitute(g, {variable: edge})) for edge in edges]
             if kind is not Kind.POLE:
                 turning = Kind.POLE if kind is Kind.JUMP else kind
-                for x in roots(slope_between_jumps(g, variable), variable) or ():
-                    yield turning, substitute(g, {variable: x})
+                yield from [(turning, extreme) for extreme in _extremes(g, variable)]
             for root in (roots(g, variable) or ()) if kind is not Kind.POLE else ():
                 yield from self.features(grid, root)
                 if not law.flat:
@@ -199,6 +221,19 @@ def _cuts(feature: Feature, variable: Variable) -> Iterator[Cut]:
     yield Cut(g, roots(g, variable), kind is not Kind.JUMP)
     if kind is Kind.SHARP and variable in (slope := slope_between_jumps(g, variable)).free:
         yield Cut(slope, roots(slope, variable), True)
+
+
+def _extremes(g: Node, variable: Variable) -> Iterator[Node]:
+    """g at its turning points in one variable, as a function of the others."""
+    slope = slope_between_jumps(g, variable)
+    if (points := roots(slope, variable)) is not None:
+        yield from [substitute(g, {variable: x}) for x in points]
+    elif len(g.variables) == 2:
+        location, scale = variable.law.location_scale
+        unknown = Root.of(substitute(slope, {variable: location + scale * _TURN}), _TURN)
+        # Where that function turns in its turn, an island may lie that no mesh would find.
+        for part in (g, *[slope_between_jumps(g, v) for v in g.variables - {variable}]):
+            yield substitute(part, {variable: location + scale * unknown})
 
 
 def slope_between_jumps(g: Node, variable: Variable) -> Node:

@@ -19,6 +19,7 @@ from boundcalc._quadrature.axes import MAX_NODES
 from boundcalc._quadrature.draws import draw_scope
 from boundcalc._quadrature.evaluator import DivergenceError
 from boundcalc._quadrature.integration import Integrator
+from boundcalc._quadrature.rounding import rounding_error, shake
 from boundcalc._quadrature.scope import Binding, Scope, TooCostlyError, along, reaching, trimmed
 from boundcalc._quadrature.sobol import integrate_many, sampled_scope
 from boundcalc._quadrature.solvers import crossing, least_squares
@@ -26,6 +27,8 @@ from boundcalc._quadrature.solvers import crossing, least_squares
 Fixed = Mapping[Unknown, float]
 Method = TypeVar("Method", bound=Callable[..., Any])
 _POINTS_AT_ONCE = 1 << 15
+_FEW_LEVELS = 64
+_MOVING_CUTS = 3e-11  # allowed for rounding in breakpoints that move with other variables
 
 
 def _entry(method: Method) -> Method:
@@ -44,6 +47,8 @@ def _entry(method: Method) -> Method:
 
 class Grid(Integrator):
     """`fixed` gives values to `Unknown` leaves, so that one graph serves for many values."""
+
+    rounding = 0.0  # the most that rounding may have cost an integral, relative to its size
 
     def value(self, node: Node, fixed: Fixed | None = None) -> float:
         return float(self.values([node], fixed)[0])
@@ -150,11 +155,20 @@ class Grid(Integrator):
         ]
 
     def _integral(self, node: Integral, scope: Scope) -> Array:
-        return (
-            self.integrate(node, scope)
-            if len(node.over) == 1
-            else integrate_many(self, node, scope)
-        )
+        if place := self.breakpoints.far_tails.divergence(self, node):
+            self.trouble = DivergenceError(None, place)
+            return np.array(np.nan)
+        if len(node.over) > 1:
+            return integrate_many(self, node, scope)
+        value, known = self.integrate(node, scope), self.breakpoints.rounding
+        outermost = all(isinstance(leaf, Variable) and leaf.law.levels for leaf in node.free)
+        if outermost and not node.over[0].law.discrete:
+            if node not in known:
+                known[node] = rounding_error(self, node, scope) if scope.size <= _FEW_LEVELS else 0
+            self.rounding = max(self.rounding, known[node])
+        elif not node.over[0].law.discrete and self.cuts(node.integrand, node.over[0]):
+            self.rounding = max(self.rounding, _MOVING_CUTS)
+        return value * shake(node) if self.resolution.shaken and not node.free else value
 
     def _by_level(self, node: ByLevel, scope: Scope) -> Array:
         labels = np.broadcast_arrays(*[self.evaluate(label, scope) for label in node.labels])

@@ -16,12 +16,13 @@ from boundcalc._quadrature.breakpoints import Breakpoints
 from boundcalc._quadrature.evaluator import DivergenceError, Setting
 from boundcalc._quadrature.grid import Grid
 from boundcalc._quadrature.integration import Anchors
+from boundcalc._quadrature.normal_indices import INDICES
 from boundcalc._quadrature.rules import DEEP_LEVEL, TOP_GAUSS_LEVEL, TOP_LEVEL, Resolution
 from boundcalc._quadrature.scope import TooCostlyError
 
 T = TypeVar("T")
 ACCURACY = 1e-9
-_ROUNDING = 1e-13
+_ROUNDING = 1e-12
 _WORK = 3e9  # operations for one result, besides those that each row of a frame is allowed
 _WORK_PER_ROW = 1e4
 _CHEAP = 2e7
@@ -79,7 +80,7 @@ class Quadrature:
         continuous = [v for v in self.variables if not v.law.discrete]
         # With few axes, the rule that follows the tails costs little, and saves checking them.
         crowded = len(continuous) + (rows > 100) > 2
-        gauss = frozenset([v for v in continuous if crowded or v.law.flat])
+        gauss = frozenset([v for v in continuous if crowded or v.law.flat] + list(INDICES[1:]))
         self.start = Resolution(base=0 if len(continuous) > 3 else 1, gauss=gauss)
 
     def __getstate__(self) -> dict[str, object]:
@@ -107,6 +108,14 @@ class Quadrature:
         tensor = _Refinement(self, read, accuracy)
         try:
             result = tensor.run(self.start)
+        except DivergenceError as error:
+            if error.variable is None or sum(isinstance(k, Variable) for k in tensor.keys) < 2:
+                raise
+            # Beside a singular point, the inner integral has a peak too narrow to resolve.
+            try:
+                return _Refinement(self, read, accuracy).run(replace(self.start, standoff=True))
+            except NoAnswerError:
+                raise error from None
         except (TooCostlyError, NoConvergenceError):
             if not tensor.wide:
                 raise
@@ -144,7 +153,7 @@ class _Refinement(Generic[T]):
         self.keys: set[Node] = set()
         self.hermite: set[Variable] = set()
         self.wide: set[Variable] = set()
-        self.rough = False
+        self.rough, self.rounding = False, 0.0
 
     def reading(self, resolution: Resolution) -> Reading[T]:
         if resolution not in self.readings:
@@ -160,6 +169,7 @@ class _Refinement(Generic[T]):
                 self.hermite |= grid.hermite
                 self.wide |= grid.wide
                 self.rough |= grid.rough
+                self.rounding = max(self.rounding, grid.rounding)
         return self.readings[resolution]
 
     def run(self, resolution: Resolution) -> Converged[T]:
@@ -179,6 +189,8 @@ class _Refinement(Generic[T]):
                 try:
                     self.reading(resolution)
                 except TooCostlyError:
+                    if self.wide:
+                        raise
                     raise error from None
                 except DivergenceError as deeper:
                     if deeper.variable is variable:
@@ -219,7 +231,23 @@ class _Refinement(Generic[T]):
 
     def _result(self, resolution: Resolution, error: float) -> Converged[T]:
         best = self.reading(resolution)
-        return Converged(best.values, error + _ROUNDING, best.detail, self.owner.grid(resolution))
+        grid = self.owner.grid(resolution)
+        rounding = _ROUNDING + 2 * self.rounding + self._cancellation()
+        if rounding > _WORST_STATED:
+            raise NoAnswerError(
+                "a law, a band or a peak is so narrow for its distance from 0 that rounding leaves"
+                " no accuracy to state. Measure the variable from an origin near its values."
+            )
+        return Converged(best.values, error + rounding, best.detail, grid)
+
+    def _cancellation(self) -> float:
+        """As in E[X²] − E[X]², where the rounding of each term can be the same on every grid."""
+        resolution, plain = next(iter(self.readings.items()))
+        self.left = self.owner.budget
+        try:
+            return plain.distance(self.reading(replace(resolution, shaken=True)))
+        except NoAnswerError:
+            return 0.0
 
     def _others(self, resolution: Resolution, key: Node) -> Resolution:
         """Where grids are large, one variable is judged with the others at their coarsest."""
@@ -288,7 +316,8 @@ class _Refinement(Generic[T]):
             spread = 5 * values.std(0, ddof=1) / np.sqrt(_REPLICATES)
             error = mean.distance(replace(mean, values=mean.values + spread))
             affordable = int(np.log2(max(0.6 * self.left / max(before - self.left, 1), 1)))
-            if error <= max(self.goal, 1e-6) or power >= 17 or affordable < 1:
+            # Replicates that agree exactly have more likely all missed a rare event.
+            if _ROUNDING < error <= max(self.goal, 1e-6) or power >= 17 or affordable < 1:
                 break
             power = min(power + min(affordable, 4), 17)
         error += settled.error + unseen

@@ -19,7 +19,7 @@ TOP_GAUSS_LEVEL = 6
 _GAUSS_ORDERS = (8, 11, 15, 20, 27, 36, 48)
 _STEPS_PER_UNIT = (4, 6, 9, 13, 20, 30, 45, 68, 101, 152, 228, 341, 512, 768)
 PROBE_RATIO = 16
-PROBES = 3
+PROBES = 4
 
 
 @dataclass(frozen=True)
@@ -34,6 +34,8 @@ class Resolution:
     seed: int = 0
     probe: Node | None = None  # a variable that keeps its own rule among Sobol points
     horizon: float = 0.0  # the probe's tails are cut off at this probability
+    standoff: bool = False  # whether outer variables keep further from an edge than inner ones
+    shaken: bool = False  # whether each expectation is moved by a few roundings
 
     def level(self, key: Node) -> int:
         return dict(self.levels).get(key, self.base)
@@ -96,22 +98,27 @@ def depth(level: int) -> float:
     return 10.0 ** -(20 * (level + 1) if level < DEEP_LEVEL else 150 - 12 * (level % 2))
 
 
+def _reach(level: int) -> int:
+    """The number of points on either side of the middle."""
+    return int(np.arcsinh(-np.log(depth(level)) / np.pi) * _STEPS_PER_UNIT[level])
+
+
 @cache
 def tanh_sinh(level: int) -> Rule:
     """The double-exponential rule, which crowds both ends. PROBES weightless points flank it."""
     steps = _STEPS_PER_UNIT[level]
-    count = int(np.arcsinh(-np.log(depth(level)) / np.pi) * steps)
-    t = np.arange(-count, count + 1) / steps
+    t = np.arange(-_reach(level), _reach(level) + 1) / steps
     p, q = special.expit(np.pi * np.sinh(t)), special.expit(-np.pi * np.sinh(t))
     w = np.cosh(t) * p * q
     zeros, ones = np.zeros(PROBES), np.ones(PROBES)
     return Rule(np.r_[zeros, p, ones], np.r_[ones, q, zeros], np.r_[zeros, w / w.sum(), zeros])
 
 
-def beyond_cut(level: int, cut: Array, exponent: Array) -> Array:
+def beyond_cut(level: int, cut: Array, exponent: Array) -> tuple[Array, float]:
     """The weight to add at an end where points stop at `cut` and the integrand is (p/cut)^−α.
 
-    The rule's sum is continued with that power law in place of the value at the cut.
+    The rule's sum is continued with that power law in place of the value at the cut. With it comes
+    the weight of the points that the rule leaves out.
     """
     steps = _STEPS_PER_UNIT[level]
     t = np.arange(1, 13 * steps) / steps
@@ -122,4 +129,4 @@ def beyond_cut(level: int, cut: Array, exponent: Array) -> Array:
         part = slice(start, start + 1024)
         past = np.maximum(np.log(cut[part, None]) - log_p, 0)
         added[part] = (np.exp(log_weight + exponent[part, None] * past) - np.exp(log_weight)).sum(1)
-    return added
+    return added, float(np.exp(log_weight[_reach(level) :]).sum())

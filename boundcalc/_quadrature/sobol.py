@@ -12,6 +12,7 @@ from boundcalc._quadrature.axes import discrete_axis
 from boundcalc._quadrature.draws import quantiles
 from boundcalc._quadrature.evaluator import DivergenceError
 from boundcalc._quadrature.integration import BLOCK, Integrator
+from boundcalc._quadrature.normal_indices import through_indices
 from boundcalc._quadrature.scope import Scope, TooCostlyError, along, reaching, trimmed
 
 _MAX_TENSOR = 2_000_000
@@ -21,7 +22,10 @@ _POINTS_AT_ONCE = 1 << 14
 def integrate_many(grid: Integrator, node: Integral, scope: Scope) -> Array:
     grid.wide.update(node.over)
     if not grid.resolution.power:
-        if tensor_size(node.over, 11) > _MAX_TENSOR:
+        node = through_indices(grid, node) or node
+        # A breakpoint calls for many more points, and is seldom found through so many levels.
+        rough = grid.breakpoints.features(grid, node.integrand)
+        if tensor_size(node.over, 24 if rough else 11) > _MAX_TENSOR:
             raise TooCostlyError
         return grid.evaluate(node.nested(), scope)
     integrand, over = node.integrand, list(node.over)

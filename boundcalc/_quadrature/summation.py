@@ -1,5 +1,7 @@
 """The weighted sum along an axis, with what lies past its last points, if that is finite."""
 
+from itertools import pairwise
+
 import numpy as np
 
 from boundcalc._language.functions import Array
@@ -69,26 +71,48 @@ def _past_end(
         start = count - 1 - k if side else k
         return span(f, axis, start, None, count)
 
-    near, middle, far = probe(0), probe(1), probe(2)
-    stake = abs(near - middle) * ends.cuts[side] * ends.mass
+    near, cut = probe(0), ends.cuts[side]
+    # Differences, so that a constant beside the power law does not blur its exponent.
+    rises = [probe(k) - probe(k + 1) for k in range(rules.PROBES - 1)]
+    stake = abs(rises[0]) * cut
     if not (stake > 1e-16 * abs(total)).any():
         return 0.0
     size = np.nansum(abs(np.where(np.isfinite(terms), terms, 0)), axis, keepdims=True)
-    matters = np.isfinite(stake) & (stake > 1e-16 * size)
-    outer, inner = [
-        np.log(a / b) / np.log(rules.PROBE_RATIO) for a, b in ((near, middle), (middle, far))
-    ]
-    diverges = matters & (outer >= _DIVERGENT) & (inner >= 0.9)
+    matters = np.isfinite(stake) & (stake * ends.mass > 1e-16 * size)
+    outer, inner = [np.log(a / b) / np.log(rules.PROBE_RATIO) for a, b in pairwise(rises)]
+    # A rise that flattens towards the end is the side of a peak.
+    steep = (outer >= _DIVERGENT) & (inner >= 0.9) & (inner < outer + 0.5)
+    # Given parents far out, a rare event can still be rising at the end of a tail, to no effect.
+    edges = np.delete(ends.edges, side - 1, axis)
+    least = np.where(np.isinf(edges), max(size.max(), 1e-60), size)
+    steep = steep & np.isfinite(stake) & (stake > 1e-16 * least)
+    diverges = steep & matters
+    if (remote := steep & ~matters & (abs(outer - inner) < 0.01) & (ends.mass > 0)).any():
+        # Far out, a pole counts unless the integrand changes sign there. Then a linear π or
+        # variance has left its range, where the study's checks have found that no unit lies.
+        across = np.roll(
+            span(f, axis, count - 1 - side * (count - 1), None, count), 1 - 2 * side, axis
+        )
+        diverges = diverges | remote & np.isfinite(edges) & (near * across > 0)
     fits = matters & (outer < _DIVERGENT) & (abs(outer - inner) < 0.2)
     added = np.zeros(fits.shape)
-    cut, exponent, scale = [
-        np.broadcast_to(a, fits.shape)[fits] for a in (ends.cuts[side], outer, near * ends.mass)
-    ]
-    added[fits] = scale * rules.beyond_cut(ends.level, cut, exponent)
+    parts = (cut, outer, inner, near * ends.mass, rises[0] * ends.mass)
+    added[fits] = _continued(ends.level, *[np.broadcast_to(a, fits.shape)[fits] for a in parts])
     if diverges.any() and not lenient:
         added[diverges] = np.nan
-        edges = np.delete(ends.edges, side - 1, axis)
         edge = np.broadcast_to(edges, fits.shape)[diverges][0]
         goal = f"{edge + 0.0:.6g}" if np.isfinite(edge) else "+∞" if edge > 0 else "−∞"
         grid.trouble = DivergenceError(variable, f"as {variable.name} → {goal}")
     return added.sum(axis, keepdims=True)
+
+
+def _continued(
+    level: int, cut: Array, outer: Array, inner: Array, near: Array, rise: Array
+) -> Array:
+    """What constant + scale × (p/cut)^−α adds past the cut. `outer` and `inner` estimate α."""
+    exponent = np.where(abs(outer) < 1e-7, 1e-7, outer)  # a logarithm is the limit at 0
+    weight, left_out = rules.beyond_cut(level, cut, exponent)
+    extra = weight * rise / -np.expm1(-exponent * np.log(rules.PROBE_RATIO))
+    # Every other level errs by as much as the exponent is in doubt, so that refinement shows it.
+    doubt = 0 if level % 2 else abs(outer - inner) / (1 - exponent)
+    return extra * (1 + np.minimum(doubt, 1)) + near * left_out

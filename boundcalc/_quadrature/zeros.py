@@ -6,7 +6,8 @@ import numpy as np
 from scipy import special
 
 from boundcalc._language.functions import Array
-from boundcalc._language.graph import Node
+from boundcalc._language.graph import Node, walk
+from boundcalc._population.integrals import Root
 from boundcalc._population.law import Law
 from boundcalc._population.variables import Variable
 from boundcalc._quadrature.breakpoints import Cut, slope_between_jumps
@@ -26,14 +27,20 @@ def locate(
     if any(cut.roots is None for cut in cuts):
         mesh = _mesh(grid, law, scope, axis, grid.resolution.level(variable))
         # Cuts come innermost first, and a narrow band lies around a zero of something inside it.
-        for position, cut in enumerate(cuts):
-            if cut.roots is None:
-                known = [point for points in found for point in points]
-                slope = slope_between_jumps(cut.g, variable)
-                if variable in slope.free:
-                    known.append(_search(grid, slope, variable, scope, axis, mesh, known))
-                found[position] = [_search(grid, cut.g, variable, scope, axis, mesh, known)]
+        searched = [(position, cut) for position, cut in enumerate(cuts) if cut.roots is None]
+        # Turning points that were themselves searched for come in no such order.
+        implicit = [pair for pair in searched if _holds_root(pair[1].g, variable)]
+        for position, cut in searched + implicit[:-1]:
+            known = [point for points in found for point in points]
+            slope = slope_between_jumps(cut.g, variable)
+            if variable in slope.free:
+                known.append(_search(grid, slope, variable, scope, axis, mesh, known))
+            found[position] = [_search(grid, cut.g, variable, scope, axis, mesh, known)]
     return found
+
+
+def _holds_root(g: Node, variable: Variable) -> bool:
+    return any(isinstance(part, Root) and variable in part.free for part in walk(g))
 
 
 def _mesh(grid: Evaluator, law: Law, scope: Scope, axis: int, level: int) -> Array:

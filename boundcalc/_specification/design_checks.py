@@ -4,8 +4,8 @@ import numpy as np
 
 from boundcalc._errors import InputError
 from boundcalc._language.functions import less
-from boundcalc._language.graph import Node, Number, call
-from boundcalc._population.conditioning import conditioning
+from boundcalc._language.graph import ZERO, Call, Node, Number, Product, call, substitute, walk
+from boundcalc._population.conditioning import conditioning, is_discrete
 from boundcalc._population.expectation import expect
 from boundcalc._population.law import Requirement, TwoMoments
 from boundcalc._population.variables import ancestry
@@ -13,6 +13,7 @@ from boundcalc._specification.design import Design, psu_units
 from boundcalc._specification.validation import Validator
 
 _NEGLIGIBLE = 1e-9
+_MAX_BASES = 20
 _CLUSTER_NOTE = (
     "The theory takes units as independent given phase 1. Clustering costs nothing here only"
     " because outcomes are assumed independent within a PSU; if they are correlated, the real"
@@ -31,7 +32,7 @@ def check_design(design: Design, validator: Validator) -> list[str]:
     validator.check(design.checks)
     if design.kind == "two_stage" and not design.psu_pi:
         _check_self_weighting(design, validator)
-    notes = [_CLUSTER_NOTE] * design.is_clustered
+    notes = validator.notes + [_CLUSTER_NOTE] * design.is_clustered
     if design.pi is None:
         return notes
     if design.constant_in_strata:
@@ -80,6 +81,8 @@ def _tends_to_zero(pi: Node, validator: Validator) -> bool:
         less(pi, _NEGLIGIBLE), pi
     ):
         return True
+    if _vanishes_inside(pi, validator):
+        return True
     # The fall may lie too far out to have a probability, so each variable goes to its ends.
     points = validator.grid.draw(variables, 16, np.random.default_rng(0))
     for variable in pi.variables:
@@ -91,4 +94,30 @@ def _tends_to_zero(pi: Node, validator: Validator) -> bool:
             for end in np.clip(validator.ranges(variable), -1e100, 1e100):
                 if (validator.grid.at([pi], points | {variable.name: end}) < _NEGLIGIBLE).any():
                     return True
+    return False
+
+
+def _vanishes_inside(pi: Node, validator: Validator) -> bool:
+    """At a point or on a line, as √|X − Z| does: too sharply for a small π to have a probability."""
+    bases = []
+    for part in walk(pi):
+        if isinstance(part, Call) and part.name == "abs":
+            bases += part.args
+        elif isinstance(part, Product):
+            bases += [base for base, power in part.factors if power % 2 == 0]
+    bases = [base for base in bases if not is_discrete(base)][:_MAX_BASES]
+    if not bases:
+        return False
+    points = validator.grid.draw(ancestry(pi.variables), 4096, np.random.default_rng(0))
+    values = validator.grid.at(bases, points)
+    bases = [base for base, row in zip(bases, values, strict=True) if row.min() < 0 < row.max()]
+    for first in bases:
+        zeros = [first]
+        for base in bases:
+            if all(base.variables.isdisjoint(other.variables) for other in zeros):
+                zeros.append(base)
+        for chosen in (zeros[:1], zeros):
+            there = substitute(pi, dict.fromkeys(chosen, ZERO))
+            if (validator.grid.at([there], points) < _NEGLIGIBLE).all():
+                return True
     return False

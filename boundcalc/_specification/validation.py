@@ -24,6 +24,8 @@ class Validator:
         self.population = population
         self.grid = population.quadrature.grid()
         self.ranges = Ranges(self.grid)
+        self.notes: list[str] = []
+        self._chances: dict[Node, float] = {}
 
     def check_population(self) -> None:
         definitions = sorted(self.population.definitions.values(), key=lambda d: d.node.order[0])
@@ -53,6 +55,11 @@ class Validator:
             breach, value = lower(requirement.breach), lower(requirement.value)
             if self.ranges(breach) != (0, 0) and (where := self.occurs(breach, value)):
                 raise InputError(f"{label}: {requirement.demand}; but {where}.")
+            if chance := self._chances.get(breach):
+                self.notes.append(
+                    f"In {label}, {requirement.demand.partition(':')[0]}. That fails only with"
+                    f" probability {chance:.0e}, which is ignored."
+                )
 
     def occurs(self, event: Node, value: Node) -> str | None:
         """Words for where `event` happens and what `value` is there, or None if it never does."""
@@ -73,19 +80,20 @@ class Validator:
                 first = self.population.frame.source_rows[hits[0]]
                 place += f", in row {first} of the frame ({len(hits):,} such in all)"
             return f"it is {_shown(found[hits[0]])} at {place}"
-        if not on_frame and (chance := self._probability(event)) > _IMPOSSIBLE:
+        chance = self._chances[event] = 0.0 if on_frame else self._probability(event)
+        if chance > _IMPOSSIBLE:
             names = ", ".join(variable.name for variable in in_order(event.variables))
             return f"that fails with probability {chance:.2g}, for rare values of {names}"
         return None
 
     def _probability(self, event: Node) -> float:
-        self.grid.budget = self.grid.work + _WORK
+        self.grid.budget, rounding = self.grid.work + _WORK, self.grid.rounding
         try:
             with suppress(NoAnswerError, NeedsFamilyError):
                 return self.grid.value(expect(event))
             return 0.0
         finally:
-            self.grid.budget = float("inf")
+            self.grid.budget, self.grid.rounding = float("inf"), rounding
 
     def _place(self, node: Node, points: dict[str, Array], at: int) -> str:
         parts = []

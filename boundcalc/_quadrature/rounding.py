@@ -1,0 +1,50 @@
+"""What rounding may cost an integral. Two rules can agree and share this error.
+
+A value x is known to ε|x|, which moves the integral of f by up to ε ∫ |x| p(x) |df|. That is large
+where a law, a band or a peak is narrow for its distance from 0.
+"""
+
+import numpy as np
+
+from boundcalc._language.graph import Sum
+from boundcalc._population.integrals import Integral
+from boundcalc._population.variables import VALUE
+from boundcalc._quadrature.integration import Integrator
+from boundcalc._quadrature.scope import Scope, reaching, span
+
+_EPS = np.finfo(float).eps
+
+
+def shake(node: Integral) -> float:
+    """A factor within 16 roundings of 1. It shows how far a result rests on cancellation."""
+    return float(1 + _EPS * (node.order[1] % 33 - 16))
+
+
+def rounding_error(grid: Integrator, node: Integral, scope: Scope) -> float:
+    """Relative to the integral of |f|, over one continuous variable."""
+    (variable,) = node.over
+    law = variable.law
+    location, scale = [grid.evaluate(part, scope) for part in law.location_scale]
+    ratios = [np.where(scale > 0, abs(location) / scale, 0)]
+    if node.surface:
+        # The density is the exponential of a sum, whose terms cancel at an extreme shape.
+        logarithm, at = law.log_density(VALUE), scope.trying(VALUE, location)
+        terms = logarithm.terms if isinstance(logarithm, Sum) else ()
+        ratios.append(
+            sum([4 * abs(float(c) * grid.evaluate(t, at)) for t, c in terms], np.zeros(()))
+        )
+    else:
+        axis = scope.free_axis()
+        binding, rule = next(
+            grid.bound_axes(variable, grid.cuts(node.integrand, variable), scope, axis)
+        )
+        f = grid.evaluate(node.integrand, scope.plus({variable: binding}))
+        density = grid.evaluate(law.density(VALUE), scope.trying(VALUE, rule.values))
+        f, pull = np.broadcast_arrays(reaching(f, axis), abs(rule.values) * density)
+        pull = np.minimum(span(pull, axis, 0, -1), span(pull, axis, 1, None))
+        moved, size = [
+            np.where(np.isfinite(terms), terms, 0).sum(axis)
+            for terms in (pull * abs(np.diff(f, axis=axis)), abs(f * rule.weights))
+        ]
+        ratios.append(moved / size)
+    return _EPS * max(float(np.max(r, where=np.isfinite(r), initial=0)) for r in ratios)
