@@ -10,6 +10,7 @@ from boundcalc._errors import BoundcalcError
 from boundcalc._output.document import Formula
 from boundcalc._specification.specification import Specification
 from boundcalc._symbolic import notation as n
+from boundcalc._symbolic import signs
 from boundcalc._symbolic.limit import Deadline, NoFormulaError, OutOfTimeError
 from boundcalc._symbolic.notation import Expr
 from boundcalc._symbolic.translate import Style, Translator
@@ -79,5 +80,5 @@ def definitions(attempts: Attempts[Source], shown: Iterable[sp.Basic]) -> list[F
     equations = {
         k: v for formula in attempts.translators[::-1] for k, v in formula.equations.items()
     }
-    where, solves = Formula("where", r"\text{where }"), Formula("solves", r"\text{ solves }")
+    where, solves = signs.WHERE, signs.words("solves")
     return [line(where, k, solves, v, "=", "0") for k, v in equations.items() if k.args[0] in names]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import TYPE_CHECKING
 
 import sympy as sp
@@ -13,6 +14,7 @@ from boundcalc._population.integrals import Integral
 from boundcalc._population.variables import Variable, ancestry, in_order
 from boundcalc._specification.unspecified import Unspecified
 from boundcalc._symbolic import notation as n
+from boundcalc._symbolic.fractions import cancelled, with_odds
 from boundcalc._symbolic.limit import NoFormulaError
 from boundcalc._symbolic.means import Means
 from boundcalc._symbolic.notation import Expr
@@ -66,29 +68,26 @@ class Averages:
                     for (term, scale), mean in zip(terms.items(), means, strict=True)
                 ]
             )
-        tidied = self.formula.tidy(f) if style.integrate else f
-        scale, rest = tidied.as_independent(*xs, as_Add=False)
-        if tidied != f and (found := self._closed(rest, variable)) is not None:
-            return scale * found
+        scale, rest = self.formula.tidy(f).as_independent(*xs, as_Add=False)
         return scale * self._towered(rest, variable)
 
     def _closed(self, f: Expr, variable: Variable) -> Expr | None:
+        """Denominators that no rule can take may yet cancel."""
         if not f.has(*self._symbols([variable])):
             return f
-        try:
-            found = self.means.mean(f, variable) if self.formula.style.integrate else sp.nan
-        except NoFormulaError:
-            return None
-        return None if found.has(sp.nan, sp.zoo, sp.oo, -sp.oo) else found
+        for form in (lambda: f, lambda: cancelled(with_odds(f))) * self.formula.style.integrate:
+            with suppress(NoFormulaError):
+                found = self.means.mean(form(), variable)
+                if not found.has(sp.nan, sp.zoo, sp.oo, -sp.oo):
+                    return found
+        return None
 
     def _towered(self, f: Expr, variable: Variable) -> Expr:
         """E[a × E[b | X]] is written E[a × b]."""
         inner = [e for e in sp.Mul.make_args(f) if type(e) is n.Expectation and not e.args[4]]
         if len(inner) == 1 and all(getattr(v, "name", None) == k for k, v in inner[0].given):
             free = {x: n.Random(x.name, real=True) for x in inner[0].args[1]}
-            if not (rest := f / inner[0]).has(*free.values()) and not inner[0].args[0].has(
-                n.Expectation
-            ):
+            if not (rest := f / inner[0]).has(*free.values()):
                 over = [v for x in free.values() for v in self.formula.leaves[x].variables]
                 return self.standing(rest * inner[0].args[0].xreplace(free), [variable, *over])
         return self.standing(f, [variable])

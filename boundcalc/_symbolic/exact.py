@@ -5,16 +5,12 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import sympy as sp
 
-from boundcalc._bounds import conventional
-from boundcalc._bounds.metric import Metric
-from boundcalc._bounds.result import Bounds, bounds_of
-from boundcalc._bounds.solver import Solver
+from boundcalc._bounds.result import Bounds
 from boundcalc._bounds.summary import study_blocks, study_dict
 from boundcalc._errors import BoundcalcError, InputError, suggestion
 from boundcalc._language.syntax import canonical
@@ -23,30 +19,13 @@ from boundcalc._output.result import Result, jsonable
 from boundcalc._specification.specification import Specification
 from boundcalc._specification.unspecified import LAW_SEED
 from boundcalc._symbolic import notation as n
-from boundcalc._symbolic import trials
+from boundcalc._symbolic import signs, trials
 from boundcalc._symbolic.attempts import Attempts, condition_notes, definitions
+from boundcalc._symbolic.bound_formulas import BoundFormulas, confirm, numbers_of
 from boundcalc._symbolic.export import exported, readable, user_symbols
-from boundcalc._symbolic.limit import Deadline, NoFormulaError
-from boundcalc._symbolic.readback import Readback
-from boundcalc._symbolic.solution import Least, symmetric
-from boundcalc._symbolic.translate import Translator
+from boundcalc._symbolic.limit import Deadline
 from boundcalc._symbolic.typeset import line, number
 
-SIGNS = {
-    "sigma_F": Formula("Σ_F", r"\Sigma_{F}"),
-    "sigma_sp": Formula("Σ_sp", r"\Sigma_{\mathrm{sp}}"),
-    "sigma_fp": Formula("Σ_fp", r"\Sigma_{\mathrm{fp}}"),
-    "godambe_joshi": Formula("Godambe–Joshi", r"\text{Godambe--Joshi}"),
-}
-DEFINITIONS = {
-    "sigma_F": Formula("E[φ^F φ^Fᵀ]", r"\mathbb{E}[\phi^{F} {\phi^{F}}^{\top}]"),
-    "sigma_sp": Formula("E[φ^F dᵀ]", r"\mathbb{E}[\phi^{F} d^{\top}]"),
-    "sigma_fp": line(SIGNS["sigma_sp"], "-", SIGNS["sigma_F"]),
-    "godambe_joshi": Formula(
-        "E[(1/π - 1) Var[φ | X]]", r"\mathbb{E}[(1/\pi - 1) \operatorname{Var}(\phi \mid X)]"
-    ),
-}
-_AGREEMENT = 1e-8
 _LONGEST_UNEVALUATED = 150
 
 
@@ -69,6 +48,7 @@ class Exact(Result):
     notes: tuple[str, ...]
     _spec: Specification
     _found: Mapping[str, sp.Matrix | None]
+    _outlines: Mapping[str, list[Formula]]
     _where: tuple[Formula, ...]
 
     def _blocks(self) -> list[Block]:
@@ -77,32 +57,25 @@ class Exact(Result):
         return [*head, Heading("Closed forms"), *lines, *self._where, Bullets(self.notes)]
 
     def _lines(self, key: str) -> list[Formula]:
-        matrix, count = self._found[key], len(self.targets)
+        matrix, count, sign = self._found[key], len(self.targets), signs.BOUNDS[key]
         if key == "godambe_joshi" and matrix is not None and matrix == self._found["sigma_fp"]:
-            return [line(SIGNS[key], "=", SIGNS["sigma_fp"])]
+            return [line(sign, "=", signs.BOUNDS["sigma_fp"])]
+        if self._outlines.get(key):
+            return self._outlines[key]
         if matrix is None or any(_too_long(entry) for entry in matrix):
-            return [line(SIGNS[key], "=", DEFINITIONS[key])]
-        lines = []
+            return [line(sign, "=", signs.DEFINITIONS[key])]
+        lines, numbers = [], getattr(self.bounds, key, None)
         for j, k in [(j, k) for j in range(count) for k in range(j, count)]:
-            names = [sp.Symbol(self.targets[at]) for at in (j, k)]
-            index = line(names[0], ",", names[1])
-            sign = SIGNS[key]
-            if count > 1:
-                sign = Formula(f"{sign.text}[{index.text}]", f"{sign.latex}[{index.latex}]")
-            parts: list[Any] = [sign, "=", matrix[j, k]]
-            numbers = getattr(self.bounds, key, None)
-            if (
-                numbers is not None
-                and not matrix[j, k].is_Rational
-                and not matrix[j, k].free_symbols
-            ):
-                parts += ["=", number(numbers[j, k])]
+            parts = [signs.of_target(sign, self.targets, j, k), "=", matrix[j, k]]
+            if numbers is not None and not matrix[j, k].free_symbols:
+                value = number(numbers[j, k])
+                parts += ["=", value] * (matrix[j, k] != 0 and value.text != line(parts[2]).text)
             lines.append(line(*parts))
         return lines
 
     def to_dict(self) -> dict[str, Any]:
         count = range(len(self.targets))
-        exact: dict[str, Any] = dict.fromkeys(SIGNS)
+        exact: dict[str, Any] = dict.fromkeys(signs.BOUNDS)
         unevaluated = {}
         for key, matrix in self._found.items():
             closed = [
@@ -127,63 +100,6 @@ def _too_long(entry: sp.Expr) -> bool:
     return not n.is_closed(entry) and n.size(entry) > _LONGEST_UNEVALUATED
 
 
-class BoundFormulas:
-    """The four matrices, each found when it is first asked for."""
-
-    def __init__(self, formula: Translator) -> None:
-        self.formula, self.spec = formula, formula.spec
-        self.metric = Metric(self.spec.population.phase1, self.spec.design.required_pi())
-
-    @cached_property
-    def sigma_F(self) -> sp.Matrix:
-        plain = not self.spec.model.restrictions
-        return Least(self.formula, Metric(self.metric.phase1) if plain else Metric()).bound
-
-    @cached_property
-    def sigma_sp(self) -> sp.Matrix:
-        return Least(self.formula, self.metric).bound
-
-    @cached_property
-    def sigma_fp(self) -> sp.Matrix:
-        if not self.spec.model.restrictions:
-            return self.godambe_joshi
-        difference = self.sigma_sp - self.sigma_F
-        return symmetric(difference.rows, lambda j, k: self.formula.tidy(difference[j, k]))
-
-    @cached_property
-    def godambe_joshi(self) -> sp.Matrix:
-        def entry(j: int, k: int) -> sp.Expr:
-            node = conventional.godambe_joshi(self.spec, self.metric.pi, j, k)
-            return self.formula.tidy(self.formula(node))
-
-        return symmetric(len(self.spec.targets), entry)
-
-
-def numbers_of(spec: Specification) -> Bounds:
-    return bounds_of(spec, spec.design, Solver(spec, spec.design.required_pi()).solve(), spec.notes)
-
-
-def confirm(key: str, matrix: sp.Matrix, formula: Translator, others: Sequence[Bounds]) -> None:
-    """Hold a formula against quadrature, at each setting where it claims to hold."""
-    compared = False
-    for bounds in others:
-        numbers = Readback(bounds._spec.population, formula.leaves)
-        try:
-            conditions = filter(formula.regime.is_constant, formula.regime.conditions)
-            if getattr(bounds, key) is None or any(numbers.value(c) < 0 for c in conditions):
-                continue
-            values = np.array([numbers.value(entry) for entry in matrix]).reshape(matrix.shape)
-        except NoFormulaError:
-            continue  # such as sinh(b)/b where b is 0
-        spread = np.sqrt(np.diag(bounds.sigma_sp))
-        slack = max(_AGREEMENT, 10 * bounds.rel_error) * np.outer(spread, spread)
-        if (abs(values - getattr(bounds, key)) > slack).any():
-            raise NoFormulaError("the formula that was found does not agree with quadrature")
-        compared = True
-    if not compared:
-        raise NoFormulaError("the formula that was found could not be checked by quadrature")
-
-
 def exact(spec: Specification, keep: Sequence[Any], deadline: Deadline) -> Exact:
     spec.design.required_pi()
     kept, released = _kept(spec, keep)
@@ -197,14 +113,16 @@ def exact(spec: Specification, keep: Sequence[Any], deadline: Deadline) -> Exact
             continue
     attempts = Attempts(own, kept, BoundFormulas, deadline)
     found: dict[str, sp.Matrix | None] = {}
+    outlines: dict[str, list[Formula]] = {}
     causes: dict[str, list[str]] = {}
-    for key, sign in SIGNS.items():
+    for key, sign in signs.BOUNDS.items():
         if key == "godambe_joshi" and any(target.holds_unknowns for target in spec.targets):
             continue
 
         def checked(formulas: BoundFormulas, key: str = key) -> sp.Matrix:
             matrix = getattr(formulas, key)
             confirm(key, matrix, formulas.formula, settings)
+            outlines[key] = formulas.outline(key)
             return matrix
 
         found[key], cause = attempts.get(checked)
@@ -220,7 +138,7 @@ def exact(spec: Specification, keep: Sequence[Any], deadline: Deadline) -> Exact
     if matrices:
         notes.append("Each formula above agrees with quadrature.")
     symbols = user_symbols(spec)
-    public = {key: exported(found.get(key), symbols) for key in SIGNS}
+    public = {key: exported(found.get(key), symbols) for key in signs.BOUNDS}
     return Exact(
         targets=tuple(spec.names),
         **public,
@@ -229,6 +147,7 @@ def exact(spec: Specification, keep: Sequence[Any], deadline: Deadline) -> Exact
         notes=(*condition_notes(attempts), *notes),
         _spec=spec,
         _found=found,
+        _outlines=outlines,
         _where=tuple(definitions(attempts, matrices)),
     )
 

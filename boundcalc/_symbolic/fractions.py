@@ -1,8 +1,10 @@
 """Formulas as ratios of polynomials: cancelling, inverting a matrix, and testing for 0."""
 
 from collections.abc import Mapping, Sequence
+from functools import cache, lru_cache, reduce
 from itertools import product
 from math import comb, prod
+from typing import Any
 
 import sympy as sp
 from sympy.polys.matrices import DomainMatrix
@@ -12,34 +14,62 @@ from boundcalc._symbolic import notation as n
 from boundcalc._symbolic.limit import NoFormulaError
 from boundcalc._symbolic.notation import ONE, ZERO, Expr
 
-_MAX_TERMS = 10**7
+_MAX_TERMS = 10**12
+_MAX_DEGREE = 12
 _MAX_CASES = 256
+
+
+@cache
+def _stand_in(position: int) -> sp.Dummy:
+    return sp.Dummy()
+
+
+@cache
+def _field(count: int) -> Any:
+    return sp.field([_stand_in(k) for k in range(count)], sp.ZZ)[0]
+
+
+def _exponent(power: Expr) -> list[tuple[Expr, Expr]]:
+    return [term.as_coeff_Mul() for term in sp.Add.make_args(power.as_base_exp()[1])]
 
 
 class Mask:
     """Everything but arithmetic as a plain symbol, so that polynomial algebra is quick and safe."""
 
-    def __init__(self) -> None:
-        self._symbols: dict[Expr, sp.Dummy] = {}
+    def __init__(self, whole: sp.Basic) -> None:
+        self.parts: dict[Expr, sp.Dummy] = {}
+        scales: dict[Expr, list[Expr]] = {}
+        for power in whole.atoms(sp.exp):
+            for scale, term in _exponent(power):
+                scales.setdefault(term, []).append(abs(scale))
+        # exp(x) and exp(2x) are powers of one symbol, unless that takes a high power.
+        steps = {
+            term: reduce(sp.gcd, own, ONE if term == 1 and whole.has(sp.E) else ZERO)
+            for term, own in scales.items()
+        }
+        self._steps = {t: step for t, step in steps.items() if max(scales[t]) <= _MAX_DEGREE * step}
 
     def on(self, e: Expr) -> Expr:
-        if e.is_Rational or e.is_Symbol:
+        if e.is_Rational:
             return e
         if e.is_Add or e.is_Mul:
             return e.func(*map(self.on, e.args))
         if e.is_Pow and e.exp.is_Integer:
             return self.on(e.base) ** e.exp
-        if e.is_Pow and e.exp.is_Rational and e.exp.p != 1:
+        if e.is_Pow and e.exp.is_Rational:
             return self._symbol(e.base ** sp.Rational(1, e.exp.q)) ** e.exp.p
-        if isinstance(e, sp.exp) and e.args[0].could_extract_minus_sign():
-            return 1 / self._symbol(sp.exp(-e.args[0]))
+        if isinstance(e, sp.exp) or e is sp.E:
+            steps = [
+                (self._steps.get(term, abs(scale)), scale, term) for scale, term in _exponent(e)
+            ]
+            return sp.Mul(*[self._symbol(sp.exp(step * t)) ** (c / step) for step, c, t in steps])
         return self._symbol(e)
 
     def _symbol(self, e: Expr) -> sp.Dummy:
-        return self._symbols.setdefault(e, sp.Dummy())
+        return self.parts.setdefault(e, _stand_in(len(self.parts)))
 
     def off(self, e: Expr) -> Expr:
-        return e.xreplace({symbol: own for own, symbol in self._symbols.items()})
+        return e.xreplace({symbol: own for own, symbol in self.parts.items()})
 
 
 def _terms(e: Expr) -> int:
@@ -52,29 +82,49 @@ def _terms(e: Expr) -> int:
     return 1
 
 
+def _fraction(e: Expr, field: Any) -> Any:
+    """Terms over one denominator are added before anything is cancelled, which is the slow step."""
+    if e.is_Add:
+        sums: dict[Any, Any] = {}
+        for term in [_fraction(arg, field) for arg in e.args]:
+            sums[term.denom] = sums.get(term.denom, 0) + term.numer
+        return sum(field.new(above, below) for below, above in sums.items())
+    if e.is_Mul:
+        parts = [_fraction(arg, field) for arg in e.args]
+        return field.new(prod(p.numer for p in parts), prod(p.denom for p in parts))
+    if e.is_Pow:
+        return _fraction(e.base, field) ** int(e.exp)
+    if e.is_Rational:
+        return field.raw_new(field.ring(e.p), field.ring(e.q))
+    return field.gens[field.symbols.index(e)]
+
+
+@lru_cache(4096)
 def cancelled(e: Expr) -> Expr:
-    """One fraction. It is taken twice, since roots and exponentials merge as they meet."""
-    for _ in range(2):
-        mask = Mask()
+    """One fraction. It is taken again if roots or exponentials merge as they meet."""
+    for _ in range(3):
+        mask = Mask(e)
         masked = mask.on(e)
-        symbols = sorted(masked.free_symbols, key=sp.default_sort_key)
-        if not symbols or _terms(masked) == _MAX_TERMS:
+        if not mask.parts or _terms(masked) == _MAX_TERMS:
             return e
         try:
-            ratio = sp.field(symbols, sp.QQ)[0](masked)
+            ratio = _fraction(masked, _field(len(mask.parts)))
         except ZeroDivisionError:
             raise NoFormulaError("a formula divides by 0") from None
-        e = mask.off(ratio.numer.as_expr()) / mask.off(ratio.denom.as_expr())
-        if not any(isinstance(mask.off(s), sp.Pow | sp.exp | n.Indicator) for s in symbols):
+        before, e = e, mask.off(ratio.numer.as_expr()) / mask.off(ratio.denom.as_expr())
+        if e == before or not any(isinstance(p, sp.Pow | sp.exp | n.Indicator) for p in mask.parts):
             break
     return e
 
 
+def with_odds(e: Expr) -> Expr:
+    return e.replace(n.Expit, lambda u: 1 / (1 + sp.exp(-u)))
+
+
 def inverse(matrix: sp.Matrix) -> sp.Matrix:
-    """Entries that are multiples of one bracket share a symbol, which keeps the bracket whole."""
     if matrix.is_diagonal():
         return sp.diag(*[1 / entry for entry in matrix.diagonal()]) if matrix.rows else matrix
-    mask = Mask()
+    mask = Mask(matrix)
     try:
         masked = DomainMatrix.from_Matrix(matrix.applyfunc(mask.on)).to_field().inv()
     except DMError:
@@ -104,7 +154,7 @@ def _is_zero(e: Expr) -> bool:
     above = sp.numer(cancelled(e))
     if above == 0 or not above.atoms(sp.Function, sp.Pow):
         return above == 0
-    opened = above.replace(n.Expit, lambda u: 1 / (1 + sp.exp(-u)))
+    opened = with_odds(above)
     opened = opened.replace(lambda f: isinstance(f, sp.sinh | sp.cosh), lambda f: f.rewrite(sp.exp))
     hidden = {atom: sp.Dummy(real=True) for atom in opened.atoms(n.Atomic)}
     return (

@@ -195,6 +195,9 @@ def size(expr: sp.Basic) -> float:
         return 1 + sum(map(size, expr.args[2:])) / 4
     if isinstance(expr, Expectation):
         return 2 + size(expr.args[0])
+    if expr.is_Pow and expr.base.is_Add and expr.exp.is_negative:
+        stacked = sum(term.as_numer_denom()[1] != 1 for term in expr.base.args)
+        return 1.5 * stacked + sum(map(size, expr.args))
     own = 0.6 * len(expr.args) if expr.is_Add else 0 if expr.is_Mul or expr.is_Pow else 1
     return own + sum(map(size, expr.args))
 

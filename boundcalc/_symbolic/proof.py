@@ -1,12 +1,11 @@
 """Proofs of claims, with every parameter a symbol. A proof that fails shows nothing."""
 
-from functools import cached_property
-
 from boundcalc._bounds.metric import Metric
 from boundcalc._errors import BoundcalcError
 from boundcalc._language.graph import ZERO, Node
 from boundcalc._population.expectation import expect
 from boundcalc._specification.specification import Specification
+from boundcalc._symbolic.bound_formulas import BoundFormulas
 from boundcalc._symbolic.claims import Claim
 from boundcalc._symbolic.solution import Least
 from boundcalc._symbolic.translate import Style, Translator
@@ -16,16 +15,7 @@ class Prover:
     def __init__(self, spec: Specification) -> None:
         self.spec = spec
         self.formula = Translator(spec, spec.population.parameters.values, Style(linear=True))
-
-    @cached_property
-    def full(self) -> Least:
-        return Least(self.formula, Metric())
-
-    @cached_property
-    def observed(self) -> Least:
-        return Least(
-            self.formula, Metric(self.spec.population.phase1, self.spec.design.required_pi())
-        )
+        self.bounds = BoundFormulas(self.formula)
 
     def proves(self, claim: Claim, verdict: str) -> bool:
         """Of an inefficient claim, that it is valid: its excess variance is seen in numbers."""
@@ -42,10 +32,7 @@ class Prover:
         return node is ZERO or self.formula.is_zero(self.formula(node))
 
     def _is_bound(self, claim: Claim) -> bool:
-        j = claim.target
-        bound = 0 if claim.kind == "sigma_F" else self.observed.bound[j, j]
-        if claim.kind != "sigma_sp":
-            bound += self.full.bound[j, j] * (1 if claim.kind == "sigma_F" else -1)
+        bound = getattr(self.bounds, claim.kind)[claim.target, claim.target]
         return self.formula.is_zero(self.formula(claim.node) - bound)
 
     def _is_observed(self, claim: Claim) -> bool:
@@ -53,16 +40,16 @@ class Prover:
 
     def _is_gradient(self, claim: Claim) -> bool:
         """Two gradients differ by a direction that the model forbids, and agree on the scores."""
-        g, tangent = claim.gradient, self.full.tangent
+        g, own = claim.gradient, Least(self.formula, Metric(), ())
         excess = g - self.spec.targets[claim.target].influence
-        return self._is_zero(excess - tangent.forbidden(excess)) and all(
-            self._is_zero(expect(g * score) - self.full.rate(claim.target, k))
-            for k, score in enumerate(tangent.scores)
+        return self._is_zero(excess - own.tangent.forbidden(excess)) and all(
+            self._is_zero(expect(g * score) - own.rate(claim.target, k))
+            for k, score in enumerate(own.tangent.scores)
         )
 
     def _is_efficient(self, claim: Claim) -> bool:
         between = expect(claim.gradient, self.spec.population.phase1)
-        least = self.observed.gradient(claim.target)
+        least = self.bounds.observed.gradient(claim.target)
         return self._is_zero(claim.unsampled - between) and self.formula.is_zero(
             self.formula(claim.gradient) - least
         )

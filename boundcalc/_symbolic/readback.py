@@ -6,13 +6,13 @@ from functools import reduce
 
 import sympy as sp
 
-from boundcalc._language.functions import Array, exp
+from boundcalc._language.functions import exp
 from boundcalc._language.graph import Level, Node, Number, Parameter, call, product, total
 from boundcalc._language.tables import pick
 from boundcalc._population.expectation import _integrate
 from boundcalc._population.variables import Variable
-from boundcalc._quadrature.grid import Grid
 from boundcalc._quadrature.refinement import Quadrature
+from boundcalc._quadrature.rules import Resolution
 from boundcalc._specification.population import Population
 from boundcalc._specification.unspecified import BELOW, DENSITY, unspecified_function
 from boundcalc._symbolic import notation as n
@@ -51,14 +51,9 @@ class Readback:
         self.quadrature = Quadrature(population.setting, population.variables)
         self._nodes: dict[Expr, Node] = {}
 
-    def value(self, expr: Expr) -> float:
-        node = self.node(expr)
-        return (
-            float(node.value) if isinstance(node, Number) else self.quadrature.number(node, 1e-10)
-        )
-
-    def at(self, grid: Grid, exprs: list[Expr], points: Mapping[str, Array]) -> Array:
-        return grid.at([self.node(expr) for expr in exprs], points)
+    def value(self, expr: Expr, resolution: Resolution | None = None) -> float:
+        """Exact for a closed form. What is left to quadrature is taken on one grid."""
+        return self.quadrature.grid(resolution).value(self.node(expr))
 
     def node(self, expr: Expr) -> Node:
         if expr not in self._nodes:

@@ -1,7 +1,7 @@
 """The least gradient of each target and its variance, as formulas.
 
 The tangent space gives the part of a gradient that the model leaves free, `rest`, and a score for
-each unknown. The least gradient is then rest + ratesᵀ I⁻¹ scores, with I the scores' Gram matrix.
+each unknown. The least gradient is then rest + rates I⁻¹ scores, with I the scores' Gram matrix.
 """
 
 from collections.abc import Callable, Sequence
@@ -14,12 +14,11 @@ from boundcalc._bounds.metric import Metric
 from boundcalc._bounds.tangent import Tangent, nests_with
 from boundcalc._language.graph import ONE, ZERO, Node
 from boundcalc._population.expectation import covariance, expect
+from boundcalc._specification.model import Moment
 from boundcalc._symbolic.fractions import inverse
 from boundcalc._symbolic.limit import NoFormulaError
-from boundcalc._symbolic.notation import Expr, size
+from boundcalc._symbolic.notation import Expr, is_closed, size
 from boundcalc._symbolic.translate import Translator
-
-_DEPENDENT = 1e-9
 
 
 def symmetric(count: int, entry: Callable[[int, int], Expr]) -> sp.Matrix:
@@ -27,40 +26,45 @@ def symmetric(count: int, entry: Callable[[int, int], Expr]) -> sp.Matrix:
     return sp.Matrix(count, count, lambda j, k: lower[max(j, k), min(j, k)])
 
 
-class Least:
+def least(formula: Translator, metric: Metric, influences: Sequence[Node] = ()) -> "Least":
     """`influences` may write the targets' gradients with names for their constants."""
+    model = formula.spec.model
+    moments = [r for r in model.restrictions if isinstance(r, Moment) and not r.given.nodes]
+    if 0 < len(moments) == len(model.restrictions) == len(model.parameters):
+        slopes = [r.slopes.get(theta, ZERO) for r in moments for theta in model.parameters]
+        values = formula.regime.numbers.quadrature.grid().values(slopes)
+        if np.linalg.matrix_rank(values.reshape(len(moments), -1)) == len(moments):
+            return Defined(formula, metric, influences)
+    return Least(formula, metric, influences)
 
-    def __init__(
-        self, formula: Translator, metric: Metric, influences: Sequence[Node] = ()
-    ) -> None:
+
+class Least:
+    def __init__(self, formula: Translator, metric: Metric, influences: Sequence[Node]) -> None:
         self.formula, self.metric, self.spec = formula, metric, formula.spec
-        if metric.pi is not ONE and not nests_with(self.spec.model, metric.phase1):
+        self.influences = list(influences or [target.influence for target in self.spec.targets])
+
+    @cached_property
+    def tangent(self) -> Tangent:
+        if self.metric.pi is not ONE and not nests_with(self.spec.model, self.metric.phase1):
             raise NoFormulaError("d has no closed form under this model")
-        self.tangent = Tangent(self.spec.model, metric)
-        if len(self.tangent.chains) > 1:
+        tangent = Tangent(self.spec.model, self.metric)
+        if len(tangent.chains) > 1:
             raise NoFormulaError("the assumptions overlap, so the projection has no closed form")
-        own = [target.influence for target in self.spec.targets]
-        pairs = zip(influences or own, own, strict=True)
-        self.rest = [shown - self.tangent.forbidden(influence) for shown, influence in pairs]
+        return tangent
+
+    @cached_property
+    def rest(self) -> list[Node]:
+        pairs = zip(self.influences, self.spec.targets, strict=True)
+        return [shown - self.tangent.forbidden(target.influence) for shown, target in pairs]
 
     @cached_property
     def positions(self) -> list[int]:
         """Of the unknowns whose scores are independent. The others add nothing."""
-        scores = self.tangent.scores
-        if all(self.rate(j, k) is ZERO for j in range(len(self.rest)) for k in range(len(scores))):
+        every = range(len(self.tangent.scores))
+        if all(self.rate(j, k) is ZERO for j in range(len(self.rest)) for k in every):
             return []
-        grid = self.formula.regime.numbers.quadrature.grid()
-        gram = grid.matrix(lambda j, k: self.metric.inner(scores[j], scores[k]), len(scores))
-        kept: list[int] = []
-        for k in range(len(scores)):
-            shared = np.linalg.solve(gram[np.ix_(kept, kept)], gram[kept, k]) @ gram[kept, k]
-            weight = (
-                grid.value(self.tangent.basis.weights[k])
-                if gram[k, k] - shared <= _DEPENDENT * gram[k, k]
-                else 1
-            )
-            kept += [k] * bool(weight and gram[k, k] > 0)
-        return kept
+        weights = self.formula.regime.numbers.quadrature.grid().values(self.tangent.basis.weights)
+        return np.flatnonzero(weights).tolist()
 
     @property
     def scores(self) -> list[Node]:
@@ -68,8 +72,11 @@ class Least:
 
     def rate(self, j: int, k: int) -> Node:
         target = self.spec.targets[j]
-        slope = target.slopes.get(self.tangent.unknowns[k], ZERO)
+        slope = target.slopes.get(self.spec.model.parameters[k], ZERO)
         return slope + self.metric.inner(target.influence, self.tangent.scores[k])
+
+    def gram(self, j: int, k: int) -> Node:
+        return self.metric.inner(self.scores[max(j, k)], self.scores[min(j, k)])
 
     def constant(self, node: Node) -> Expr:
         return self.formula.tidy(self.formula(node))
@@ -82,43 +89,81 @@ class Least:
 
     @cached_property
     def information(self) -> sp.Matrix:
-        scores, inner = self.scores, self.metric.inner
-        return symmetric(len(scores), lambda j, k: self.constant(inner(scores[j], scores[k])))
+        count = len(self.positions)
+        return sp.Matrix(count, count, lambda j, k: self.constant(self.gram(int(j), int(k))))
+
+    @property
+    def is_explicit(self) -> bool:
+        """Whether the inverse of the information is worth writing out."""
+        return self.information.rows < 2 or is_closed(self.information)
+
+    def _tidied(self, e: Expr) -> Expr:
+        return self.formula.tidy(e) if self.is_explicit else e
 
     @cached_property
     def weights(self) -> sp.Matrix:
-        """ratesᵀ I⁻¹, a row for each target."""
-        return (self.rates * inverse(self.information)).applyfunc(self.formula.tidy)
+        """rates I⁻¹, a row for each target."""
+        return (self.rates * inverse(self.information)).applyfunc(self._tidied)
 
     def gradient(self, j: int) -> Expr:
         along = [w * self.formula(s) for w, s in zip(self.weights.row(j), self.scores, strict=True)]
         return self.formula(self.rest[j]) + sp.Add(*along)
 
-    def split(self, j: int, k: int) -> tuple[Node, Node]:
-        """The covariance of two `rest`s, between and within the values of phase 1."""
-        a, b, phase1 = self.rest[j], self.rest[k], self.metric.phase1
-        if self.metric.pi is ONE and not phase1.nodes:
-            return ZERO, expect(a * b)
-        between = expect(expect(a, phase1) * expect(b, phase1))
-        return between, expect(covariance(a, b, phase1) / self.metric.pi)
+    def covariance(self, a: Node, b: Node) -> list[Expr]:
+        """In the design's metric: the parts between and within the values of phase 1."""
+        phase1 = self.metric.phase1
+        between = expect(expect(a, phase1) * expect(b, phase1)) if phase1.nodes else ZERO
+        within = covariance(a, b, phase1) if phase1.nodes else a * b
+        return [self.constant(between), self.constant(expect(within / self.metric.pi))]
+
+    def _parts(self, j: int, k: int) -> list[Expr]:
+        along = (self.weights.row(j) * self.rates.row(k).T)[0]
+        return [*self.covariance(self.rest[j], self.rest[k]), self._tidied(along)]
 
     @cached_property
     def bound(self) -> sp.Matrix:
-        def entry(j: int, k: int) -> Expr:
-            along = sp.Add(
-                *[w * r for w, r in zip(self.weights.row(j), self.rates.row(k), strict=True)]
-            )
-            parts = [*map(self.constant, self.split(j, k)), self.formula.tidy(along)]
-            return added(self.formula, parts)
+        return symmetric(len(self.rest), lambda j, k: self._added(self._parts(j, k)))
 
-        return symmetric(len(self.rest), entry)
+    def _added(self, parts: Sequence[Expr]) -> Expr:
+        """The parts stay apart, since each has a meaning, unless together they are far shorter."""
+        parts = [part for part in parts if part != 0]
+        apart = parts[0] if len(parts) == 1 else sp.Add(*parts)
+        together = self._tidied(apart)
+        return together if size(together) < 0.8 * size(apart) else apart
 
 
-def added(formula: Translator, parts: Sequence[Expr]) -> Expr:
-    """The parts stay apart, since each has a meaning, unless together they are far shorter."""
-    parts = [part for part in parts if part != 0]
-    if len(parts) == 1:
-        return parts[0]
-    apart = sp.Add(*parts)
-    together = formula.tidy(apart)
-    return together if size(together) < 0.8 * size(apart) else apart
+class Defined(Least):
+    """As many plain equations as unknowns define them and restrict nothing. There is then one
+    gradient, whatever the design: the residuals stand for the scores, and their slopes for I."""
+
+    @cached_property
+    def rest(self) -> list[Node]:
+        return self.influences
+
+    @cached_property
+    def positions(self) -> list[int]:
+        return list(range(len(self._moments)))
+
+    @property
+    def _moments(self) -> list[Moment]:
+        return [r for r in self.spec.model.restrictions if isinstance(r, Moment)]
+
+    @property
+    def scores(self) -> list[Node]:
+        return [moment.residual for moment in self._moments]
+
+    def rate(self, j: int, k: int) -> Node:
+        return self.spec.targets[j].slopes.get(self.spec.model.parameters[k], ZERO)
+
+    def gram(self, j: int, k: int) -> Node:
+        return -self._moments[j].slopes.get(self.spec.model.parameters[k], ZERO)
+
+    def _parts(self, j: int, k: int) -> list[Expr]:
+        first, second = [
+            [(sp.S.One, self.rest[at]), *zip(self.weights.row(at), self.scores, strict=True)]
+            for at in (j, k)
+        ]
+        terms = [
+            [u * v * part for part in self.covariance(a, b)] for u, a in first for v, b in second
+        ]
+        return [self._tidied(sp.Add(*column)) for column in zip(*terms, strict=True)]

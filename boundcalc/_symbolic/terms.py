@@ -52,11 +52,6 @@ def separated(f: Expr, *xs: sp.Symbol) -> Terms:
 
 def _power(f: Expr, xs: tuple[sp.Symbol, ...]) -> Terms:
     base, power = f.args
-    if power.is_Integer and power < 0 and base.has(n.Expit):
-        odds = base.replace(n.Expit, lambda u: 1 / (1 + sp.exp(-u)))
-        above, below = sp.fraction(sp.together(odds))
-        if len(separated(above, *xs)) == 1:
-            return _product([separated(below**-power, *xs), separated(above**power, *xs)], xs)
     inner = separated(base, *xs)
     if len(inner) == 1:
         ((term, scale),) = inner.items()

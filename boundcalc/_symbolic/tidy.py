@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import sympy as sp
 
+from boundcalc._errors import BoundcalcError
 from boundcalc._symbolic import notation as n
 from boundcalc._symbolic.fractions import Mask, cancelled
 from boundcalc._symbolic.limit import NoFormulaError
@@ -11,8 +12,9 @@ from boundcalc._symbolic.notation import ONE, Expr
 from boundcalc._symbolic.regime import Regime
 from boundcalc._symbolic.terms import polynomial, separated
 
-_MAX_FACTORED = 250
-_MAX_REGROUPED = 400
+_MAX_FACTORED = 200
+_MAX_REGROUPED = 120
+_MAX_RENAMED = 400
 Name = tuple[Expr, Expr]  # a symbol, and the formula that it stands for
 
 
@@ -45,7 +47,7 @@ class Tidier:
             parts = formula.free_symbols | formula.atoms(n.Atomic)
             for part in sorted(filter(e.has, parts), key=sp.default_sort_key):
                 line = polynomial(formula, part, 1)
-                if line and line[1] != 0 and not part.is_Dummy and n.size(e) < _MAX_REGROUPED:
+                if line and line[1] != 0 and not part.is_Dummy and n.size(e) < _MAX_RENAMED:
                     forms.append(e.xreplace({part: (symbol - line[0]) / line[1]}))
             e = shortest(e, *[self(form) for form in forms if form != e])
         return e
@@ -64,21 +66,18 @@ class Tidier:
         yield e
         if not (e.is_Add or e.is_Mul or e.is_Pow) or (e.is_Pow and not e.exp.is_Integer):
             return
-        whole = cancelled(e)
+        yield (whole := cancelled(e))
         if whole.is_Rational:
-            yield whole
             return
         if n.size(whole) < _MAX_FACTORED:
-            mask = Mask()
-            factored = mask.off(sp.factor(mask.on(whole)))
-            yield factored
-            if factored.is_Mul and sum(factor.is_Add for factor in factored.args) == 1:
-                yield sp.Mul(*[self(f) if f.is_Add else f for f in factored.args])
-        yield whole
-        above, below = sp.fraction(whole) if not whole.has(sp.exp) else whole.as_numer_denom()
+            mask = Mask(whole)
+            yield (factored := mask.off(sp.factor(mask.on(whole))))
+            if factored.is_Mul and n.size(factored) < _MAX_REGROUPED:
+                yield from self._regrouped(factored)
+        above, below = whole.as_numer_denom()
         if not below.is_Add:
             yield sp.Add(*[term / below for term in sp.Add.make_args(above)])
-        if n.size(e) < _MAX_REGROUPED:
+        if n.size(e) < min(_MAX_REGROUPED, 3 * n.size(whole)):
             yield from self._regrouped(e)
 
     def _regrouped(self, e: Expr) -> Iterator[Expr]:
@@ -101,46 +100,43 @@ class Tidier:
                 yield switch * self(on) + (1 - switch) * self(off)
 
     def _signed(self, e: Expr) -> Expr:
-        """Each bracket with its common factor outside, and the sign that reads best."""
+        """Each bracket with the sign that reads best."""
         if not (e.is_Mul or e.is_Pow):
             return e
-        scale, factors = ONE, []
+        scale, factors, free, exponents = ONE, [], [], []
         for factor in sp.Mul.make_args(e):
             base, power = factor.args if factor.is_Pow else (factor, ONE)
-            if base.is_Add and power.is_Integer and self._reads_backwards(base):
-                base, scale = -base, scale * (-1) ** power
+            if base.is_Add and power.is_Integer:
+                if (way := self._direction(base)) < 0:
+                    base, scale = -base, scale * (-1) ** power
+                free += [len(factors)] * bool(not way and power.is_odd)
             if factor.is_Rational:
                 scale *= factor
+            elif isinstance(factor, sp.exp) or factor is sp.E:
+                exponents.append(factor.as_base_exp()[1])
             else:
                 factors.append((base, power))
-        if scale < 0:
-            for k, (base, power) in enumerate(factors):
-                if (
-                    base.is_Add
-                    and power == 1
-                    and not base.has(*self.outcomes)
-                    and n.random_in(base)
-                ):
-                    factors[k], scale = (-base, power), -scale
-                    break
-        rest = sp.Mul(*[base**power for base, power in factors])
-        return (
-            sp.Mul(scale, rest, evaluate=False) if rest.is_Add and abs(scale) != 1 else scale * rest
-        )
+        if scale < 0 and free:
+            base, power = factors[free[0]]
+            factors[free[0]], scale = (-base, power), -scale
+        rest = sp.Mul(*[base**power for base, power in factors], sp.exp(sp.Add(*exponents)))
+        if rest.is_Add and abs(scale) != 1:
+            return sp.Mul(scale, rest, evaluate=False)
+        return scale * rest
 
-    def _reads_backwards(self, total: Expr) -> bool:
+    def _direction(self, total: Expr) -> int:
+        """1 if a sum reads best as it stands, −1 if negated, 0 if it does not matter."""
         for outcome in self.outcomes:
-            if terms := [term for term in total.args if term.has(outcome)]:
-                return all(term.could_extract_minus_sign() for term in terms)
+            if terms := [
+                term for term in total.args if term.has(outcome) and outcome in term.free_symbols
+            ]:
+                return -1 if all(term.could_extract_minus_sign() for term in terms) else 1
+        if len(signs := {term.could_extract_minus_sign() for term in total.args}) == 1:
+            return -1 if signs.pop() else 1
+        constant = total.as_coeff_Add()[0]
+        if abs(constant) == 1 and len(total.args) == 2 and total.has(n.Open, *self.binary):
+            return int(constant) * (-1 if (total - constant).is_Pow else 1)
         try:
-            if sign := self.regime.guess(total) if self.regime.is_constant(total) else 0:
-                return sign < 0
-        except NoFormulaError:
-            pass
-        constant, negatives = (
-            total.as_coeff_Add()[0],
-            [t.could_extract_minus_sign() for t in total.args],
-        )
-        return all(negatives) or (
-            constant == -1 and total.has(n.Open, n.Expit, n.Phi, n.Entry, *self.binary)
-        )
+            return self.regime.guess(total)
+        except (NoFormulaError, BoundcalcError):
+            return 0

@@ -215,7 +215,8 @@ class Translator:
         found = next((root for root in solutions(f, x) or () if self._is_root(root, node)), None)
         if found is None:
             own = sorted(n.random_in(f), key=lambda symbol: symbol.name)
-            name = f"t{len(self.equations) + 1}"
+            names = [target.name for target in self.spec.targets if target.value is node]
+            name = names[0] if names else f"t{len(self.equations) + 1}"
             found = self.symbol(n.Implicit.of(name, 0, own), node)
             self.equations[found] = f.xreplace({x: found})
         conditions = [condition.xreplace({x: found}) for condition in self.regime.conditions]

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from dataclasses import astuple
 
 import sympy as sp
 
@@ -96,11 +97,11 @@ def _term_rank(e: Expr) -> tuple[bool, bool, bool, float, str]:
 
 
 def _decimal(value: sp.Rational) -> str | None:
-    """0.35 reads better than 7/20, but 1/2 and 3/4 stay."""
-    if value.q > 5 and 10**_SHORT_DECIMAL % value.q == 0 and value.q % 5 == 0:
-        whole, part = divmod(value.p * 10**_SHORT_DECIMAL // value.q, 10**_SHORT_DECIMAL)
-        return f"{whole}.{part:0{_SHORT_DECIMAL}d}".rstrip("0")
-    return None
+    """0.35 reads better than 7/20, and 1.5 than 3/2; but a half or a quarter stays a fraction."""
+    if value.q == 1 or (value.p == 1 and value.q in (2, 4, 8)) or 10**_SHORT_DECIMAL % value.q:
+        return None
+    whole, part = divmod(value.p * 10**_SHORT_DECIMAL // value.q, 10**_SHORT_DECIMAL)
+    return f"{whole}.{part:0{_SHORT_DECIMAL}d}".rstrip("0")
 
 
 class _Text:
@@ -109,6 +110,8 @@ class _Text:
     def show(self, e: sp.Basic) -> str:
         if isinstance(e, sp.MatrixBase):
             return self.matrix([[self.show(entry) for entry in row] for row in e.tolist()])
+        if e.is_Float:
+            return astuple(number(float(e), 5))[self.form]
         if e.is_Add:
             terms = sorted(e.args, key=_term_rank)
             rest = [f" {'-' if _negative(t) else '+'} {self._unsigned(t)}" for t in terms[1:]]
@@ -124,7 +127,7 @@ class _Text:
                 (below if _negative(power) else above).append(
                     (base, abs(power.as_coeff_Mul()[0]) * power.as_coeff_Mul()[1])
                 )
-        decimal = _decimal(abs(scale)) if not below or abs(scale.p) > 1 else None
+        decimal = _decimal(abs(scale)) if not below or scale.q > 10 else None
         top = [decimal] if decimal else [str(abs(scale.p))] * (abs(scale.p) != 1 or not above)
         bottom = [] if decimal else [str(scale.q)] * (scale.q != 1)
         return self.fraction(top, above, bottom, below)

@@ -1,0 +1,113 @@
+"""The bounds as formulas, and the test that each must pass before it is shown."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+import sympy as sp
+
+from boundcalc._bounds import conventional
+from boundcalc._bounds.metric import Metric
+from boundcalc._bounds.result import Bounds, bounds_of
+from boundcalc._bounds.solver import Solver
+from boundcalc._output.document import Formula
+from boundcalc._specification.specification import Specification
+from boundcalc._symbolic import notation as n
+from boundcalc._symbolic import signs
+from boundcalc._symbolic.limit import NoFormulaError
+from boundcalc._symbolic.readback import Readback
+from boundcalc._symbolic.solution import Least, least, symmetric
+from boundcalc._symbolic.translate import Translator
+from boundcalc._symbolic.typeset import Part, line
+
+_AGREEMENT = 1e-8
+
+
+class BoundFormulas:
+    """The four matrices, each found when it is first asked for."""
+
+    def __init__(self, formula: Translator) -> None:
+        self.formula, self.spec = formula, formula.spec
+        self.metric = Metric(self.spec.population.phase1, self.spec.design.required_pi())
+
+    @cached_property
+    def full(self) -> Least:
+        """With nothing assumed, Σ_F reads best in the same two parts as Σ_sp."""
+        restricted = self.spec.model.restrictions
+        return least(self.formula, Metric() if restricted else Metric(self.metric.phase1))
+
+    @cached_property
+    def observed(self) -> Least:
+        return least(self.formula, self.metric)
+
+    @property
+    def sigma_F(self) -> sp.Matrix:
+        return self.full.bound
+
+    @property
+    def sigma_sp(self) -> sp.Matrix:
+        return self.observed.bound
+
+    @cached_property
+    def sigma_fp(self) -> sp.Matrix:
+        if not self.spec.model.restrictions:
+            return self.godambe_joshi
+        difference = self.sigma_sp - self.sigma_F
+        if not self.observed.is_explicit:
+            return difference
+        return symmetric(difference.rows, lambda j, k: self.formula.tidy(difference[j, k]))
+
+    def outline(self, key: str) -> list[Formula]:
+        """The bound through its information matrix, where the inverse is better left unwritten."""
+        if key == "godambe_joshi":
+            return []
+        own, sign = self.full if key == "sigma_F" else self.observed, signs.BOUNDS[key]
+        if own.is_explicit or type(own) is not Least:
+            return []
+        if key == "sigma_fp":
+            return [line(sign, "=", signs.DEFINITIONS[key])]
+        rest = symmetric(
+            len(own.rest), lambda j, k: sp.Add(*own.covariance(own.rest[j], own.rest[k]))
+        )
+        first: list[Part] = [rest if rest.rows > 1 else rest[0], "+"] if any(rest) else []
+        name = n.Own("I_F" if key == "sigma_F" else "I_π")
+        return [
+            line(sign, "=", *first, *signs.sandwich(own.rates, name)),
+            line(signs.WHERE, name, "=", own.information),
+        ]
+
+    @cached_property
+    def godambe_joshi(self) -> sp.Matrix:
+        def entry(j: int, k: int) -> sp.Expr:
+            node = conventional.godambe_joshi(self.spec, self.metric.pi, j, k)
+            return self.formula.tidy(self.formula(node))
+
+        return symmetric(len(self.spec.targets), entry)
+
+
+def numbers_of(spec: Specification) -> Bounds:
+    return bounds_of(spec, spec.design, Solver(spec, spec.design.required_pi()).solve(), spec.notes)
+
+
+def confirm(key: str, matrix: sp.Matrix, formula: Translator, others: Sequence[Bounds]) -> None:
+    """Hold a formula against quadrature, at each setting where it claims to hold."""
+    compared = False
+    for bounds in others:
+        numbers = Readback(bounds._spec.population, formula.leaves)
+        resolution = bounds._solution.grid.resolution
+        try:
+            conditions = filter(formula.regime.is_constant, formula.regime.conditions)
+            if getattr(bounds, key) is None or any(numbers.value(c) < 0 for c in conditions):
+                continue
+            values = np.array([numbers.value(entry, resolution) for entry in matrix]).reshape(
+                matrix.shape
+            )
+        except NoFormulaError:
+            continue  # such as sinh(b)/b where b is 0
+        spread = np.sqrt(np.diag(bounds.sigma_sp))
+        slack = max(_AGREEMENT, 10 * bounds.rel_error) * np.outer(spread, spread)
+        if (abs(values - getattr(bounds, key)) > slack).any():
+            raise NoFormulaError("the formula that was found does not agree with quadrature")
+        compared = True
+    if not compared:
+        raise NoFormulaError("the formula that was found could not be checked by quadrature")

@@ -1,0 +1,211 @@
+"""`derive`: the steps from a target to its bounds, each with its formulas and its reason."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import sympy as sp
+
+from boundcalc._bounds.summary import study_blocks, study_dict
+from boundcalc._output.document import Block, Bullets, Formula, Heading, Paragraph
+from boundcalc._output.result import Result, jsonable
+from boundcalc._specification.specification import Specification
+from boundcalc._symbolic import optimum, signs, trials
+from boundcalc._symbolic import sentences as say
+from boundcalc._symbolic.attempts import Attempts, condition_notes, definitions
+from boundcalc._symbolic.bound_formulas import numbers_of
+from boundcalc._symbolic.export import exported, readable, user_symbols
+from boundcalc._symbolic.influences import Shown
+from boundcalc._symbolic.limit import Deadline
+from boundcalc._symbolic.solution import Defined
+from boundcalc._symbolic.typeset import line, number
+from boundcalc._symbolic.workings import Workings
+
+_FUNCTIONS = ("eif_full", "d", "eif_observed", "pi_optimal")
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Derivation(Result):
+    """A derivation to read, and its functions as SymPy columns in the order of `targets`.
+
+    They are in the study's variables and parameters, `delta`, and the targets' names for their
+    true values; `pi_optimal` also holds the multiplier `lambda`. One with no formula is None.
+    """
+
+    targets: tuple[str, ...]
+    eif_full: sp.ImmutableMatrix | None
+    d: sp.ImmutableMatrix | None
+    eif_observed: sp.ImmutableMatrix | None
+    pi_optimal: sp.ImmutableMatrix | None
+    notes: tuple[str, ...]
+    _spec: Specification
+    _steps: tuple[tuple[str, Sequence[Paragraph | Formula]], ...]
+
+    def _blocks(self) -> list[Block]:
+        blocks = study_blocks(self._spec, self._spec.design)
+        for count, (title, body) in enumerate(self._steps, 1):
+            blocks += [Heading(f"{count}. {title}"), *body]
+        return [*blocks, Bullets(self.notes)]
+
+    def to_dict(self) -> dict[str, Any]:
+        found: dict[str, Any] = {"targets": self.targets}
+        for key in _FUNCTIONS:
+            column = getattr(self, key)
+            found[key] = None if column is None else list(map(readable, column))
+        found["steps"] = [
+            {"title": title, "body": [vars(block) for block in body]} for title, body in self._steps
+        ]
+        study = study_dict(self._spec, self._spec.design)
+        return jsonable(found | {"notes": self.notes, "study": study})
+
+
+class _Writer:
+    def __init__(self, spec: Specification, deadline: Deadline) -> None:
+        self.spec, self.bounds = spec, numbers_of(spec)
+        source = partial(Workings, bounds=self.bounds)
+        self.attempts = Attempts(spec, spec.population.parameters.values, source, deadline, True)
+        self.steps: list[tuple[str, list[Paragraph | Formula]]] = []
+        self.columns: dict[str, sp.Matrix] = {}
+        self.late = ""
+        self._defined: set[sp.Basic] = set()
+
+    def step(self, title: str, *text: str) -> None:
+        self.steps.append((title, []))
+        self.say(*text)
+
+    def say(self, *text: str) -> None:
+        self.steps[-1][1].extend(Paragraph(" ".join(text)) for _ in text[:1])
+
+    def ask(self, question: Callable[[Workings], Any]) -> Any:
+        return self.attempts.get(question)[0]
+
+    def show(self, work: Callable[[Workings], Shown], key: str = "", lacking: str = "") -> bool:
+        """Add formulas, with any name in them that is new. `lacking` leads the cause of a failure."""
+
+        def with_names(w: Workings) -> tuple[Shown, dict[sp.Basic, Formula], list[sp.Expr]]:
+            found = work(w)
+            return found, _names(w, found), w.naming.written_out(found.column)
+
+        result, cause = self.attempts.get(with_names)
+        if result is None:
+            self.say(*[f"{lacking}: {cause}."] * bool(lacking))
+            return False
+        found, names, column = result
+        self.late = self.late or cause
+        fresh = found.symbols - self._defined
+        self._defined |= fresh
+        where = [own for symbol, own in names.items() if symbol in fresh]
+        self.steps[-1][1].extend([*found.lines, *where, *definitions(self.attempts, fresh)])
+        if key:
+            self.columns[key] = sp.Matrix(column)
+        return True
+
+    def write(self) -> None:
+        spec, restrictions = self.spec, self.spec.model.restrictions
+        defined = bool(self.ask(lambda w: isinstance(w.full, Defined)))
+        self.step("The target", say.TARGET)
+        self.show(Workings.targets)
+        slopes = any(target.slopes for target in spec.targets)
+        self.step("The gradient", say.GRADIENT, *[say.RATES] * slopes)
+        self.show(Workings.gradient, lacking="It is not written out")
+        self.step("The tangent space", say.RESTRICTED if restrictions else say.UNRESTRICTED)
+        for restriction in restrictions:
+            self.say(f"From {restriction.text}:")
+            self.show(partial(Workings.restriction, own=restriction), lacking="It has no formula")
+        self.say(*[say.DEFINED] * defined)
+        self._projection(defined)
+        self._observed(defined)
+        self.step("The Pythagorean split", say.SPLIT, *[say.GODAMBE_JOSHI] * (not restrictions))
+        for key in ("sigma_F", "sigma_sp", "sigma_fp"):
+            if not self.show(partial(Workings.bound, key=key)):
+                self._numbers(key)
+        self._optimum()
+
+    def _projection(self, defined: bool) -> None:
+        self.step("The projection", say.PROJECTION if self.spec.model.restrictions else say.WHOLE)
+        if self.ask(lambda w: w.full.scores):
+            self.say(say.SOLVED if defined else say.SCORES)
+            self.show(Workings.scores)
+        self.show(lambda w: w.eif_full, "eif_full", "φ^F is found numerically")
+
+    def _observed(self, defined: bool) -> None:
+        self.step("The equation for d", say.EQUATION)
+        self.show(Workings.equation)
+        if not self.ask(lambda w: w.observed.rest):
+            self.say(say.NUMERICAL.format(size=self.bounds.projection.size))
+        else:
+            free = defined or not self.spec.model.restrictions
+            self.say(say.INVERTED if free else say.NESTED)
+            self.show(Workings.observed_information)
+            self.show(lambda w: w.d, "d", "d is found numerically")
+        self.step("The observed-data EIF", say.OBSERVED)
+        self.show(Workings.coarsening)
+        if "d" in self.columns:
+            self.show(lambda w: w.eif_observed, "eif_observed", "It is not written out")
+
+    def _numbers(self, key: str) -> None:
+        body, values = self.steps[-1][1], getattr(self.bounds, key)
+        sign, names = signs.BOUNDS[key], self.spec.names
+        body.append(line(sign, "=", signs.DEFINITIONS[key]))
+        if not trials.is_abstract(self.spec):
+            own = [
+                line(signs.of_target(sign, names, j, j), "=", number(values[j, j]))
+                for j in range(len(names))
+            ]
+            body[-1:] = (
+                [line(body[-1], "=", number(values[0, 0]))] if len(names) == 1 else [body[-1], *own]
+            )
+
+    def _optimum(self) -> None:
+        form = self.ask(optimum.form) or "condition"
+        self.step(
+            "The optimal design",
+            say.WORTH,
+            *[say.STRATA] * self.spec.design.constant_in_strata * (form != "constant"),
+        )
+        if form == "constant":
+            self.say(say.CONSTANT)
+            return
+        if form != "condition":
+            self.say(say.REPLACEMENT if self.spec.design.kind == "pps" else say.FORMS[form])
+            if self.show(
+                lambda w: getattr(optimum.Optimum(w), form)(), "pi_optimal", "It is not written out"
+            ):
+                return
+        self.say(say.CONDITION)
+        self.show(lambda w: optimum.Optimum(w).condition())
+
+
+def _names(w: Workings, found: Shown) -> dict[sp.Basic, Formula]:
+    lines = {}
+    for symbol, meaning in list(w.naming.meanings.items()):
+        if symbol in found.symbols and symbol not in w.informations:
+            described = [w.naming.described[symbol], "="] if symbol in w.naming.described else []
+            lines[symbol] = line(signs.WHERE, symbol, "=", *described, w.naming.lasting(meaning))
+    return lines
+
+
+def derive(spec: Specification, deadline: Deadline) -> Derivation:
+    spec.design.required_pi()
+    own = trials.instance(spec)
+    own = trials.instance(own, released) if (released := trials.constant_formulas(own)) else own
+    writer = _Writer(own, deadline)
+    writer.write()
+    symbols = {"δ": sp.Symbol("delta"), "λ": sp.Symbol("lambda"), **user_symbols(spec)}
+    for greek, name in (("δ", "delta"), ("λ", "lambda")):
+        if name in own.population.known():
+            del symbols[greek]
+        else:
+            symbols[greek] = symbols.get(name, symbols[greek])
+    notes = [*own.notes, *condition_notes(writer.attempts)]
+    notes += [f"Some expectations are left as they stand: {writer.late}."] * bool(writer.late)
+    return Derivation(
+        targets=tuple(spec.names),
+        **{key: exported(writer.columns.get(key), symbols) for key in _FUNCTIONS},
+        notes=tuple(notes),
+        _spec=spec,
+        _steps=tuple(writer.steps),
+    )

@@ -1,0 +1,186 @@
+"""φ^F, d and φ^obs as formulas, each held against the solver's own at random units."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import sympy as sp
+
+from boundcalc._bounds.metric import Metric
+from boundcalc._bounds.solver import Solution
+from boundcalc._language.graph import Node
+from boundcalc._output.document import Formula
+from boundcalc._population.expectation import expect
+from boundcalc._symbolic import notation as n
+from boundcalc._symbolic import signs
+from boundcalc._symbolic.limit import NoFormulaError
+from boundcalc._symbolic.naming import Naming
+from boundcalc._symbolic.notation import ONE, ZERO, Expr
+from boundcalc._symbolic.solution import Defined, Least, least
+from boundcalc._symbolic.tidy import shortest
+from boundcalc._symbolic.translate import Translator
+from boundcalc._symbolic.typeset import Part, line
+
+_UNITS = 24
+_AGREEMENT = 1e-7
+_SHORT = 32  # in size
+Halves = tuple[Expr, Expr]  # a function's mean given phase 1, and what is left of it
+Weighting = Callable[[Halves], Expr]
+
+
+@dataclass(frozen=True)
+class Shown:
+    """Lines to print, the symbols in them, and for a function its formula for each target."""
+
+    lines: Sequence[Formula]
+    symbols: frozenset[Expr] = frozenset()
+    column: Sequence[Expr] = ()
+
+
+def shown(rows: Sequence[Sequence[Part]], column: Sequence[Expr] = ()) -> Shown:
+    formulas = [part for row in rows for part in row if isinstance(part, sp.Basic | sp.MatrixBase)]
+    symbols = frozenset().union(*[part.atoms(n.Own, n.Implicit) for part in formulas])
+    return Shown([line(*row) for row in rows], symbols, column)
+
+
+class Influences:
+    def __init__(self, formula: Translator, solution: Solution) -> None:
+        self.formula, self.spec, self.solution = formula, formula.spec, solution
+        self.naming, self.tidy = Naming(formula), formula.tidy
+        self.phase1 = self.spec.population.phase1
+        self.delta = self.naming.own("δ")
+        self.informations: set[Expr] = set()
+
+    @cached_property
+    def full(self) -> Least:
+        return least(self.formula, Metric(), self.naming.influences)
+
+    @cached_property
+    def observed(self) -> Least:
+        return least(self.formula, self.solution.metric, self.naming.influences)
+
+    def sign(self, sign: Formula, j: int) -> Formula:
+        return signs.of_target(sign, self.spec.names, j)
+
+    def information(self, own: Least) -> Expr:
+        name = "D" if isinstance(own, Defined) else "I_F" if own is self.full else "I_π"
+        symbol = self.naming.own(name, own.gram(0, 0) if len(own.positions) == 1 else None)
+        if len(own.positions) == 1:
+            self.informations.add(symbol)
+            self.naming.meanings[symbol] = own.information[0, 0]
+        return symbol
+
+    def halves(self, node: Node) -> Halves:
+        between = expect(node, self.phase1)
+        return self.formula(between), self.formula(node - between)
+
+    def _whole(self, node: Node) -> Halves:
+        return self.formula(node), ZERO
+
+    def _weighted(self, factor: Expr) -> Weighting:
+        """a + factor × b ÷ π, with π by name unless it cancels."""
+
+        def weighting(halves: Halves) -> Expr:
+            between, within = halves
+            short, pi = self.naming.short, self.formula(self.solution.metric.pi)
+            by_name = sp.Mul(factor, short(within), 1 / self.naming.pi)
+            return short(between) + shortest(by_name, factor * short(within / pi))
+
+        return weighting
+
+    @cached_property
+    def eif_full(self) -> Shown:
+        nodes = [own.full for own in self.solution.influences]
+        found = self._combined(
+            signs.FULL, self.full, self._whole, lambda h: self.naming.short(h[0])
+        )
+        self.confirm(found.column, nodes)
+        return found
+
+    @cached_property
+    def d(self) -> Shown:
+        found = self._combined(signs.D, self.observed, self.halves, self._weighted(ONE))
+        self.confirm(found.column, [own.d for own in self.solution.influences])
+        return found
+
+    @cached_property
+    def eif_observed(self) -> Shown:
+        found = self._combined(
+            signs.OBSERVED, self.observed, self.halves, self._weighted(self.delta)
+        )
+        ds = [own.d for own in self.solution.influences]
+        for value, nodes in ((ONE, ds), (ZERO, [expect(d, self.phase1) for d in ds])):
+            self.confirm([e.xreplace({self.delta: value}) for e in found.column], nodes)
+        return found
+
+    def _combined(
+        self, sign: Formula, own: Least, split: Callable[[Node], Halves], weighting: Weighting
+    ) -> Shown:
+        scores, targets = [split(score) for score in own.scores], range(len(own.rest))
+
+        def with_weights(j: int, weights: Sequence[Expr]) -> Expr:
+            between, within = [
+                rest + sp.Add(*[w * score[half] for w, score in zip(weights, scores, strict=True)])
+                for half, rest in enumerate(split(own.rest[j]))
+            ]
+            return weighting((between, within))
+
+        if len(scores) < 2:
+            column = []
+            for j in targets:
+                named = [rate / self.information(own) for rate in own.rates.row(j)]
+                forms = [with_weights(j, own.weights.row(j)), with_weights(j, named)]
+                column.append(forms[n.size(forms[0]) > n.size(forms[1]) + 3])
+            return shown([[self.sign(sign, j), "=", column[j]] for j in targets], column)
+        rest = sp.Matrix([weighting(split(node)) for node in own.rest])
+        vector = sp.Matrix([weighting(score) for score in scores])
+        row: list[Part] = [sign, "=", *([_plain(rest), "+"] if any(e != 0 for e in rest) else [])]
+        row += [
+            *signs.rates(own.rates),
+            signs.inverse(self.information(own)),
+            *self._factored(vector),
+        ]
+        column = list(rest + own.weights * vector)
+        rows = [row]
+        if own.is_explicit and max(map(n.size, own.weights)) < _SHORT / 2:
+            column = [with_weights(j, own.weights.row(j)) for j in targets]
+            if max(map(n.size, column)) <= _SHORT:
+                rows += [[self.sign(sign, j), "=", column[j]] for j in targets]
+        return shown(rows, column)
+
+    @cached_property
+    def direction(self) -> tuple[sp.Matrix, Expr]:
+        """The full-data scores as a vector z times the factors that they all share."""
+        scores = [self.naming.short(self.formula(score)) for score in self.full.scores]
+        common = sp.Mul(*set.intersection(*[set(sp.Mul.make_args(score)) for score in scores]))
+        return sp.Matrix([self.tidy(score / common) for score in scores]), common
+
+    @property
+    def z(self) -> Expr:
+        return self.naming.own("z")
+
+    def _factored(self, vector: sp.Matrix) -> list[Part]:
+        direction, common = self.direction
+        if common != 1 and vector.shape == direction.shape:
+            ratios = {self.tidy(a / b) for a, b in zip(vector, direction, strict=True)}
+            if len(ratios) == 1:
+                return [self.z, *signs.times(ratios.pop())]
+        return [vector]
+
+    def confirm(self, column: Sequence[Expr], nodes: Sequence[Node]) -> None:
+        numbers = self.formula.regime.numbers
+        grid = numbers.quadrature.grid(self.solution.grid.resolution)
+        points = grid.draw(self.spec.population.variables, _UNITS, np.random.default_rng(0))
+        found, wanted = grid.at(list(map(numbers.node, column)), points), grid.at(nodes, points)
+        scale = np.sqrt(np.diag(self.solution.sigma_sp))[:, None] + abs(wanted)
+        if not (
+            abs(found - wanted) <= max(_AGREEMENT, 100 * self.solution.rel_error) * scale
+        ).all():
+            raise NoFormulaError("the formula that was found does not agree with quadrature")
+
+
+def _plain(column: sp.Matrix) -> Part:
+    return column[0] if len(column) == 1 else column

@@ -1,0 +1,165 @@
+"""The names that keep a derivation short: for the targets, the residuals, and conditional means."""
+
+from collections.abc import Iterable
+from functools import cached_property
+
+import sympy as sp
+
+from boundcalc._language.gradient import gradient
+from boundcalc._language.graph import ZERO, Node, Unknown, substitute, walk
+from boundcalc._language.operators import Mean, Operator
+from boundcalc._population.conditioning import Given
+from boundcalc._population.expectation import NOTHING, expect
+from boundcalc._population.variables import ancestry, in_order
+from boundcalc._specification.model import Moment
+from boundcalc._specification.targets import Target
+from boundcalc._specification.unspecified import alias
+from boundcalc._symbolic import notation as n
+from boundcalc._symbolic.notation import Expr
+from boundcalc._symbolic.translate import Translator
+
+_WORTH_A_NAME = 4.5  # in size
+
+
+class Naming:
+    """`meanings` holds the formula behind each symbol that the derivation brings in."""
+
+    def __init__(self, formula: Translator) -> None:
+        self.formula, self.spec, self.population = formula, formula.spec, formula.spec.population
+        self.meanings: dict[Expr, Expr] = {}
+        self.described: dict[Expr, Expr] = {}  # as in m = E[Y | X]
+        self._constants: dict[Node, Node] = {}
+        self._held: dict[Expr, Node] = {}
+
+    def own(self, name: str, node: Node | None = None) -> Expr:
+        """A symbol whose name is none of the study's."""
+        taken = {*self.population.known(), *self.spec.names, *self.spec.model.solved}
+        while name in taken:
+            name += "′"
+        symbol = n.Own(name, real=True)
+        return symbol if node is None else self.formula.symbol(symbol, node)
+
+    def defined(self, name: str, node: Node) -> Expr:
+        symbol = self.own(name, node)
+        self.meanings[symbol] = self.formula.tidy(self.formula(node))
+        return symbol
+
+    def target(self, target: Target) -> Expr:
+        if target.name in self.population.known() and target.holds_unknowns:
+            return n.Own(target.name, real=True)
+        if target.name in self.population.known():
+            return self.own(target.name, target.value)
+        return self.formula.symbol(sp.Symbol(target.name, real=True), target.value)
+
+    def rate(self, unknown: Unknown) -> Expr:
+        name = f"{unknown.name}′"
+        return n.Open.of(name, 0, map(self.formula, unknown.args)) if unknown.args else n.Own(name)
+
+    def given(self, given: Given) -> list[Expr]:
+        leaves = [c for v in in_order(given.variables) for c in (v.columns if v.is_frame else [v])]
+        return [self.formula(node) for node in (*leaves, *given.labels)]
+
+    @cached_property
+    def influences(self) -> list[Node]:
+        """The targets' gradients, with the expectations that the user wrote left by name."""
+        truth, found = self.spec.model.truth, []
+        for target in self.spec.targets:
+            for operator in walk(target.functional):
+                if isinstance(operator, Operator) and not operator.variables:
+                    self._name_constant(operator)
+            declared = gradient(truth.without_functions(target.functional, NOTHING)).influence
+            shares = [e for e in walk(declared) if isinstance(e, Mean) and e not in self._constants]
+            nil = {e: ZERO for e in shares if self.formula.is_zero(self.formula(truth(e)))}
+            found.append(truth(substitute(declared, {**self._constants, **nil})))
+        return found
+
+    def _name_constant(self, operator: Operator) -> None:
+        truth, key = self.spec.model.truth, f"constant {len(self._constants)}"
+        target = next((t for t in self.spec.targets if t.functional is operator), None)
+        if operator in self._constants or not (target or isinstance(operator, Mean)):
+            return
+        if target:
+            self.formula.names[key] = self.target(target)
+        else:
+            operand = truth(substitute(operator.operand, self._constants))
+            self.formula.names[key] = self.mean(self.formula.tidy(self.formula(operand)))
+            self._held[self.formula.names[key]] = truth(operator)
+        self._constants[operator] = alias(truth(operator), key)
+
+    def mean(
+        self, f: Expr, given: Given = NOTHING, kind: type[n.Expectation] = n.Expectation
+    ) -> Expr:
+        """E[f | given] or Var[f | given] as it stands, with what does not vary taken out."""
+        leaves = self.formula.leaves
+        over = ancestry(v for x in n.random_in(f) for v in leaves[x].variables) - given.variables
+        xs = self.given(Given(over))
+        if not xs or not f.has(*xs):
+            return f if kind is n.Expectation else n.ZERO
+        scale, f = f.as_independent(*xs, as_Add=False)
+        if kind is n.Variance:
+            inner, f = self.formula.tidy(f.as_independent(*xs, as_Add=True)[1]).as_independent(
+                *xs, as_Add=False
+            )
+            scale = (scale * inner) ** 2
+        return scale * self.formula.averages.standing(f, over, kind)
+
+    @cached_property
+    def residuals(self) -> dict[Moment, Expr]:
+        moments = [r for r in self.spec.model.restrictions if isinstance(r, Moment)]
+        return {
+            moment: self.defined("ε" + str(k) * (len(moments) > 1), moment.residual)
+            for k, moment in enumerate(moments, 1)
+        }
+
+    @cached_property
+    def pi(self) -> Expr:
+        node = self.spec.design.required_pi()
+        written = self.formula.tidy(self.formula(node))
+        return written if n.size(written) <= 2.5 and not written.is_Mul else self.defined("π", node)
+
+    @cached_property
+    def _lasting(self) -> list[tuple[Expr, Expr]]:
+        """Names that the user chose: derived variables, and targets that are no one expectation."""
+        formula, found = self.formula, []
+        for name, d in self.population.definitions.items():
+            if (
+                not d.node.opaque
+                and d.node.variables
+                and self.population.levels.texts(d.node) is None
+            ):
+                symbol = formula.symbol(n.Random(name, real=True), d.node)
+                found.append((symbol, formula.tidy(formula(d.node))))
+        self.influences  # noqa: B018
+        for target in self.spec.targets:
+            if target.functional not in self._constants and not target.holds_unknowns:
+                value = self.spec.model.truth(substitute(target.functional, self._constants))
+                found.append((self.target(target), formula(value)))
+        return found
+
+    @cached_property
+    def _passing(self) -> list[Expr]:
+        found, phase1 = list(self.residuals.values()), self.population.phase1
+        leaves = self.formula.leaves
+        outcomes = [
+            y for y in self.formula.tidy.outcomes if self.population.levels.texts(leaves[y]) is None
+        ]
+        for y in outcomes if not self.spec.model.restrictions else ():
+            node = expect(leaves[y], phase1)
+            mean = self.formula.tidy(self.formula(node))
+            if n.size(mean) > _WORTH_A_NAME and n.is_closed(mean) and n.random_in(mean):
+                found.append(self.defined("m" + f"_{y.name}" * (len(outcomes) > 1), node))
+                self.described[found[-1]] = self.mean(y, phase1)
+        return found
+
+    def lasting(self, f: Expr) -> Expr:
+        return self.formula.tidy.named(f, self._lasting)
+
+    def short(self, f: Expr) -> Expr:
+        passing = [(symbol, self.meanings[symbol]) for symbol in self._passing]
+        return self.formula.tidy.named(f, [*passing, *self._lasting])
+
+    def written_out(self, exprs: Iterable[Expr]) -> list[Expr]:
+        """In the user's names alone."""
+        values = {held: self.formula.tidy(self.formula(node)) for held, node in self._held.items()}
+        closed = {held: value for held, value in values.items() if n.is_closed(value)}
+        return [e.xreplace(self.meanings).xreplace(closed) for e in exprs]

@@ -1,0 +1,129 @@
+"""The form of the optimal inclusion probability.
+
+Σ_sp falls at the rate Var(d | X) as π(X) rises, so at the optimum that rate is in one proportion
+to the cost wherever π is free to move (Chiba and Morikawa, theorem 3.14).
+"""
+
+from typing import Literal
+
+import sympy as sp
+
+from boundcalc._input.section import as_table
+from boundcalc._language.graph import Node
+from boundcalc._output.document import Formula
+from boundcalc._population.conditioning import conditioning
+from boundcalc._population.expectation import covariance, expect
+from boundcalc._specification.model import KnownLaw
+from boundcalc._symbolic import notation as n
+from boundcalc._symbolic import signs
+from boundcalc._symbolic.influences import Shown, shown
+from boundcalc._symbolic.limit import NoFormulaError
+from boundcalc._symbolic.notation import ONE, Expr
+from boundcalc._symbolic.solution import Defined
+from boundcalc._symbolic.typeset import Part
+from boundcalc._symbolic.workings import Workings
+
+Form = Literal["constant", "neyman", "threshold", "condition"]
+
+
+def form(w: Workings) -> Form:
+    """Neyman's form needs a gradient that π does not change within phase 1; the threshold form
+    needs π to cancel from d."""
+    design, restrictions, phase1 = w.spec.design, w.spec.model.restrictions, w.phase1
+    if design.constant_in_strata and not design.strata:
+        return "constant"
+    seen = [
+        phase1.includes(r.whole) if isinstance(r, KnownLaw) else phase1.fixes(r.residual)
+        for r in restrictions
+    ]
+    if isinstance(w.full, Defined) or all(seen):
+        return "neyman"
+    outcome_only = all(r.given.includes(phase1) for r in restrictions)
+    if outcome_only and design.kind != "pps" and not w.spec.model.truth.functions:
+        if all(w.formula.is_zero(w.halves(rest)[1]) for rest in w.full.rest):
+            return "threshold"
+    return "condition"
+
+
+class Optimum:
+    def __init__(self, w: Workings) -> None:
+        self.w, self.naming, self.design = w, w.naming, w.spec.design
+        self.multiplier = w.naming.own("λ")
+        self.strata = conditioning(self.design.strata) if self.design.constant_in_strata else None
+        written = as_table(w.spec.tables.get("optimize"), "[optimize]").get("cost")
+        population = w.spec.population
+        self.cost = ONE
+        if written is not None:
+            cost = population.bind(written, "[optimize] cost")
+            self.cost = w.tidy(w.formula(expect(cost, self.strata or w.phase1)))
+
+    def _covariance(self, a: Node, b: Node) -> Expr:
+        within = covariance(a, b, self.w.phase1)
+        return self.w.formula(expect(within, self.strata) if self.strata else within)
+
+    def _spread(self, weights: list[Expr], nodes: list[Node]) -> Expr:
+        pairs = list(zip(weights, nodes, strict=True))
+        terms = [u * v * self._covariance(a, b) for u, a in pairs for v, b in pairs]
+        return self.naming.lasting(sp.Add(*terms))
+
+    def neyman(self) -> Shown:
+        w, own = self.w, self.w.full
+        rows: list[list[Part]] = []
+        column = []
+        for j, rest in enumerate(own.rest):
+            if own.scores or self.strata:
+                spread = self._spread([ONE, *own.weights.row(j)], [rest, *own.scores])
+            else:
+                spread = w.spread(rest)
+            if w.solution.basis == "closed form":
+                node = covariance(
+                    w.solution.influences[j].gradient, w.solution.influences[j].gradient, w.phase1
+                )
+                w.confirm([spread], [expect(node, self.strata) if self.strata else node])
+            column.append(self._rule(w.tidy(spread / self.cost)))
+            rows.append([w.sign(signs.OPTIMAL, j), "=", column[-1]])
+        return shown(rows, column)
+
+    def _rule(self, ratio: Expr) -> Expr:
+        """λ takes up whatever factor is the same for every unit."""
+        if ratio == 0:
+            raise NoFormulaError("the target is known from phase 1, so no design is better")
+        xs = n.random_in(ratio)
+        varying = ratio.as_independent(*xs, as_Add=False)[1] if xs else ONE
+        if self.w.formula.regime.guess(varying) < 0 or ratio.could_extract_minus_sign():
+            varying = ratio
+        if self.design.kind == "pps":
+            return 2 / (1 + sp.sqrt(1 + self.multiplier / varying))
+        return n.Least(ONE, self.multiplier * self.w.formula.regime.root(varying))
+
+    def threshold(self) -> Shown:
+        scores = self.w.full.scores
+        weights = (
+            [self.naming.own(f"a{k + 1}") for k in range(len(scores))] if len(scores) > 1 else [ONE]
+        )
+        worth = self.w.tidy(self._spread(weights, scores) / self.cost)
+        rule = n.Where(n.Less(self.multiplier, worth), *map(self.naming.own, ("ceiling", "floor")))
+        rows: list[list[Part]] = [[signs.OPTIMAL, "=", rule]]
+        if len(scores) > 1:
+            own = self.w.observed
+            rates = own.rates if own.rates.rows == 1 else self.naming.own("c")
+            inverse = signs.inverse(self.w.information(own))
+            rows.append(
+                [
+                    signs.WHERE,
+                    sp.Matrix([weights]),
+                    "=",
+                    rates,
+                    inverse,
+                    signs.words("at"),
+                    signs.OPTIMAL,
+                ]
+            )
+        return shown(rows, [rule] * len(self.w.spec.targets))
+
+    def condition(self) -> Shown:
+        worth = signs.operator("Var", ["d"], self.w.x)
+        if self.strata:
+            worth = signs.operator("E", [worth], self.naming.given(self.strata))
+        odds: list[Part] = [Formula("(1 - π*)", r"(1 - \pi^{*})")] * (self.design.kind == "pps")
+        return shown([[*odds, worth, "=", self.multiplier * self.cost]])
