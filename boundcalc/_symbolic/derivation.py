@@ -106,7 +106,8 @@ class _Writer:
     def write(self) -> None:
         spec, restrictions = self.spec, self.spec.model.restrictions
         defined = bool(self.ask(lambda w: isinstance(w.full, Defined)))
-        self.step("The target", say.TARGET)
+        written = "; ".join(f"{target.name} = {target.text}" for target in spec.targets)
+        self.step("The target", say.TARGET, f"Here {written}.")
         self.show(Workings.targets)
         slopes = any(target.slopes for target in spec.targets)
         self.step("The gradient", say.GRADIENT, *[say.RATES] * slopes)

@@ -167,7 +167,7 @@ class Influences:
         if common != 1 and vector.shape == direction.shape:
             ratios = {self.tidy(a / b) for a, b in zip(vector, direction, strict=True)}
             if len(ratios) == 1:
-                return [self.z, *signs.times(ratios.pop())]
+                return [self.z * ratios.pop()]
         return [vector]
 
     def confirm(self, column: Sequence[Expr], nodes: Sequence[Node]) -> None:

@@ -31,6 +31,10 @@ class Own(sp.Symbol):
     """A symbol that a derivation brings in, which is never one of the user's."""
 
 
+class Written(Own):
+    """Notation that stands in a product as it is. Its name is its text, a newline, and its LaTeX."""
+
+
 def rational(value: float, slack: float = 0.0) -> sp.Rational:
     """The decimal as it was written, or a simple fraction within `slack` of it."""
     decimal = Fraction(repr(float(value)))

@@ -106,19 +106,10 @@ class Optimum:
         rows: list[list[Part]] = [[signs.OPTIMAL, "=", rule]]
         if len(scores) > 1:
             own = self.w.observed
-            rates = own.rates if own.rates.rows == 1 else self.naming.own("c")
-            inverse = signs.inverse(self.w.information(own))
-            rows.append(
-                [
-                    signs.WHERE,
-                    sp.Matrix([weights]),
-                    "=",
-                    rates,
-                    inverse,
-                    signs.words("at"),
-                    signs.OPTIMAL,
-                ]
-            )
+            row = [signs.words("the row for the target in")] * (own.rates.rows > 1)
+            matrix = [*signs.rates(own.rates), signs.inverse(self.w.information(own))]
+            at = [signs.words("at"), signs.OPTIMAL]
+            rows.append([signs.WHERE, sp.Matrix([weights]), "=", *row, *matrix, *at])
         return shown(rows, [rule] * len(self.w.spec.targets))
 
     def condition(self) -> Shown:

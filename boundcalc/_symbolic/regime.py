@@ -61,7 +61,7 @@ class Regime:
         if self.is_constant(expr):
             return 1 if self.numbers.value(expr) >= 0 else -1
         if isinstance(expr, n.Open) and not isinstance(expr, n.Implicit):
-            return int(expr.args[1] <= 0)
+            return int(int(expr.args[1]) <= 0)
         if expr.is_Mul or (expr.is_Pow and expr.exp.is_Integer):
             powers = [f.args if f.is_Pow else (f, n.ONE) for f in sp.Mul.make_args(expr)]
             return int(sp.prod(self.guess(b) if p.is_odd else 1 for b, p in powers))

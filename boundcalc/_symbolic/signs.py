@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import sympy as sp
 
 from boundcalc._output.document import Formula
-from boundcalc._symbolic.notation import Expr
+from boundcalc._symbolic.notation import Expr, Written
 from boundcalc._symbolic.typeset import Part, line
 
 GRADIENT = Formula("φ⁰", r"\phi^{0}")
@@ -58,11 +58,9 @@ def rates(matrix: sp.Matrix) -> list[Part]:
     return [] if matrix.is_square and matrix == sp.eye(matrix.rows) else [matrix]
 
 
-def times(factor: Expr) -> list[Part]:
-    if factor.is_Add or factor.could_extract_minus_sign():
-        own = line(factor)
-        return [Formula(f"({own.text})", rf"\left({own.latex}\right)")]
-    return [factor] * (factor != 1)
+def factor(*parts: Part) -> Expr:
+    own = line(*parts)
+    return Written(f"{own.text}\n{own.latex}")
 
 
 def sandwich(matrix: sp.Matrix, information: Expr) -> list[Part]:

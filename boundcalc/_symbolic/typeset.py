@@ -79,11 +79,11 @@ def _factor_rank(e: Expr) -> tuple[int, str]:
     base = e.base if e.is_Pow else e
     kinds = [
         base.is_number,
-        isinstance(base, n.Own) and base.name.startswith(("δ", "λ")),
+        isinstance(base, n.Own) and base.name.startswith(("δ", "λ", "a")),
         base.is_Symbol and not _varies(base) and not isinstance(base, n.Own),
         base.is_Symbol and _varies(base),
         not base.is_Add and not isinstance(base, n.Own | n.Expectation),
-        base.is_Add,
+        base.is_Add or (isinstance(base, n.Own) and base.name.startswith(("z", "π"))),
         True,
     ]
     return kinds.index(True) if not (base.is_number and base.args) else 4, str(base)
@@ -154,6 +154,8 @@ class _Text:
         return text if power == 1 else self.raised(text, power)
 
     def _atom(self, e: sp.Basic) -> str:
+        if isinstance(e, n.Written):
+            return e.name.split("\n")[self.form]
         if isinstance(e, sp.Symbol):
             return self.name(e.name, isinstance(e, n.Text))
         if e.is_Number:

@@ -65,7 +65,7 @@ class Workings(Influences):
             parts: list[Part] = [signs.operator("E", [sign, self.h])] * (own != 0)
             parts += ["+"] * bool(parts and moved != 0) + [moved] * (moved != 0)
             rows += [[rate, "=", *parts]] * (parts != [rate] and bool(parts))
-            rows += [[sign, "=", own]] * (own != 0)
+            rows.append([sign, "=", own])
         return shown(rows)
 
     def _moved(self, slopes: Mapping[Unknown, Node], sign: int = 1) -> Expr:
@@ -96,7 +96,7 @@ class Workings(Influences):
         ]
         if len(direction) > 1 and common != 1:
             rows = [
-                [name, "=", self.z, *signs.times(common)],
+                [name, "=", self.z * common],
                 [signs.WHERE, self.z, "=", direction],
             ]
         return shown([*rows, self._information(own, name)])
@@ -159,21 +159,19 @@ class Workings(Influences):
             ratio = min(
                 ratio, pi * self.naming.lasting(ratio / self.formula(own.metric.pi)), key=n.size
             )
-        return signs.operator("E", [*signs.times(ratio), self.z, signs.transposed(self.z)])
+        return signs.operator("E", [ratio * signs.factor(self.z, signs.transposed(self.z))])
 
     def equation(self) -> Shown:
         pi = self.naming.pi
-        inside = line(
-            *signs.times(pi), "d +", *signs.times(1 - pi), signs.operator("E", ["d"], self.x)
-        )
+        between = signs.factor(signs.operator("E", ["d"], self.x))
+        inside = line(pi * signs.factor("d"), "+", (1 - pi) * between)
         projected = Formula(f"Π[{inside.text}]", rf"\Pi\!\left[{inside.latex}\right]")
         return Shown([line(projected, "=", signs.FULL)], frozenset(pi.atoms(n.Own, n.Implicit)))
 
     def coarsening(self) -> Shown:
-        between = signs.operator("E", ["d"], self.x)
-        return shown(
-            [[signs.OBSERVED, "=", self.delta, "d +", *signs.times(1 - self.delta), between]]
-        )
+        between = signs.factor(signs.operator("E", ["d"], self.x))
+        parts = [self.delta * signs.factor("d"), "+", (1 - self.delta) * between]
+        return shown([[signs.OBSERVED, "=", *parts]])
 
     def spread(self, node: Node) -> Expr:
         """Var[node | phase 1], worked out unless the result would hide what it is."""
