@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from boundcalc._language.graph import ZERO, Node
+from boundcalc._population.discrete import Bernoulli
 from boundcalc._sampler import equations
 from boundcalc._sampler.equations import Newton, Residuals
 from boundcalc._sampler.groups import Floats
@@ -17,6 +18,8 @@ from boundcalc._sampler.units import Units
 from boundcalc._specification.model import Moment
 from boundcalc._specification.specification import Specification
 
+_LEAST_RISK = 1e-3
+
 
 @dataclass(frozen=True)
 class Regression:
@@ -26,6 +29,7 @@ class Regression:
     residuals: Residuals
     complete: bool
     has_gls: bool  # whether its conditions are exactly what phase 1 shows
+    binary: Node | None  # an outcome of 0 or 1, whose variance follows from its mean
 
     @classmethod
     def of(cls, spec: Specification) -> Regression | None:
@@ -60,7 +64,15 @@ class Regression:
         complete = first.given.includes(phase1) and bool(first.given.nodes)
         method = "estimating equations" if plain else "maximum likelihood"
         has_gls = squares and complete and phase1.includes(first.given)
-        return cls("least squares" if squares else method, residuals, complete, has_gls)
+        binary = [
+            variable
+            for variable in residuals.nodes[0].variables
+            if isinstance(variable.law, Bernoulli)
+            and not first.given.fixes(variable)
+            and first.given.fixes(variable - residuals.nodes[0])
+        ]
+        method = "least squares" if squares else method
+        return cls(method, residuals, complete, has_gls, binary[0] if binary else None)
 
     @property
     def name(self) -> str:
@@ -96,6 +108,9 @@ class Regression:
         """Var(Y | X) of the sampled units, from least squares without each one's fold."""
         theta = np.array(list(fitted.values.values()))
         residual = self.residuals.at(data.sampled, theta)[0]
+        if self.binary:
+            mean = np.clip(data.sampled[self.binary] - residual, _LEAST_RISK, 1 - _LEAST_RISK)
+            return mean * (1 - mean)
         slopes = self.residuals.slopes_at(data.sampled, theta)[:, 0]
         step, _ = equations.least_squares_map(slopes, np.ones(len(residual)))
         squares = []

@@ -13,6 +13,7 @@ from boundcalc._sampler.groups import Floats
 # One repetition: its numbers, with NaN where a part failed, and the cause of each failure.
 Experiment = Callable[[np.random.Generator], tuple[Floats, list[str]]]
 _LARGEST_BATCH = 2000
+_LARGE_BLOCK = 30 << 20
 
 
 @dataclass(frozen=True)
@@ -66,6 +67,9 @@ def _run(experiment: Experiment, seed: int, span: range) -> Batch:
 def _here(experiment: Experiment, seed: int, spans: list[range]) -> Iterator[Batch]:
     from threadpoolctl import threadpool_limits
 
+    # Once it has freed a large block, glibc stops returning memory to the system after each
+    # repetition, only to fault it in again for the next.
+    np.empty(_LARGE_BLOCK, np.uint8)
     # The rounding of a threaded sum depends on the number of threads.
     with threadpool_limits(1):
         for span in spans:

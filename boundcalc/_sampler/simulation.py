@@ -209,7 +209,8 @@ def _row(keys: tuple[str, str, str], pairs: Floats, bound: float, noise: float) 
         kurtosis = max(3.0, float(np.mean(((errors - errors.mean()) / (sd or 1)) ** 4)))
         ratio = sd / float(bound) ** 0.5
         ratio_se = ratio * ((kurtosis - 1) / (4 * (count - 1))) ** 0.5
-    coverage_se = (coverage * (1 - coverage) / reps) ** 0.5
+    shrunk = (coverage * reps + 1) / (reps + 2)  # so that a coverage of 1 still has an error
+    coverage_se = (shrunk * (1 - shrunk) / reps) ** 0.5
     bias = float(errors.mean()), sd / count**0.5
     return SimulationRow(*keys, ratio, ratio_se, coverage, coverage_se, *bias, sd, reps - count)
 

@@ -14,7 +14,18 @@ from typing import Any
 import numpy as np
 
 from boundcalc._language.functions import FUNCTIONS, Array
-from boundcalc._language.graph import Call, Node, Product, Sum, Unknown, combine, multiply, walk
+from boundcalc._language.graph import (
+    Call,
+    Node,
+    Number,
+    Product,
+    Sum,
+    Unknown,
+    combine,
+    multiply,
+    substitute,
+    walk,
+)
 from boundcalc._population.variables import Variable, in_order
 from boundcalc._quadrature.grid import Grid
 from boundcalc._quadrature.refinement import Quadrature
@@ -53,6 +64,16 @@ class Calculator:
             return self.grid.setting.columns
         return {variable.name: self.grid.values([value for value, _ in variable.law.levels])}
 
+    def _folded(self, node: Node) -> Node:
+        """With numbers for its constants, so that layers of linear combinations become one."""
+        parts = walk(node, lambda part: bool(part.free) and not part.opaque)
+        constants = {part: self._number(part) for part in parts if not part.free}
+        return substitute(node, {old: new for old, new in constants.items() if new is not old})
+
+    def _number(self, node: Node) -> Node:
+        value = float(Units(self, 1)[node])
+        return Number.of(value) if np.isfinite(value) and not isinstance(node, Number) else node
+
     def _choose(self, node: Node) -> Step:
         if not node.free:
             return partial(_constant, self.grid.at([node], {})[0, 0])
@@ -71,6 +92,8 @@ class Calculator:
                 return partial(_from_table, table.reshape(shape), listed)
             if len(rest) == 1 and Curves.suit(rest[0], listed) and _holds_integrals(node):
                 return partial(_from_curves, Curves(node, rest[0], levels, self.grid), listed)
+        if (folded := self._folded(node)) is not node:
+            return partial(_alias, folded)
         if isinstance(node, Sum):
             return partial(_sum, float(node.constant), _gathered(node.terms, combine))
         if isinstance(node, Product):
@@ -170,6 +193,10 @@ def _gathered(
 
 def _constant(value: Array, _: Units) -> Array:
     return value
+
+
+def _alias(node: Node, units: Units) -> Array:
+    return units[node]
 
 
 def _from_table(table: Floats, variables: Sequence[Variable], units: Units) -> Array:
