@@ -5,7 +5,7 @@ Both are read from the expression, since no comparison of two rules can be trust
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from enum import IntEnum
 
@@ -63,11 +63,11 @@ class Cut:
 class Breakpoints:
     """The features of nodes, at one setting of the parameters."""
 
-    def __init__(self) -> None:
+    def __init__(self, variables: Iterable[Variable] = ()) -> None:
         self._features: dict[Node, frozenset[Feature]] = {}
         self._cuts: dict[tuple[Node, Variable], tuple[Cut, ...]] = {}
         self._pilots: dict[Variable, Binding] = {}
-        self.far_tails = FarTails()
+        self.far_tails = FarTails(variables)
         self.rounding: dict[Node, float] = {}  # by integral; the first grid is enough to tell
 
     def pilot(self, grid: Evaluator, node: Node) -> Array:

@@ -20,16 +20,10 @@ from boundcalc._language.tables import Lookup
 from boundcalc._population.variables import Column, Variable
 from boundcalc._quadrature.rules import Resolution, Rule
 from boundcalc._quadrature.scope import Scope, Store, TooCostlyError
+from boundcalc._quadrature.stable_forms import stable_form
 
 _CAPACITY = 1 << 24  # numbers kept for one grid
 _DEPTH = 20_000  # an iterative solver makes a deep graph
-_COMPLEMENTS: dict[str, Callable[[Array], Array]] = {
-    "exp": lambda x: -np.expm1(x),
-    "expit": lambda x: FUNCTIONS["expit"].values(-x),
-    "Phi": lambda x: FUNCTIONS["Phi"].values(-x),
-    "tanh": lambda x: 2 * FUNCTIONS["expit"].values(-2 * x),
-    "cos": lambda x: 2 * np.sin(x / 2) ** 2,
-}
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +42,9 @@ class DivergenceError(NoAnswerError):
     def __init__(
         self, variable: Variable | None, place: str, subject: str = "An expectation", hint: str = ""
     ) -> None:
-        super().__init__(f"{subject} is infinite: it diverges {place}. {hint}".rstrip())
+        # A value that overflows at a point, unlike a trend towards one, may yet be finite.
+        doubt = ", or too large to compute" * place.startswith(("near", "where"))
+        super().__init__(f"{subject} is infinite{doubt}: it diverges {place}. {hint}".rstrip())
         self.variable, self.place, self._wording = variable, place, (subject, hint)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -97,11 +93,12 @@ class Evaluator:
 
     def _sum(self, node: Sum, scope: Scope) -> Array:
         constant, terms = _floats(node)
-        first, scale = terms[0]
-        # 1 − exp(x) and its kin lose every digit where they matter most.
-        opposed = len(terms) == 1 and constant == -scale
-        if opposed and type(first) is Call and (complement := _COMPLEMENTS.get(first.name)):
-            return constant * complement(self.evaluate(first.args[0], scope))
+        if len(terms) == 1 and constant == -terms[0][1] and (stable := stable_form(node)):
+            if not np.isnan(np.sum(value := self.evaluate(stable, scope))):
+                return value
+            return np.where(
+                np.isnan(value), constant - constant * self.evaluate(terms[0][0], scope), value
+            )
         result: Any = constant or None
         for arg, scale in terms:
             value = self.evaluate(arg, scope)
@@ -133,6 +130,8 @@ class Evaluator:
         return result
 
     def _call(self, node: Call, scope: Scope) -> Array:
+        if node.name == "log" and (stable := stable_form(node)):
+            return self.evaluate(stable, scope)
         return FUNCTIONS[node.name].values(*[self.evaluate(arg, scope) for arg in node.args])
 
     def _lookup(self, node: Lookup, scope: Scope) -> Array:

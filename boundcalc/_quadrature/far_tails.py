@@ -6,6 +6,8 @@ can hold the density. So the integrand is followed along rays in logarithms, out
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from boundcalc._language.functions import Array
@@ -28,6 +30,7 @@ from boundcalc._quadrature.scope import Scope
 _LOG_RADII = np.r_[np.arange(6, 24, 1.5), 24 * 1.6 ** np.arange(16)]
 _FAST = ("exp", "expm1", "expit", "Phi", "pow")
 _MAX_SLANTS = 6
+_NESTING = 3  # sums and products between an integral and the next; the graph may be vast
 _DISCRETE_DRAWS = 12
 _SURE = 1e-4  # the most rounding error in a logarithm, absolute or relative, to conclude from
 
@@ -35,13 +38,14 @@ _SURE = 1e-4  # the most rounding error in a logarithm, absolute or relative, to
 class FarTails:
     """The verdicts at one setting of the parameters."""
 
-    def __init__(self) -> None:
+    def __init__(self, variables: Iterable[Variable]) -> None:
+        self._needed = any(map(_open_ended, variables))
         self._places: dict[Integral, str | None] = {}
         self._rays: dict[object, _Rays] = {}
 
     def divergence(self, grid: Evaluator, node: Integral) -> str | None:
         """Where an unconditional integral diverges, or None if it is not seen to."""
-        if node.free or node.lenient or node.surface:
+        if not self._needed or node.free or node.lenient or node.surface:
             return None
         if node not in self._places:
             self._places[node] = self._judge(grid, node)
@@ -49,9 +53,9 @@ class FarTails:
 
     def _judge(self, grid: Evaluator, node: Integral) -> str | None:
         over = set(node.over)
-        integrand = _flattened(node.integrand, over)
-        parts = walk(integrand, lambda part: bool(part.free) and not part.opaque)
+        integrand = _flattened(node.integrand, over, _NESTING)
         moving = {v for v in over if _open_ended(v)}
+        parts = walk(integrand, lambda part: not (part.opaque or moving.isdisjoint(part.free)))
         fast = [p for p in parts if isinstance(p, Call) and p.name in _FAST and p.free & moving]
         hidden = any(p.opaque and p.free & moving and p not in over for p in parts)
         if not fast or hidden or any(isinstance(v.law, TwoMoments) for v in over):
@@ -68,25 +72,18 @@ def _open_ended(variable: Variable) -> bool:
     return not (variable.is_frame or law.levels or (law.discrete and law.support[1]))
 
 
-def _flattened(node: Node, over: set[Variable]) -> Node:
+def _flattened(node: Node, over: set[Variable], depth: int) -> Node:
     """Without the inner integrals that it is linear in. Their variables join `over`."""
     if isinstance(node, Integral) and node.free and not (node.surface or node.lenient):
         if over.isdisjoint(node.over):
             over.update(node.over)
-            return _flattened(node.integrand, over)
-    elif isinstance(node, Sum | Product) and node.free:
+            return _flattened(node.integrand, over, _NESTING)
+    elif isinstance(node, Sum | Product) and node.free and depth:
         powers = node.data if isinstance(node, Product) else [1] * len(node.args)
         pairs = zip(node.args, powers, strict=True)
-        args = [_flattened(a, over) if p == 1 and _nests(a) else a for a, p in pairs]
+        args = [_flattened(a, over, depth - 1) if p == 1 else a for a, p in pairs]
         return node if tuple(args) == node.args else node.rebuilt(args)
     return node
-
-
-def _nests(node: Node, depth: int = 3) -> bool:
-    """Whether an integral lies just below. Deeper ones are rare, and the graph may be vast."""
-    if isinstance(node, Sum | Product) and depth:
-        return any(_nests(arg, depth - 1) for arg in node.args)
-    return isinstance(node, Integral)
 
 
 class _Rays:

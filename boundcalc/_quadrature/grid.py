@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import wraps
+from functools import partial, wraps
 from typing import Any, ClassVar, TypeVar, cast
 
 import numpy as np
@@ -155,6 +155,10 @@ class Grid(Integrator):
         ]
 
     def _integral(self, node: Integral, scope: Scope) -> Array:
+        if self.anchors:  # an iterative solver, whose start has been judged on an ordinary grid
+            return (self.integrate if len(node.over) == 1 else partial(integrate_many, self))(
+                node, scope
+            )
         if place := self.breakpoints.far_tails.divergence(self, node):
             self.trouble = DivergenceError(None, place)
             return np.array(np.nan)

@@ -15,6 +15,7 @@ from scipy import special
 from boundcalc._language.functions import FUNCTIONS, Array
 from boundcalc._language.graph import Call, Node, Product, Sum
 from boundcalc._language.tables import Lookup
+from boundcalc._quadrature.stable_forms import stable_form
 
 _EPS = 2 * np.finfo(float).eps
 _NEGLIGIBLE = 40  # a term this far below another, in logarithms, does not change their sum
@@ -156,11 +157,6 @@ _RULES: dict[str, Callable[..., Magnitude]] = {
     "pick": _pick,
     **{name: _comparison(name) for name in ("lt", "le", "eq")},
 }
-_COMPLEMENTS: dict[str, Callable[[Magnitude], Magnitude]] = {
-    "exp": lambda x: _RULES["expm1"](x).negated(),
-    "expit": lambda x: _RULES["expit"](x.negated()),
-    "Phi": lambda x: _RULES["Phi"](x.negated()),
-}
 
 
 class Magnitudes:
@@ -178,6 +174,8 @@ class Magnitudes:
     def _of(self, node: Node) -> Magnitude:
         if not node.free:
             return Magnitude.of(self._constant(node))
+        if isinstance(node, Sum | Call) and (stable := stable_form(node)):
+            return self(stable)
         if isinstance(node, Sum):
             return self._sum(node)
         if isinstance(node, Product):
@@ -190,9 +188,5 @@ class Magnitudes:
         return _RULES[node.name](*args) if node.name in _RULES else _plain(node.name, *args)
 
     def _sum(self, node: Sum) -> Magnitude:
-        first, constant = node.args[0], Magnitude.of(float(node.constant))
-        opposed = len(node.args) == 1 and node.constant == -node.data[1][0]
-        if opposed and isinstance(first, Call) and first.name in _COMPLEMENTS:
-            return multiplied([(constant, 1), (_COMPLEMENTS[first.name](self(first.args[0])), 1)])
         terms = [multiplied([(self(arg), 1), (Magnitude.of(float(c)), 1)]) for arg, c in node.terms]
-        return added([constant, *terms])
+        return added([Magnitude.of(float(node.constant)), *terms])

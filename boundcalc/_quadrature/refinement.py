@@ -73,18 +73,21 @@ class Quadrature:
         self, setting: Setting, variables: Iterable[Variable], anchors: Anchors | None = None
     ) -> None:
         self.setting, self.variables, self.anchors = setting, in_order(variables), anchors or {}
-        self._breakpoints = Breakpoints()
+        self._breakpoints = Breakpoints(self.variables)
         self._grids: dict[Resolution, Grid] = {}
         rows = len(next(iter(setting.columns.values()), ()))
         self.budget = _WORK + _WORK_PER_ROW * rows
         continuous = [v for v in self.variables if not v.law.discrete]
         # With few axes, the rule that follows the tails costs little, and saves checking them.
         crowded = len(continuous) + (rows > 100) > 2
+        coarse = len(continuous) > 3
+        if anchors:  # Gauss–Hermite converges too slowly beside common nodes
+            crowded, coarse, self.budget = coarse, len(continuous) > 2, 4 * self.budget
         gauss = frozenset([v for v in continuous if crowded or v.law.flat] + list(INDICES[1:]))
-        self.start = Resolution(base=0 if len(continuous) > 3 else 1, gauss=gauss)
+        self.start = Resolution(base=0 if coarse else 1, gauss=gauss)
 
     def __getstate__(self) -> dict[str, object]:
-        return self.__dict__ | {"_grids": {}, "_breakpoints": Breakpoints()}
+        return self.__dict__ | {"_grids": {}, "_breakpoints": Breakpoints(self.variables)}
 
     def anchored(self, anchors: Anchors) -> Quadrature:
         return Quadrature(self.setting, self.variables, anchors) if anchors else self
@@ -244,6 +247,8 @@ class _Refinement(Generic[T]):
         """As in E[X²] − E[X]², where the rounding of each term can be the same on every grid."""
         resolution, plain = next(iter(self.readings.items()))
         self.left = self.owner.budget
+        if self.owner.anchors:
+            return 0.0
         try:
             return plain.distance(self.reading(replace(resolution, shaken=True)))
         except NoAnswerError:

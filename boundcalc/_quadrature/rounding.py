@@ -16,8 +16,8 @@ _EPS = np.finfo(float).eps
 
 
 def shake(node: Integral) -> float:
-    """A factor within 16 roundings of 1. It shows how far a result rests on cancellation."""
-    return float(1 + _EPS * (node.order[1] % 33 - 16))
+    """A factor 8 to 24 roundings from 1. It shows how far a result rests on cancellation."""
+    return float(1 + _EPS * (8 + node.order[1] % 17) * (-1) ** (node.order[1] // 17))
 
 
 def rounding_error(grid: Integrator, node: Integral, scope: Scope) -> float:

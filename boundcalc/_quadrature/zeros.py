@@ -16,6 +16,7 @@ from boundcalc._quadrature.evaluator import Evaluator
 from boundcalc._quadrature.scope import Scope, TooCostlyError, along, reaching, span, stacked
 from boundcalc._quadrature.solvers import narrow
 
+_FEW_ZEROS = 8
 _MAX_ZEROS = 1000
 
 
@@ -72,6 +73,11 @@ def _search(
     points, values = np.broadcast_arrays(points, residual(points))
     before, after = span(values, axis, 0, -1), span(values, axis, 1, None)
     changes = ((before > 0) != (after > 0)) & ~np.isnan(before) & ~np.isnan(after)
+    if changes.sum(axis).max() > _FEW_ZEROS:
+        # Where g is 0 but for rounding, the least step changes it wholly.
+        nudged = residual(span(points, axis, 0, -1) + 1e-4 * np.diff(points, axis=axis))
+        wild = (abs(nudged - before) > 0.1 * (abs(before) + abs(after))).sum(axis, keepdims=True)
+        changes &= wild < np.maximum(changes.sum(axis, keepdims=True) / 4, _FEW_ZEROS / 2)
     count = max(1, int(changes.sum(axis).max()))
     if count > _MAX_ZEROS:
         raise TooCostlyError

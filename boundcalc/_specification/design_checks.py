@@ -98,8 +98,8 @@ def _tends_to_zero(pi: Node, validator: Validator) -> bool:
 
 
 def _vanishes_inside(pi: Node, validator: Validator) -> bool:
-    """At a point or on a line, as √|X − Z| does: too sharply for a small π to have a probability."""
-    bases = []
+    """At a point or on a line, as √|X − Z| does, too sharply to show in a probability."""
+    bases: list[Node] = []
     for part in walk(pi):
         if isinstance(part, Call) and part.name == "abs":
             bases += part.args

@@ -45,9 +45,8 @@ class KnownLaw:
         for _ in range(100):
             share = float(spread(rng, rarest, 0.5))
             x = self.guide.ppf(share) if rng.random() < 0.5 else self.guide.isf(share)
-            if low + 1e-6 * abs(x) < x < high - 1e-6 * abs(x) or abs(low) == high:
-                if 1e-100 < abs(x) < 1e100:
-                    return short(x, 14)
+            if low + 1e-6 * abs(x) < x < high - 1e-6 * abs(x) and 1e-100 < abs(x) < 1e100:
+                return short(x, 14)
         return short(self.mean, 14)
 
     def room(self, x: mpf) -> mpf:

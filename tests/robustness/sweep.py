@@ -4,7 +4,6 @@ python -m tests.robustness.sweep --each 50 --seed 0
 """
 
 import argparse
-import re
 from collections import Counter
 from random import Random
 
@@ -33,9 +32,7 @@ def judged(known: Known) -> tuple[str, str]:
     except NoAnswerError as refusal:
         if design == mp.inf:
             return "infinite, refused", str(refusal)
-        return "wrong" if re.search("is infinite", str(refusal)) else "finite, refused", str(
-            refusal
-        )
+        return "wrong" if "is infinite:" in str(refusal) else "finite, refused", str(refusal)
     if design == mp.inf:
         return "wrong", f"{bounds.sigma_sp[0, 0]} for an infinite bound"
     pairs = (bounds.sigma_F, full), (bounds.sigma_sp, design), (bounds.sigma_fp, design - full)
