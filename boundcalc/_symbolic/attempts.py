@@ -1,6 +1,6 @@
 """Formulas under a time limit: worked out if there is time, else with expectations left standing."""
 
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection
 from functools import cached_property, partial
 from typing import Generic, TypeVar
 
@@ -9,7 +9,6 @@ import sympy as sp
 from boundcalc._errors import BoundcalcError
 from boundcalc._output.document import Formula
 from boundcalc._specification.specification import Specification
-from boundcalc._symbolic import notation as n
 from boundcalc._symbolic import signs
 from boundcalc._symbolic.limit import Deadline, NoFormulaError, OutOfTimeError
 from boundcalc._symbolic.notation import Expr
@@ -31,10 +30,9 @@ class Attempts(Generic[Source]):
         kept: Collection[str],
         source: Callable[[Translator], Source],
         deadline: Deadline,
-        named: bool = False,
     ) -> None:
         self.spec, self._source = spec, source
-        self.translators = [Translator(spec, kept, Style(on, named=named)) for on in (True, False)]
+        self.translators = [Translator(spec, kept, Style(on)) for on in (True, False)]
         self._deadlines = [deadline, Deadline(_WRITING_OUT)]
 
     @cached_property
@@ -73,12 +71,11 @@ def condition_notes(attempts: Attempts[Source]) -> list[str]:
     return notes
 
 
-def definitions(attempts: Attempts[Source], shown: Iterable[sp.Basic]) -> list[Formula]:
-    """The equation of each root that the formulas hold."""
-    used = {root for formula in shown for root in formula.atoms(n.Implicit)}
-    names = {root.args[0] for root in used}
-    equations = {
-        k: v for formula in attempts.translators[::-1] for k, v in formula.equations.items()
+def definitions(attempts: Attempts[Source], names: Collection[str]) -> list[Formula]:
+    """The equation of each root that has one of these names."""
+    found = {
+        root.args[0].name: line(signs.WHERE, root, *signs.solves(equation))
+        for formula in reversed(attempts.translators)
+        for root, equation in formula.equations.items()
     }
-    where, solves = signs.WHERE, signs.words("solves")
-    return [line(where, k, solves, v, "=", "0") for k, v in equations.items() if k.args[0] in names]
+    return [own for name, own in found.items() if name in names]

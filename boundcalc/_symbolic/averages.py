@@ -68,8 +68,9 @@ class Averages:
                     for (term, scale), mean in zip(terms.items(), means, strict=True)
                 ]
             )
-        scale, rest = self.formula.tidy(f).as_independent(*xs, as_Add=False)
-        return scale * self._towered(rest, variable)
+        constant, rest = self.formula.tidy(f).as_independent(*xs, as_Add=True)
+        scale, rest = rest.as_independent(*xs, as_Add=False)
+        return constant + (scale * self._towered(rest, variable) if rest.has(*xs) else scale * rest)
 
     def _closed(self, f: Expr, variable: Variable) -> Expr | None:
         """Denominators that no rule can take may yet cancel."""
@@ -99,6 +100,8 @@ class Averages:
         hidden = frozenset(over)
         parents = frozenset().union(*[variable.parents for variable in hidden]) - hidden
         xs = self._symbols(hidden)
+        named = [x for x in n.random_in(f) - set(xs) if self.formula.leaves[x].variables & hidden]
+        xs += sorted(named, key=lambda x: x.name)
         fixed = {*n.random_in(f), *self._symbols(parents)} - set(xs)
         upstream = ancestry(v for x in fixed for v in self.formula.leaves[x].variables)
         return kind.of(f, xs, fixed, bool(upstream & hidden))

@@ -13,7 +13,7 @@ from boundcalc._bounds.summary import study_blocks, study_dict
 from boundcalc._output.document import Block, Bullets, Formula, Heading, Paragraph
 from boundcalc._output.result import Result, jsonable
 from boundcalc._specification.specification import Specification
-from boundcalc._symbolic import optimum, signs, trials
+from boundcalc._symbolic import optimum, signs, split, trials
 from boundcalc._symbolic import sentences as say
 from boundcalc._symbolic.attempts import Attempts, condition_notes, definitions
 from boundcalc._symbolic.bound_formulas import numbers_of
@@ -66,11 +66,11 @@ class _Writer:
     def __init__(self, spec: Specification, deadline: Deadline) -> None:
         self.spec, self.bounds = spec, numbers_of(spec)
         source = partial(Workings, bounds=self.bounds)
-        self.attempts = Attempts(spec, spec.population.parameters.values, source, deadline, True)
+        self.attempts = Attempts(spec, spec.population.parameters.values, source, deadline)
         self.steps: list[tuple[str, list[Paragraph | Formula]]] = []
         self.columns: dict[str, sp.Matrix] = {}
         self.late = ""
-        self._defined: set[sp.Basic] = set()
+        self._defined = set(spec.names)
 
     def step(self, title: str, *text: str) -> None:
         self.steps.append((title, []))
@@ -85,7 +85,7 @@ class _Writer:
     def show(self, work: Callable[[Workings], Shown], key: str = "", lacking: str = "") -> bool:
         """Add formulas, with any name in them that is new. `lacking` leads the cause of a failure."""
 
-        def with_names(w: Workings) -> tuple[Shown, dict[sp.Basic, Formula], list[sp.Expr]]:
+        def with_names(w: Workings) -> tuple[Shown, dict[str, Formula], list[sp.Expr]]:
             found = work(w)
             return found, _names(w, found), w.naming.written_out(found.column)
 
@@ -95,7 +95,7 @@ class _Writer:
             return False
         found, names, column = result
         self.late = self.late or cause
-        fresh = found.symbols - self._defined
+        fresh = {*found.names, *names} - self._defined
         self._defined |= fresh
         where = [own for symbol, own in names.items() if symbol in fresh]
         self.steps[-1][1].extend([*found.lines, *where, *definitions(self.attempts, fresh)])
@@ -107,7 +107,13 @@ class _Writer:
         spec, restrictions = self.spec, self.spec.model.restrictions
         defined = bool(self.ask(lambda w: isinstance(w.full, Defined)))
         written = "; ".join(f"{target.name} = {target.text}" for target in spec.targets)
-        self.step("The target", say.TARGET, f"Here {written}.")
+        self.step(
+            "The target",
+            say.TARGET,
+            f"Here {written}.",
+            *[say.NUMBERS]
+            * bool(spec.population.parameters.values and not trials.is_abstract(spec)),
+        )
         self.show(Workings.targets)
         slopes = any(target.slopes for target in spec.targets)
         self.step("The gradient", say.GRADIENT, *[say.RATES] * slopes)
@@ -121,7 +127,7 @@ class _Writer:
         self._observed(defined)
         self.step("The Pythagorean split", say.SPLIT, *[say.GODAMBE_JOSHI] * (not restrictions))
         for key in ("sigma_F", "sigma_sp", "sigma_fp"):
-            if not self.show(partial(Workings.bound, key=key)):
+            if not self.show(partial(split.bound, key=key)):
                 self._numbers(key)
         self._optimum()
 
@@ -180,12 +186,14 @@ class _Writer:
         self.show(lambda w: optimum.Optimum(w).condition())
 
 
-def _names(w: Workings, found: Shown) -> dict[sp.Basic, Formula]:
+def _names(w: Workings, found: Shown) -> dict[str, Formula]:
+    """What each name stands for, in the user's own names."""
     lines = {}
     for symbol, meaning in list(w.naming.meanings.items()):
-        if symbol in found.symbols and symbol not in w.informations:
+        if symbol.name in found.names:
             described = [w.naming.described[symbol], "="] if symbol in w.naming.described else []
-            lines[symbol] = line(signs.WHERE, symbol, "=", *described, w.naming.lasting(meaning))
+            written = w.naming.lasting(meaning)
+            lines[symbol.name] = line(signs.WHERE, symbol, "=", *described, written)
     return lines
 
 

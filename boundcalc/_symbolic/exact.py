@@ -137,6 +137,7 @@ def exact(spec: Specification, keep: Sequence[Any], deadline: Deadline) -> Exact
     matrices = [matrix for matrix in found.values() if matrix is not None]
     if matrices:
         notes.append("Each formula above agrees with quadrature.")
+    roots = {root.args[0].name for matrix in matrices for root in matrix.atoms(n.Implicit)}
     symbols = user_symbols(spec)
     public = {key: exported(found.get(key), symbols) for key in signs.BOUNDS}
     return Exact(
@@ -148,7 +149,7 @@ def exact(spec: Specification, keep: Sequence[Any], deadline: Deadline) -> Exact
         _spec=spec,
         _found=found,
         _outlines=outlines,
-        _where=tuple(definitions(attempts, matrices)),
+        _where=tuple(definitions(attempts, roots)),
     )
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,6 +15,7 @@ from boundcalc._bounds.solver import Solution
 from boundcalc._language.graph import Node
 from boundcalc._output.document import Formula
 from boundcalc._population.expectation import expect
+from boundcalc._quadrature.grid import Grid
 from boundcalc._symbolic import notation as n
 from boundcalc._symbolic import signs
 from boundcalc._symbolic.limit import NoFormulaError
@@ -22,7 +24,7 @@ from boundcalc._symbolic.notation import ONE, ZERO, Expr
 from boundcalc._symbolic.solution import Defined, Least, least
 from boundcalc._symbolic.tidy import shortest
 from boundcalc._symbolic.translate import Translator
-from boundcalc._symbolic.typeset import Part, line
+from boundcalc._symbolic.typeset import Part
 
 _UNITS = 24
 _AGREEMENT = 1e-7
@@ -33,17 +35,17 @@ Weighting = Callable[[Halves], Expr]
 
 @dataclass(frozen=True)
 class Shown:
-    """Lines to print, the symbols in them, and for a function its formula for each target."""
+    """Lines to print, the names in them, and for a function its formula for each target."""
 
     lines: Sequence[Formula]
-    symbols: frozenset[Expr] = frozenset()
+    names: frozenset[str] = frozenset()
     column: Sequence[Expr] = ()
 
 
 def shown(rows: Sequence[Sequence[Part]], column: Sequence[Expr] = ()) -> Shown:
-    formulas = [part for row in rows for part in row if isinstance(part, sp.Basic | sp.MatrixBase)]
-    symbols = frozenset().union(*[part.atoms(n.Own, n.Implicit) for part in formulas])
-    return Shown([line(*row) for row in rows], symbols, column)
+    lines = [own for row in rows for own in signs.broken(row)]
+    names = {name for own in lines for name in re.findall(r"\w+", own.text)}
+    return Shown(lines, frozenset(names), column)
 
 
 class Influences:
@@ -52,15 +54,16 @@ class Influences:
         self.naming, self.tidy = Naming(formula), formula.tidy
         self.phase1 = self.spec.population.phase1
         self.delta = self.naming.own("δ")
-        self.informations: set[Expr] = set()
 
     @cached_property
     def full(self) -> Least:
-        return least(self.formula, Metric(), self.naming.influences)
+        return least(self.formula, Metric(), self.naming.influences, self.naming.equations)
 
     @cached_property
     def observed(self) -> Least:
-        return least(self.formula, self.solution.metric, self.naming.influences)
+        return least(
+            self.formula, self.solution.metric, self.naming.influences, self.naming.equations
+        )
 
     def sign(self, sign: Formula, j: int) -> Formula:
         return signs.of_target(sign, self.spec.names, j)
@@ -69,16 +72,28 @@ class Influences:
         name = "D" if isinstance(own, Defined) else "I_F" if own is self.full else "I_π"
         symbol = self.naming.own(name, own.gram(0, 0) if len(own.positions) == 1 else None)
         if len(own.positions) == 1:
-            self.informations.add(symbol)
-            self.naming.meanings[symbol] = own.information[0, 0]
+            self.naming.spelt_out[symbol] = own.information[0, 0]
         return symbol
+
+    @property
+    def grid(self) -> Grid:
+        return self.formula.regime.numbers.quadrature.grid(self.solution.grid.resolution)
+
+    @property
+    def slack(self) -> float:
+        return max(_AGREEMENT, 100 * self.solution.rel_error)
 
     def halves(self, node: Node) -> Halves:
         between = expect(node, self.phase1)
-        return self.formula(between), self.formula(node - between)
+        by_means = self.naming.by_means(self.formula(node))
+        return by_means or (self.formula(between), self.formula(node - between))
 
-    def _whole(self, node: Node) -> Halves:
-        return self.formula(node), ZERO
+    def whole(self, node: Node) -> Expr:
+        """In one piece, unless its halves are much shorter."""
+        found = self.naming.short(self.formula(node))
+        if n.size(found) < _SHORT / 2:
+            return found
+        return shortest(found, self.tidy.joined(*map(self.naming.short, self.halves(node))))
 
     def _weighted(self, factor: Expr) -> Weighting:
         """a + factor × b ÷ π, with π by name unless it cancels."""
@@ -87,18 +102,24 @@ class Influences:
             between, within = halves
             short, pi = self.naming.short, self.formula(self.solution.metric.pi)
             by_name = sp.Mul(factor, short(within), 1 / self.naming.pi)
-            return short(between) + shortest(by_name, factor * short(within / pi))
+            return self.tidy.joined(short(between), shortest(by_name, factor * short(within / pi)))
 
         return weighting
 
     @cached_property
     def eif_full(self) -> Shown:
-        nodes = [own.full for own in self.solution.influences]
-        found = self._combined(
-            signs.FULL, self.full, self._whole, lambda h: self.naming.short(h[0])
-        )
-        self.confirm(found.column, nodes)
+        def split(node: Node) -> Halves:
+            return self.formula(node), ZERO
+
+        if self.full.scores:
+            found = self._combined(signs.FULL, self.full, split, lambda h: self.naming.short(h[0]))
+        else:
+            found = self._by_target(signs.FULL, list(map(self.whole, self.full.rest)))
+        self.confirm(found.column, [own.full for own in self.solution.influences])
         return found
+
+    def _by_target(self, sign: Formula, column: list[Expr]) -> Shown:
+        return shown([[self.sign(sign, j), "=", e] for j, e in enumerate(column)], column)
 
     @cached_property
     def d(self) -> Shown:
@@ -134,7 +155,7 @@ class Influences:
                 named = [rate / self.information(own) for rate in own.rates.row(j)]
                 forms = [with_weights(j, own.weights.row(j)), with_weights(j, named)]
                 column.append(forms[n.size(forms[0]) > n.size(forms[1]) + 3])
-            return shown([[self.sign(sign, j), "=", column[j]] for j in targets], column)
+            return self._by_target(sign, column)
         rest = sp.Matrix([weighting(split(node)) for node in own.rest])
         vector = sp.Matrix([weighting(score) for score in scores])
         row: list[Part] = [sign, "=", *([_plain(rest), "+"] if any(e != 0 for e in rest) else [])]
@@ -171,14 +192,11 @@ class Influences:
         return [vector]
 
     def confirm(self, column: Sequence[Expr], nodes: Sequence[Node]) -> None:
-        numbers = self.formula.regime.numbers
-        grid = numbers.quadrature.grid(self.solution.grid.resolution)
+        numbers, grid = self.formula.regime.numbers, self.grid
         points = grid.draw(self.spec.population.variables, _UNITS, np.random.default_rng(0))
         found, wanted = grid.at(list(map(numbers.node, column)), points), grid.at(nodes, points)
         scale = np.sqrt(np.diag(self.solution.sigma_sp))[:, None] + abs(wanted)
-        if not (
-            abs(found - wanted) <= max(_AGREEMENT, 100 * self.solution.rel_error) * scale
-        ).all():
+        if not (abs(found - wanted) <= self.slack * scale).all():
             raise NoFormulaError("the formula that was found does not agree with quadrature")
 
 

@@ -1,24 +1,28 @@
 """The names that keep a derivation short: for the targets, the residuals, and conditional means."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import cached_property
 
 import sympy as sp
 
 from boundcalc._language.gradient import gradient
 from boundcalc._language.graph import ZERO, Node, Unknown, substitute, walk
-from boundcalc._language.operators import Mean, Operator
+from boundcalc._language.operators import Mean, Operator, outermost
 from boundcalc._population.conditioning import Given
+from boundcalc._population.exact import surfaces
 from boundcalc._population.expectation import NOTHING, expect
+from boundcalc._population.law import NeedsFamilyError
 from boundcalc._population.variables import ancestry, in_order
 from boundcalc._specification.model import Moment
 from boundcalc._specification.targets import Target
 from boundcalc._specification.unspecified import alias
 from boundcalc._symbolic import notation as n
 from boundcalc._symbolic.notation import Expr
+from boundcalc._symbolic.terms import separated
 from boundcalc._symbolic.translate import Translator
 
-_WORTH_A_NAME = 4.5  # in size
+_WORTH_A_NAME = 3  # in size
 
 
 class Naming:
@@ -28,15 +32,17 @@ class Naming:
         self.formula, self.spec, self.population = formula, formula.spec, formula.spec.population
         self.meanings: dict[Expr, Expr] = {}
         self.described: dict[Expr, Expr] = {}  # as in m = E[Y | X]
+        self.spelt_out: dict[Expr, Expr] = {}  # those that the text defines in a line of their own
         self._constants: dict[Node, Node] = {}
+        self._densities: dict[Node, Expr] = {}
         self._held: dict[Expr, Node] = {}
 
     def own(self, name: str, node: Node | None = None) -> Expr:
         """A symbol whose name is none of the study's."""
         taken = {*self.population.known(), *self.spec.names, *self.spec.model.solved}
         while name in taken:
-            name += "′"
-        symbol = n.Own(name, real=True)
+            name += "_0"
+        symbol = (n.Random if node and node.variables else n.Own)(name, real=True)
         return symbol if node is None else self.formula.symbol(symbol, node)
 
     def defined(self, name: str, node: Node) -> Expr:
@@ -69,8 +75,40 @@ class Naming:
                     self._name_constant(operator)
             declared = gradient(truth.without_functions(target.functional, NOTHING)).influence
             shares = [e for e in walk(declared) if isinstance(e, Mean) and e not in self._constants]
-            nil = {e: ZERO for e in shares if self.formula.is_zero(self.formula(truth(e)))}
-            found.append(truth(substitute(declared, {**self._constants, **nil})))
+            named = {e: own for e in shares if (own := self._share(e)) is not None}
+            found.append(truth(substitute(declared, {**self._constants, **named})))
+        return found
+
+    def _share(self, mean: Mean) -> Node | None:
+        """A mean that the chain rule brings in: 0 if it vanishes, and named if it is a density."""
+        truth = self.spec.model.truth
+        if self.formula.is_zero(self.formula(truth(mean))):
+            return ZERO
+        if mean.variables or not surfaces(mean.operand):
+            return None
+        name = f"f{len(self._densities) + 1}" if len(self.spec.targets) > 1 else "f"
+        symbol = self._densities.setdefault(mean, self.own(name))
+        inner = truth(Mean.of(substitute(mean.operand, self._constants)))
+        self.formula.names[symbol.name] = self.formula.symbol(symbol, inner)
+        self.meanings[symbol] = self.formula.tidy(self.formula(inner))
+        return alias(truth(mean), symbol.name)
+
+    @cached_property
+    def equations(self) -> dict[Moment, Node]:
+        """Each residual; for a plain equation, as it was written, with its unknowns by name."""
+        model, found = self.spec.model, {}
+        values = dict(model.truth.values)
+        for name, unknown in model.solved.items():
+            self.formula.names[name] = self.formula.symbol(
+                sp.Symbol(name, real=True), values[unknown]
+            )
+            values[unknown] = alias(values[unknown], name)
+        named = replace(model.truth, values=values)
+        for moment in model.restrictions:
+            if isinstance(moment, Moment):
+                h = moment.equation.h
+                plain = isinstance(h, Mean) and not h.given and not outermost(h.operand)
+                found[moment] = named(h.args[0]) if plain else moment.residual
         return found
 
     def _name_constant(self, operator: Operator) -> None:
@@ -92,8 +130,8 @@ class Naming:
         """E[f | given] or Var[f | given] as it stands, with what does not vary taken out."""
         leaves = self.formula.leaves
         over = ancestry(v for x in n.random_in(f) for v in leaves[x].variables) - given.variables
-        xs = self.given(Given(over))
-        if not xs or not f.has(*xs):
+        xs = [x for x in n.random_in(f) if leaves[x].variables & over]
+        if not xs:
             return f if kind is n.Expectation else n.ZERO
         scale, f = f.as_independent(*xs, as_Add=False)
         if kind is n.Variance:
@@ -105,10 +143,10 @@ class Naming:
 
     @cached_property
     def residuals(self) -> dict[Moment, Expr]:
-        moments = [r for r in self.spec.model.restrictions if isinstance(r, Moment)]
+        several = len(self.equations) > 1
         return {
-            moment: self.defined("ε" + str(k) * (len(moments) > 1), moment.residual)
-            for k, moment in enumerate(moments, 1)
+            moment: self.defined("ε" + str(k) * several, residual)
+            for k, (moment, residual) in enumerate(self.equations.items(), 1)
         }
 
     @cached_property
@@ -137,29 +175,59 @@ class Naming:
         return found
 
     @cached_property
-    def _passing(self) -> list[Expr]:
-        found, phase1 = list(self.residuals.values()), self.population.phase1
-        leaves = self.formula.leaves
-        outcomes = [
-            y for y in self.formula.tidy.outcomes if self.population.levels.texts(leaves[y]) is None
-        ]
-        for y in outcomes if not self.spec.model.restrictions else ():
-            node = expect(leaves[y], phase1)
-            mean = self.formula.tidy(self.formula(node))
-            if n.size(mean) > _WORTH_A_NAME and n.is_closed(mean) and n.random_in(mean):
-                found.append(self.defined("m" + f"_{y.name}" * (len(outcomes) > 1), node))
-                self.described[found[-1]] = self.mean(y, phase1)
+    def _means(self) -> dict[Expr, Expr]:
+        """For each outcome, its mean given phase 1: by name, if it is long."""
+        found, phase1, leaves = {}, self.population.phase1, self.formula.leaves
+        outcomes = self.formula.tidy.outcomes
+        for y in [y for y in outcomes if self.population.levels.texts(leaves[y]) is None]:
+            try:
+                node = expect(leaves[y], phase1)
+            except NeedsFamilyError:
+                continue
+            if self._is_long(node) and not self.spec.model.restrictions:
+                found[y] = self.defined("m" + f"_{y.name}" * (len(outcomes) > 1), node)
+                self.described[found[y]] = self.mean(y, phase1)
         return found
+
+    def _is_long(self, node: Node) -> bool:
+        written = self.lasting(self.formula(node))
+        return bool(node.variables) and n.size(written) > _WORTH_A_NAME and n.is_closed(written)
+
+    @cached_property
+    def _chances(self) -> list[Expr]:
+        """The long probabilities of variables that are 0 or 1."""
+        binary = [x for x in self.formula.tidy.binary if x not in self._means]
+        nodes = {x: self.formula.leaves[x].args[0] for x in binary}
+        long = {x: node for x, node in nodes.items() if self._is_long(node)}
+        return [self.defined("p" + f"_{x.name}" * (len(long) > 1), p) for x, p in long.items()]
+
+    def by_means(self, f: Expr) -> tuple[Expr, Expr] | None:
+        """For a function that is linear in outcomes with named means: E[f | X], and the rest."""
+        outcomes = [y for y in self.formula.tidy.outcomes if y in f.free_symbols]
+        if not outcomes or not self._means.keys() >= set(outcomes):
+            return None
+        terms = separated(f, *outcomes)
+        if not terms.keys() <= {n.ONE, *outcomes}:
+            return None
+        within = [terms[y] * (y - self._means[y]) for y in outcomes if y in terms]
+        return f.xreplace(self._means), sp.Add(*within)
 
     def lasting(self, f: Expr) -> Expr:
         return self.formula.tidy.named(f, self._lasting)
 
     def short(self, f: Expr) -> Expr:
-        passing = [(symbol, self.meanings[symbol]) for symbol in self._passing]
+        symbols = [*self.residuals.values(), *self._means.values(), *self._chances]
+        passing = [(symbol, self.meanings[symbol]) for symbol in symbols]
         return self.formula.tidy.named(f, [*passing, *self._lasting])
+
+    def in_full(self, exprs: Iterable[Expr]) -> list[Expr]:
+        """With no name for any function."""
+        derived = {x: own for x, own in self._lasting if isinstance(x, n.Random)}
+        return [e.xreplace(self.meanings).xreplace(derived) for e in exprs]
 
     def written_out(self, exprs: Iterable[Expr]) -> list[Expr]:
         """In the user's names alone."""
         values = {held: self.formula.tidy(self.formula(node)) for held, node in self._held.items()}
         closed = {held: value for held, value in values.items() if n.is_closed(value)}
-        return [e.xreplace(self.meanings).xreplace(closed) for e in exprs]
+        meanings = {**self.meanings, **self.spelt_out}
+        return [e.xreplace(meanings).xreplace(closed) for e in exprs]

@@ -85,6 +85,10 @@ class Where(_Real):
         return None
 
 
+class InOrder(_Real):
+    """A sum whose parts are written apart and in this order."""
+
+
 class Least(_Real):
     @classmethod
     def eval(cls, a: Expr, b: Expr) -> Expr | None:
@@ -181,6 +185,10 @@ class Variance(Expectation):
     symbol = "Var"
 
 
+def is_sum(expr: sp.Basic) -> bool:
+    return isinstance(expr, sp.Add | InOrder)
+
+
 def is_closed(expr: sp.Basic) -> bool:
     return not expr.has(Expectation, Implicit)
 
@@ -202,7 +210,7 @@ def size(expr: sp.Basic) -> float:
     if expr.is_Pow and expr.base.is_Add and expr.exp.is_negative:
         stacked = sum(term.as_numer_denom()[1] != 1 for term in expr.base.args)
         return 1.5 * stacked + sum(map(size, expr.args))
-    own = 0.6 * len(expr.args) if expr.is_Add else 0 if expr.is_Mul or expr.is_Pow else 1
+    own = 0.6 * len(expr.args) if is_sum(expr) else 0 if expr.is_Mul or expr.is_Pow else 1
     return own + sum(map(size, expr.args))
 
 
@@ -258,6 +266,7 @@ def _applied(name: str, kind: int, args: list[Expr]) -> Expr:
 
 
 _STANDARD = {
+    InOrder: sp.Add,
     Least: sp.Min,
     Greatest: sp.Max,
     Phi: lambda x: (1 + sp.erf(x / sp.sqrt(2))) / 2,

@@ -64,7 +64,7 @@ class Optimum:
     def _spread(self, weights: list[Expr], nodes: list[Node]) -> Expr:
         pairs = list(zip(weights, nodes, strict=True))
         terms = [u * v * self._covariance(a, b) for u, a in pairs for v, b in pairs]
-        return self.naming.lasting(sp.Add(*terms))
+        return self.naming.short(sp.Add(*terms))
 
     def neyman(self) -> Shown:
         w, own = self.w, self.w.full
@@ -89,9 +89,9 @@ class Optimum:
         if ratio == 0:
             raise NoFormulaError("the target is known from phase 1, so no design is better")
         xs = n.random_in(ratio)
-        varying = ratio.as_independent(*xs, as_Add=False)[1] if xs else ONE
-        if self.w.formula.regime.guess(varying) < 0 or ratio.could_extract_minus_sign():
-            varying = ratio
+        scale, varying = ratio.as_independent(*xs, as_Add=False) if xs else (ratio, ONE)
+        if xs and self.w.formula.regime.guess(scale) < 0:
+            varying = -varying
         if self.design.kind == "pps":
             return 2 / (1 + sp.sqrt(1 + self.multiplier / varying))
         return n.Least(ONE, self.multiplier * self.w.formula.regime.root(varying))

@@ -91,8 +91,8 @@ class Readback:
         if isinstance(e, n.Open):
             return self._open(e)
         args = [self.node(arg) for arg in e.args]
-        if e.is_Add or e.is_Mul:
-            return (total if e.is_Add else product)(args)
+        if n.is_sum(e) or e.is_Mul:
+            return (product if e.is_Mul else total)(args)
         if e.is_Pow:
             return args[0] ** args[1]
         if e.func in _CALLS:
@@ -122,7 +122,8 @@ class Readback:
         return self._held(value, list(zip(names, args[1:], strict=True)))
 
     def _expectation(self, e: n.Expectation) -> Node:
-        over = frozenset().union(*[self._variable(x.name).variables for x in e.args[1]])
+        leaves = [self._variable(x.name) for x in e.args[1]]
+        over = frozenset().union(*[leaf.variables for leaf in leaves if leaf.opaque])
         f = self.node(e.args[0])
         if isinstance(e, n.Variance):
             f = (f - _integrate(f, over, False)) ** 2

@@ -1,6 +1,7 @@
 """What a derivation says at each step."""
 
 TARGET = "A target is a number that the law of one unit's full data determines."
+NUMBERS = "Formulas are in the parameters, and numbers are at the values that the study gives."
 GRADIENT = (
     "Tilt that law a little, multiplying its density by 1 + t h, where the score h has mean 0. A"
     " prime marks a rate of change in t. The chain rule gives the target's rate as the mean of"

@@ -1,6 +1,7 @@
 """The fixed notation of a derivation, as text and as LaTeX."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 import sympy as sp
 
@@ -8,6 +9,7 @@ from boundcalc._output.document import Formula
 from boundcalc._symbolic.notation import Expr, Written
 from boundcalc._symbolic.typeset import Part, line
 
+_LINE = 96  # characters
 GRADIENT = Formula("φ⁰", r"\phi^{0}")
 FULL = Formula("φ^F", r"\phi^{F}")
 OBSERVED = Formula("φ^obs", r"\phi^{\mathrm{obs}}")
@@ -56,6 +58,24 @@ def transposed(part: Part) -> Formula:
 def rates(matrix: sp.Matrix) -> list[Part]:
     """Nothing where the targets are the unknowns themselves."""
     return [] if matrix.is_square and matrix == sp.eye(matrix.rows) else [matrix]
+
+
+def solves(equation: Expr) -> list[Part]:
+    constant, rest = equation.as_coeff_Add()
+    way = -1 if rest.could_extract_minus_sign() else 1
+    return [words("solves"), way * rest, "=", -way * constant]
+
+
+def broken(row: Sequence[Part]) -> list[Formula]:
+    """A chain of equal things, on a new line wherever it grows too long for the page."""
+    starts = [k for k, part in enumerate(row) if isinstance(part, str) and part == "="][1:]
+    lines: list[Formula] = []
+    for start, end in pairwise([0, *starts, len(row)]):
+        own = line(*row[start:end])
+        if lines and len(lines[-1].text) + len(own.text) < _LINE:
+            own = line(lines.pop(), own)
+        lines.append(own)
+    return lines
 
 
 def factor(*parts: Part) -> Expr:

@@ -4,7 +4,7 @@ The tangent space gives the part of a gradient that the model leaves free, `rest
 each unknown. The least gradient is then rest + rates I⁻¹ scores, with I the scores' Gram matrix.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -26,15 +26,22 @@ def symmetric(count: int, entry: Callable[[int, int], Expr]) -> sp.Matrix:
     return sp.Matrix(count, count, lambda j, k: lower[max(j, k), min(j, k)])
 
 
-def least(formula: Translator, metric: Metric, influences: Sequence[Node] = ()) -> "Least":
-    """`influences` may write the targets' gradients with names for their constants."""
+def least(
+    formula: Translator,
+    metric: Metric,
+    influences: Sequence[Node] = (),
+    residuals: Mapping[Moment, Node] | None = None,
+) -> "Least":
+    """`influences` and `residuals` may write the study's own with names for their constants."""
     model = formula.spec.model
     moments = [r for r in model.restrictions if isinstance(r, Moment) and not r.given.nodes]
     if 0 < len(moments) == len(model.restrictions) == len(model.parameters):
         slopes = [r.slopes.get(theta, ZERO) for r in moments for theta in model.parameters]
         values = formula.regime.numbers.quadrature.grid().values(slopes)
         if np.linalg.matrix_rank(values.reshape(len(moments), -1)) == len(moments):
-            return Defined(formula, metric, influences)
+            return Defined(
+                formula, metric, influences, residuals or {r: r.residual for r in moments}
+            )
     return Least(formula, metric, influences)
 
 
@@ -136,6 +143,16 @@ class Defined(Least):
     """As many plain equations as unknowns define them and restrict nothing. There is then one
     gradient, whatever the design: the residuals stand for the scores, and their slopes for I."""
 
+    def __init__(
+        self,
+        formula: Translator,
+        metric: Metric,
+        influences: Sequence[Node],
+        residuals: Mapping[Moment, Node],
+    ) -> None:
+        super().__init__(formula, metric, influences)
+        self._moments, self._residuals = list(residuals), list(residuals.values())
+
     @cached_property
     def rest(self) -> list[Node]:
         return self.influences
@@ -145,12 +162,8 @@ class Defined(Least):
         return list(range(len(self._moments)))
 
     @property
-    def _moments(self) -> list[Moment]:
-        return [r for r in self.spec.model.restrictions if isinstance(r, Moment)]
-
-    @property
     def scores(self) -> list[Node]:
-        return [moment.residual for moment in self._moments]
+        return self._residuals
 
     def rate(self, j: int, k: int) -> Node:
         return self.spec.targets[j].slopes.get(self.spec.model.parameters[k], ZERO)

@@ -49,13 +49,26 @@ class Tidier:
                 line = polynomial(formula, part, 1)
                 if line and line[1] != 0 and not part.is_Dummy and n.size(e) < _MAX_RENAMED:
                     forms.append(e.xreplace({part: (symbol - line[0]) / line[1]}))
-            e = shortest(e, *[self(form) for form in forms if form != e])
+            allowed = e.free_symbols | {symbol}
+            tidied = [self(form) for form in forms if form != e]
+            e = shortest(e, *[form for form in tidied if form.free_symbols <= allowed])
         return e
+
+    def joined(self, *parts: Expr) -> Expr:
+        """A sum whose parts stay apart and in order, with any constant factor they share outside."""
+        terms = [part for part in parts if part != 0]
+        if len(terms) < 2:
+            return terms[0] if terms else n.ZERO
+        shared = set.intersection(*[set(sp.Mul.make_args(term)) for term in terms])
+        common = sp.Mul(*[factor for factor in shared if not factor.is_Rational])
+        return sp.Mul(common, n.InOrder(*[term / common for term in terms]))
 
     def _inside(self, e: Expr) -> Expr:
         """With the arguments of every function tidied."""
         if e.is_Add or e.is_Mul or (e.is_Pow and e.exp.is_Integer):
             return e.func(*map(self._inside, e.args))
+        if isinstance(e, n.InOrder):
+            return sp.Add(*map(self._inside, e.args))
         if isinstance(e, n.Atomic) or not e.args:
             return e
         if isinstance(e, sp.exp):
@@ -77,6 +90,7 @@ class Tidier:
         above, below = whole.as_numer_denom()
         if not below.is_Add:
             yield sp.Add(*[term / below for term in sp.Add.make_args(above)])
+        yield from self._by_level(e)
         if n.size(e) < min(_MAX_REGROUPED, 3 * n.size(whole)):
             yield from self._regrouped(e)
 
@@ -86,6 +100,9 @@ class Tidier:
             yield sp.Mul(*[self(base) ** power for base, power in powers])
             return
         yield sp.Add(*map(self, e.args))
+        shared = sp.Mul(*set.intersection(*[set(sp.Mul.make_args(term)) for term in e.args]))
+        if not shared.is_Rational:
+            yield shared * self(sp.Add(*[term / shared for term in e.args]))
         keys = n.random_in(e) or {f for f in e.atoms(sp.Function, n.Atomic) if not f.is_number}
         keys = keys or e.atoms(sp.Function)
         try:
@@ -98,6 +115,15 @@ class Tidier:
             on, off = [e.xreplace({switch: sp.Integer(value)}) for value in (1, 0)]
             if not (on + off).has(sp.nan, sp.zoo):
                 yield switch * self(on) + (1 - switch) * self(off)
+
+    def _by_level(self, e: Expr) -> Iterator[Expr]:
+        """Several choices by the levels of one variable, as one."""
+        tests = [w.args[0] for w in e.atoms(n.Where) if isinstance(w.args[0], n.Equal)]
+        if len(tests) > 1 and not e.has(n.Expectation):
+            test = min(tests, key=sp.default_sort_key)
+            x, value = test.args
+            if isinstance(x, n.Random):
+                yield n.Where(test, self(e.xreplace({x: value})), self(e.xreplace({test: n.ZERO})))
 
     def _signed(self, e: Expr) -> Expr:
         """Each bracket with the sign that reads best."""
@@ -127,9 +153,9 @@ class Tidier:
     def _direction(self, total: Expr) -> int:
         """1 if a sum reads best as it stands, −1 if negated, 0 if it does not matter."""
         for outcome in self.outcomes:
-            if terms := [
-                term for term in total.args if term.has(outcome) and outcome in term.free_symbols
-            ]:
+            if terms := [term for term in total.args if outcome in term.free_symbols]:
+                if any(e.has(outcome) for e in total.atoms(n.Indicator)):
+                    return 0
                 return -1 if all(term.could_extract_minus_sign() for term in terms) else 1
         if len(signs := {term.could_extract_minus_sign() for term in total.args}) == 1:
             return -1 if signs.pop() else 1

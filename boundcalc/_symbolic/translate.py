@@ -37,11 +37,10 @@ _ROUNDED = 1e-12  # how far a sum over the frame may lie from the fraction that 
 @dataclass(frozen=True)
 class Style:
     """`integrate` is off once time is short. `linear` splits each expectation that is left into
-    its simplest terms, which suits a proof. `named` shows constants by the names they are given."""
+    its simplest terms, which suits a proof."""
 
     integrate: bool = True
     linear: bool = False
-    named: bool = False
 
 
 class Translator:
@@ -165,9 +164,7 @@ class Translator:
     def _alias(self, node: Call) -> Expr:
         name, kind, args = alias_parts(node)
         if not args:
-            return (
-                self.names[name] if self.style.named and name in self.names else self(node.args[0])
-            )
+            return self.names[name] if name in self.names else self(node.args[0])
         value = n.Open.of(name, BELOW if kind == ABOVE else kind, map(self, args))
         return 1 - value if kind == ABOVE else value
 
@@ -235,8 +232,6 @@ class Translator:
 
     def _solved(self, node: Solved) -> Expr:
         """An unknown that the model's equations determine, where they are linear in all of them."""
-        if self.style.named:
-            return self.symbol(sp.Symbol(node.name, real=True), node)
         fit = node.args[0]
         assert isinstance(fit, Fit)
         count = len(fit.unknowns)

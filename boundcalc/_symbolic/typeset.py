@@ -77,16 +77,21 @@ def _negative(e: Expr) -> bool:
 
 def _factor_rank(e: Expr) -> tuple[int, str]:
     base = e.base if e.is_Pow else e
+    name = base.name if base.is_Symbol else ""
+    last = (
+        isinstance(base, n.Written) or name.startswith(("ε", "I_")) or base == n.Own("z", real=True)
+    )
     kinds = [
-        base.is_number,
-        isinstance(base, n.Own) and base.name.startswith(("δ", "λ", "a")),
-        base.is_Symbol and not _varies(base) and not isinstance(base, n.Own),
-        base.is_Symbol and _varies(base),
-        not base.is_Add and not isinstance(base, n.Own | n.Expectation),
-        base.is_Add or (isinstance(base, n.Own) and base.name.startswith(("z", "π"))),
+        base.is_number and not base.is_Add,
+        name[:1] in ("δ", "λ", "π"),
+        base.is_Symbol and not _varies(base) and not last,
+        base.is_Symbol and not last,
+        not base.is_Symbol and not n.is_sum(base) and not isinstance(base, n.Expectation),
+        n.is_sum(base),
+        name[:1] == "z",
         True,
     ]
-    return kinds.index(True) if not (base.is_number and base.args) else 4, str(base)
+    return kinds.index(True), str(base)
 
 
 def _term_rank(e: Expr) -> tuple[bool, bool, bool, float, str]:
@@ -94,6 +99,12 @@ def _term_rank(e: Expr) -> tuple[bool, bool, bool, float, str]:
     rest = e.as_coeff_Mul()[1]
     sampled = any(isinstance(s, n.Own) and s.name.startswith("δ") for s in rest.free_symbols)
     return sampled, _negative(e), _varies(rest), n.size(rest), str(rest)
+
+
+def _terms(e: Expr) -> list[Expr]:
+    if isinstance(e, n.InOrder):
+        return [term for part in e.args for term in _terms(part)]
+    return sorted(sp.Add.make_args(e), key=_term_rank)
 
 
 def _decimal(value: sp.Rational) -> str | None:
@@ -112,8 +123,8 @@ class _Text:
             return self.matrix([[self.show(entry) for entry in row] for row in e.tolist()])
         if e.is_Float:
             return astuple(number(float(e), 5))[self.form]
-        if e.is_Add:
-            terms = sorted(e.args, key=_term_rank)
+        if n.is_sum(e):
+            terms = _terms(e)
             rest = [f" {'-' if _negative(t) else '+'} {self._unsigned(t)}" for t in terms[1:]]
             return self.show(terms[0]) + "".join(rest)
         return "-" * _negative(e) + self._unsigned(e)
@@ -149,7 +160,7 @@ class _Text:
         if power == sp.S.Half:
             return self.root(self.show(base))
         simple = base.is_Symbol or (base.is_Integer and base > 0)
-        grouped = base.is_Add or base.is_Mul or base.is_Pow or (base.is_Number and not simple)
+        grouped = n.is_sum(base) or base.is_Mul or base.is_Pow or (base.is_Number and not simple)
         text = self.group(self.show(base)) if grouped else self._atom(base)
         return text if power == 1 else self.raised(text, power)
 
@@ -189,8 +200,10 @@ class _Text:
             else self.relation(n.Equal(n.Random(name), value, evaluate=False))
             for name, value in ([] if over else e.given)
         ]
+        event = type(e) is n.Expectation and isinstance(e.args[0], n.Indicator)
+        inside = (self.relation if event else self.show)(e.args[0])
         return self.operator(
-            e.symbol, over, self.show(e.args[0]) + self.bar * bool(given) + ", ".join(given)
+            "P" if event else e.symbol, over, inside + self.bar * bool(given) + ", ".join(given)
         )
 
     def _open(self, name: str, kind: int, args: tuple[Expr, ...]) -> str:
@@ -223,7 +236,7 @@ class _Text:
         return f"sqrt({text})"
 
     def raised(self, text: str, power: Expr) -> str:
-        simple = power.is_Integer or power.is_Symbol
+        simple = power.is_Integer or power.is_Symbol or (power.is_Rational and _decimal(power))
         return f"{text}^{self.show(power) if simple else self.group(self.show(power))}"
 
     def indicator(self, text: str) -> str:
@@ -326,7 +339,7 @@ class _Latex(_Text):
         return rf"\partial_{{{latex_name(by)}}} {text}"
 
     def operator(self, symbol: str, over: str, inside: str) -> str:
-        name = r"\mathbb{E}" if symbol == "E" else r"\operatorname{Var}"
+        name = rf"\mathbb{{{symbol}}}" if len(symbol) == 1 else r"\operatorname{Var}"
         return rf"{name}{f'_{{{over}}}' * bool(over)}\!\left[{inside}\right]"
 
     def matrix(self, rows: list[list[str]]) -> str:

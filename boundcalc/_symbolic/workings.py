@@ -1,24 +1,25 @@
 """The formulas of each step of a derivation, other than the influence functions themselves."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import sympy as sp
 
 from boundcalc._bounds.result import Bounds
-from boundcalc._language.graph import ZERO, Node, Unknown
+from boundcalc._language.graph import Node, Unknown
 from boundcalc._output.document import Formula
-from boundcalc._population.expectation import covariance, expect
+from boundcalc._population.expectation import covariance
 from boundcalc._specification.model import KnownLaw, Restriction
 from boundcalc._symbolic import notation as n
 from boundcalc._symbolic import signs, trials
-from boundcalc._symbolic.bound_formulas import BoundFormulas, confirm
+from boundcalc._symbolic.bound_formulas import BoundFormulas
 from boundcalc._symbolic.influences import Influences, Shown, shown
 from boundcalc._symbolic.notation import Expr
 from boundcalc._symbolic.solution import Defined, Least
+from boundcalc._symbolic.tidy import shortest
 from boundcalc._symbolic.translate import Translator
 from boundcalc._symbolic.typeset import Part, line, number
 
-_READABLE = 45  # in size
+READABLE = 45  # in size
 
 
 class Workings(Influences):
@@ -28,49 +29,58 @@ class Workings(Influences):
         self.h, self.x = self.naming.own("h"), self.naming.given(self.phase1)
         self.closed = BoundFormulas(formula)
 
-    def _equal_to(self, before: Part | None, closed: Expr | sp.Matrix, value: Part) -> list[Part]:
-        """The closed form if it can be read, and the number if there is one."""
-        entries = list(closed) if isinstance(closed, sp.MatrixBase) else [closed]
-        fits = sum(map(n.size, entries)) <= _READABLE * len(entries) ** 0.5
-        parts: list[Part] = []
-        if fits and n.is_closed(closed) and closed != before:
-            parts += ["=", closed]
-        if self.concrete and not (parts and line(closed).text == line(value).text):
-            parts += ["=", value]
-        return parts
+    def equal_to(self, before: Sequence[Part], closed: Expr | sp.Matrix, value: Part) -> list[Part]:
+        """The closed form if it can be read, and the number if there is one. None is said twice."""
+        forms: list[Sequence[Part]] = [before]
+        written = self._scaled(closed) if isinstance(closed, sp.MatrixBase) else [closed]
+        length = sum(n.size(e) for part in written for e in sp.flatten([part]))
+        if length <= READABLE * (1 + isinstance(closed, sp.MatrixBase)) and n.is_closed(closed):
+            forms.append(written)
+        forms += [[value]] * self.concrete
+        distinct = list({line(*form).text: form for form in forms}.values())
+        return [part for form in distinct[1:] for part in ("=", *form)]
+
+    def _scaled(self, matrix: sp.Matrix) -> list[Part]:
+        """With the factors that its entries share in front."""
+        factors = [{f for f in sp.Mul.make_args(e) if not f.is_Rational} for e in matrix if e != 0]
+        common = sp.Mul(*set.intersection(*factors))
+        if common == 1:
+            return [matrix]
+        rest = matrix.applyfunc(lambda e: self.tidy(e / common))
+        lead = rest[0] if rest[0].is_Rational and rest[0] != 0 else n.ONE
+        return [lead * common * signs.factor(rest / lead)]
 
     def targets(self) -> Shown:
         rows: list[list[Part]] = []
         for target, value in zip(self.spec.targets, self.bounds.values, strict=True):
             symbol, closed = self.naming.target(target), self.tidy(self.formula(target.value))
-            if isinstance(closed, n.Implicit):
-                rows.append([symbol, signs.words("solves"), self.formula.equations[closed], "= 0"])
+            if closed in self.formula.equations:
+                rows.append([symbol, *signs.solves(self.formula.equations[closed])])
             noise = abs(value) < 1e-12 * self.bounds.sigma_sp.max() ** 0.5
-            parts = self._equal_to(None, closed, number(0 if noise else value))
-            if not self.concrete and not parts and not closed.has(n.Implicit):
+            parts = self.equal_to([symbol], closed, number(0 if noise else value))
+            if not parts and not closed.has(n.Implicit) and not target.holds_unknowns:
                 parts = ["=", closed]
-            if getattr(closed, "name", None) == symbol.name:
-                parts = parts[2:]
             rows += [[symbol, *parts]] * bool(parts)
-        return shown(rows)
+        return Shown(shown(rows).lines)
 
     def gradient(self) -> Shown:
         rows: list[list[Part]] = []
-        for j, (target, node) in enumerate(
-            zip(self.spec.targets, self.naming.influences, strict=True)
-        ):
-            own, sign = self.naming.lasting(self.formula(node)), self.sign(signs.GRADIENT, j)
-            rate = n.Own(f"{target.name}′")
-            moved = self._moved(target.slopes)
+        for j, target in enumerate(self.spec.targets):
+            own, sign = self.whole(self.naming.influences[j]), self.sign(signs.GRADIENT, j)
+            rate, moved = n.Own(f"{target.name}′"), self._moved(target.slopes)
             parts: list[Part] = [signs.operator("E", [sign, self.h])] * (own != 0)
             parts += ["+"] * bool(parts and moved != 0) + [moved] * (moved != 0)
             rows += [[rate, "=", *parts]] * (parts != [rate] and bool(parts))
-            rows.append([sign, "=", own])
-        return shown(rows)
+            rows += [[sign, "=", own]] * (own != 0)
+        return shown(
+            rows
+            if any(n.ZERO != e for e in map(self.formula, self.naming.influences))
+            else [*rows, [signs.GRADIENT, "= 0"]]
+        )
 
     def _moved(self, slopes: Mapping[Unknown, Node], sign: int = 1) -> Expr:
         terms = [
-            self.naming.lasting(sign * self.formula(slope)) * self.naming.rate(unknown)
+            self.naming.short(sign * self.formula(slope)) * self.naming.rate(unknown)
             for unknown, slope in slopes.items()
         ]
         return sp.Add(*terms)
@@ -83,7 +93,8 @@ class Workings(Influences):
             return shown([[whole, *between, "=", self._moved(own.scores)]])
         residual = self.naming.residuals[own]
         left = signs.operator("E", [residual, self.h], given)
-        return Shown([line(left, "=", self._moved(own.slopes, -1))], frozenset([residual]))
+        found = shown([[left, "=", self._moved(own.slopes, -1)]])
+        return Shown(found.lines, found.names | {residual.name})
 
     def scores(self) -> Shown:
         own = self.full
@@ -106,67 +117,60 @@ class Workings(Influences):
         return shown([self._information(own, None)] if own.scores and type(own) is Least else [])
 
     def _information(self, own: Least, score: Expr | None) -> list[Part]:
-        count, grid = (
-            len(own.scores),
-            self.formula.regime.numbers.quadrature.grid(self.solution.grid.resolution),
+        count = len(own.scores)
+        values = self.grid.values([own.gram(j, k) for j in range(count) for k in range(count)])
+        value = (
+            signs.numbers(values.reshape(count, count).tolist()) if count > 1 else number(values[0])
         )
-        values = [
-            grid.values([own.gram(j, k) for k in range(count)]).tolist() for j in range(count)
-        ]
-        row: list[Part] = [self.information(own)]
-        general = None if isinstance(own, Defined) else self._as_mean(own)
-        if general is None and score is not None and type(own) is Least:
-            general = signs.operator(
-                "E", [score, signs.transposed(score)] if count > 1 else [score**2]
-            )
         closed = own.information if count > 1 else own.information[0]
-        row += (
-            ["=", general] if general is not None else [] if n.is_closed(closed) else ["=", closed]
-        )
-        return row + self._equal_to(
-            general, closed, signs.numbers(values) if count > 1 else number(values[0][0])
-        )
+        general = self._as_mean(own) if type(own) is Least else None
+        if general is None and score is not None and type(own) is Least:
+            square = [score, signs.transposed(score)] if count > 1 else [score**2]
+            general = signs.operator("E", square)
+        if general is None and not n.is_closed(closed):
+            general = closed
+        before = [] if general is None else [general]
+        return [
+            self.information(own),
+            *["="] * bool(before),
+            *before,
+            *self.equal_to(before, closed, value),
+        ]
 
     def _as_mean(self, own: Least) -> Part | None:
         """The information as the mean of a function of what the model conditions on."""
         givens = {r.given for r in self.spec.model.restrictions}
         if len(givens) > 1 or (given := givens.pop()).labels:
             return None
-        count, pi = len(own.scores), self.naming.pi
+        count, naming = len(own.scores), self.naming
 
         def entry(j: int, k: int) -> Expr:
             return self.formula(own.metric.inner(own.scores[j], own.scores[k], given))
 
+        def short(f: Expr) -> Expr:
+            by_name = naming.pi * naming.short(f / self.formula(self.solution.metric.pi))
+            return shortest(naming.short(f), by_name)
+
         if count == 1:
-            return self.naming.mean(self.naming.lasting(entry(0, 0)))
+            found = naming.mean(short(entry(0, 0)))
+            return found if n.size(found) < READABLE else None
         direction, common = self.direction
-        z = self.naming.written_out(direction)
-        if (
-            common == 1
-            or len(z) != count
-            or any(
-                e.has(n.Random) and not given.fixes(self.formula.regime.numbers.node(e)) for e in z
-            )
-        ):
+        z, node = naming.in_full(direction), self.formula.regime.numbers.node
+        if common == 1 or len(z) != count or not all(given.fixes(node(e)) for e in z):
             return None
-        ratios = {
-            self.tidy(entry(j, k) / (z[j] * z[k])) for j in range(count) for k in range(j + 1)
-        }
-        if len(ratios) > 1:
+        pairs = [(j, k) for j in range(count) for k in range(j + 1)]
+        ratios = [self.tidy(entry(j, k) / (z[j] * z[k])) for j, k in pairs]
+        if not all(self.formula.is_zero(ratio - ratios[0]) for ratio in ratios):
             return None
-        ratio = self.naming.lasting(ratios.pop())
-        if own is self.observed:
-            ratio = min(
-                ratio, pi * self.naming.lasting(ratio / self.formula(own.metric.pi)), key=n.size
-            )
-        return signs.operator("E", [ratio * signs.factor(self.z, signs.transposed(self.z))])
+        outer = signs.factor(self.z, signs.transposed(self.z))
+        return signs.operator("E", [short(ratios[0]) * outer])
 
     def equation(self) -> Shown:
         pi = self.naming.pi
         between = signs.factor(signs.operator("E", ["d"], self.x))
         inside = line(pi * signs.factor("d"), "+", (1 - pi) * between)
         projected = Formula(f"Π[{inside.text}]", rf"\Pi\!\left[{inside.latex}\right]")
-        return Shown([line(projected, "=", signs.FULL)], frozenset(pi.atoms(n.Own, n.Implicit)))
+        return Shown([line(projected, "=", signs.FULL)], shown([[pi]]).names)
 
     def coarsening(self) -> Shown:
         between = signs.factor(signs.operator("E", ["d"], self.x))
@@ -175,77 +179,10 @@ class Workings(Influences):
 
     def spread(self, node: Node) -> Expr:
         """Var[node | phase 1], worked out unless the result would hide what it is."""
-        found = self.naming.lasting(self.formula(covariance(node, node, self.phase1)))
+        found = self.naming.short(self.formula(covariance(node, node, self.phase1)))
         hidden = any(n.random_in(e) for e in found.atoms(n.Expectation))
-        if (hidden or n.size(found) > _READABLE) and not self.phase1.labels:
+        if (hidden or n.size(found) > READABLE / 2) and not self.phase1.labels:
             return self.naming.mean(
                 self.naming.lasting(self.formula(node)), self.phase1, n.Variance
             )
         return found
-
-    def bound(self, key: str) -> Shown:
-        count, sign = len(self.spec.targets), signs.BOUNDS[key]
-        closed = getattr(self.closed, key) if not self.spec.population.open_laws else None
-        if closed is not None and n.is_closed(closed):
-            confirm(key, closed, self.formula, [self.bounds])
-        rows: list[list[Part]] = []
-        general = self._by_information(key)
-        if general and count > 1:
-            rows.append([sign, "=", *general])
-        for j in range(count):
-            own = general if count == 1 else None
-            own = self._by_parts(key, j) if general is None else own
-            value = number(getattr(self.bounds, key)[j, j])
-            rest = self._equal_to(own and own[0], closed[j, j], value) if closed is not None else []
-            parts = [*(["=", *own] if own else []), *rest]
-            rows += [[signs.of_target(sign, self.spec.names, j, j), *parts]] * bool(parts)
-        return shown(rows)
-
-    def _by_information(self, key: str) -> list[Part] | None:
-        """Where the targets are functions of the unknowns alone."""
-        own = {"sigma_F": [self.full], "sigma_sp": [self.observed]}.get(key) or [
-            self.observed,
-            self.full,
-        ]
-        if any(
-            type(o) is Defined or not o.scores or any(r is not ZERO for r in o.rest) for o in own
-        ):
-            return None
-        if own[0].rates.shape == (1, 1):
-            return [
-                sp.Add(
-                    *[
-                        s * o.rates[0] ** 2 / self.information(o)
-                        for s, o in zip((1, -1), own, strict=False)
-                    ]
-                )
-            ]
-        first, *second = [signs.sandwich(o.rates, self.information(o)) for o in own]
-        return [*first, *(["-", *second[0]] if second else [])]
-
-    def _by_parts(self, key: str, j: int) -> list[Part]:
-        """The variance between the values of phase 1, and that within them."""
-        own, naming = self.full if key == "sigma_F" else self.observed, self.naming
-        restricted = bool(self.spec.model.restrictions) and type(own) is Least
-        if type(own) is Defined or (key == "sigma_fp" and restricted):
-            return [signs.DEFINITIONS[key]]
-        rest, pi = own.rest[j], self.formula(self.solution.metric.pi)
-        pi, spread = self.tidy(pi), self.spread(rest)
-        parts: list[Part] = []
-        if key == "sigma_fp":
-            terms = [naming.mean((1 / pi - 1) * spread)]
-        elif key == "sigma_F" and not self.phase1.nodes:
-            terms = [spread]
-        else:
-            between = naming.lasting(self.formula(expect(rest, self.phase1)))
-            terms = [
-                naming.mean(between, kind=n.Variance),
-                naming.mean(spread / (pi if key == "sigma_sp" else 1)),
-            ]
-        for term in [term for term in terms if term != 0]:
-            parts += ["+"] * bool(parts) + [term]
-        if own.scores and any(own.rates.row(j)):
-            parts += ["+"] * bool(parts) + signs.sandwich(own.rates.row(j), self.information(own))
-        if sum(n.size(part) for part in parts if isinstance(part, sp.Expr)) > 2 * _READABLE:
-            return [signs.DEFINITIONS[key]]
-        return parts or [n.ZERO]
