@@ -16,10 +16,15 @@ from boundcalc._planning.variance import Tangent
 _NEGLIGIBLE = 1e-11
 
 
-def certified_gap(goal: Goal, cells: Cells, solution: Solution, tangent: Tangent) -> float:
-    """An upper bound on objective(π) ÷ least feasible objective − 1."""
+def certified_gap(
+    goal: Goal, cells: Cells, solution: Solution, tangent: Tangent, spent: Array | None = None
+) -> float:
+    """An upper bound on objective(π) ÷ least feasible objective − 1.
+
+    `spent` is what π uses, if that is known better than the cells can tell.
+    """
     pi, sigma = solution.pi, tangent.sigma
-    spent = cells.spent(pi)
+    spent = cells.spent(pi) if spent is None else spent
     slack = -float(solution.multipliers @ goal.excess(sigma, spent))
 
     def bound(scale: float) -> float:

@@ -16,7 +16,8 @@ from boundcalc._planning.certificate import certified_gap
 from boundcalc._planning.neyman import Array
 from boundcalc._planning.problem import Cells, Goal, Prices, Resource, Solution
 from boundcalc._planning.rule import Rule
-from boundcalc._planning.tabulation import spread_of_d, tabulate
+from boundcalc._planning.tabulation import affordable, spread_of_d, tabulate
+from boundcalc._planning.thresholds import thresholds_for
 from boundcalc._planning.variance import ClosedForm, MatrixField, Tangent, folded, symmetric
 from boundcalc._population.expectation import expect
 from boundcalc._quadrature.grid import Grid
@@ -30,7 +31,13 @@ class Equations:
     """The rule must reproduce the Σ_sp, outlay and d that it was priced at, and meet its limits."""
 
     def __init__(
-        self, rule: Rule, goal: Goal, cells: Cells, variance: ClosedForm, start: Solution
+        self,
+        rule: Rule,
+        goal: Goal,
+        cells: Cells,
+        variance: ClosedForm,
+        start: Solution,
+        grid: Grid,
     ) -> None:
         self.rule, self.goal, form = rule, goal, rule.form
         sigma, loadings = variance(start.pi).sigma, variance.coefficients(start.pi)
@@ -43,14 +50,24 @@ class Equations:
         own = np.r_[sigma[form.pairs], spent, loadings.ravel()]
         self.point = np.r_[own / self._scales, start.multipliers / self._unit]
         # A coefficient that no multiplier can move from 0 stays out of the formula.
-        used = self._coefficients(
-            np.r_[own / self._scales + 1e-3 * (own == 0), start.multipliers + 1]
-        )
+        used = self._coefficients(np.r_[own / self._scales, start.multipliers + 1])
+        used[used.size - loadings.size :] = 1
         self._leaves = [Unknown.of(f"`rule {k}`") for k in range(used.size)]
-        pi = rule.pi([leaf if c else ZERO for leaf, c in zip(self._leaves, used, strict=True)])
-        fields, count = form.fields, len(form.residual)
-        self._moments = [expect(budget.use(pi)) for budget in rule.budgets]
-        self._moments += [expect(f / pi if k < count else f * pi) for k, f in enumerate(fields)]
+        self.pi = rule.pi([leaf if c else ZERO for leaf, c in zip(self._leaves, used, strict=True)])
+        self._fields, self._moments = form.fields, self._moments_of(self.pi, form.fields)
+        costs = [budget.cost for budget in rule.budgets if budget.cost]
+        self._thresholds = (
+            thresholds_for([*self._fields, *costs], grid) if rule.is_threshold else None
+        )
+
+    def _moments_of(self, pi: Node, fields: list[Node]) -> list[Node]:
+        count = len(self.rule.form.residual)
+        uses = [expect(budget.use(pi)) for budget in self.rule.budgets]
+        return uses + [expect(f / pi if k < count else f * pi) for k, f in enumerate(fields)]
+
+    def _with_numbers(self, point: Array, grid: Grid) -> Node:
+        pi = self.rule.pi(self._coefficients(point).tolist())
+        return self._thresholds(pi, grid) if self._thresholds else pi
 
     def _split(self, point: Array) -> tuple[Array, Array, Array, Array]:
         form, count = self.rule.form, self._scales.size
@@ -66,8 +83,12 @@ class Equations:
 
     def _reached(self, point: Array, grid: Grid) -> Array:
         """What the rule priced at `point` leads to, then its excess over each limit."""
-        fixed = dict(zip(self._leaves, self._coefficients(point).tolist(), strict=True))
-        spent, totals = np.split(grid.values(self._moments, fixed), [len(self.rule.budgets)])
+        if self._thresholds:
+            values = grid.values(self._moments_of(self._with_numbers(point, grid), self._fields))
+        else:
+            fixed = dict(zip(self._leaves, self._coefficients(point).tolist(), strict=True))
+            values = grid.values(self._moments, fixed)
+        spent, totals = np.split(values, [len(self.rule.budgets)])
         one = np.ones(1)
         variance = self.rule.form.on(one, totals[:, None])
         sigma = variance(one).sigma
@@ -101,8 +122,7 @@ class Equations:
                 # Shifted, since the solver's difference steps vanish with the unknown.
                 options = {"xtol": 1e-15, "factor": 0.05, "maxfev": 12 * (self.point.size + 4)}
                 root(lambda x: residual(x - 2), self.point + 2, options=options)
-        numbers = self._coefficients(self.point)
-        return self.rule.pi(numbers.tolist()), self._split(self.point)[3]
+        return self._with_numbers(self.point, grid), self._split(self.point)[3]
 
 
 def gap_on_grid(
@@ -113,13 +133,16 @@ def gap_on_grid(
     costs = [budget.cost or ZERO for budget in budgets]
     spread = spread_of_d(bound, pairs)
     nodes = [bound.metric.pi, rule.floor, rule.ceiling, *costs, *spread, *split]
-    weights, (pi, lower, upper, *rest) = tabulate(nodes, bound.grid)
+    weights, (pi, lower, upper, *rest) = tabulate(nodes, affordable(bound.grid, nodes, 3))
     resources = tuple(Resource(c, b.cost is None) for b, c in zip(budgets, rest, strict=False))
     cells = Cells(weights, lower, upper, resources)
     field = MatrixField(len(bound.values), pairs, np.array(rest[len(costs) :][: len(spread)]))
     tangent = Tangent(bound.sigma_sp, field.inner)
-    gap = certified_gap(goal, cells, Solution(pi, multipliers), tangent)
-    return gap, bound.grid.values([expect(budget.use(bound.metric.pi)) for budget in budgets])
+    uses = [expect(budget.use(bound.metric.pi)) for budget in budgets]
+    spent = np.array(
+        [bound.fraction if u is expect(bound.metric.pi) else bound.grid.value(u) for u in uses]
+    )
+    return certified_gap(goal, cells, Solution(pi, multipliers), tangent, spent), spent
 
 
 def worth_more(rule: Rule, bound: Bound, prices: Prices) -> Node:

@@ -11,7 +11,7 @@ from boundcalc._bounds.chain import Step
 from boundcalc._bounds.metric import Metric
 from boundcalc._bounds.solver import Solution
 from boundcalc._bounds.tangent import Tangent, chains
-from boundcalc._language.graph import Level, Node, Number, substitute, walk
+from boundcalc._language.graph import Level, Node, Number, substitute, total, walk
 from boundcalc._planning.neyman import Array
 from boundcalc._planning.variance import ClosedForm, MatrixField, Pairs, entries
 from boundcalc._population.conditioning import Given
@@ -78,6 +78,22 @@ def of_gradients(gradients: Sequence[Node], phase1: Given, pairs: Pairs, grid: G
     """The variance of the estimators that weight these gradients, whatever π is."""
     own = [covariance(gradients[j], gradients[k], phase1) for j, k in zip(*pairs, strict=True)]
     return Form(phase1, pairs, _between(gradients, phase1, grid), own)
+
+
+def of_basis(basis: Sequence[Node], bound: Solution, pairs: Pairs) -> Form:
+    """The Galerkin lower bound in a basis of the tangent space, whatever π is."""
+    grid, phase1, size = bound.grid, bound.metric.phase1, len(bound.influences)
+    gram = grid.matrix(lambda j, k: expect(basis[j] * basis[k]), len(basis))
+    scale = np.sqrt(np.diag(gram))
+    squares, vectors = np.linalg.eigh(gram / np.outer(scale, scale))
+    whitening = (vectors / scale[:, None] / np.sqrt(np.maximum(squares, 1e-300))).T[squares > 1e-10]
+    scores = [total(c * h for c, h in zip(row, basis, strict=True)) for row in whitening.tolist()]
+    loadings = np.array(
+        [grid.values([expect(e * own.full) for own in bound.influences]) for e in scores]
+    )
+    return Form(
+        phase1, pairs, np.zeros((size, size)), (), scores, loadings, _between(scores, phase1, grid)
+    )
 
 
 def _between(functions: Sequence[Node], phase1: Given, grid: Grid) -> Array:

@@ -101,7 +101,7 @@ def _very_large(sizer: Sizer, at_size: Callable[[float], Sized]) -> Sized:
             f"[plan] {sizer.precision.key}: it takes about {units:.1e} units, past the limit of"
             f" {_MOST_UNITS:.0e}. Ask for less."
         )
-    size = units * (1e13 if form else 1e8)
+    size = units * (1e13 if form else 1e6)
     smaller, sized = at_size(size / 10), at_size(size)
     change = abs(smaller.outlay / sized.outlay - 1)
     if change > 1e-3:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from boundcalc._language.functions import clip, less, where
+from boundcalc._language.functions import clip, exp, less, where
 from boundcalc._language.graph import HALF, ONE, ZERO, Node, Operand, Unknown, as_node, call, total
 from boundcalc._planning.form import Form
 from boundcalc._planning.limits import Budget
@@ -28,6 +28,11 @@ class Rule:
     budgets: Sequence[Budget]
     floor: Node
     ceiling: Node
+
+    @property
+    def is_threshold(self) -> bool:
+        """Whether π is its floor or its ceiling, except where units tie."""
+        return not self.form.residual and all(budget.cost for budget in self.budgets)
 
     def coefficients(self, prices: Prices, loadings: Array) -> Array:
         """`loadings` are those of d on the scores. The largest price is made 1."""
@@ -66,9 +71,10 @@ class Rule:
             return call("min", best, high)
         if net is ZERO:
             return clip(2 * a**HALF / (a**HALF + (a + 4 * per_draw) ** HALF), low, high)
-        # The root is sought for π held within its limits, so that there always is one.
-        pi = clip(call("expit", _ODDS), low, high)
-        slope = (net * (1 - pi) + per_draw) * pi**2 / (per_draw + call("abs", net) + a)
-        slope -= a * (1 - pi) / (per_draw + call("abs", net) + a)
-        outside = _ODDS - clip(_ODDS, call("logit", low), call("logit", high))
-        return clip(call("expit", Root.of(slope + outside, _ODDS)), low, high)
+
+        def slope(pi: Node, odds: Node) -> Node:
+            return (net + per_draw * (1 + odds)) * pi**2 - a
+
+        root = call("expit", Root.of(slope(call("expit", _ODDS), exp(_ODDS)), _ODDS))
+        below_ceiling = where(less(0, slope(high, high / (1 - high))), root, high)
+        return where(less(slope(low, low / (1 - low)), 0), below_ceiling, low)

@@ -3,32 +3,33 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from boundcalc._bounds.solver import Solution as Bound
 from boundcalc._bounds.solver import Solver
+from boundcalc._bounds.tangent import nests_with
 from boundcalc._errors import NoAnswerError
 from boundcalc._language.functions import where
 from boundcalc._language.graph import ONE, Node, Number, call, product, walk
 from boundcalc._language.tables import Lookup, distinct
 from boundcalc._planning.certificate import certified_gap
 from boundcalc._planning.continuous import Equations, gap_on_grid, worth_more
-from boundcalc._planning.feasible import Feasible, feasible
-from boundcalc._planning.form import Form, closed_form, of_gradients, with_numbers
+from boundcalc._planning.feasible import Feasible, OutOfReachError, feasible
+from boundcalc._planning.form import Form, closed_form, of_basis, of_gradients, with_numbers
 from boundcalc._planning.limits import Limits
 from boundcalc._planning.neyman import Array
 from boundcalc._planning.problem import Solution
 from boundcalc._planning.rule import Rule
-from boundcalc._planning.solver import solve
+from boundcalc._planning.solver import FEASIBLE, solve
 from boundcalc._planning.tabulation import (
     Tabulated,
     box_nodes,
     needed_pairs,
     on_points,
     on_strata,
+    solver_for,
     stratum_pi,
 )
 from boundcalc._planning.variance import ClosedForm
@@ -36,13 +37,14 @@ from boundcalc._population.conditioning import is_discrete
 from boundcalc._population.variables import Column
 from boundcalc._quadrature.grid import Grid
 from boundcalc._specification.levels import Levels
+from boundcalc._specification.model import KnownLaw
 from boundcalc._specification.specification import Specification
 from boundcalc._specification.strata import enumerate_strata
 
 GAP = 1e-8
 _EXCEPTIONS = 24  # rows tied at a threshold that a formula may name one by one
 _CUTS = 8
-_REWEIGHTINGS = 4
+_REFITS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,13 +77,22 @@ class Search:
         if all(map(_has_few_values, nodes)) and not (form and on_frame):
             columns = population.row.columns if population.row and on_frame else ()
             return self._by_strata([*columns, *[n for n in nodes if n is not population.row]])
-        best: Found | None = None
-        for found in self._by_rule(form) if form else self._reweighted():
-            best = found if best is None or _doubt(found) < _doubt(best) else best
-            if best.gap <= GAP / 10 + 3 * best.bound.rel_error:
-                break
-        assert best
-        return best
+        return self._best(self._by_rule(form, self.census) if form else self._by_approximations())
+
+    def _best(self, attempts: Iterator[Found]) -> Found:
+        """The first attempt that closes its gap, or else the best, held against every lower bound."""
+        tried: list[tuple[float, Found]] = []
+        try:
+            for found in attempts:
+                if found.gap + found.error <= GAP / 10 + 3 * found.bound.rel_error:
+                    return found
+                tried.append((self.goal.objective(found.bound.sigma_sp, found.spent), found))
+        except NoAnswerError:
+            if not tried:
+                raise
+        least = max(value / (1 + found.gap + found.bound.rel_error) for value, found in tried)
+        value, best = min(tried, key=lambda t: t[0] * (1 + 2 * t[1].error + t[1].bound.rel_error))
+        return replace(best, gap=min(best.gap, max(value / least - 1, 0.0)))
 
     def _relevant(self) -> list[Node]:
         """What in phase 1 the best π can depend on."""
@@ -135,28 +146,27 @@ class Search:
         node, pi = _matched(node, best.pi, table.weights, used, grid, self.spec.population.levels)
         return self._certified(node, table, space, replace(best, pi=pi))
 
-    def _by_rule(self, form: Form, census: Bound | None = None) -> Iterator[Found]:
+    def _by_rule(self, form: Form, near: Bound) -> Iterator[Found]:
         """The rule itself; then, if units tie at its threshold, strata cut ever more finely."""
-        grid = (census or self.census).grid
+        grid = near.grid
         table = on_points(form, self.limits, grid)
         space, start = self._solved(table)
         cells, rule = space.cells, self._rule(form, space)
         assert isinstance(table.variance, ClosedForm)
-        steps = not form.residual and all(budget.cost for budget in self.limits.budgets)
         inside = np.minimum(start.pi - cells.lower, cells.upper - start.pi) > 1e-6 * start.pi
-        divisible = steps and is_discrete(rule.floor) and is_discrete(rule.ceiling)
+        box = is_discrete(rule.floor) and is_discrete(rule.ceiling)
+        divisible = rule.is_threshold and box and form is self.form
         tied = divisible and inside.sum() > 4 * (len(form.fields) + 2)
         if not tied:
-            equations = Equations(rule, self.goal, cells, table.variance, start)
-            node, multipliers = equations.solve(self.spec.population.quadrature)
-            bound = Solver(self.spec, with_numbers(node, grid)).solve()
+            equations = Equations(rule, self.goal, cells, table.variance, start, grid)
+            node, multipliers = equations.solve(solver_for(self.spec, equations.pi).quadrature)
+            bound = solver_for(self.spec, with_numbers(node, grid)).solve()
             found = Found(
                 bound, 0, 0, np.zeros(0), table, space, replace(start, multipliers=multipliers)
             )
             yield self._in_whole_class(found, rule, split=False)
         if divisible:
-            with suppress(NoAnswerError):
-                yield from self._by_cuts(rule)
+            yield from self._by_cuts(rule)
 
     def _by_cuts(self, rule: Rule) -> Iterator[Found]:
         row = self.spec.population.row
@@ -176,21 +186,40 @@ class Search:
         gap, spent = gap_on_grid(rule, self.goal, found.bound, found.solution.multipliers, cuts)
         return self._with_overrun(replace(found, gap=gap, error=0.0, spent=spent))
 
-    def _reweighted(self) -> Iterator[Found]:
-        """Neyman's rule for the best gradient so far, in turn with the best gradient for it."""
-        ceiling, bound = self.limits.ceiling, self.census
-        if ceiling is not ONE:
-            bound = Solver(self.spec, ceiling).solve()
-        for _ in range(_REWEIGHTINGS):
-            gradients = [own.gradient for own in bound.influences]
-            form = of_gradients(gradients, self.spec.population.phase1, self.pairs, bound.grid)
-            found = next(self._by_rule(form, bound))
+    def _by_approximations(self) -> Iterator[Found]:
+        """Where the projection moves with π, a closed form is fitted to it, and fitted again."""
+        spec, ceiling, wanted = self.spec, self.limits.ceiling, self.goal.limits
+        bound = self.census if ceiling is ONE else Solver(spec, ceiling).solve()
+        if wanted is not None and (np.diag(bound.sigma_sp) > wanted * (1 + FEASIBLE)).any():
+            raise OutOfReachError(np.diag(bound.sigma_sp))
+        if all(isinstance(restriction, KnownLaw) for restriction in spec.model.restrictions):
+            return self._by_basis(bound)
+        return self._reweighted(bound)
+
+    def _by_basis(self, bound: Bound) -> Iterator[Found]:
+        """Under a parametric law d is smooth, so the d of a few designs nearly span the best one."""
+        basis = [own.d for own in bound.influences]
+        bound = Solver(self.spec, self.limits.ceiling / 5).solve()
+        for _ in range(_REFITS):
+            basis += [own.d for own in bound.influences]
+            found = next(self._by_rule(of_basis(basis, bound, self.pairs), bound))
             yield found
             bound = found.bound
 
-
-def _doubt(found: Found) -> float:
-    return found.gap + found.error + found.bound.rel_error
+    def _reweighted(self, bound: Bound) -> Iterator[Found]:
+        """Neyman's rule for the best gradient so far, in turn with the best gradient for it."""
+        phase1, last = self.spec.population.phase1, [own.gradient for own in bound.influences]
+        quick = nests_with(self.spec.model, phase1)
+        for step in range(_REFITS + 1 if quick else _REFITS - 1):
+            gradients = new = [own.gradient for own in bound.influences]
+            if quick and step > 1 and self.goal.limits is None:
+                # The steps crawl towards a threshold, so each is taken twice over.
+                gradients = [2 * g - before for g, before in zip(new, last, strict=True)]
+            found = next(
+                self._by_rule(of_gradients(gradients, phase1, self.pairs, bound.grid), bound)
+            )
+            yield found
+            bound, last = found.bound, new
 
 
 def _has_few_values(node: Node) -> bool:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,8 +13,10 @@ from boundcalc._planning.form import Form
 from boundcalc._planning.limits import Limits
 from boundcalc._planning.neyman import Array
 from boundcalc._planning.variance import MatrixField, Pairs, Tangent, Variance, entries
-from boundcalc._population.conditioning import conditioning
+from boundcalc._population.conditioning import conditioning, is_discrete
 from boundcalc._population.expectation import covariance, expect
+from boundcalc._population.variables import ancestry
+from boundcalc._quadrature.common import anchors
 from boundcalc._quadrature.grid import Grid
 from boundcalc._quadrature.refinement import Reading
 from boundcalc._specification.specification import Specification
@@ -51,10 +53,21 @@ def tabulate(nodes: Sequence[Node], grid: Grid) -> tuple[Array, list[Array]]:
     ]
 
 
+def affordable(grid: Grid, nodes: Sequence[Node], axes: int) -> Grid:
+    """Sobol points in place of a tensor rule with more continuous axes than `axes`."""
+    variables = ancestry(frozenset().union(*[node.variables for node in nodes]))
+    long = [v for v in variables if not v.law.levels]
+    rows = len(next(iter(grid.setting.columns.values()), ())) * any(v.is_frame for v in long)
+    if len(long) < 2 or len(long) + (rows > 1000) + (rows > 100_000) <= axes:
+        return grid
+    return Grid(grid.setting, replace(grid.resolution, power=14), grid.breakpoints, grid.anchors)
+
+
 def on_points(form: Form, limits: Limits, grid: Grid) -> Tabulated:
     """One cell for each row of a frame, or each node of a grid."""
     fields, costs, box = form.fields, limits.costs, box_nodes(limits)
-    weights, rows = tabulate([*fields, *costs, *box.values()], grid)
+    nodes = [*fields, *costs, *box.values()]
+    weights, rows = tabulate(nodes, affordable(grid, nodes, 2))
     values = np.array(rows[: len(fields)])
     rest = [row.copy() if row.strides[0] else row for row in rows[len(fields) :]]  # frees the table
     edges = dict(zip(box, rest[len(costs) :], strict=True))
@@ -132,6 +145,15 @@ def needed_pairs(limits: Limits, count: int) -> Pairs:
 def spread_of_d(solution: Solution, pairs: Pairs) -> list[Node]:
     ds = [own.d for own in solution.influences]
     return [covariance(ds[j], ds[k], solution.metric.phase1) for j, k in zip(*pairs, strict=True)]
+
+
+def solver_for(spec: Specification, pi: Node) -> Solver:
+    """A π that holds integrals is costly, so it is evaluated on nodes that stay put."""
+    solver, phase1 = Solver(spec, pi), spec.population.phase1
+    hidden = any(not variable.parents <= phase1.variables for variable in phase1.variables)
+    if hidden and not solver.quadrature.anchors and not is_discrete(pi):
+        solver.quadrature = solver.quadrature.anchored(anchors([phase1]))
+    return solver
 
 
 class _Projected:
