@@ -12,6 +12,7 @@ from typing import Any, Protocol
 
 from boundcalc._errors import InputError, suggestion
 from boundcalc._input.section import as_number, describe
+from boundcalc._language.algebra import derivative
 from boundcalc._language.functions import PI, complement, where
 from boundcalc._language.graph import (
     HALF,
@@ -20,6 +21,7 @@ from boundcalc._language.graph import (
     Level,
     Node,
     Number,
+    Parameter,
     Product,
     Sum,
     Unknown,
@@ -29,7 +31,9 @@ from boundcalc._language.graph import (
     multiply,
     product,
     substitute,
+    walk,
 )
+from boundcalc._language.operators import outermost
 from boundcalc._language.syntax import Expression, Syntax, parse
 from boundcalc._population.discrete import Bernoulli
 from boundcalc._population.law import Requirement
@@ -53,7 +57,7 @@ _UNARY = (
     "sqrt",
     "tan",
 )
-_FUNCTIONS = (*_UNARY, "min", "max", "where")
+_FUNCTIONS = (*_UNARY, "min", "max", "where", "diff")
 _TRIGONOMETRIC = ("sin", "cos", "tan")
 MAX_POWER = 10**6
 MAX_HEIGHT = 400
@@ -228,6 +232,8 @@ class Binder:
         wanted = 1 if name in _UNARY else 3 if name == "where" else max(2, len(parts))
         if len(parts) != wanted:
             raise self.error(tree, f"{name} takes {wanted} argument{'s' * (wanted > 1)}.")
+        if name == "diff":
+            return self._derivative(tree)
         if name == "where":
             yes, no = self.value(parts[1]), self.value(parts[2])
             if (self.names.levels.texts(yes) is None) != (self.names.levels.texts(no) is None):
@@ -241,6 +247,19 @@ class Binder:
         if name == "tan":
             return call("sin", *args) / call("cos", *args)
         return call(name, *args) if name in _UNARY else reduce(lambda a, b: call(name, a, b), args)
+
+    def _derivative(self, tree: Syntax) -> Node:
+        if len(tree.parts) != 2:
+            raise self.error(tree, "write diff(formula, parameter).")
+        formula, by = map(self.number, tree.parts)
+        if not isinstance(by, Parameter | Unknown) or by.args:
+            raise self.error(tree.parts[1], "a derivative is taken in a parameter.")
+        if outermost(formula):
+            raise self.error(tree.parts[0], "take the derivative inside the expectation.")
+        found = derivative(formula, by)
+        if any(isinstance(part, Call) and part.name == "dirac" for part in walk(found)):
+            raise self.error(tree, "this jumps as the parameter moves, so it has no derivative.")
+        return found
 
     def _index(self, tree: Syntax) -> Node:
         if tree.value in brackets.OPERATORS:

@@ -104,4 +104,8 @@ class Averages:
         xs += sorted(named, key=lambda x: x.name)
         fixed = {*n.random_in(f), *self._symbols(parents)} - set(xs)
         upstream = ancestry(v for x in fixed for v in self.formula.leaves[x].variables)
+        if kind is n.Expectation and f.is_Pow and f.exp == 2 and f.base.has(n.Expectation):
+            centre, rest = f.base.as_independent(*xs, as_Add=True)
+            if rest != 0 and -centre == self.standing(rest, hidden):
+                f, kind = rest, n.Variance
         return kind.of(f, xs, fixed, bool(upstream & hidden))

@@ -52,8 +52,8 @@ class Mask:
     def on(self, e: Expr) -> Expr:
         if e.is_Rational:
             return e
-        if e.is_Add or e.is_Mul:
-            return e.func(*map(self.on, e.args))
+        if n.is_sum(e) or e.is_Mul:
+            return (sp.Mul if e.is_Mul else sp.Add)(*map(self.on, e.args))
         if e.is_Pow and e.exp.is_Integer:
             return self.on(e.base) ** e.exp
         if e.is_Pow and e.exp.is_Rational:
@@ -69,7 +69,17 @@ class Mask:
         return self.parts.setdefault(e, _stand_in(len(self.parts)))
 
     def off(self, e: Expr) -> Expr:
-        return e.xreplace({symbol: own for own, symbol in self.parts.items()})
+        found = e.xreplace({symbol: own for own, symbol in self.parts.items()})
+        return found.replace(lambda part: part.is_Mul, merged) if self._steps else found
+
+
+def merged(product: Expr) -> Expr:
+    """With its exponentials as one."""
+    powers = [f for f in sp.Mul.make_args(product) if isinstance(f, sp.exp) or f is sp.E]
+    if len(powers) < 2:
+        return product
+    rest = [factor for factor in product.args if factor not in powers]
+    return sp.Mul(*rest, sp.exp(sp.Add(*[power.as_base_exp()[1] for power in powers])))
 
 
 def _terms(e: Expr) -> int:

@@ -22,7 +22,7 @@ from boundcalc._symbolic.limit import NoFormulaError
 from boundcalc._symbolic.naming import Naming
 from boundcalc._symbolic.notation import ONE, ZERO, Expr
 from boundcalc._symbolic.solution import Defined, Least, least
-from boundcalc._symbolic.tidy import shortest
+from boundcalc._symbolic.tidy import shared_factors, shortest
 from boundcalc._symbolic.translate import Translator
 from boundcalc._symbolic.typeset import Part
 
@@ -85,8 +85,14 @@ class Influences:
 
     def halves(self, node: Node) -> Halves:
         between = expect(node, self.phase1)
+        direct = self.formula(between), self.formula(node - between)
         by_means = self.naming.by_means(self.formula(node))
-        return by_means or (self.formula(between), self.formula(node - between))
+        if by_means is None:
+            return direct
+        first, second = [
+            shortest(*map(self.naming.short, p)) for p in zip(by_means, direct, strict=True)
+        ]
+        return first, second
 
     def whole(self, node: Node) -> Expr:
         """In one piece, unless its halves are much shorter."""
@@ -176,7 +182,7 @@ class Influences:
     def direction(self) -> tuple[sp.Matrix, Expr]:
         """The full-data scores as a vector z times the factors that they all share."""
         scores = [self.naming.short(self.formula(score)) for score in self.full.scores]
-        common = sp.Mul(*set.intersection(*[set(sp.Mul.make_args(score)) for score in scores]))
+        common = sp.Mul(*shared_factors(scores))
         return sp.Matrix([self.tidy(score / common) for score in scores]), common
 
     @property

@@ -1,9 +1,11 @@
 """A time limit on symbolic work that needs no signals, and so holds on any thread and system."""
 
 import ctypes
+import sys
 import threading
 import time
 from collections.abc import Callable
+from functools import cache
 from typing import Any, TypeVar
 
 from boundcalc._errors import InputError
@@ -73,9 +75,17 @@ class Deadline:
         return value
 
 
+@cache
+def _silence_lost_stops() -> None:
+    """A stop that lands in a finaliser is lost and sent again. Python need not report it."""
+    report = sys.unraisablehook
+    sys.unraisablehook = lambda lost: None if lost.exc_type is _Stop else report(lost)
+
+
 def _stop(worker: threading.Thread) -> None:
     end = time.monotonic() + _GRACE
     while worker.is_alive() and worker.ident and time.monotonic() < end:
+        _silence_lost_stops()
         ctypes.pythonapi.PyThreadState_SetAsyncExc(
             ctypes.c_ulong(worker.ident), ctypes.py_object(_Stop)
         )

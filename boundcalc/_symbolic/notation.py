@@ -210,6 +210,8 @@ def size(expr: sp.Basic) -> float:
     if expr.is_Pow and expr.base.is_Add and expr.exp.is_negative:
         stacked = sum(term.as_numer_denom()[1] != 1 for term in expr.base.args)
         return 1.5 * stacked + sum(map(size, expr.args))
+    if expr.is_Pow and expr.exp.is_Integer and expr.exp > 1:
+        return 1.2 + size(expr.base)
     own = 0.6 * len(expr.args) if is_sum(expr) else 0 if expr.is_Mul or expr.is_Pow else 1
     return own + sum(map(size, expr.args))
 

@@ -133,8 +133,7 @@ class Least:
 
     def _added(self, parts: Sequence[Expr]) -> Expr:
         """The parts stay apart, since each has a meaning, unless together they are far shorter."""
-        parts = [part for part in parts if part != 0]
-        apart = parts[0] if len(parts) == 1 else sp.Add(*parts)
+        apart = self.formula.tidy.joined(*parts)
         together = self._tidied(apart)
         return together if size(together) < 0.8 * size(apart) else apart
 

@@ -1,12 +1,12 @@
 """Of several ways to write a formula, the shortest."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import sympy as sp
 
 from boundcalc._errors import BoundcalcError
 from boundcalc._symbolic import notation as n
-from boundcalc._symbolic.fractions import Mask, cancelled
+from boundcalc._symbolic.fractions import Mask, cancelled, merged
 from boundcalc._symbolic.limit import NoFormulaError
 from boundcalc._symbolic.notation import ONE, Expr
 from boundcalc._symbolic.regime import Regime
@@ -21,6 +21,10 @@ Name = tuple[Expr, Expr]  # a symbol, and the formula that it stands for
 def shortest(*forms: Expr) -> Expr:
     """The earlier form wins unless a later one is clearly shorter."""
     return min(enumerate(forms), key=lambda pair: n.size(pair[1]) + pair[0] / 100)[1]
+
+
+def shared_factors(exprs: Iterable[Expr]) -> set[Expr]:
+    return set.intersection(*[set(sp.Mul.make_args(e)) for e in exprs]) - {-ONE}
 
 
 class Tidier:
@@ -43,6 +47,8 @@ class Tidier:
         """With each name brought in where it makes the formula shorter."""
         e = self(e)
         for symbol, formula in names:
+            if not n.random_in(formula) <= e.free_symbols:
+                continue
             forms = [e.xreplace({formula: symbol}), e.xreplace({-formula: -symbol})]
             parts = formula.free_symbols | formula.atoms(n.Atomic)
             for part in sorted(filter(e.has, parts), key=sp.default_sort_key):
@@ -50,7 +56,10 @@ class Tidier:
                 if line and line[1] != 0 and not part.is_Dummy and n.size(e) < _MAX_RENAMED:
                     forms.append(e.xreplace({part: (symbol - line[0]) / line[1]}))
             allowed = e.free_symbols | {symbol}
-            tidied = [self(form) for form in forms if form != e]
+            longest = max(n.size(e), n.size(cancelled(e)))
+            tidied = [
+                self(f) for f in forms if f != e and min(n.size(f), n.size(cancelled(f))) < longest
+            ]
             e = shortest(e, *[form for form in tidied if form.free_symbols <= allowed])
         return e
 
@@ -59,9 +68,9 @@ class Tidier:
         terms = [part for part in parts if part != 0]
         if len(terms) < 2:
             return terms[0] if terms else n.ZERO
-        shared = set.intersection(*[set(sp.Mul.make_args(term)) for term in terms])
-        common = sp.Mul(*[factor for factor in shared if not factor.is_Rational])
-        return sp.Mul(common, n.InOrder(*[term / common for term in terms]))
+        shared = shared_factors(terms)
+        rest = [sp.Mul(*[f for f in sp.Mul.make_args(term) if f not in shared]) for term in terms]
+        return sp.Mul(*shared, n.InOrder(*rest))
 
     def _inside(self, e: Expr) -> Expr:
         """With the arguments of every function tidied."""
@@ -100,7 +109,7 @@ class Tidier:
             yield sp.Mul(*[self(base) ** power for base, power in powers])
             return
         yield sp.Add(*map(self, e.args))
-        shared = sp.Mul(*set.intersection(*[set(sp.Mul.make_args(term)) for term in e.args]))
+        shared = sp.Mul(*shared_factors(e.args))
         if not shared.is_Rational:
             yield shared * self(sp.Add(*[term / shared for term in e.args]))
         keys = n.random_in(e) or {f for f in e.atoms(sp.Function, n.Atomic) if not f.is_number}
@@ -119,7 +128,7 @@ class Tidier:
     def _by_level(self, e: Expr) -> Iterator[Expr]:
         """Several choices by the levels of one variable, as one."""
         tests = [w.args[0] for w in e.atoms(n.Where) if isinstance(w.args[0], n.Equal)]
-        if len(tests) > 1 and not e.has(n.Expectation):
+        if tests and not e.has(n.Expectation):
             test = min(tests, key=sp.default_sort_key)
             x, value = test.args
             if isinstance(x, n.Random):
@@ -129,7 +138,7 @@ class Tidier:
         """Each bracket with the sign that reads best."""
         if not (e.is_Mul or e.is_Pow):
             return e
-        scale, factors, free, exponents = ONE, [], [], []
+        scale, factors, free = ONE, [], []
         for factor in sp.Mul.make_args(e):
             base, power = factor.args if factor.is_Pow else (factor, ONE)
             if base.is_Add and power.is_Integer:
@@ -138,14 +147,12 @@ class Tidier:
                 free += [len(factors)] * bool(not way and power.is_odd)
             if factor.is_Rational:
                 scale *= factor
-            elif isinstance(factor, sp.exp) or factor is sp.E:
-                exponents.append(factor.as_base_exp()[1])
             else:
                 factors.append((base, power))
         if scale < 0 and free:
             base, power = factors[free[0]]
             factors[free[0]], scale = (-base, power), -scale
-        rest = sp.Mul(*[base**power for base, power in factors], sp.exp(sp.Add(*exponents)))
+        rest = merged(sp.Mul(*[base**power for base, power in factors]))
         if rest.is_Add and abs(scale) != 1:
             return sp.Mul(scale, rest, evaluate=False)
         return scale * rest

@@ -138,7 +138,7 @@ class _Text:
                 (below if _negative(power) else above).append(
                     (base, abs(power.as_coeff_Mul()[0]) * power.as_coeff_Mul()[1])
                 )
-        decimal = _decimal(abs(scale)) if not below or scale.q > 10 else None
+        decimal = _decimal(abs(scale)) if not below or scale.q % 5 == 0 else None
         top = [decimal] if decimal else [str(abs(scale.p))] * (abs(scale.p) != 1 or not above)
         bottom = [] if decimal else [str(scale.q)] * (scale.q != 1)
         return self.fraction(top, above, bottom, below)

@@ -15,7 +15,7 @@ from boundcalc._symbolic.bound_formulas import BoundFormulas
 from boundcalc._symbolic.influences import Influences, Shown, shown
 from boundcalc._symbolic.notation import Expr
 from boundcalc._symbolic.solution import Defined, Least
-from boundcalc._symbolic.tidy import shortest
+from boundcalc._symbolic.tidy import shared_factors, shortest
 from boundcalc._symbolic.translate import Translator
 from boundcalc._symbolic.typeset import Part, line, number
 
@@ -42,8 +42,8 @@ class Workings(Influences):
 
     def _scaled(self, matrix: sp.Matrix) -> list[Part]:
         """With the factors that its entries share in front."""
-        factors = [{f for f in sp.Mul.make_args(e) if not f.is_Rational} for e in matrix if e != 0]
-        common = sp.Mul(*set.intersection(*factors))
+        shared = shared_factors(e for e in matrix if e != 0)
+        common = sp.Mul(*[factor for factor in shared if not factor.is_Rational])
         if common == 1:
             return [matrix]
         rest = matrix.applyfunc(lambda e: self.tidy(e / common))
