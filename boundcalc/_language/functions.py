@@ -25,6 +25,7 @@ class Function:
 
     values: Callable[..., Any]
     partials: Callable[..., Sequence[Node | None]] | None = None
+    cost: int = 0  # operations for one value, where that is many
 
 
 def exp(x: Operand) -> Node:
@@ -84,7 +85,9 @@ def _pick(position: Array, *choices: Array) -> Array:
     return np.select([position == k for k in range(len(choices))], choices, np.nan)
 
 
-def _from_either_tail(lower: Callable[..., Array], upper: Callable[..., Array]) -> Function:
+def _from_either_tail(
+    lower: Callable[..., Array], upper: Callable[..., Array], cost: int
+) -> Function:
     """A quantile from (shapes, u, 1 − u), by whichever probability has kept its digits."""
 
     def values(*args: Array) -> Array:
@@ -94,7 +97,7 @@ def _from_either_tail(lower: Callable[..., Array], upper: Callable[..., Array]) 
         result[~low] = upper(*[shape[~low] for shape in shapes], s[~low])
         return result
 
-    return Function(values)
+    return Function(values, cost=cost)
 
 
 def _step_partials(a: Node, b: Node) -> list[Node]:
@@ -121,6 +124,8 @@ FUNCTIONS: dict[str, Function] = {
     "expm1": Function(np.expm1, lambda x: [exp(x)]),
     "log": Function(np.log, lambda x: [1 / x]),
     "log1p": Function(np.log1p, lambda x: [1 / (1 + x)]),
+    # log x from x and x − 1, by whichever has kept its digits.
+    "log_beside_1": Function(lambda x, rest: np.where(abs(rest) < 0.5, np.log1p(rest), np.log(x))),
     "pow": Function(np.power, lambda a, b: [b * a ** (b - 1), a**b * log(a)]),
     "sin": Function(np.sin, lambda x: [call("cos", x)]),
     "cos": Function(np.cos, lambda x: [-call("sin", x)]),
@@ -159,9 +164,9 @@ FUNCTIONS: dict[str, Function] = {
     "betainc": Function(special.betainc, lambda a, b, x: [None, None, _beta_density(a, b, x)]),
     "betaincc": Function(special.betaincc, lambda a, b, x: [None, None, -_beta_density(a, b, x)]),
     "stdtr": Function(special.stdtr, lambda df, x: [None, _t_density(df, x)]),
-    "normal_quantile": _from_either_tail(special.ndtri, lambda s: -special.ndtri(s)),
-    "exponential_quantile": _from_either_tail(lambda u: -np.log1p(-u), lambda s: -np.log(s)),
-    "gamma_quantile": _from_either_tail(large_gamma.from_below, large_gamma.from_above),
-    "beta_quantile": _from_either_tail(special.betaincinv, special.betainccinv),
-    "t_quantile": _from_either_tail(special.stdtrit, lambda df, s: -special.stdtrit(df, s)),
+    "normal_quantile": _from_either_tail(special.ndtri, lambda s: -special.ndtri(s), 4),
+    "exponential_quantile": _from_either_tail(lambda u: -np.log1p(-u), lambda s: -np.log(s), 4),
+    "gamma_quantile": _from_either_tail(large_gamma.from_below, large_gamma.from_above, 80),
+    "beta_quantile": _from_either_tail(special.betaincinv, special.betainccinv, 200),
+    "t_quantile": _from_either_tail(special.stdtrit, lambda df, s: -special.stdtrit(df, s), 80),
 }

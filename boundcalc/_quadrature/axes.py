@@ -18,6 +18,7 @@ from boundcalc._quadrature.scope import Scope, TooCostlyError, along, reaching, 
 
 MAX_NODES = 1 << 24
 _FEW_PARENTS = 16
+_NODE_WORK = 8  # operations to place one node, besides its quantile
 _EPS = np.finfo(float).eps
 
 
@@ -110,6 +111,7 @@ def continuous_axis(
     count = len(rule.p)
     if count * edges.size > MAX_NODES:
         raise TooCostlyError
+    grid.work += _NODE_WORK * count * edges.size
     left, right = span(edges, axis, 0, -1), span(edges, axis, 1, None)
     p, q, weights = [along(np.tile(a, panels), axis) for a in (rule.p, rule.q, rule.weights)]
 

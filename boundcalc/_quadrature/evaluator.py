@@ -132,7 +132,10 @@ class Evaluator:
     def _call(self, node: Call, scope: Scope) -> Array:
         if node.name == "log" and (stable := stable_form(node)):
             return self.evaluate(stable, scope)
-        return FUNCTIONS[node.name].values(*[self.evaluate(arg, scope) for arg in node.args])
+        function = FUNCTIONS[node.name]
+        value = function.values(*[self.evaluate(arg, scope) for arg in node.args])
+        self.work += function.cost * value.size
+        return value
 
     def _lookup(self, node: Lookup, scope: Scope) -> Array:
         return node.table.at([self.evaluate(arg, scope) for arg in node.args])

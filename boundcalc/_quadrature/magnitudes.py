@@ -148,6 +148,7 @@ _RULES: dict[str, Callable[..., Magnitude]] = {
     "Phi": _exponential(special.log_ndtr, 2),
     "log": _log,
     "log1p": _near_zero("log1p", lambda x: _log(added([UNIT, x]))),
+    "log_beside_1": lambda x, rest: chosen(rest.log < -1, _RULES["log1p"](rest), _log(x)),
     "expm1": _near_zero("expm1", lambda x: added([_exp(x), UNIT.negated()])),
     "pow": lambda a, b: _exp(multiplied([(b, 1), (_log(a), 1)])),
     "abs": lambda x: x._replace(sign=abs(x.sign)),

@@ -20,7 +20,7 @@ def stable_form(node: Sum | Call) -> Node | None:
     first = node.args[0] if node.args else None
     if isinstance(node, Call):
         near_one = node.name == "log" and isinstance(first, Sum) and first.constant == 1
-        return call("log1p", node.args[0] - 1) if near_one else None
+        return call("log_beside_1", *node.args, node.args[0] - 1) if near_one else None
     if len(node.args) > 1 or node.constant != -node.data[1][0]:
         return None
     if isinstance(first, Call) and first.name in _COMPLEMENTS:

@@ -90,16 +90,18 @@ _CODE = (
 )
 _LEAVES = ["X", "X", "X", "Y", "H", "a", "0", "1", "2", "0.5", "-1", "PI", "rho[H]", "rho[1]"]
 _ODD_LEAVES = ["1e308", "1e-308", "1e6", "'A'", "''", "rho", "b", "[1, 2]", "pi", "1e30"]
+_SIGNS = ["+", "+", "-", "*", "*", "/", "^", "<", ">=", "==", "!=", "and", "or"]
+_UNARY = ["exp", "log", "sqrt", "abs", "sin", "cos", "tan", "tanh", "expit", "logit", "Phi"]
 _FORMS = [
-    *[f"({{}} {sign} {{}})" for sign in ["+", "+", "-", "*", "*", "/", "^", "<", ">=", "==", "!=", "and", "or"]],
-    *[f"{name}({{}})" for name in ["exp", "log", "sqrt", "abs", "sin", "cos", "tan", "tanh", "expit", "logit", "Phi"]],
+    *[f"({{}} {sign} {{}})" for sign in _SIGNS],
+    *[name + "({})" for name in _UNARY],
     *["min({}, {})", "max({}, {})", "where({}, {}, {})", "(not {})", "-{}", "probit({})"],
     *["E[{}]", "E[{} | {}]", "P[{}]", "Var[{}]", "Corr[{}, {}]", "Quantile[{}, 0.3]", "rho[{}]"],
 ]
 _LAWS = [
-    *[f"{name}({{}})" for name in ["Exponential", "StudentT", "Bernoulli", "Poisson", "ChiSquared"]],
-    *[f"{name}({{}}, {{}})" for name in ["Normal", "LogNormal", "Uniform", "Gamma", "Beta", "Pareto"]],
-    *[f"{name}({{}}, {{}})" for name in ["Weibull", "Laplace", "Binomial", "NegativeBinomial"]],
+    *[name + "({})" for name in ["Exponential", "StudentT", "Bernoulli", "Poisson", "ChiSquared"]],
+    *[name + "({}, {})" for name in ["Normal", "LogNormal", "Uniform", "Gamma", "Beta", "Pareto"]],
+    *[name + "({}, {})" for name in ["Weibull", "Laplace", "Binomial", "NegativeBinomial"]],
     *["Categorical([{}, {}])", "Categorical([0.5, 0.5], [{}, {}])", "Normal({}, variance={})"],
 ]
 _SCRAPS = [
@@ -113,7 +115,12 @@ _VALUES = [
     *[[], {}, [[]], [None], [0, 1], [3, 30], ["X", "X"], {"A": 1, "B": 2}, {"1": 5, "2": 5}],
     *[{"mean": "X", "sd": 1}, {"mean": {}}, ["E[Y | X] = g(X)"], ["E[Y - a] = 0", "variance(Y)"]],
 ]
-_KEYS = ["n", "fraction", "pi", "measure", "strata", "psu", "psu_size", "take", "psu_pi", "unit_pi", "draws", "draw_rate", "kind", "sd", "family", "text", "sheet", "header_row", "last_row", "separator", "decimal", "encoding", "size", "format", "frame", "model", "rules", "assume", "unknown", "X", "Y", "a", "é.é"]
+_KEYS = [
+    *["n", "fraction", "pi", "measure", "strata", "psu", "psu_size", "take", "psu_pi", "unit_pi"],
+    *["draws", "draw_rate", "kind", "sd", "family", "text", "sheet", "header_row", "last_row"],
+    *["separator", "decimal", "encoding", "size", "format", "frame", "model", "rules", "assume"],
+    *["unknown", "X", "Y", "a", "é.é"],
+]
 
 
 def expression(rng: Random, depth: int) -> str:
