@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 time_limit_option = click.option(
     "--time-limit",
     type=float,
-    default=10.0,
+    default=15.0,
     show_default=True,
     metavar="SECONDS",
     help="The most time to spend on formulas.",

@@ -1,5 +1,6 @@
 """Any Unicode text as ASCII LaTeX that pdflatex sets with its standard fonts."""
 
+import re
 import unicodedata
 
 from boundcalc._output.cells import one_line
@@ -39,6 +40,13 @@ _MATH = {
     "⁄": "/",
     "′": r"{}^{\prime}",
 }
+# Signs that plain text can only spell out.
+_NOTATION = {
+    "Σ_F": r"\Sigma_{F}", "Σ_sp": r"\Sigma_{\mathrm{sp}}", "Σ_fp": r"\Sigma_{\mathrm{fp}}",
+    "φ^F": r"\phi^{F}", "φ^obs": r"\phi^{\mathrm{obs}}", "φ⁰": r"\phi^{0}", "π*": r"\pi^{*}",
+    " ~ ": r"{}\sim{}",
+}  # fmt: skip
+_NOTATION_FOUND = re.compile(r"((?:Σ_(?:F|sp|fp)|φ\^(?:F|obs))\b|φ⁰|π\*(?=[ .,:]|$)| ~ )")
 # Combining marks: the command in text, and the one in a formula.
 _ACCENTS = {
     "\u0300": ("`", "grave"), "\u0301": ("'", "acute"), "\u0302": ("^", "hat"),
@@ -51,7 +59,12 @@ _ACCENTS = {
 
 def latex_text(text: str) -> str:
     """Plain text for use outside a formula; inside one, wrap it in \\text{…}."""
-    return "".join(map(_cluster, _clusters(one_line(text))))
+    return "".join(
+        rf"\ensuremath{{{_NOTATION[part]}}}"
+        if part in _NOTATION
+        else "".join(map(_cluster, _clusters(part)))
+        for part in _NOTATION_FOUND.split(one_line(text))
+    )
 
 
 def latex_math(latex: str) -> str:

@@ -106,6 +106,7 @@ class Averages:
         upstream = ancestry(v for x in fixed for v in self.formula.leaves[x].variables)
         if kind is n.Expectation and f.is_Pow and f.exp == 2 and f.base.has(n.Expectation):
             centre, rest = f.base.as_independent(*xs, as_Add=True)
-            if rest != 0 and -centre == self.standing(rest, hidden):
+            own = self._towered(rest, *hidden) if len(hidden) == 1 else self.standing(rest, hidden)
+            if own == -centre.xreplace({x: n.Bound(x.name, real=True) for x in xs}):
                 f, kind = rest, n.Variance
         return kind.of(f, xs, fixed, bool(upstream & hidden))

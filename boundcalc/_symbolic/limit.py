@@ -12,7 +12,7 @@ from boundcalc._errors import InputError
 from boundcalc._input.section import as_number
 
 T = TypeVar("T")
-TIME_LIMIT = 10.0
+TIME_LIMIT = 15.0
 _POLL = 0.05
 _GRACE = 1.0
 

@@ -47,7 +47,7 @@ def of_target(sign: Formula, names: Sequence[str], *positions: int) -> Formula:
 
 def inverse(symbol: Expr) -> Formula:
     own = line(symbol)
-    return Formula(f"{own.text}⁻¹", f"{{{own.latex}}}^{{-1}}")
+    return Formula(f"{own.text}⁻¹", f"{own.latex}^{{-1}}")
 
 
 def transposed(part: Part) -> Formula:

@@ -273,12 +273,16 @@ class _Latex(_Text):
         if not bottom and not below:
             return self._factors(top, above)
         # Sums and fractions stand beside a fraction, as in (δ/π)(Y − m), rather than on it.
+        weighted = any(base == n.Own("δ", real=True) for base, _ in above)
+        crowded = len(above) + len(top) > 1
         beside = [
-            f for f in above if f[0].is_Add and len(above) + len(top) > 1 and n.size(f[0]) > 4
+            (base, power)
+            for base, power in above
+            if isinstance(base, n.InOrder)
+            or (base.is_Add and crowded and (weighted or n.size(base) > 6))
         ]
         kept = [factor for factor in above if factor not in beside]
-        if not kept and not top:
-            kept, beside = above, []
+        top = top or ["1"] * (not kept)
         upper, lower = [
             self.show(factors[0][0])
             if not numbers and [power for _, power in factors] == [1]
