@@ -7,21 +7,57 @@ from boundcalc._errors import BoundcalcError, InputError, NoAnswerError
 
 if TYPE_CHECKING:
     from boundcalc._bounds.result import Bounds
+    from boundcalc._planning.allocation import Allocation
+    from boundcalc._planning.fit import Fit
+    from boundcalc._planning.optimum import Optimum
+    from boundcalc._planning.plan import Plan
+    from boundcalc._planning.sweep import Sweep
+    from boundcalc._sampler.estimates import Estimates
+    from boundcalc._sampler.sample import Sample
+    from boundcalc._sampler.simulation import Simulation
     from boundcalc._study import Study
+    from boundcalc._study.overview import Overview
+    from boundcalc._symbolic.derivation import Derivation
+    from boundcalc._symbolic.exact import Exact
+    from boundcalc._symbolic.verdicts import Check
 
 __all__ = [
+    "Allocation",
     "BoundcalcError",
     "Bounds",
+    "Check",
+    "Derivation",
+    "Estimates",
+    "Exact",
+    "Fit",
     "InputError",
     "NoAnswerError",
+    "Optimum",
+    "Overview",
+    "Plan",
+    "Sample",
+    "Simulation",
     "Study",
+    "Sweep",
 ]
 __version__ = "0.1.0"
 
 # Imported on first use, so that `boundcalc --help` starts at once.
 _HOMES = {
+    "Allocation": "_planning.allocation",
     "Bounds": "_bounds.result",
+    "Check": "_symbolic.verdicts",
+    "Derivation": "_symbolic.derivation",
+    "Estimates": "_sampler.estimates",
+    "Exact": "_symbolic.exact",
+    "Fit": "_planning.fit",
+    "Optimum": "_planning.optimum",
+    "Overview": "_study.overview",
+    "Plan": "_planning.plan",
+    "Sample": "_sampler.sample",
+    "Simulation": "_sampler.simulation",
     "Study": "_study",
+    "Sweep": "_planning.sweep",
 }
 
 

@@ -95,7 +95,7 @@ def bounds_table(bounds: Bounds) -> Table:
     # A true value of 0 would otherwise show its rounding error.
     noise = abs(bounds.values) < 1e-12 * np.sqrt(np.diag(bounds.sigma_sp))
     columns["value"] = np.where(noise, 0.0, bounds.values)
-    return _table(columns, 7 if open_bracket else digits(bounds.rel_error))
+    return table_of(columns, 7 if open_bracket else digits(bounds.rel_error))
 
 
 def standard_error_blocks(bounds: Bounds) -> list[Block]:
@@ -113,7 +113,7 @@ def standard_error_blocks(bounds: Bounds) -> list[Block]:
     if usual:
         words += f" Conventional: {usual.estimator}."
     shown = min(5, digits(max(bounds.rel_error, usual.rel_error if usual else 0)))
-    return [*([_table(columns, shown)] if len(columns) > 1 else []), Paragraph(words)]
+    return [*([table_of(columns, shown)] if len(columns) > 1 else []), Paragraph(words)]
 
 
 def accuracy_line(bounds: Bounds) -> Paragraph:
@@ -127,6 +127,6 @@ def accuracy_line(bounds: Bounds) -> Paragraph:
     return Paragraph(f"{sample}. {found}. Relative error at most {bounds.rel_error:.1e}.")
 
 
-def _table(columns: Mapping[str, Any], shown: int) -> Table:
+def table_of(columns: Mapping[str, Any], shown: int) -> Table:
     cells: list[list[Cell]] = [np.asarray(column).tolist() for column in columns.values()]
     return Table(list(columns), list(zip(*cells, strict=True)), shown)

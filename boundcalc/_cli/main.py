@@ -9,9 +9,10 @@ import click
 from boundcalc import __version__
 from boundcalc._cli import planning, sampling, symbolic
 from boundcalc._cli.bounds import bounds
+from boundcalc._cli.overview import run
 from boundcalc._errors import BoundcalcError, NoAnswerError
 
-_VERBS = [bounds, *planning.VERBS, *sampling.VERBS, *symbolic.VERBS]
+_VERBS = [run, bounds, *planning.VERBS, *sampling.VERBS, *symbolic.VERBS]
 
 
 class _Command(click.Group):

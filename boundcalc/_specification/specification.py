@@ -142,6 +142,7 @@ def _frame(tables: Mapping[str, Any], source: FrameSource) -> Frame:
     names = _names([tables.get("phase1"), tables.get("phase2"), tables.get("target")])
     names += _names([model.get("assume"), *map(design.get, EXPRESSION_KEYS)])
     names += _names([optimize.get(key) for key in ("cost", "floor", "ceiling", "min_n", "max_n")])
+    names += _names(as_table(tables.get("estimate"), "[estimate]").get("covariates"))
     own = {"pi", "delta", *as_table(tables.get("target"), "[target]")}
     names += [name for name in _names(tables.get("claims")) if name not in own]
     headers = [source.resolve(name) for name in dict.fromkeys(names) if name not in declared]

@@ -1,5 +1,6 @@
 """`Study`, put together from the groups of things that can be asked of one."""
 
+from boundcalc._study.overview import Overview, overview
 from boundcalc._study.planning import Planning
 from boundcalc._study.sampling import Sampling
 from boundcalc._study.symbolic import Symbolic
@@ -12,3 +13,10 @@ class Study(Planning, Sampling, Symbolic):
     table that a study file would hold. `rules` maps a variable to a quadrature scheme with
     `points` and `weights`. A study never changes: `set` and `replace` return a new one.
     """
+
+    def run(self, *, reps: int = 400, seed: int = 1, progress: bool = False) -> Overview:
+        """The bounds, the optimal design, the plan if there is one, and a Monte Carlo check.
+
+        The check has `reps` repetitions of the oracle; 0 leaves it out.
+        """
+        return overview(self, reps, seed, progress)

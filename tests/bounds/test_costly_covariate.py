@@ -1,0 +1,98 @@
+"""Phase-1 variables that depend on phase 2, where d has no closed form."""
+
+import numpy as np
+import pytest
+from numpy.polynomial.legendre import leggauss
+from scipy import stats
+
+from boundcalc import NoAnswerError, Study
+
+
+def study(assume, pi="where(abs(Y) > 1, 0.5, 0.1)"):
+    return Study(
+        parameters={"a": 0, "b": 1},
+        phase1={"Y": "Normal(a + b*Z, 1)"},
+        phase2={"Z": "Uniform(-1, 1)"},
+        model={"assume": [assume], "unknown": ["a", "b"]},
+        target={"slope": "b"},
+        design={"kind": "poisson", "pi": pi},
+    )
+
+
+def panels(edges, order):
+    x, w = leggauss(order)
+    half = np.diff(edges)[:, None] / 2
+    return (np.array(edges[:-1])[:, None] + half * (1 + x)).ravel(), (half * w).ravel()
+
+
+def dense_bound(assume):
+    """The inverse information for the slope, with a nuisance score for every free cell."""
+    (y, wy), (z, wz) = panels([-9, -4, -1, 1, 4, 9], 12), panels([-1, 1], 10)
+    y, error = y[:, None], y[:, None] - z
+    p = wy[:, None] * wz / 2 * stats.norm.pdf(error)
+    pi = np.where(abs(y) > 1, 0.5, 0.1)
+    scores = [error * z, error, *[0 * y + (z == level) for level in z]]
+    if assume == "mean(Y)":
+        for k in range(len(z)):
+            root = np.sqrt(p[:, k])
+            free = np.linalg.svd(np.array([root, root * error[:, k]]))[2][2:] / root
+            scores += [row[:, None] * (z == z[k]) for row in free]
+    scores = np.array(scores)
+    between = (scores * p).sum(2, keepdims=True) / p.sum(1, keepdims=True)
+    seen = (pi * scores + (1 - pi) * between).reshape(len(scores), -1)
+    return np.linalg.inv((scores * p).reshape(len(scores), -1) @ seen.T)[0, 0]
+
+
+@pytest.mark.parametrize("assume", ["mean(Y)", "law(Y)"])
+def test_the_bound_matches_a_dense_solve(assume):
+    bounds = study(assume).bounds()
+    assert bounds.sigma_F[0, 0] == pytest.approx(3, rel=1e-10)
+    assert bounds.sigma_sp[0, 0] == pytest.approx(dense_bound(assume), rel=1e-8)
+    lower, upper = bounds.projection.history[0].T
+    assert np.all(np.diff(lower) >= 0) and np.all(lower <= upper)
+    assert upper[-1] - lower[-1] < 1e-10 < 1e-2 < upper[0] - lower[0]
+
+
+@pytest.mark.parametrize("basis", ["polynomial:2", "polynomial:4", "spline:5", ["Z*(Y - Z)"]])
+def test_a_fixed_basis_states_an_error_that_covers_its_bracket(basis):
+    bounds, dense = study("mean(Y)").bounds(basis=basis), dense_bound("mean(Y)")
+    assert 3 < bounds.projection.lower[0] < dense < bounds.projection.upper[0]
+    assert bounds.sigma_sp[0, 0] * (1 + bounds.rel_error) >= bounds.projection.upper[0] - 1e-12
+
+
+def test_d_solves_its_equation_between_the_nodes():
+    bounds = study("mean(Y)").bounds()
+    (y, wy), (z, wz) = panels([-9, -4, -1, 1, 4, 9], 17), panels([-1, 1], 13)
+    y, error = y[:, None], y[:, None] - z
+    p, pi = wy[:, None] * wz / 2 * stats.norm.pdf(error), np.where(abs(y) > 1, 0.5, 0.1)
+    d = bounds.d(Y=y, Z=z)[..., 0]
+    seen = pi * d + (1 - pi) * (p * d).sum(1, keepdims=True) / p.sum(1, keepdims=True)
+    # M d is a gradient: it moves at rate 1 with the slope's score, and not with any other.
+    others = [error, error**2 - 1, np.cos(z) * (error**3 - 3 * error), z**2 - 1 / 3]
+    rates = [(p * seen * score).sum() for score in (z * error, *others)]
+    assert rates == pytest.approx([1, 0, 0, 0, 0], abs=1e-5)
+
+
+def test_three_continuous_variables():
+    """With π constant and every law normal, the bound is that of a normal likelihood."""
+    bounds = Study(
+        parameters={"a": 0, "b": 1, "c": 0.5, "s": 1, "m": 0, "k": 0.5, "t": 1},
+        phase1={"Y": "Normal(a + b*Z + c*X, s)", "X": "Normal(0, 1)"},
+        phase2={"Z": "Normal(m + k*X, t)"},
+        model={"assume": ["law(Y)", "law(Z)"], "unknown": list("abcsmkt")},
+        target={"slope": "b"},
+        design={"kind": "poisson", "pi": 0.3},
+    ).bounds(accuracy=1e-6)
+    # The slope and the two SDs enter only the covariance of (Y, Z) given X, and that of Y alone.
+    precision = np.linalg.inv([[2, 1], [1, 1]])
+    moves = np.array([[[2, 1], [1, 0]], [[2, 0], [0, 0]], [[2, 2], [2, 2]]])
+    both = np.einsum("ab,jbc,cd,kda->jk", precision, moves, precision, moves) / 2
+    alone = np.outer(moves[:, 0, 0], moves[:, 0, 0]) / 8
+    expected = np.linalg.inv(0.3 * both + 0.7 * alone)[0, 0]
+    assert bounds.rel_error < 1e-6
+    assert bounds.sigma_sp[0, 0] == pytest.approx(expected, rel=max(bounds.rel_error, 1e-12))
+
+
+def test_a_pi_that_vanishes_too_fast_is_refused():
+    with pytest.raises(NoAnswerError, match="infinite"):
+        study("mean(Y)", "exp(-Y^2)").bounds()

@@ -1,0 +1,52 @@
+"""The limiting π of each design, and the conventional estimator's variance under it."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from boundcalc import Study
+
+SIZE = np.array([1.0, 1, 2, 2, 3, 3, 4, 40] * 25)
+GROUP = np.array(["a", "b"] * 100)
+FRAME = pd.DataFrame({"size": SIZE, "group": GROUP})
+BY_GROUP = np.where(GROUP == "a", 0.1, 0.25)
+STRATIFIED = {"strata": "group", "pi": "where(group == 'a', 0.1, 0.25)"}
+# The 25 largest units are taken for certain, and the other 35 draws are shared by size.
+CAPPED = np.where(SIZE == 40, 1, 35 * SIZE / SIZE[SIZE < 40].sum())
+
+
+def bounds(design):
+    y = {"mean": "5 + size", "variance": "size"}
+    return Study(frame=FRAME, phase2={"Y": y}, target={"mu": "E[Y]"}, design=design).bounds()
+
+
+@pytest.mark.parametrize(
+    ("design", "pi"),
+    [
+        ({"kind": "poisson", "pi": "size/50"}, SIZE / 50),
+        ({"kind": "srswor", "n": 50}, np.full(200, 0.25)),
+        ({"kind": "stratified", "strata": "group", "n": {"b": 25, "a": 10}}, BY_GROUP),
+        ({"kind": "cluster", "psu_size": 5, **STRATIFIED}, BY_GROUP),
+        ({"kind": "pps", "measure": "size", "draws": 60}, 1 - np.exp(-0.3 * SIZE / SIZE.mean())),
+        ({"kind": "rejective", "measure": "size", "n": 60}, CAPPED),
+        ({"kind": "two_stage", "psu_size": [4, 8], "take": 2, **STRATIFIED}, BY_GROUP),
+    ],
+    ids=lambda value: value["kind"] if isinstance(value, dict) else "",
+)
+def test_a_design_enters_through_its_limiting_pi(design, pi):
+    found = bounds(design)
+    assert found.pi(FRAME) == pytest.approx(pi, rel=1e-10)
+    assert found.fraction == pytest.approx(pi.mean(), rel=1e-10)
+    assert found.sigma_fp[0, 0] == pytest.approx(np.mean((1 / pi - 1) * SIZE), rel=1e-10)
+    assert found.se_sp == pytest.approx([np.sqrt((SIZE.var() + np.mean(SIZE / pi)) / 200)])
+    clustered = design["kind"] in ("cluster", "two_stage")
+    assert any("independent" in note for note in found.notes) == clustered
+
+
+def test_horvitz_thompson_under_poisson_and_stratified_sampling():
+    poisson = bounds({"kind": "poisson", "pi": STRATIFIED["pi"]}).conventional
+    odds, mean = 1 / BY_GROUP - 1, 5 + SIZE
+    assert poisson.sigma_fp[0, 0] == pytest.approx(np.mean(odds * (mean**2 + SIZE)))
+    centred = mean - pd.Series(mean).groupby(GROUP).transform("mean").to_numpy()
+    stratified = bounds({"kind": "stratified", **STRATIFIED}).conventional
+    assert stratified.sigma_fp[0, 0] == pytest.approx(np.mean(odds * (centred**2 + SIZE)))
