@@ -56,12 +56,13 @@ class Attempts(Generic[Source]):
     @property
     def conditions(self) -> list[Expr]:
         found = [c for formula in self.translators for c in formula.regime.conditions]
-        return [c for c in dict.fromkeys(found) if not c.has(sp.Dummy) and not c.is_nonnegative]
+        found = [c for c in dict.fromkeys(found) if not c.has(sp.Dummy) and not c.is_nonnegative]
+        return [c for c in found if not any((c - other).is_positive for other in found)]
 
 
 def condition_notes(attempts: Attempts[Source]) -> list[str]:
     notes = []
-    if conditions := [f"{line(condition).text} ≥ 0" for condition in attempts.conditions]:
+    if conditions := [f"{line(condition).text} > 0" for condition in attempts.conditions]:
         notes.append(f"The formulas hold where {' and '.join(conditions)}.")
     design = attempts.spec.design
     if design.measure and design.kind != "pps" and attempts.translators[0].kept:

@@ -11,7 +11,7 @@ import sympy as sp
 from boundcalc._language.algebra import coefficients
 from boundcalc._language.graph import Node, call, substitute
 from boundcalc._population.integrals import Integral
-from boundcalc._population.variables import Variable, ancestry, in_order
+from boundcalc._population.variables import Transformed, Variable, ancestry, in_order
 from boundcalc._specification.unspecified import Unspecified
 from boundcalc._symbolic import notation as n
 from boundcalc._symbolic.fractions import cancelled, with_odds
@@ -76,11 +76,17 @@ class Averages:
         """Denominators that no rule can take may yet cancel."""
         if not f.has(*self._symbols([variable])):
             return f
+        regime = self.formula.regime
+        # What the law itself takes for granted must outlast an attempt that fails.
+        for arg in () if isinstance(variable.law, Unspecified | Transformed) else variable.law.args:
+            self.formula(arg)
         for form in (lambda: f, lambda: cancelled(with_odds(f))) * self.formula.style.integrate:
+            before = dict(regime.conditions)
             with suppress(NoFormulaError):
                 found = self.means.mean(form(), variable)
                 if not found.has(sp.nan, sp.zoo, sp.oo, -sp.oo):
                     return found
+            regime.conditions = before
         return None
 
     def _towered(self, f: Expr, variable: Variable) -> Expr:

@@ -143,7 +143,7 @@ def exact(spec: Specification, keep: Sequence[Any], deadline: Deadline) -> Exact
     return Exact(
         targets=tuple(spec.names),
         **public,
-        conditions=tuple(n.plain(c, symbols) >= 0 for c in attempts.conditions),
+        conditions=tuple(n.plain(c, symbols) > 0 for c in attempts.conditions),
         bounds=None if trials.is_abstract(spec) else settings[0],
         notes=(*condition_notes(attempts), *notes),
         _spec=spec,

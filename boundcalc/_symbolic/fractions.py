@@ -127,6 +127,20 @@ def cancelled(e: Expr) -> Expr:
     return e
 
 
+@lru_cache(4096)
+def factored(e: Expr) -> Expr:
+    mask = Mask(e)
+    masked = mask.on(e)
+    if not mask.parts:
+        return e
+    ratio = _fraction(masked, _field(len(mask.parts)))
+    (above, tops), (below, bottoms) = ratio.numer.factor_list(), ratio.denom.factor_list()
+    powers = [*tops, *[(factor, -power) for factor, power in bottoms]]
+    factors = [mask.off(factor.as_expr()) ** power for factor, power in powers]
+    scale, rest = sp.Rational(int(above), int(below)), sp.Mul(*factors)
+    return sp.Mul(scale, rest, evaluate=not rest.is_Add or scale == 1)
+
+
 def with_odds(e: Expr) -> Expr:
     return e.replace(n.Expit, lambda u: 1 / (1 + sp.exp(-u)))
 

@@ -1,6 +1,7 @@
 """The mean of a formula over one variable, by finite sums and moment rules."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -40,8 +41,10 @@ class Means:
             return f
         if law.levels:
             levels = [(self.formula(value), self.formula(p)) for value, p in law.levels]
-            return _by_term(f, x, lambda t: sp.Add(*[p * t.xreplace({x: v}) for v, p in levels]))
-        if any(e.has(x) for e in f.atoms(n.Atomic)) and not isinstance(law, Unspecified):
+            return _by_term(f, x, partial(_over_levels, x, levels))
+        if any(e.has(x) for e in f.atoms(n.Expectation, n.Open)) and not isinstance(
+            law, Unspecified
+        ):
             raise NoFormulaError("no rule gives an integral")
         if isinstance(law, Transformed):
             assert isinstance(law.args[0], Variable)
@@ -81,7 +84,8 @@ class Means:
         def mean(term: Expr) -> Expr:
             if (found := self._by_rule(law, args, kernel(term, x), x, limits)) is not None:
                 return found
-            return self.primitives.integral(term * self.density(law, variable), x, limits)
+            found = self.primitives.integral(term * self.density(law, variable), x, limits)
+            return sp.powsimp(sp.expand_mul(found, deep=False), combine="exp")
 
         return _by_term(f, x, mean)
 
@@ -98,7 +102,15 @@ class Means:
                 Kernel(sp.Integer(k.logs), 0, k.power), x, *args, limits=(low, high)
             )
         if k.logs:
-            return None
+            # A logarithm is a derivative in the power.
+            s = sp.Dummy(positive=True)
+            whole = limits in ((0, sp.oo), (0, 1)) and k.power.is_nonnegative
+            found = (
+                self._by_rule(law, args, replace(k, power=k.power + s, logs=0), x, limits)
+                if whole
+                else None
+            )
+            return None if found is None else found.diff(s, k.logs).subs(s, 0)
         if isinstance(law, c.Gamma):
             shape, scale = args
             stretch = 1 - k.linear * scale
@@ -241,6 +253,11 @@ def _stays_short(term: Expr, columns: list[Expr]) -> bool:
         if not polynomial and stepped.has(*columns):
             return False
     return True
+
+
+def _over_levels(x: Expr, levels: list[tuple[Expr, Expr]], term: Expr) -> Expr:
+    """Probabilities that are kept as symbols still sum to 1."""
+    return ONE if term == 1 else sp.Add(*[p * term.xreplace({x: value}) for value, p in levels])
 
 
 def _by_term(f: Expr, x: Expr, mean: Callable[[Expr], Expr]) -> Expr:

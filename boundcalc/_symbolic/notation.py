@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from fractions import Fraction
+from functools import lru_cache
 from typing import Any, ClassVar
 
 import sympy as sp
@@ -112,7 +113,9 @@ class _Sigmoid(_Real):
 
 
 class Phi(_Sigmoid):
-    pass
+    @classmethod
+    def eval(cls, x: Expr) -> Expr | None:
+        return x.args[0] if isinstance(x, Probit) else super().eval(x)
 
 
 class Expit(_Sigmoid):
@@ -197,6 +200,7 @@ def random_in(expr: Expr) -> set[Random]:
     return {symbol for symbol in expr.free_symbols if isinstance(symbol, Random)}
 
 
+@lru_cache(1 << 15)
 def size(expr: sp.Basic) -> float:
     """Roughly how much there is to read."""
     if expr.is_Rational:

@@ -69,6 +69,8 @@ class Readback:
             values[symbol] = n.rational(known[leaf.name])
         if expr.has(n.Atomic):
             return None
+        if any(power.exp.free_symbols for power in expr.atoms(sp.Pow)):
+            values = {symbol: sp.Float(value, 3 * _DIGITS) for symbol, value in values.items()}
         found = expr if expr.is_Rational else n.plain(expr).xreplace(values)
         found = sp.N(found, _DIGITS, maxn=400)
         if not found.is_Number or not math.isfinite(found):

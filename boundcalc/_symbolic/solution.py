@@ -18,6 +18,7 @@ from boundcalc._specification.model import Moment
 from boundcalc._symbolic.fractions import inverse
 from boundcalc._symbolic.limit import NoFormulaError
 from boundcalc._symbolic.notation import Expr, is_closed, size
+from boundcalc._symbolic.tidy import shortest
 from boundcalc._symbolic.translate import Translator
 
 
@@ -134,6 +135,7 @@ class Least:
     def _added(self, parts: Sequence[Expr]) -> Expr:
         """The parts stay apart, since each has a meaning, unless together they are far shorter."""
         apart = self.formula.tidy.joined(*parts)
+        apart = shortest(apart, sp.Add(*parts))
         together = self._tidied(apart)
         return together if size(together) < 0.8 * size(apart) else apart
 

@@ -1,19 +1,22 @@
 """Of several ways to write a formula, the shortest."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from functools import cache
 
 import sympy as sp
 
 from boundcalc._errors import BoundcalcError
 from boundcalc._symbolic import notation as n
-from boundcalc._symbolic.fractions import Mask, cancelled, merged
+from boundcalc._symbolic.fractions import cancelled, factored, merged
 from boundcalc._symbolic.limit import NoFormulaError
 from boundcalc._symbolic.notation import ONE, Expr
 from boundcalc._symbolic.regime import Regime
 from boundcalc._symbolic.terms import polynomial, separated
 
-_MAX_FACTORED = 200
+_MAX_FACTORED = 150
 _MAX_REGROUPED = 120
+_MAX_DEPTH = 4
+_MAX_APART = 8  # terms
 _MAX_RENAMED = 400
 Name = tuple[Expr, Expr]  # a symbol, and the formula that it stands for
 
@@ -33,6 +36,8 @@ class Tidier:
     def __init__(self, regime: Regime, outcomes: Sequence[Expr], binary: Sequence[Expr]) -> None:
         self.regime, self.outcomes, self.binary = regime, outcomes, binary
         self._done: dict[Expr, Expr] = {}
+        self._depth = 0
+        self._direction = cache(self._direction_of)
 
     def __call__(self, e: Expr) -> Expr:
         if not e.args:
@@ -40,7 +45,12 @@ class Tidier:
         if e not in self._done:
             self._done[e] = e  # a form that leads back to this one stops here
             inner = self._inside(e)
-            self._done[e] = shortest(*map(self._signed, self._forms(inner)))
+            self._depth += 1
+            try:
+                self._done[e] = shortest(*map(self._signed, self._forms(inner)))
+            finally:
+                self._depth -= 1
+            self._done.setdefault(self._done[e], self._done[e])
         return self._done[e]
 
     def named(self, e: Expr, names: Sequence[Name]) -> Expr:
@@ -92,15 +102,14 @@ class Tidier:
         if whole.is_Rational:
             return
         if n.size(whole) < _MAX_FACTORED:
-            mask = Mask(whole)
-            yield (factored := mask.off(sp.factor(mask.on(whole))))
-            if factored.is_Mul and n.size(factored) < _MAX_REGROUPED:
-                yield from self._regrouped(factored)
+            yield (product := factored(whole))
+            if product.is_Mul and n.size(product) < _MAX_REGROUPED and self._depth < _MAX_DEPTH:
+                yield from self._regrouped(product)
         above, below = whole.as_numer_denom()
         if not below.is_Add:
             yield sp.Add(*[term / below for term in sp.Add.make_args(above)])
         yield from self._by_level(e)
-        if n.size(e) < min(_MAX_REGROUPED, 3 * n.size(whole)):
+        if n.size(e) < min(_MAX_REGROUPED, 3 * n.size(whole)) and self._depth < _MAX_DEPTH:
             yield from self._regrouped(e)
 
     def _regrouped(self, e: Expr) -> Iterator[Expr]:
@@ -108,7 +117,8 @@ class Tidier:
             powers = [f.args if f.is_Pow else (f, ONE) for f in sp.Mul.make_args(e)]
             yield sp.Mul(*[self(base) ** power for base, power in powers])
             return
-        yield sp.Add(*map(self, e.args))
+        if len(e.args) <= _MAX_APART:
+            yield sp.Add(*map(self, e.args))
         shared = sp.Mul(*shared_factors(e.args))
         if not shared.is_Rational:
             yield shared * self(sp.Add(*[term / shared for term in e.args]))
@@ -157,7 +167,7 @@ class Tidier:
             return sp.Mul(scale, rest, evaluate=False)
         return scale * rest
 
-    def _direction(self, total: Expr) -> int:
+    def _direction_of(self, total: Expr) -> int:
         """1 if a sum reads best as it stands, −1 if negated, 0 if it does not matter."""
         for outcome in self.outcomes:
             if terms := [term for term in total.args if outcome in term.free_symbols]:

@@ -209,7 +209,8 @@ class Translator:
         x = self.symbol(sp.Dummy(real=True), node)
         with self._binding({unknown: x}):
             f = self(equation)
-        found = next((root for root in solutions(f, x) or () if self._is_root(root, node)), None)
+        roots = solutions(f, x) or solutions(sp.numer(cancelled(f)), x) or ()
+        found = next((root for root in roots if self._is_root(root, node)), None)
         if found is None:
             own = sorted(n.random_in(f), key=lambda symbol: symbol.name)
             names = [target.name for target in self.spec.targets if target.value is node]
