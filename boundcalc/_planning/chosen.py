@@ -15,6 +15,7 @@ from boundcalc._language.graph import ONE, Node, Number, call
 from boundcalc._planning.allocation import Allocation
 from boundcalc._planning.feasible import least_scale
 from boundcalc._planning.limits import class_ceiling
+from boundcalc._planning.tabulation import steadied
 from boundcalc._population.expectation import expect
 from boundcalc._specification.design import Design
 from boundcalc._specification.printer import UnprintableError, printed
@@ -49,7 +50,9 @@ def bounds_with(
     # What is said of the declared π's positivity does not hold for another π.
     kept = [note for note in spec.notes if "positivity" not in note]
     design = design_with(spec, solution.metric.pi)
-    bounds = bounds_of(spec, design, solution, (*(notes or ()), *kept))
+    bounds = bounds_of(
+        steadied(spec, solution.metric.pi), design, solution, (*(notes or ()), *kept)
+    )
     return replace(bounds, rel_error=bounds.rel_error + error)
 
 

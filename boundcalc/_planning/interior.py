@@ -76,7 +76,11 @@ def interior_point(
         stalled = 0 if error < 0.9 * best_error else stalled + 1
         if error < best_error:
             best, best_error = (point, state), error
-        if error < tolerance * size or (stalled > 5 and best_error < 1e-10) or stalled > 40:
+        if (
+            error < tolerance * size
+            or (stalled > 5 and best_error < 1e3 * tolerance)
+            or stalled > 40
+        ):
             break
         if point.tangent.curvature is None:
             history.append((point.pi, point.gradients))

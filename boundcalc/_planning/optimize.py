@@ -49,6 +49,7 @@ def optimize(spec: Specification) -> Optimum:
         marginal_value=MappingProxyType({b.key: e * criterion / b.amount for b, e in budgets}),
         strata=strata,
         _level=level,
+        _asked=spec,
     )
 
 

@@ -19,6 +19,7 @@ from boundcalc._output.result import frozen, jsonable
 from boundcalc._planning.allocation import Allocation
 from boundcalc._planning.chosen import design_table, formula_of, frame_with_pi
 from boundcalc._planning.neyman import Array
+from boundcalc._specification.specification import Specification
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -51,6 +52,7 @@ class Optimum(Bounds):
     marginal_value: Mapping[str, float]
     strata: Allocation | None
     _level: float
+    _asked: Specification
 
     @cached_property
     def formula(self) -> str | None:
@@ -65,7 +67,7 @@ class Optimum(Bounds):
     @cached_property
     def declared(self) -> Comparison | None:
         """None if the study declares no sampling rate, or its bound is infinite."""
-        pi = self._spec.design.pi
+        pi = self._asked.design.pi
         return self._against(pi) if pi else None
 
     @cached_property
@@ -82,7 +84,7 @@ class Optimum(Bounds):
 
     def _against(self, pi: Node) -> Comparison | None:
         try:
-            other = Solver(self._spec, pi).solve()
+            other = Solver(self._asked, pi).solve()
         except NoAnswerError:
             return None
         sp, fp = other.sigma_sp, other.sigma_fp

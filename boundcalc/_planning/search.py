@@ -11,16 +11,14 @@ from boundcalc._bounds.solver import Solution as Bound
 from boundcalc._bounds.solver import Solver
 from boundcalc._bounds.tangent import nests_with
 from boundcalc._errors import NoAnswerError
-from boundcalc._language.functions import where
-from boundcalc._language.graph import ONE, Node, Number, call, product, walk
-from boundcalc._language.tables import Lookup, distinct
+from boundcalc._language.graph import ONE, Node, Number, call
 from boundcalc._planning.certificate import certified_gap
 from boundcalc._planning.continuous import Equations, gap_on_grid, worth_more
 from boundcalc._planning.feasible import Feasible, OutOfReachError, feasible
 from boundcalc._planning.form import Form, closed_form, of_basis, of_gradients, with_numbers
 from boundcalc._planning.limits import Limits
 from boundcalc._planning.neyman import Array
-from boundcalc._planning.problem import Solution
+from boundcalc._planning.problem import Cells, Solution
 from boundcalc._planning.rule import Rule
 from boundcalc._planning.solver import FEASIBLE, solve
 from boundcalc._planning.tabulation import (
@@ -29,22 +27,20 @@ from boundcalc._planning.tabulation import (
     needed_pairs,
     on_points,
     on_strata,
-    solver_for,
+    steadied,
     stratum_pi,
 )
+from boundcalc._planning.ties import matched
 from boundcalc._planning.variance import ClosedForm
 from boundcalc._population.conditioning import is_discrete
-from boundcalc._population.variables import Column
-from boundcalc._quadrature.grid import Grid
-from boundcalc._specification.levels import Levels
 from boundcalc._specification.model import KnownLaw
 from boundcalc._specification.specification import Specification
 from boundcalc._specification.strata import enumerate_strata
 
 GAP = 1e-8
-_EXCEPTIONS = 24  # rows tied at a threshold that a formula may name one by one
 _CUTS = 8
 _REFITS = 4
+_HOPELESS = 0.1  # a threshold rule with this gap has the wrong form
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +76,7 @@ class Search:
         return self._best(self._by_rule(form, self.census) if form else self._by_approximations())
 
     def _best(self, attempts: Iterator[Found]) -> Found:
-        """The first attempt that closes its gap, or else the best, held against every lower bound."""
+        """The first attempt that closes its gap, or the best, held against every lower bound."""
         tried: list[tuple[float, Found]] = []
         try:
             for found in attempts:
@@ -105,7 +101,8 @@ class Search:
 
     def _solved(self, table: Tabulated, counted: bool = False) -> tuple[Feasible, Solution]:
         found = feasible(table, self.limits, counted=counted)
-        return found, solve(self.goal, found.cells, table.variance, found.level)
+        tolerance = 1e-13 if isinstance(table.variance, ClosedForm) else 1e-10
+        return found, solve(self.goal, found.cells, table.variance, found.level, tolerance)
 
     def _certified(self, node: Node, table: Tabulated, space: Feasible, best: Solution) -> Found:
         bound = Solver(self.spec, node).solve()
@@ -132,6 +129,19 @@ class Search:
                 floor = call("min", floor, limits.ceiling)
         return Rule(form, limits.budgets, floor, limits.ceiling)
 
+    def _edge(self, rule: Rule, cells: Cells) -> Node | None:
+        """The ceiling if the budget pays for it, or the floor if that takes the whole budget."""
+        goal = self.goal
+        if goal.limits is not None or goal.phase1_cost:
+            return None
+        if (cells.spent(cells.upper) <= goal.budgets * (1 + FEASIBLE)).all():
+            return rule.ceiling
+        return (
+            rule.floor
+            if (cells.spent(cells.lower) >= goal.budgets * (1 - FEASIBLE)).any()
+            else None
+        )
+
     def _by_rows(self, form: Form) -> Found:
         grid = self.census.grid
         table = on_points(form, self.limits, grid)
@@ -141,9 +151,12 @@ class Search:
         sigma, spent = variance(best.pi).sigma, space.cells.spent(best.pi)
         prices = self.goal.prices(sigma, spent, best.multipliers)
         numbers = rule.coefficients(prices, variance.coefficients(best.pi))
+        if edge := self._edge(rule, space.cells):
+            pi = space.cells.upper if edge is rule.ceiling else space.cells.lower
+            return self._certified(with_numbers(edge, grid), table, space, replace(best, pi=pi))
         node = with_numbers(rule.pi(numbers.tolist()), grid)
         used = [*form.fields, *self.limits.costs, rule.floor, rule.ceiling]
-        node, pi = _matched(node, best.pi, table.weights, used, grid, self.spec.population.levels)
+        node, pi = matched(node, best.pi, table.weights, used, grid, self.spec.population.levels)
         return self._certified(node, table, space, replace(best, pi=pi))
 
     def _by_rule(self, form: Form, near: Bound) -> Iterator[Found]:
@@ -157,14 +170,14 @@ class Search:
         box = is_discrete(rule.floor) and is_discrete(rule.ceiling)
         divisible = rule.is_threshold and box and form is self.form
         tied = divisible and inside.sum() > 4 * (len(form.fields) + 2)
+        if edge := self._edge(rule, cells):
+            yield self._in_whole_class(with_numbers(edge, grid), rule, table, space, start)
         if not tied:
             equations = Equations(rule, self.goal, cells, table.variance, start, grid)
-            node, multipliers = equations.solve(solver_for(self.spec, equations.pi).quadrature)
-            bound = solver_for(self.spec, with_numbers(node, grid)).solve()
-            found = Found(
-                bound, 0, 0, np.zeros(0), table, space, replace(start, multipliers=multipliers)
-            )
-            yield self._in_whole_class(found, rule, split=False)
+            solver = Solver(steadied(self.spec, equations.pi), equations.pi)
+            node, multipliers = equations.solve(solver.quadrature)
+            priced = replace(start, multipliers=multipliers)
+            yield self._in_whole_class(with_numbers(node, grid), rule, table, space, priced)
         if divisible:
             yield from self._by_cuts(rule)
 
@@ -174,17 +187,19 @@ class Search:
         nodes += [edge for edge in (rule.floor, rule.ceiling) if edge.variables]
         for _ in range(_CUTS):
             found = self._by_strata(nodes)
-            yield self._in_whole_class(found, rule, split=True)
-            nodes.append(with_numbers(self._cut(found, rule), found.bound.grid))
+            bound, multipliers = found.bound, found.solution.multipliers
+            cut = worth_more(
+                rule, bound, self.goal.prices(bound.sigma_sp, found.spent, multipliers)
+            )
+            yield replace(found, gap=gap_on_grid(rule, self.goal, bound, multipliers, [cut])[0])
+            nodes.append(with_numbers(cut, bound.grid))
 
-    def _cut(self, found: Found, rule: Rule) -> Node:
-        prices = self.goal.prices(found.bound.sigma_sp, found.spent, found.solution.multipliers)
-        return worth_more(rule, found.bound, prices)
-
-    def _in_whole_class(self, found: Found, rule: Rule, *, split: bool) -> Found:
-        cuts = [self._cut(found, rule)] if split else []
-        gap, spent = gap_on_grid(rule, self.goal, found.bound, found.solution.multipliers, cuts)
-        return self._with_overrun(replace(found, gap=gap, error=0.0, spent=spent))
+    def _in_whole_class(
+        self, pi: Node, rule: Rule, table: Tabulated, space: Feasible, priced: Solution
+    ) -> Found:
+        bound = Solver(steadied(self.spec, pi), pi).solve()
+        gap, spent = gap_on_grid(rule, self.goal, bound, priced.multipliers)
+        return self._with_overrun(Found(bound, gap, 0.0, spent, table, space, priced))
 
     def _by_approximations(self) -> Iterator[Found]:
         """Where the projection moves with π, a closed form is fitted to it, and fitted again."""
@@ -193,11 +208,16 @@ class Search:
         if wanted is not None and (np.diag(bound.sigma_sp) > wanted * (1 + FEASIBLE)).any():
             raise OutOfReachError(np.diag(bound.sigma_sp))
         if all(isinstance(restriction, KnownLaw) for restriction in spec.model.restrictions):
-            return self._by_basis(bound)
-        return self._reweighted(bound)
+            for found in self._by_basis(bound):
+                if found.gap > _HOPELESS:
+                    break
+                yield found
+            else:
+                return
+        yield from self._reweighted(bound)
 
     def _by_basis(self, bound: Bound) -> Iterator[Found]:
-        """Under a parametric law d is smooth, so the d of a few designs nearly span the best one."""
+        """Under a parametric law the d of a few designs may all but span the best one."""
         basis = [own.d for own in bound.influences]
         bound = Solver(self.spec, self.limits.ceiling / 5).solve()
         for _ in range(_REFITS):
@@ -225,38 +245,3 @@ class Search:
 def _has_few_values(node: Node) -> bool:
     law = getattr(node, "law", None)
     return law is None or bool(law.levels) or getattr(node, "is_frame", False)
-
-
-def _matched(
-    rule: Node, pi: Array, weights: Array, used: list[Node], grid: Grid, levels: Levels
-) -> tuple[Node, Array]:
-    """The rule, amended for rows that tie at its threshold, with its values on the frame."""
-    values = grid.at([rule], grid.setting.columns)[0] if rule.variables else grid.value(rule)
-    values = np.broadcast_to(values, pi.shape)
-    misfit = np.nan_to_num(abs(values - pi), nan=1.0) * weights / (weights @ pi)
-    if misfit.sum() <= 1e-11:
-        return rule, values
-    leaves = {leaf for node in used for leaf in walk(node, _holds_columns) if type(leaf) is Column}
-    columns = sorted(leaves, key=lambda column: column.name)
-    keys, position = distinct([grid.setting.columns[column.name] for column in columns])
-    by_key = np.bincount(position, weights * pi) / np.bincount(position, weights)
-    misfit = np.bincount(position, misfit)
-    order = np.argsort(misfit)
-    worst = order[np.cumsum(misfit[order]) > 1e-11]
-    if worst.size > _EXCEPTIONS or len(keys) <= _EXCEPTIONS:
-        return Lookup.of(columns, keys, by_key), by_key[position]
-    for at in worst.tolist():
-        same = product(
-            call("eq", c, _as_written(c, x, levels))
-            for c, x in zip(columns, keys[at].tolist(), strict=True)
-        )
-        rule = where(same, float(by_key[at]), rule)
-    return rule, np.where(np.isin(position, worst), by_key[position], values)
-
-
-def _as_written(column: Column, value: float, levels: Levels) -> Node:
-    return levels.node(levels.text(value)) if levels.texts(column) else Number.of(value)
-
-
-def _holds_columns(node: Node) -> bool:
-    return type(node) is not Column

@@ -25,6 +25,7 @@ from boundcalc._planning.solver import FEASIBLE
 from boundcalc._planning.tabulation import (
     needed_pairs,
     on_strata,
+    steadied,
     stratum_means,
     stratum_pi,
 )
@@ -155,7 +156,8 @@ class Sizer:
         fractions: dict[float, float] = {}
 
         def ratio(scale: float) -> float:
-            solution = Solver(spec, scaled_pi(spec, shape, scale, self.limits.ceiling)).solve()
+            trial = scaled_pi(spec, shape, scale, self.limits.ceiling)
+            solution = Solver(steadied(spec, trial), trial).solve()
             if not (found := bounds_with(spec, solution).conventional):
                 raise NoAnswerError("the conventional variance is not known.")
             own = self._ratio(np.diag(found.sigma_fp), size)

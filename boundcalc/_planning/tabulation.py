@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -18,7 +19,7 @@ from boundcalc._population.expectation import covariance, expect
 from boundcalc._population.variables import ancestry
 from boundcalc._quadrature.common import anchors
 from boundcalc._quadrature.grid import Grid
-from boundcalc._quadrature.refinement import Reading
+from boundcalc._quadrature.refinement import ACCURACY, Reading
 from boundcalc._specification.specification import Specification
 from boundcalc._specification.strata import Strata
 
@@ -147,13 +148,14 @@ def spread_of_d(solution: Solution, pairs: Pairs) -> list[Node]:
     return [covariance(ds[j], ds[k], solution.metric.phase1) for j, k in zip(*pairs, strict=True)]
 
 
-def solver_for(spec: Specification, pi: Node) -> Solver:
+def steadied(spec: Specification, pi: Node) -> Specification:
     """A π that holds integrals is costly, so it is evaluated on nodes that stay put."""
-    solver, phase1 = Solver(spec, pi), spec.population.phase1
-    hidden = any(not variable.parents <= phase1.variables for variable in phase1.variables)
-    if hidden and not solver.quadrature.anchors and not is_discrete(pi):
-        solver.quadrature = solver.quadrature.anchored(anchors([phase1]))
-    return solver
+    phase1 = spec.population.phase1
+    if is_discrete(pi) or all(v.parents <= phase1.variables for v in phase1.variables):
+        return spec
+    population = copy.copy(spec.population)
+    population.quadrature = population.quadrature.anchored(anchors([phase1]))
+    return replace(spec, population=population)
 
 
 class _Projected:
@@ -166,10 +168,18 @@ class _Projected:
         self._grid = Solver(spec, uneven).solve().grid
         self._last: tuple[bytes, Tangent] | None = None
 
+    def _solved(self, pi: Array) -> Solution:
+        """With as narrow a bracket as rounding allows, which is less where π varies widely."""
+        node = self._strata.by_stratum(pi)
+        accuracy = min(_BRACKET * float(pi.max() / pi.min()) ** 2, ACCURACY)
+        solution = Solver(self._spec, node, accuracy=accuracy).read(self._grid).detail
+        if (solution.gaps <= ACCURACY * np.diag(solution.sigma_sp)).all() or accuracy == ACCURACY:
+            return solution
+        return Solver(self._spec, node).read(self._grid).detail
+
     def __call__(self, pi: Array) -> Tangent:
         if self._last is None or self._last[0] != pi.tobytes():
-            solver = Solver(self._spec, self._strata.by_stratum(pi), accuracy=_BRACKET)
-            solution = solver.read(self._grid).detail
+            solution = self._solved(pi)
             _, means = stratum_means(spread_of_d(solution, self._pairs), self._strata, self._grid)
             field = MatrixField(len(solution.values), self._pairs, means)
             self._last = pi.tobytes(), Tangent(solution.sigma_sp, field.inner)
