@@ -93,7 +93,7 @@ def _repeated(study: Study, effort: Effort) -> Table:
             bootstrap(_sd, errors),
             bootstrap(_mean, own),
             bootstrap(lambda se, error: _mean(se) / _sd(error), own, errors),
-            bootstrap(_mean, 1.0 * (abs(errors) <= 1.96 * own)),
+            bootstrap(_mean, (abs(errors) <= 1.96 * own).astype(float)),
             variance_ratio(errors, linear.errors(None, "greg", "fp")),
         ]
         rows.append([label, *[Figure(a, *b) for a, b in zip(published, ours, strict=True)]])

@@ -179,10 +179,11 @@ class _Analysis:
                     " condition may hold for no sampled unit, or a value lie outside a function's"
                     " domain."
                 )
-            intervals = [end for se in (sp, fp) for end in (se, value - z * se, value + z * se)]
+            about_sp, about_fp = [(se, value - z * se, value + z * se) for se in (sp, fp)]
             rmse = data.average(own.residual**2) ** 0.5 if _is_one_mean(target) else None
             extra = plug_in_se[j] if plug_in_se else None
-            self.rows.append(EstimateRow(target.name, name, value, *intervals, extra, rmse))
+            row = EstimateRow(target.name, name, value, *about_sp, *about_fp, extra, rmse)
+            self.rows.append(row)
 
 
 def _is_one_mean(target: Target) -> bool:

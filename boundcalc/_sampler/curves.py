@@ -1,4 +1,4 @@
-"""Tables of a costly function of one continuous variable, refined until lines between fit it."""
+"""Tables of costly functions of one continuous variable, refined until lines between fit them."""
 
 from collections.abc import Callable, Mapping, Sequence
 from itertools import product
@@ -11,62 +11,79 @@ from boundcalc._population.variables import Variable
 from boundcalc._quadrature.grid import Grid
 from boundcalc._sampler.groups import Floats, Indices
 
-_TOLERANCE = 1e-5  # of the function's root mean square: far below any Monte Carlo error
+_TOLERANCE = 1e-4  # of a function's root mean square: far below any Monte Carlo error
 _PILOT = 200_000
 _MOST_CURVES = 32
 _MOST_KNOTS = 20_000
-_HALVINGS = 24
+_HALVINGS = 20
+Place = tuple[Indices, Floats]  # the knot on the left, and the share of the way to the next
 
 
 class Curves:
-    """One curve in `variable` for each combination of the other variables' `levels`."""
+    """For each of `nodes`, a curve in `variable` at every combination of the others' `levels`.
+
+    They are tabulated together, when first needed, since they share most of their integrals.
+    """
 
     @staticmethod
     def suit(variable: Variable, others: Sequence[Variable]) -> bool:
         few = prod(len(other.law.levels) for other in others) <= _MOST_CURVES
         return few and not variable.law.discrete
 
-    def __init__(
-        self, node: Node, variable: Variable, levels: Mapping[str, Floats], grid: Grid
-    ) -> None:
-        self.node, self.variable = node, variable
-        self._shape = tuple(len(values) for values in levels.values())
-        pilot = np.sort(grid.draw([variable], _PILOT, np.random.default_rng(0))[variable.name])
-        knots = np.unique(pilot[np.linspace(0, _PILOT - 1, 257).astype(int)])
-        self._curves = []
-        for combination in product(*levels.values()):
-            point = dict(zip(levels, combination, strict=True))
+    def __init__(self, variable: Variable, levels: Mapping[str, Floats]) -> None:
+        self.variable, self._levels = variable, levels
+        self.nodes: list[Node] = []
+        self.knots = self._heights = np.empty(0)
 
-            def exact(x: Floats, point: Mapping[str, float] = point) -> Floats:
-                return grid.at([node], {**point, variable.name: x})[0]
+    def tabulate(self, grid: Grid) -> None:
+        name, levels = self.variable.name, self._levels
+        points = [dict(zip(levels, own, strict=True)) for own in product(*levels.values())]
 
-            self._curves.append(_refined(exact, knots))
+        def exact(x: Floats) -> Floats:
+            rows = [grid.at(self.nodes, {**point, name: x}) for point in points]
+            return np.stack(rows, axis=1).reshape(-1, len(x))
 
-    def at(self, x: Floats, codes: Sequence[Indices]) -> Floats:
+        pilot = np.sort(grid.draw([self.variable], _PILOT, np.random.default_rng(0))[name])
+        knots = pilot[np.linspace(0, _PILOT - 1, 257).astype(int)]
+        # A long simulation reaches further into an open tail than the pilot does.
+        low, high = self.variable.law.support
+        margin = (knots[-1] - knots[0]) / 6
+        ends = [knots[0] - margin * (low is None), knots[-1] + margin * (high is None)]
+        self.knots, heights = _refined(exact, np.unique([*knots, *ends]))
+        self._heights = heights.reshape(len(self.nodes), -1)
+
+    def locate(self, x: Floats, codes: Sequence[Indices]) -> Place:
+        knots = self.knots
+        left = np.clip(np.searchsorted(knots, x) - 1, 0, len(knots) - 2)
+        share = (x - knots[left]) / (knots[left + 1] - knots[left])
+        share[(share < 0) | (share > 1)] = np.nan
+        if codes:
+            shape = [len(values) for values in self._levels.values()]
+            left += len(knots) * np.ravel_multi_index(tuple(codes), shape)
+        return left, share
+
+    def at(self, position: int, place: Place) -> Floats:
         """NaN where the table cannot be trusted."""
-        if not codes:
-            return np.interp(x, *self._curves[0], left=np.nan, right=np.nan)
-        which, found = np.ravel_multi_index(tuple(codes), self._shape), np.empty(len(x))
-        for position, curve in enumerate(self._curves):
-            own = which == position
-            found[own] = np.interp(x[own], *curve, left=np.nan, right=np.nan)
-        return found
+        heights, (left, share) = self._heights[position], place
+        return heights[left] + share * np.diff(heights)[left]
 
 
 def _refined(exact: Callable[[Floats], Floats], x: Floats) -> tuple[Floats, Floats]:
     y = exact(x)
-    finite = y[np.isfinite(y)]
-    tolerance = _TOLERANCE * np.sqrt(finite @ finite / max(len(finite), 1))
+    squares = np.where(np.isfinite(y), y, 0)[:, 1:-1] ** 2
+    sizes = np.sqrt(squares.sum(axis=1, keepdims=True) / len(x))
+    # A curve that is 0 but for rounding would be halved without end.
+    tolerance = _TOLERANCE * np.maximum(sizes, 1e-5 * np.quantile(sizes, 0.75))
     doubtful = np.arange(len(x) - 1)
     for halving in range(_HALVINGS):
         middles = (x[doubtful] + x[doubtful + 1]) / 2
         heights = exact(middles)
-        bent = abs(heights - (y[doubtful] + y[doubtful + 1]) / 2) > tolerance
+        bent = abs(heights - (y[:, doubtful] + y[:, doubtful + 1]) / 2) > tolerance
         last = halving == _HALVINGS - 1 or len(x) > _MOST_KNOTS
         if last:
             heights[bent] = np.nan  # a jump, or a stretch too rough to tabulate
-        x, y = np.insert(x, doubtful + 1, middles), np.insert(y, doubtful + 1, heights)
-        left = (doubtful + np.arange(len(doubtful)))[bent]
+        x, y = np.insert(x, doubtful + 1, middles), np.insert(y, doubtful + 1, heights, axis=1)
+        left = (doubtful + np.arange(len(doubtful)))[bent.any(axis=0)]
         doubtful = np.column_stack([left, left + 1]).ravel()
         if last or not doubtful.size:
             break

@@ -66,11 +66,11 @@ def simulate(bounds: Bounds, options: Options, request: Request) -> Simulation:
     )
     rng, drawn = np.random.default_rng(request.seed), spec.population.variables
     with np.errstate(all="ignore"):
+        experiment.calculator.prepare(oracle.nodes)
         if request.fixed:
             units, drawn = _fixed_units(spec, experiment, rng, notes)
             experiment = replace(experiment, fixed=experiment.realised(units, rng))
-        if request.jobs != 1 or request.scheduler:
-            experiment(rng)  # so that workers receive the tables that it makes
+        experiment(rng)  # so that every worker starts from the tables that this makes
     if normal := [v.name for v in drawn if isinstance(v.law, TwoMoments)]:
         notes.append(f"No family is declared for {', '.join(normal)}, so errors are drawn normal.")
     if spec.population.row and not request.fixed:

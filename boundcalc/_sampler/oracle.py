@@ -92,6 +92,14 @@ class Oracle:
         self._between = [expect(function, phase1) for function in self._observed.functions]
         self._excess = [own.gradient - own.full for own in solution.influences[: len(targets)]]
 
+    @property
+    def nodes(self) -> list[Node]:
+        """What it evaluates on units."""
+        found = [*self._predictions.values(), *self._between, *self._excess]
+        for system in (self._observed, self._full):
+            found += [*system.functions, *[a for row in system.instruments for a in row]]
+        return found
+
     def census(self, units: Units) -> Floats:
         theta, _, functions = self._solve(self._full, units, np.ones(()), np.zeros(()))
         values = self._plug_in.census(units, self._residuals.named(theta))
@@ -213,12 +221,13 @@ def _instruments(functions: Sequence[Node], model: Model, solution: Solution) ->
             for score, node in zip(own.scores.values(), moving, strict=True):
                 slopes = [model.truth(derivative(node, theta)) for theta in model.parameters]
                 parts.append((score, own.given, slopes))
-    found = [[ZERO] * len(parts) for _ in functions]
+    found: list[list[Node]] = [[ZERO] * len(parts) for _ in functions]
     done: list[tuple[Node, Given, Node, list[Node]]] = []
     fineness = [sum(given.includes(other) for _, other, _ in parts) for _, given, _ in parts]
     for k in sorted(range(len(parts)), key=lambda k: -fineness[k]):
         residual, given, _ = parts[k]
-        u, recipe = residual, [ONE if place == k else ZERO for place in range(len(parts))]
+        recipe: list[Node] = [ONE if place == k else ZERO for place in range(len(parts))]
+        u = residual
         for earlier, condition, weight, steps in done:
             share = expect(u * earlier, condition) * weight if condition.includes(given) else ZERO
             u -= share * earlier

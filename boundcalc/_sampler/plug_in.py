@@ -88,7 +88,8 @@ class PlugIn:
         return substitute(node, self._leaves)
 
     def _feature(self, operator: Operator) -> Feature:
-        declared, level, event = operator.operand, None, ZERO
+        declared, level = operator.operand, None
+        event: Node = ZERO
         if is_conditional(operator):
             operand = declared = self._spec.model.truth(gradient(operator).influence + operator)
         else:
@@ -196,7 +197,7 @@ class _Distribution:
         self.mass = float(self._reached[-1])
 
     def quantile(self, share: float) -> float:
-        place = np.searchsorted(self._reached, share * self.mass * (1 - 1e-12))
+        place = int(np.searchsorted(self._reached, share * self.mass * (1 - 1e-12)))
         return float(self._sorted[min(place, len(self._sorted) - 1)])
 
     def equation(self, value: float) -> Floats:

@@ -50,7 +50,7 @@ def _draw_level(units: Units, probabilities: list[Node], rng: np.random.Generato
     u, shares = rng.random(units.size), [units[p] for p in probabilities[:-1]]
     if len(shares) > _FEW_LEVELS and not any(share.ndim for share in shares):
         return np.searchsorted(np.cumsum(shares), u, side="right")
-    codes, below = np.zeros(units.size, np.min_scalar_type(len(shares))), np.float64(0)
+    codes, below = np.zeros(units.size, np.min_scalar_type(len(shares))), np.zeros(())
     for share in shares:
         below = below + share
         codes += (u >= below).view(np.uint8)

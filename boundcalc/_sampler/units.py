@@ -29,7 +29,7 @@ from boundcalc._language.graph import (
 from boundcalc._population.variables import Variable, in_order
 from boundcalc._quadrature.grid import Grid
 from boundcalc._quadrature.refinement import Quadrature
-from boundcalc._sampler.curves import Curves
+from boundcalc._sampler.curves import Curves, Place
 from boundcalc._sampler.groups import Floats, Indices
 
 Step = Callable[["Units"], Array]
@@ -48,6 +48,7 @@ class Calculator:
     def __init__(self, grid: Grid) -> None:
         self.grid = grid
         self._steps: dict[Node, Step] = {}
+        self._curves: dict[frozenset[Variable], Curves] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         # A worker needs the grid's rules, but not the arrays that it has gathered.
@@ -58,6 +59,11 @@ class Calculator:
         if (step := self._steps.get(node)) is None:
             step = self._steps[node] = self._choose(node)
         return step
+
+    def prepare(self, nodes: Iterable[Node]) -> None:
+        """Announce nodes early, so that their curves are tabulated together."""
+        for node in nodes:
+            self.step(node)
 
     def _levels(self, variable: Variable) -> Mapping[str, Array]:
         if variable.is_frame:
@@ -91,15 +97,26 @@ class Calculator:
                 table = self.grid.at([node], dict(zip(levels, axes, strict=True)))[0]
                 return partial(_from_table, table.reshape(shape), listed)
             if len(rest) == 1 and Curves.suit(rest[0], listed) and _holds_integrals(node):
-                return partial(_from_curves, Curves(node, rest[0], levels, self.grid), listed)
+                curves = self._curves.get(node.variables)
+                if curves is None or curves.knots.size:
+                    curves = self._curves[node.variables] = Curves(rest[0], levels)
+                curves.nodes.append(node)
+                return partial(_from_curves, curves, len(curves.nodes) - 1, listed)
         if (folded := self._folded(node)) is not node:
+            self.prepare([folded])
             return partial(_alias, folded)
         if isinstance(node, Sum):
-            return partial(_sum, float(node.constant), _gathered(node.terms, combine))
+            parts = _gathered(node.terms, combine)
+            self.prepare(part for part, _ in parts)
+            return partial(_sum, float(node.constant), parts)
         if isinstance(node, Product):
-            factors = sorted(_gathered(node.factors, multiply), key=lambda factor: factor[1] < 0)
-            return partial(_product, node, factors)
-        return partial(_call if isinstance(node, Call) else _by_quadrature, node)
+            parts = _gathered(node.factors, multiply)
+            self.prepare(part for part, _ in parts)
+            return partial(_product, node, sorted(parts, key=lambda factor: factor[1] < 0))
+        if isinstance(node, Call):
+            self.prepare(node.args)
+            return partial(_call, node)
+        return partial(_by_quadrature, node)
 
 
 class Units:
@@ -109,6 +126,7 @@ class Units:
         self.calculator, self.size = calculator, size
         self.values: dict[Node, Array] = {}
         self.fixed: Mapping[Unknown, float] = {}
+        self.places: dict[Curves, Place] = {}
         self._codes: dict[Variable, Indices] = {}
 
     def __getitem__(self, node: Node) -> Array:
@@ -175,7 +193,8 @@ class _Trial(Units):
 
 
 def _holds_integrals(node: Node) -> bool:
-    return any(part.opaque and part.free and not isinstance(part, Variable) for part in walk(node))
+    parts = walk(node, lambda part: bool(part.free) and not part.opaque)
+    return any(part.opaque and part.free and not isinstance(part, Variable) for part in parts)
 
 
 def _gathered(
@@ -185,7 +204,7 @@ def _gathered(
     groups: dict[frozenset[Node], list[tuple[Node, Any]]] = {}
     for pair in pairs:
         groups.setdefault(pair[0].free, []).append(pair)
-    found = []
+    found: list[tuple[Node, Any]] = []
     for group in sorted(groups.values(), key=lambda group: len(group[0][0].free)):
         found += [(join(group), 1)] if len(group) > 1 and len(groups) > 1 else group
     return [(node, float(number)) for node, number in found]
@@ -203,10 +222,14 @@ def _from_table(table: Floats, variables: Sequence[Variable], units: Units) -> A
     return table[tuple(map(units.codes, variables))]
 
 
-def _from_curves(curves: Curves, listed: Sequence[Variable], units: Units) -> Array:
-    values = curves.at(units[curves.variable], [units.codes(variable) for variable in listed])
+def _from_curves(curves: Curves, position: int, listed: Sequence[Variable], units: Units) -> Array:
+    if not curves.knots.size:
+        curves.tabulate(units.calculator.grid)
+    if curves not in units.places:
+        units.places[curves] = curves.locate(units[curves.variable], list(map(units.codes, listed)))
+    values = curves.at(position, units.places[curves])
     if (outside := np.flatnonzero(np.isnan(values))).size:
-        values[outside] = _by_quadrature(curves.node, units.subset(outside))
+        values[outside] = _by_quadrature(curves.nodes[position], units.subset(outside))
     return values
 
 
