@@ -115,4 +115,4 @@ class Averages:
             own = self._towered(rest, *hidden) if len(hidden) == 1 else self.standing(rest, hidden)
             if own == -centre.xreplace({x: n.Bound(x.name, real=True) for x in xs}):
                 f, kind = rest, n.Variance
-        return kind.of(f, xs, fixed, bool(upstream & hidden))
+        return kind.of(f, xs, fixed, n.APART if upstream & hidden else n.GIVEN)

@@ -172,7 +172,9 @@ class Influences:
         ]
         column = list(rest + own.weights * vector)
         rows = [row]
-        if own.is_explicit and max(map(n.size, own.weights)) < _SHORT / 2:
+        if own.is_explicit and all(
+            sum(map(n.size, own.weights.row(j))) < _SHORT / 2 for j in targets
+        ):
             column = [with_weights(j, own.weights.row(j)) for j in targets]
             if max(map(n.size, column)) <= _SHORT:
                 rows += [[self.sign(sign, j), "=", column[j]] for j in targets]

@@ -18,7 +18,7 @@ from boundcalc._symbolic import notation as n
 from boundcalc._symbolic.limit import NoFormulaError
 from boundcalc._symbolic.notation import ONE, ZERO, Expr
 from boundcalc._symbolic.pieces import Pieces, innermost_choice
-from boundcalc._symbolic.primitives import Limits, Primitives, gamma_mass, normal_moment
+from boundcalc._symbolic.primitives import Limits, Primitives, gamma, gamma_mass, normal_moment
 from boundcalc._symbolic.regime import Regime, branches
 from boundcalc._symbolic.terms import Kernel, exponential, kernel, polynomial, separated
 
@@ -119,12 +119,7 @@ class Means:
             if limits[0] == 0:
                 self.regime.require(shape + k.power)
             mass = gamma_mass(shape + k.power, stretch / scale, limits)
-            return (
-                scale**k.power
-                * mass
-                / stretch ** (shape + k.power)
-                / sp.expand_func(sp.gamma(shape))
-            )
+            return scale**k.power * mass / stretch ** (shape + k.power) / gamma(shape)
         if k.linear != 0:
             return None
         if isinstance(law, c.Weibull):
@@ -134,8 +129,8 @@ class Means:
             return scale**k.power * gamma_mass(1 + k.power / shape, ONE, (low, high))
         if isinstance(law, c.Beta) and limits == (0, 1):
             self.regime.require(args[0] + k.power)
-            rising = [sp.gamma(a + k.power) / sp.gamma(a) for a in (args[0], args[0] + args[1])]
-            return sp.expand_func(rising[0] / rising[1])
+            rising = [gamma(a + k.power) / gamma(a) for a in (args[0], args[0] + args[1])]
+            return rising[0] / rising[1]
         if isinstance(law, c.StudentT | c.Logistic) and limits == _LINE and k.whole:
             location, scale = args[-2:]
             return sp.Add(

@@ -9,7 +9,7 @@ import sympy as sp
 from boundcalc._language.gradient import gradient
 from boundcalc._language.graph import ZERO, Node, Unknown, substitute, walk
 from boundcalc._language.operators import Mean, Operator, outermost
-from boundcalc._population.conditioning import Given
+from boundcalc._population.conditioning import Given, relevant
 from boundcalc._population.exact import surfaces
 from boundcalc._population.expectation import NOTHING, expect
 from boundcalc._population.law import NeedsFamilyError
@@ -63,7 +63,12 @@ class Naming:
 
     def given(self, given: Given) -> list[Expr]:
         leaves = [c for v in in_order(given.variables) for c in (v.columns if v.is_frame else [v])]
-        return [self.formula(node) for node in (*leaves, *given.labels)]
+        names = [self.population.name_of(label) for label in given.labels]
+        labels = [
+            self.formula.symbol(n.Random(name, real=True), label) if name else self.formula(label)
+            for name, label in zip(names, given.labels, strict=True)
+        ]
+        return [*map(self.formula, leaves), *labels]
 
     @cached_property
     def influences(self) -> list[Node]:
@@ -130,7 +135,7 @@ class Naming:
         """E[f | given] or Var[f | given] as it stands, with what does not vary taken out."""
         leaves = self.formula.leaves
         over = ancestry(v for x in n.random_in(f) for v in leaves[x].variables) - given.variables
-        xs = [x for x in n.random_in(f) if leaves[x].variables & over]
+        xs = [x for x in n.random_in(f) if not given.fixes(leaves[x])]
         if not xs:
             return f if kind is n.Expectation else n.ZERO
         scale, f = f.as_independent(*xs, as_Add=False)
@@ -139,6 +144,8 @@ class Naming:
                 *xs, as_Add=False
             )
             scale = (scale * inner) ** 2
+        if given.labels or relevant(over, given.variables)[1]:
+            return scale * kind.of(f, sorted(xs, key=str), self.given(given), n.BAYES)
         return scale * self.formula.averages.standing(f, over, kind)
 
     @cached_property

@@ -14,6 +14,9 @@ from boundcalc._specification.unspecified import ABOVE, BELOW, DENSITY, differen
 
 Expr = sp.Expr
 ZERO, ONE = sp.S.Zero, sp.S.One
+# What holding variables fixed means in an expectation: conditioning on parents; no conditioning,
+# as in the numerator of Bayes' rule; and conditioning that takes Bayes' rule.
+GIVEN, APART, BAYES = range(3)
 
 
 class Random(sp.Symbol):
@@ -161,19 +164,19 @@ class Implicit(Open):
 
 class Expectation(Atomic):
     """The arguments are the integrand; the variables that it averages over, parents first; the
-    names of those held fixed, and their values; and 1 if holding them fixed is not conditioning."""
+    names of those held fixed, and their values; and the sense in which they are held."""
 
     symbol = "E"
 
     @classmethod
     def of(
-        cls, f: Expr, over: Iterable[Random], fixed: Iterable[Random], apart: bool = False
+        cls, f: Expr, over: Iterable[Random], fixed: Iterable[Random], sense: int = GIVEN
     ) -> Expectation:
         bound = {x: Bound(x.name, real=True) for x in over}
         given = sorted(fixed, key=lambda x: x.name)
         names = sp.Tuple(*[Str(x.name) for x in given])
         inner = f.xreplace(bound)
-        return cls(inner, sp.Tuple(*bound.values()), names, sp.Tuple(*given), sp.Integer(apart))
+        return cls(inner, sp.Tuple(*bound.values()), names, sp.Tuple(*given), sp.Integer(sense))
 
     @property
     def given(self) -> list[tuple[str, Expr]]:
@@ -250,7 +253,7 @@ def plain(expr: sp.Basic, symbols: Mapping[str, sp.Symbol] | None = None) -> sp.
                 else sp.Eq(convert(Random(name)), value)
                 for (name, _), value in zip(e.given, args[3], strict=True)
             ]
-            if e.args[4]:
+            if e.args[4] == APART:
                 return sp.Function("_".join(["E", *[x.name for x in e.args[1]]]))(args[0])
             return sp.Function(e.symbol)(args[0], *given)
         if e.is_Mul and len(args) == 2 and args[0].is_Rational and args[1].is_Add:

@@ -28,14 +28,15 @@ def normal_moment(order: int, mean: Expr, sd: Expr, limits: Limits) -> Expr:
     return moments[-1]
 
 
+def gamma(x: Expr) -> Expr:
+    """Γ(k + 2) as k (k + 1) Γ(k), so that it cancels; but not where k is still to go to 0."""
+    return sp.gamma(x) if x.has(sp.Dummy) else sp.expand_func(sp.gamma(x))
+
+
 def gamma_mass(shape: Expr, rate: Expr, limits: Limits) -> Expr:
     """The integral of u^(shape − 1) e^(−u) between rate × each limit."""
     low, high = [
-        ZERO
-        if end.is_infinite
-        else sp.expand_func(sp.gamma(shape))
-        if end == 0
-        else sp.uppergamma(shape, rate * end)
+        ZERO if end.is_infinite else gamma(shape) if end == 0 else sp.uppergamma(shape, rate * end)
         for end in limits
     ]
     return low - high

@@ -9,7 +9,8 @@ import sympy as sp
 from boundcalc._language.functions import exp
 from boundcalc._language.graph import Level, Node, Number, Parameter, call, product, total
 from boundcalc._language.tables import pick
-from boundcalc._population.expectation import _integrate
+from boundcalc._population.conditioning import conditioning
+from boundcalc._population.expectation import _integrate, covariance, expect
 from boundcalc._population.variables import Variable
 from boundcalc._quadrature.refinement import Quadrature
 from boundcalc._quadrature.rules import Resolution
@@ -127,6 +128,9 @@ class Readback:
         leaves = [self._variable(x.name) for x in e.args[1]]
         over = frozenset().union(*[leaf.variables for leaf in leaves if leaf.opaque])
         f = self.node(e.args[0])
+        if e.args[4] == n.BAYES:
+            given = conditioning([self.node(value) for _, value in e.given])
+            return covariance(f, f, given) if isinstance(e, n.Variance) else expect(f, given)
         if isinstance(e, n.Variance):
             f = (f - _integrate(f, over, False)) ** 2
         return self._held(_integrate(f, over, bool(e.args[4])), e.given)

@@ -130,7 +130,8 @@ class Tidier:
             return
         if len(terms) > 1:
             yield sp.Add(*[self(scale) * term for term, scale in terms.items()])
-        for switch in [x for x in self.binary if e.has(x)][:1]:
+        inside = sp.Tuple(*e.atoms(sp.Function, n.Atomic))
+        for switch in [x for x in self.binary if e.has(x) and not inside.has(x)][:1]:
             on, off = [e.xreplace({switch: sp.Integer(value)}) for value in (1, 0)]
             if not (on + off).has(sp.nan, sp.zoo):
                 yield switch * self(on) + (1 - switch) * self(off)

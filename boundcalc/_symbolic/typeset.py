@@ -25,8 +25,14 @@ _FUNCTIONS = {
     n.Expit: ("expit", r"\operatorname{expit}"),
     n.Phi: ("Phi", r"\Phi"),
     n.Probit: ("probit", r"\Phi^{-1}"),
+    sp.polygamma: ("polygamma", r"\psi"),
     sp.gamma: ("Γ", r"\Gamma"),
     sp.uppergamma: ("Γ", r"\Gamma"),
+}
+_CONSTANTS = {
+    sp.pi: ("PI", r"\boldsymbol{\pi}"),  # bold, since a plain π is the inclusion probability
+    sp.E: ("exp(1)", r"\mathrm{e}"),
+    sp.EulerGamma: ("EulerGamma", r"\gamma_{\mathrm{Euler}}"),
 }
 _SHORT_DECIMAL = 6  # places
 Part = Formula | sp.Basic | sp.MatrixBase | str
@@ -193,7 +199,7 @@ class _Text:
         return f"{self.show(a)} {sign} {self.show(b)}"
 
     def _expectation(self, e: n.Expectation) -> str:
-        over = ", ".join(self.name(x.name) for x in e.args[1]) if e.args[4] else ""
+        over = ", ".join(self.name(x.name) for x in e.args[1]) if e.args[4] == n.APART else ""
         given = [
             self.show(value)
             if getattr(value, "name", None) == name
@@ -217,8 +223,8 @@ class _Text:
         return text
 
     def function(self, e: sp.Basic) -> str:
-        if e is sp.pi or e is sp.E:
-            return "PI" if e is sp.pi else "exp(1)"
+        if e in _CONSTANTS:
+            return _CONSTANTS[e][0]
         if isinstance(e, n.Where):
             return f"where({self.relation(e.args[0])}, {self._list(e.args[1:])})"
         name = _FUNCTIONS.get(e.func, [type(e).__name__.replace("Abs", "abs")])[0]
@@ -292,8 +298,8 @@ class _Latex(_Text):
         return rf"\frac{{{upper}}}{{{lower}}}" + self._factors([], beside)
 
     def function(self, e: sp.Basic) -> str:
-        if e is sp.pi or e is sp.E:
-            return r"\boldsymbol{\pi}" if e is sp.pi else r"\mathrm{e}"
+        if e in _CONSTANTS:
+            return _CONSTANTS[e][1]
         inside = self._list(e.args)
         if isinstance(e, sp.exp) and r"\frac" not in inside:
             return rf"\mathrm{{e}}^{{{inside}}}"

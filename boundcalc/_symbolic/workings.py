@@ -181,7 +181,7 @@ class Workings(Influences):
         """Var[node | phase 1], worked out unless the result would hide what it is."""
         found = self.naming.short(self.formula(covariance(node, node, self.phase1)))
         hidden = any(n.random_in(e) for e in found.atoms(n.Expectation))
-        if (hidden or n.size(found) > READABLE / 2) and not self.phase1.labels:
+        if hidden or n.size(found) > READABLE / 2:
             return self.naming.mean(
                 self.naming.lasting(self.formula(node)), self.phase1, n.Variance
             )
