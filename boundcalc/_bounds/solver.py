@@ -72,12 +72,11 @@ class Solver:
     ) -> None:
         self.spec, self.basis, self.accuracy = spec, basis, accuracy
         self.metric = Metric(spec.population.phase1, pi)
-        self.closed_form = basis is None and (
-            pi is ONE or nests_with(spec.model, self.metric.phase1)
-        )
+        nested = pi is ONE or nests_with(spec.model, self.metric.phase1)
+        self.closed_form = nested and basis is None
         metrics = [Metric(), *[self.metric] * self.closed_form]
         self._crossed = any(len(chains(spec.model, metric)) > 1 for metric in metrics)
-        iterative = self._crossed or not (self.closed_form or basis)
+        iterative = self._crossed or not nested
         common = anchors([self.metric.phase1, *conditions(spec.model)]) if iterative else {}
         self.quadrature = spec.population.quadrature.anchored(common)
         self._problems: dict[int, Problem] = {}
@@ -113,8 +112,12 @@ class Solver:
             np.max(solution.gaps / np.where(solution.gaps > 0, np.maximum(diagonal, 1e-300), 1))
         )
         if gap > (1e9 if self.basis else _WORST_GAP):
-            cause = "is orthogonal to d" if self.basis else "does not converge: π varies too widely"
-            raise NoAnswerError(f"The basis {cause}, so no accuracy can be stated for Σ_sp.")
+            raise NoAnswerError(
+                "basis: it holds no part of d, so it says nothing about Σ_sp. Add functions."
+                if self.basis
+                else "The basis does not converge, so no accuracy can be stated for Σ_sp."
+                " π varies too widely: give it a floor."
+            )
         return replace(solution, rel_error=found.error + rounding + gap)
 
     def _check_finite(self, fixed: Fixed | None) -> None:

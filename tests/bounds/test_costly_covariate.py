@@ -27,7 +27,7 @@ def panels(edges, order):
 
 def dense_bound(assume):
     """The inverse information for the slope, with a nuisance score for every free cell."""
-    (y, wy), (z, wz) = panels([-9, -4, -1, 1, 4, 9], 12), panels([-1, 1], 10)
+    (y, wy), (z, wz) = panels([-9, -4, -1, 1, 4, 9], 18), panels([-1, 1], 12)
     y, error = y[:, None], y[:, None] - z
     p = wy[:, None] * wz / 2 * stats.norm.pdf(error)
     pi = np.where(abs(y) > 1, 0.5, 0.1)
@@ -95,4 +95,4 @@ def test_three_continuous_variables():
 
 def test_a_pi_that_vanishes_too_fast_is_refused():
     with pytest.raises(NoAnswerError, match="infinite"):
-        study("mean(Y)", "exp(-Y^2)").bounds()
+        study("mean(Y)", "min(Y^2, 1)").bounds()

@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 from bounds.finite import MODELS, TARGETS, Case, X, Y, Z, mean
 
+from boundcalc import NoAnswerError
+
 PHASES = ["X", "XZ", "Y", "XY", "Z"]
 FUNCTIONALS = [text for text in TARGETS if "b" not in text]
 
@@ -67,7 +69,7 @@ def test_a_true_assumption_never_raises_the_bound(seed, phase1):
     assert np.trace(gains.sum(0)) > 1e-3
 
 
-@pytest.mark.parametrize("basis", ["polynomial:1", "polynomial:2", ["Y", "Y*Z", "Z*(Y > 1)"]])
+@pytest.mark.parametrize("basis", ["polynomial:2", ["Y", "Y*Z", "Z*(Y > 1)"]])
 @pytest.mark.parametrize("phase1", ["Y", "XY"])
 def test_an_open_bracket_holds_the_dense_solve(basis, phase1):
     case = Case(3, "mean", phase1, ["b"])
@@ -75,6 +77,12 @@ def test_an_open_bracket_holds_the_dense_solve(basis, phase1):
     assert bounds.projection.lower[0] < dense * (1 - 1e-4) < dense < bounds.projection.upper[0]
     assert bounds.rel_error >= dense / bounds.sigma_sp[0, 0] - 1
     assert "bracket is open" in " ".join(bounds.notes)
+
+
+def test_a_basis_that_holds_no_part_of_d_is_refused():
+    # Tilting a binomial law by Y moves its intercept alone.
+    with pytest.raises(NoAnswerError, match="no part of d"):
+        Case(3, "mean", "Y", ["b"]).study().bounds(basis="polynomial:1")
 
 
 def test_var_d_is_the_rate_at_which_sampling_lowers_the_bound():
