@@ -1,6 +1,6 @@
 """Formulas under a time limit: worked out if there is time, else with expectations left standing."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from functools import cached_property, partial
 from typing import Generic, TypeVar
 
@@ -31,7 +31,7 @@ class Attempts(Generic[Source]):
         source: Callable[[Translator], Source],
         deadline: Deadline,
     ) -> None:
-        self.spec, self._source = spec, source
+        self._source = source
         self.translators = [Translator(spec, kept, Style(on)) for on in (True, False)]
         self._deadlines = [deadline, Deadline(_WRITING_OUT)]
 
@@ -53,22 +53,20 @@ class Attempts(Generic[Source]):
                 return None, cause or "the formula could not be checked by quadrature"
         return None, cause
 
-    @property
-    def conditions(self) -> list[Expr]:
-        found = [c for formula in self.translators for c in formula.regime.conditions]
-        found = [c for c in dict.fromkeys(found) if not c.has(sp.Dummy) and not c.is_nonnegative]
-        return [c for c in found if not any((c - other).is_positive for other in found)]
+
+def conditions(translators: Sequence[Translator]) -> list[Expr]:
+    """What the formulas take to be positive, without those that follow from another."""
+    found = [c for formula in translators for c in formula.regime.conditions]
+    found = [c for c in dict.fromkeys(found) if not c.has(sp.Dummy) and not c.is_nonnegative]
+    return [c for c in found if not any((c - other).is_positive for other in found)]
 
 
-def condition_notes(attempts: Attempts[Source]) -> list[str]:
-    notes = []
-    if conditions := [f"{line(condition).text} > 0" for condition in attempts.conditions]:
-        notes.append(f"The formulas hold where {' and '.join(conditions)}.")
-    design = attempts.spec.design
-    if design.measure and design.kind != "pps" and attempts.translators[0].kept:
-        notes.append(
-            "The formulas hold while the same units have their π capped at 1, or none has."
-        )
+def condition_notes(translators: Sequence[Translator], subject: str = "The formulas") -> list[str]:
+    notes, first = [], translators[0]
+    if written := [f"{line(condition).text} > 0" for condition in conditions(translators)]:
+        notes.append(f"{subject} hold where {' and '.join(written)}.")
+    if first.spec.design.measure and first.spec.design.kind != "pps" and first.kept:
+        notes.append(f"{subject} hold while no other units come to have their π capped at 1.")
     return notes
 
 

@@ -14,7 +14,7 @@ from boundcalc._output.document import Formula
 from boundcalc._specification.specification import Specification
 from boundcalc._symbolic import notation as n
 from boundcalc._symbolic import signs
-from boundcalc._symbolic.limit import NoFormulaError
+from boundcalc._symbolic.limit import DISAGREES, NoFormulaError
 from boundcalc._symbolic.readback import Readback
 from boundcalc._symbolic.solution import Least, least, symmetric
 from boundcalc._symbolic.translate import Translator
@@ -107,7 +107,7 @@ def confirm(key: str, matrix: sp.Matrix, formula: Translator, others: Sequence[B
         spread = np.sqrt(np.diag(bounds.sigma_sp))
         slack = max(_AGREEMENT, 10 * bounds.rel_error) * np.outer(spread, spread)
         if (abs(values - getattr(bounds, key)) > slack).any():
-            raise NoFormulaError("the formula that was found does not agree with quadrature")
+            raise NoFormulaError(DISAGREES)
         compared = True
     if not compared:
         raise NoFormulaError("the formula that was found could not be checked by quadrature")

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import sympy as sp
 
@@ -23,6 +23,9 @@ from boundcalc._symbolic.limit import Deadline
 from boundcalc._symbolic.solution import Defined
 from boundcalc._symbolic.typeset import line, number
 from boundcalc._symbolic.workings import Workings
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _FUNCTIONS = ("eif_full", "d", "eif_observed", "pi_optimal")
 
@@ -50,6 +53,18 @@ class Derivation(Result):
             blocks += [Heading(f"{count}. {title}"), *body]
         return [*blocks, Bullets(self.notes)]
 
+    def to_frame(self) -> pd.DataFrame:
+        """A row for each formula."""
+        import pandas as pd
+
+        rows = [
+            (title, block.text, block.latex)
+            for title, body in self._steps
+            for block in body
+            if isinstance(block, Formula)
+        ]
+        return pd.DataFrame(rows, columns=["step", "text", "latex"])
+
     def to_dict(self) -> dict[str, Any]:
         found: dict[str, Any] = {"targets": self.targets}
         for key in _FUNCTIONS:
@@ -69,7 +84,7 @@ class _Writer:
         self.attempts = Attempts(spec, spec.population.parameters.values, source, deadline)
         self.steps: list[tuple[str, list[Paragraph | Formula]]] = []
         self.columns: dict[str, sp.Matrix] = {}
-        self.late = ""
+        self.late, self.symbols = "", _public_symbols(spec)
         self._defined = set(spec.names)
 
     def step(self, title: str, *text: str) -> None:
@@ -85,9 +100,13 @@ class _Writer:
     def show(self, work: Callable[[Workings], Shown], key: str = "", lacking: str = "") -> bool:
         """Add formulas, with any name in them that is new. `lacking` leads the cause of a failure."""
 
-        def with_names(w: Workings) -> tuple[Shown, dict[str, Formula], list[sp.Expr]]:
+        def with_names(w: Workings) -> tuple[Shown, dict[str, Formula], sp.Matrix]:
             found = work(w)
-            return found, _names(w, found), w.naming.written_out(found.column)
+            return (
+                found,
+                _names(w, found),
+                exported(sp.Matrix(w.naming.written_out(found.column)), self.symbols),
+            )
 
         result, cause = self.attempts.get(with_names)
         if result is None:
@@ -100,7 +119,7 @@ class _Writer:
         where = [own for symbol, own in names.items() if symbol in fresh]
         self.steps[-1][1].extend([*found.lines, *where, *definitions(self.attempts, fresh)])
         if key:
-            self.columns[key] = sp.Matrix(column)
+            self.columns[key] = column
         return True
 
     def write(self) -> None:
@@ -141,8 +160,9 @@ class _Writer:
     def _observed(self, defined: bool) -> None:
         self.step("The equation for d", say.EQUATION)
         self.show(Workings.equation)
-        if not self.ask(lambda w: w.observed.rest):
-            self.say(say.NUMERICAL.format(size=self.bounds.projection.size))
+        rest, cause = self.attempts.get(lambda w: w.observed.rest)
+        if rest is None:
+            self.say(say.NUMERICAL.format(cause=cause))
         else:
             free = defined or not self.spec.model.restrictions
             self.say(say.INVERTED if free else say.NESTED)
@@ -197,23 +217,24 @@ def _names(w: Workings, found: Shown) -> dict[str, Formula]:
     return lines
 
 
+def _public_symbols(spec: Specification) -> dict[str, sp.Symbol]:
+    """δ and λ are spelt out, as in a study file, unless the study has those names."""
+    symbols, taken = user_symbols(spec), {*spec.population.known(), *spec.names}
+    for greek, name in (("δ", "delta"), ("λ", "lambda")):
+        if not taken & {greek, name}:
+            symbols[greek] = symbols.get(name, sp.Symbol(name))
+    return symbols
+
+
 def derive(spec: Specification, deadline: Deadline) -> Derivation:
-    spec.design.required_pi()
-    own = trials.instance(spec)
-    own = trials.instance(own, released) if (released := trials.constant_formulas(own)) else own
+    own = trials.movable(spec)
     writer = _Writer(own, deadline)
     writer.write()
-    symbols = {"δ": sp.Symbol("delta"), "λ": sp.Symbol("lambda"), **user_symbols(spec)}
-    for greek, name in (("δ", "delta"), ("λ", "lambda")):
-        if name in own.population.known():
-            del symbols[greek]
-        else:
-            symbols[greek] = symbols.get(name, symbols[greek])
-    notes = [*own.notes, *condition_notes(writer.attempts)]
+    notes = [*own.notes, *condition_notes(writer.attempts.translators)]
     notes += [f"Some expectations are left as they stand: {writer.late}."] * bool(writer.late)
     return Derivation(
         targets=tuple(spec.names),
-        **{key: exported(writer.columns.get(key), symbols) for key in _FUNCTIONS},
+        **{key: writer.columns.get(key) for key in _FUNCTIONS},
         notes=tuple(notes),
         _spec=spec,
         _steps=tuple(writer.steps),

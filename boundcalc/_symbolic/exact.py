@@ -20,7 +20,7 @@ from boundcalc._specification.specification import Specification
 from boundcalc._specification.unspecified import LAW_SEED
 from boundcalc._symbolic import notation as n
 from boundcalc._symbolic import signs, trials
-from boundcalc._symbolic.attempts import Attempts, condition_notes, definitions
+from boundcalc._symbolic.attempts import Attempts, condition_notes, conditions, definitions
 from boundcalc._symbolic.bound_formulas import BoundFormulas, confirm, numbers_of
 from boundcalc._symbolic.export import exported, readable, user_symbols
 from boundcalc._symbolic.limit import Deadline
@@ -101,7 +101,6 @@ def _too_long(entry: sp.Expr) -> bool:
 
 
 def exact(spec: Specification, keep: Sequence[Any], deadline: Deadline) -> Exact:
-    spec.design.required_pi()
     kept, released = _kept(spec, keep)
     own = trials.instance(spec, released)
     settings = [numbers_of(own)]
@@ -113,6 +112,8 @@ def exact(spec: Specification, keep: Sequence[Any], deadline: Deadline) -> Exact
             continue
     attempts = Attempts(own, kept, BoundFormulas, deadline)
     found: dict[str, sp.Matrix | None] = {}
+    public: dict[str, Any] = dict.fromkeys(signs.BOUNDS)
+    symbols = user_symbols(spec)
     outlines: dict[str, list[Formula]] = {}
     causes: dict[str, list[str]] = {}
     for key, sign in signs.BOUNDS.items():
@@ -123,6 +124,7 @@ def exact(spec: Specification, keep: Sequence[Any], deadline: Deadline) -> Exact
             matrix = getattr(formulas, key)
             confirm(key, matrix, formulas.formula, settings)
             outlines[key] = formulas.outline(key)
+            public[key] = exported(matrix, symbols)
             return matrix
 
         found[key], cause = attempts.get(checked)
@@ -138,14 +140,12 @@ def exact(spec: Specification, keep: Sequence[Any], deadline: Deadline) -> Exact
     if matrices:
         notes.append("Each formula above agrees with quadrature.")
     roots = {root.args[0].name for matrix in matrices for root in matrix.atoms(n.Implicit)}
-    symbols = user_symbols(spec)
-    public = {key: exported(found.get(key), symbols) for key in signs.BOUNDS}
     return Exact(
         targets=tuple(spec.names),
         **public,
-        conditions=tuple(n.plain(c, symbols) > 0 for c in attempts.conditions),
+        conditions=tuple(n.plain(c, symbols) > 0 for c in conditions(attempts.translators)),
         bounds=None if trials.is_abstract(spec) else settings[0],
-        notes=(*condition_notes(attempts), *notes),
+        notes=(*condition_notes(attempts.translators), *notes),
         _spec=spec,
         _found=found,
         _outlines=outlines,

@@ -25,11 +25,7 @@ def _symbols(value: Any) -> Iterator[sp.Symbol]:
             yield from _symbols(item)
 
 
-def exported(
-    matrix: sp.Matrix | None, symbols: Mapping[str, sp.Symbol]
-) -> sp.ImmutableMatrix | None:
-    if matrix is None:
-        return None
+def exported(matrix: sp.Matrix, symbols: Mapping[str, sp.Symbol]) -> sp.ImmutableMatrix:
     return sp.ImmutableMatrix(matrix.applyfunc(lambda entry: plain(entry, symbols)))
 
 

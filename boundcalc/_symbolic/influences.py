@@ -18,7 +18,7 @@ from boundcalc._population.expectation import expect
 from boundcalc._quadrature.grid import Grid
 from boundcalc._symbolic import notation as n
 from boundcalc._symbolic import signs
-from boundcalc._symbolic.limit import NoFormulaError
+from boundcalc._symbolic.limit import DISAGREES, NoFormulaError
 from boundcalc._symbolic.naming import Naming
 from boundcalc._symbolic.notation import ONE, ZERO, Expr
 from boundcalc._symbolic.solution import Defined, Least, least
@@ -205,7 +205,7 @@ class Influences:
         found, wanted = grid.at(list(map(numbers.node, column)), points), grid.at(nodes, points)
         scale = np.sqrt(np.diag(self.solution.sigma_sp))[:, None] + abs(wanted)
         if not (abs(found - wanted) <= self.slack * scale).all():
-            raise NoFormulaError("the formula that was found does not agree with quadrature")
+            raise NoFormulaError(DISAGREES)
 
 
 def _plain(column: sp.Matrix) -> Part:

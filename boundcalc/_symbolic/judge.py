@@ -40,8 +40,8 @@ class Judge:
         self.solution = self.solver.solve()
 
     def finding(self, claim: Claim) -> Finding:
-        self.spec.validator.check_defined(f"[claims] {claim.name}", claim.gradient)
         try:
+            self.spec.validator.check_defined(f"[claims] {claim.name}", claim.gradient)
             return self._influence(claim) if claim.kind == "influence" else self._bound(claim)
         except DivergenceError as error:
             if claim.kind == "influence":

@@ -13,6 +13,7 @@ from boundcalc._input.section import as_number
 
 T = TypeVar("T")
 TIME_LIMIT = 15.0
+DISAGREES = "the formula that was found does not agree with quadrature"
 _POLL = 0.05
 _GRACE = 1.0
 

@@ -160,7 +160,7 @@ class Naming:
     def pi(self) -> Expr:
         node = self.spec.design.required_pi()
         written = self.formula.tidy(self.formula(node))
-        return written if n.size(written) <= 2.5 and not written.is_Mul else self.defined("π", node)
+        return written if isinstance(written, sp.Symbol | n.Open) else self.defined("π", node)
 
     @cached_property
     def _lasting(self) -> list[tuple[Expr, Expr]]:

@@ -5,27 +5,38 @@ from boundcalc._errors import BoundcalcError
 from boundcalc._language.graph import ZERO, Node
 from boundcalc._population.expectation import expect
 from boundcalc._specification.specification import Specification
+from boundcalc._symbolic.attempts import condition_notes
 from boundcalc._symbolic.bound_formulas import BoundFormulas
 from boundcalc._symbolic.claims import Claim
+from boundcalc._symbolic.limit import Deadline, NoFormulaError
 from boundcalc._symbolic.solution import Least
 from boundcalc._symbolic.translate import Style, Translator
 
+_SHARE = 0.3  # of the time that is left, for one claim
+
 
 class Prover:
-    def __init__(self, spec: Specification) -> None:
-        self.spec = spec
+    def __init__(self, spec: Specification, deadline: Deadline) -> None:
+        self.spec, self.deadline = spec, deadline
         self.formula = Translator(spec, spec.population.parameters.values, Style(linear=True))
         self.bounds = BoundFormulas(self.formula)
 
+    @property
+    def notes(self) -> list[str]:
+        return condition_notes([self.formula], "The proofs")
+
     def proves(self, claim: Claim, verdict: str) -> bool:
         """Of an inefficient claim, that it is valid: its excess variance is seen in numbers."""
-        try:
+
+        def attempt() -> bool:
             if claim.kind != "influence":
                 return self._is_bound(claim)
-            return self._is_observed(claim) and (
-                self._is_efficient(claim) if verdict == "efficient" else self._is_gradient(claim)
-            )
-        except BoundcalcError:
+            shown = self._is_efficient if verdict == "efficient" else self._is_gradient
+            return self._is_observed(claim) and shown(claim)
+
+        try:
+            return self.deadline.run(attempt, _SHARE)
+        except (NoFormulaError, BoundcalcError):
             return False
 
     def _is_zero(self, node: Node) -> bool:

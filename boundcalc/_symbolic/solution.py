@@ -11,15 +11,18 @@ import numpy as np
 import sympy as sp
 
 from boundcalc._bounds.metric import Metric
+from boundcalc._bounds.orthogonal import Orthogonal
 from boundcalc._bounds.tangent import Tangent, nests_with
-from boundcalc._language.graph import ONE, ZERO, Node
+from boundcalc._language.graph import ONE, ZERO, Node, total
 from boundcalc._population.expectation import covariance, expect
 from boundcalc._specification.model import Moment
 from boundcalc._symbolic.fractions import inverse
-from boundcalc._symbolic.limit import NoFormulaError
-from boundcalc._symbolic.notation import Expr, is_closed, size
+from boundcalc._symbolic.limit import DISAGREES, NoFormulaError
+from boundcalc._symbolic.notation import Expr, Implicit, is_closed, size
 from boundcalc._symbolic.tidy import shortest
 from boundcalc._symbolic.translate import Translator
+
+_MAX_INVERTED = 3  # rows of a matrix of expectations whose inverse is written out
 
 
 def symmetric(count: int, entry: Callable[[int, int], Expr]) -> sp.Matrix:
@@ -54,10 +57,12 @@ class Least:
     @cached_property
     def tangent(self) -> Tangent:
         if self.metric.pi is not ONE and not nests_with(self.spec.model, self.metric.phase1):
-            raise NoFormulaError("d has no closed form under this model")
+            raise NoFormulaError(
+                "the model's conditions do not nest with phase 1, so d solves an integral equation"
+            )
         tangent = Tangent(self.spec.model, self.metric)
         if len(tangent.chains) > 1:
-            raise NoFormulaError("the assumptions overlap, so the projection has no closed form")
+            raise NoFormulaError("the assumptions overlap, so the projection is found by iteration")
         return tangent
 
     @cached_property
@@ -111,7 +116,33 @@ class Least:
     @cached_property
     def weights(self) -> sp.Matrix:
         """rates I⁻¹, a row for each target."""
-        return (self.rates * inverse(self.information)).applyfunc(self._tidied)
+        large = (
+            not self.is_explicit and self.information.rows > _MAX_INVERTED and type(self) is Least
+        )
+        inverted = self._inverse_by_name() if large else inverse(self.information)
+        return (self.rates * inverted).applyfunc(self._tidied)
+
+    def _inverse_by_name(self) -> sp.Matrix:
+        """Each entry of I⁻¹ as a symbol, with the solver's own node behind it."""
+        numbers, count = self.formula.regime.numbers, len(self.positions)
+        grid = numbers.quadrature.grid()
+        found = grid.matrix(lambda j, k: numbers.node(self.information[j, k]), count)
+        wanted = grid.matrix(self.gram, count)
+        if (
+            abs(found - wanted) > 1e-6 * np.sqrt(np.outer(wanted.diagonal(), wanted.diagonal()))
+        ).any():
+            raise NoFormulaError(DISAGREES)
+        basis = Orthogonal(self.scores, self.scores, self.metric.inner)
+        rows = [
+            basis.carried([ONE if j == k else ZERO for k in range(count)]) for j in range(count)
+        ]
+        name = f"I_{'F' if self.metric.pi is ONE else 'π'}_inverse"
+
+        def entry(j: int, k: int) -> Expr:
+            node = total(a * b * w for a, b, w in zip(rows[j], rows[k], basis.weights, strict=True))
+            return self.formula.symbol(Implicit.of(name, 0, sp.Tuple(k + 1, j + 1)), node)
+
+        return symmetric(count, entry)
 
     def gradient(self, j: int) -> Expr:
         along = [w * self.formula(s) for w, s in zip(self.weights.row(j), self.scores, strict=True)]

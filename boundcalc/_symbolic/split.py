@@ -8,7 +8,7 @@ from boundcalc._symbolic import notation as n
 from boundcalc._symbolic import signs
 from boundcalc._symbolic.bound_formulas import confirm
 from boundcalc._symbolic.influences import Shown, shown
-from boundcalc._symbolic.limit import NoFormulaError
+from boundcalc._symbolic.limit import DISAGREES, NoFormulaError
 from boundcalc._symbolic.notation import ONE, Expr
 from boundcalc._symbolic.solution import Defined, Least
 from boundcalc._symbolic.typeset import Part, number
@@ -60,7 +60,7 @@ def _by_parts(w: Workings, key: str, j: int) -> list[Part]:
     )
     found = grid.value(w.formula.regime.numbers.node(sp.Add(*terms)))
     if abs(found - wanted) > w.slack * w.bounds.sigma_sp[j, j]:
-        raise NoFormulaError("the formula that was found does not agree with quadrature")
+        raise NoFormulaError(DISAGREES)
     parts: list[Part] = [w.tidy.joined(*terms)] * bool(terms)
     if own.scores and any(own.rates.row(j)):
         parts += ["+"] * bool(parts) + _along_scores(w, own, own.rates.row(j))

@@ -65,6 +65,10 @@ class Tidier:
                 line = polynomial(formula, part, 1)
                 if line and line[1] != 0 and not part.is_Dummy and n.size(e) < _MAX_RENAMED:
                     forms.append(e.xreplace({part: (symbol - line[0]) / line[1]}))
+            for term in formula.args if formula.is_Add else ():
+                scale, part = term.as_coeff_Mul()
+                if part.args and e.has(part) and n.size(e) < _MAX_RENAMED:
+                    forms.append(e.xreplace({part: (symbol - formula + term) / scale}))
             allowed = e.free_symbols | {symbol}
             longest = max(n.size(e), n.size(cancelled(e)))
             tidied = [
@@ -138,10 +142,11 @@ class Tidier:
 
     def _by_level(self, e: Expr) -> Iterator[Expr]:
         """Several choices by the levels of one variable, as one."""
-        tests = [w.args[0] for w in e.atoms(n.Where) if isinstance(w.args[0], n.Equal)]
+        tests = [w.args[0] for w in e.atoms(n.Where)]
+        tests = [t for t in tests if t in self.binary or isinstance(t, n.Equal)]
         if tests and not e.has(n.Expectation):
             test = min(tests, key=sp.default_sort_key)
-            x, value = test.args
+            x, value = test.args or (test, ONE)
             if isinstance(x, n.Random):
                 yield n.Where(test, self(e.xreplace({x: value})), self(e.xreplace({test: n.ZERO})))
 

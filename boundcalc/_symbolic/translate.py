@@ -11,7 +11,17 @@ import sympy as sp
 from sympy.core.symbol import Str
 
 from boundcalc._errors import BoundcalcError
-from boundcalc._language.graph import Call, Level, Node, Number, Parameter, Product, Sum, Unknown
+from boundcalc._language.graph import (
+    Call,
+    Level,
+    Node,
+    Number,
+    Parameter,
+    Product,
+    Sum,
+    Unknown,
+    is_comparison,
+)
 from boundcalc._language.tables import Lookup
 from boundcalc._population.discrete import Bernoulli
 from boundcalc._population.expectation import at_level, expect
@@ -195,6 +205,7 @@ class Translator:
         keys = enumerate_strata(node.labels, self.spec.population).keys.tolist()
         if len(keys) > _MAX_LEVELS:
             raise NoFormulaError("there are too many levels to write out")
+        keys = keys[::-1] if is_comparison(node.labels[0]) else keys
         inner, values = node.inner, []
         if isinstance(node, GroupMean):
             inner = expect(inner * at_level(node.labels)) / expect(at_level(node.labels))

@@ -37,6 +37,7 @@ def is_abstract(spec: Specification) -> bool:
 def instance(spec: Specification, released: Sequence[str] = ()) -> Specification:
     """A study that has numbers: stand-ins for what is left open, and values for the formulas
     that are `released`, which can then move like any other parameter."""
+    spec.design.required_pi()
     population, rng = spec.population, np.random.default_rng(0)
     names = [*population.parameters.unset, *[LAW_SEED.name] * bool(population.open_laws)]
     errors = []
@@ -61,7 +62,13 @@ def instance(spec: Specification, released: Sequence[str] = ()) -> Specification
     return at_values(spec, values)
 
 
-def constant_formulas(spec: Specification) -> list[str]:
+def movable(spec: Specification) -> Specification:
+    """An instance in which every number in [parameters] is a parameter of the graph."""
+    own = instance(spec)
+    return instance(own, released) if (released := _constant_formulas(own)) else own
+
+
+def _constant_formulas(spec: Specification) -> list[str]:
     """Parameters such as "1/3", which are numbers written as formulas."""
     population = spec.population
     return [

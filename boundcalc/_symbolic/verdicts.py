@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
-from functools import partial
 from typing import Any
 
 from boundcalc._bounds.summary import study_blocks
@@ -17,7 +16,7 @@ from boundcalc._specification.unspecified import LAW_SEED
 from boundcalc._symbolic import trials
 from boundcalc._symbolic.claims import Claim, read_claims
 from boundcalc._symbolic.judge import Finding, Judge
-from boundcalc._symbolic.limit import Deadline, NoFormulaError
+from boundcalc._symbolic.limit import Deadline
 
 _OTHER_SETTINGS = 3
 _LOOSEST = 0.05
@@ -89,9 +88,7 @@ def _how(claim: Verdict) -> str:
 
 
 def check(spec: Specification, deadline: Deadline) -> Check:
-    spec.design.required_pi()
-    own = trials.instance(spec)
-    own = trials.instance(own, released) if (released := trials.constant_formulas(own)) else own
+    own = trials.movable(spec)
     claims, judges = read_claims(own), [Judge(own)]
     found = [[(own, _finding(judges[0], claim))] for claim in claims]
     for other in trials.neighbours(own, _OTHER_SETTINGS):
@@ -111,7 +108,19 @@ def check(spec: Specification, deadline: Deadline) -> Check:
         for claim, findings in zip(claims, found, strict=True)
     ]
     notes = [*[note for claim in claims for note in claim.notes], *_unmoved(judges)]
-    return Check(tuple(_proved(own, claims, verdicts, deadline)), tuple(dict.fromkeys(notes)), spec)
+    if deadline.left and not all(verdict.failed for verdict in verdicts):
+        from boundcalc._symbolic.proof import Prover
+
+        prover = Prover(own, deadline)
+        verdicts = [
+            replace(verdict, method="symbolic", tolerance=None)
+            if not verdict.failed and prover.proves(claim, verdict.verdict)
+            else verdict
+            for claim, verdict in zip(claims, verdicts, strict=True)
+        ]
+        if any(verdict.method == "symbolic" for verdict in verdicts):
+            notes += prover.notes
+    return Check(tuple(verdicts), tuple(dict.fromkeys(notes)), spec)
 
 
 def _finding(judge: Judge, claim: Claim) -> Finding:
@@ -183,22 +192,3 @@ def _unmoved(judges: list[Judge]) -> list[str]:
     names = ", ".join(name for name in still if name != LAW_SEED.name)
     note = f"No other value of {names} was found possible, so the claims were tried at one only."
     return [note] * bool(names)
-
-
-def _proved(
-    spec: Specification, claims: list[Claim], verdicts: list[Verdict], deadline: Deadline
-) -> list[Verdict]:
-    if not deadline.left or all(verdict.failed for verdict in verdicts):
-        return verdicts
-    from boundcalc._symbolic.proof import Prover
-
-    prover, found = Prover(spec), []
-    for claim, verdict in zip(claims, verdicts, strict=True):
-        try:
-            proved = not verdict.failed and deadline.run(
-                partial(prover.proves, claim, verdict.verdict), 0.5
-            )
-        except NoFormulaError:
-            proved = False
-        found.append(replace(verdict, method="symbolic", tolerance=None) if proved else verdict)
-    return found

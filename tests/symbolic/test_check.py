@@ -1,0 +1,189 @@
+"""Right formulas are confirmed, and typical slips are caught and named."""
+
+import json
+import math
+import tomllib
+from pathlib import Path
+
+import pytest
+from click.testing import CliRunner
+
+from boundcalc import InputError, Study
+from boundcalc._cli.main import main
+from boundcalc._symbolic.claims import read_claims
+from boundcalc._symbolic.limit import Deadline
+from boundcalc._symbolic.proof import Prover
+from boundcalc._symbolic.trials import movable
+
+FORMULAS = Path(__file__).parents[2] / "examples" / "formulas.toml"
+CLAIMS = tomllib.loads(FORMULAS.read_text(encoding="utf-8"))["claims"]
+SLIPS = {
+    "mean: a lost 1/π": ("mean_eif", "delta/pi", "delta", "gradient"),
+    "mean: a wrong sign": ("mean_eif", "+ delta", "- delta", "gradient"),
+    "mean: no centring": ("mean_eif", " - mu", "", "mean zero"),
+    "mean: no centring of Y": ("mean_eif", "(Y - m(X))", "Y", "mean zero"),
+    "mean: a lost δ": ("mean_eif", "delta/pi", "1", "observed"),
+    "mean's bound: a lost 1/π": ("mean_sp", "/pi", "", "equality"),
+    "mean's bound: σ for σ²": ("mean_sp", "s(X)^2", "s(X)", "equality"),
+    "mean's bound: no centring": ("mean_sp", "Var[m(X)]", "E[m(X)^2]", "equality"),
+    "mean's limit: a wrong sign": ("mean_fp", "- 1", "+ 1", "equality"),
+    "regression: a lost π": ("regression_eif", "I_pi", "I_F", "gradient"),
+    "regression: a wrong sign": ("regression_eif", "V - μ(X, β)", "μ(X, β) - V", "gradient"),
+    "regression: σ for σ²": ("regression_eif", "σ(X)^2", "σ(X)", "gradient"),
+    "regression: no centring": ("regression_eif", "V - μ(X, β)", "V", "mean zero"),
+    "regression's bound: a lost π": ("regression_sp", "I_pi", "I_F", "equality"),
+    "regression's limit: a wrong sign": ("regression_fp", "- 1", "+ 1", "equality"),
+}
+
+
+def study(claims, **tables):
+    defaults = {
+        "phase1": {"X": "Uniform(-1, 1)"},
+        "phase2": {"Y": {"mean": "2 + X", "variance": "exp(X)"}},
+        "target": {"mu": "E[Y]"},
+        "design": {"kind": "poisson", "pi": "0.25"},
+    }
+    return Study(claims=claims, **(defaults | tables))
+
+
+def verdict(formula, kind="influence", **tables):
+    return study({"c": {kind: formula}}, **tables).check()["c"]
+
+
+@pytest.fixture(scope="module")
+def slipped():
+    claims = {
+        slip: {key: text.replace(right, wrong) for key, text in CLAIMS[name].items()}
+        for slip, (name, right, wrong, _) in SLIPS.items()
+    }
+    return Study.load(FORMULAS).replace(claims=claims)
+
+
+@pytest.fixture(scope="module")
+def caught(slipped):
+    return slipped.check()
+
+
+def test_the_formulas_for_a_mean_and_a_regression_are_proved():
+    done = CliRunner().invoke(main, ["check", str(FORMULAS), "--json", "--time-limit", "300"])
+    rows = json.loads(done.stdout)["claims"]
+    assert done.exit_code == 0
+    assert [row["verdict"] for row in rows] == ["efficient", "equal", "equal", "equal"] * 2
+    assert {row["method"] for row in rows} == {"symbolic"}
+
+
+@pytest.mark.parametrize("slip", SLIPS)
+def test_a_slip_is_caught_and_named(caught, slip):
+    assert caught[slip].failed == SLIPS[slip][3]
+    assert caught[slip].verdict in ("invalid", "different")
+    assert caught._exit_status == 1
+
+
+def test_no_slip_can_be_proved(slipped):
+    spec = movable(slipped._spec)
+    prover = Prover(spec, Deadline(600))
+    for claim in read_claims(spec):
+        assert not prover.proves(claim, "efficient"), claim.name
+        assert not prover.proves(claim, "inefficient"), claim.name
+
+
+def test_the_efficiency_of_horvitz_thompson():
+    found = verdict("delta*Y/pi - mu")
+    bound, variance = 1 / 3 + 4 * math.sinh(1), 4 * (13 / 3 + math.sinh(1)) - 4
+    assert (found.verdict, found.method) == ("inefficient", "symbolic")
+    assert found.efficiency == pytest.approx(bound / variance, rel=1e-9)
+
+
+def test_a_slight_loss_is_still_a_loss():
+    assert verdict("X + delta/pi*(Y - 2 - X) + 1e-6*(delta - pi)").verdict == "inefficient"
+
+
+def test_whether_a_formula_is_a_gradient_depends_on_the_model():
+    formula = "delta/pi*(Y - 2 - X)"
+    assert verdict(formula).failed == "gradient"
+    assert verdict(formula, model={"assume": ["law(X)"]}).verdict == "efficient"
+
+
+@pytest.mark.parametrize("rho", [0.5, "1/2"])
+def test_a_coincidence_does_not_pass(rho):
+    tables = {"parameters": {"rho": rho}, "design": {"kind": "poisson", "pi": "rho"}}
+    found = verdict("rho/(1 - rho)*E[exp(X)]", "sigma_fp", **tables)
+    assert found.verdict == "different"
+    assert "not as a formula. With rho = " in found.reason
+    assert verdict("(1 - rho)/rho*E[exp(X)]", "sigma_fp", **tables).settings == 4
+
+
+def test_parameters_move_only_as_the_population_allows():
+    tables = {
+        "parameters": {"w": [0.5, 0.5], "n": 4, "centre": 0},
+        "phase1": {"H": "Categorical(w)", "X": "Binomial(n, 0.5)", "Z": "Normal(centre, 1)"},
+        "phase2": {"Y": {"mean": "0", "variance": "H*(1 + X)"}},
+        "model": {"assume": ["E[Z] = 0"]},
+    }
+    claims = {
+        "right": {"sigma_F": "(w[1] + 2*w[2])*(1 + n/2)"},
+        "shares": {"sigma_F": "1.5*(1 + n/2)"},
+        "count": {"sigma_F": "(w[1] + 2*w[2])*3"},
+    }
+    found = study(claims, **tables).check()
+    assert [claim.verdict for claim in found.claims] == ["equal", "different", "different"]
+    assert "No other value of centre" in found.notes[0]
+
+
+def test_a_claim_where_d_has_no_closed_form():
+    tables = {
+        "phase1": {"Y": "Normal(b*Z, 1)"},
+        "phase2": {"Z": "Uniform(-1, 1)"},
+        "parameters": {"b": 1},
+        "model": {"assume": ["mean(Y)"], "unknown": ["b"]},
+        "target": {"slope": "b"},
+        "design": {"kind": "poisson", "pi": "where(abs(Y) > 1, 0.5, 0.1)"},
+    }
+    claims = {
+        "weighted": {"influence": "delta/pi*3*Z*(Y - b*Z)"},
+        "complete": {"influence": "delta/E[pi]*3*Z*(Y - b*Z)"},
+    }
+    found = study(claims, **tables).check(time_limit=0)
+    assert [claim.verdict for claim in found.claims] == ["inefficient", "invalid"]
+    assert found["weighted"].method == "numerical"
+    assert found["weighted"].tolerance < 1e-3
+
+
+def test_the_sampling_indicator_may_stand_inside_an_expectation():
+    assert verdict("Var[X + delta/pi*(Y - 2 - X)]", "sigma_sp").verdict == "equal"
+
+
+def test_an_infinite_claim_is_wrong():
+    assert verdict("E[1/X^2]", "sigma_sp").verdict == "different"
+    assert verdict("delta*Y/pi - mu + (delta - pi)/X").failed == "finite variance"
+
+
+def test_two_moments_can_refute_what_they_cannot_confirm():
+    assert "normal errors" in verdict("delta*Y^2/pi - E[Y^2]").reason
+    with pytest.raises(InputError, match="family"):
+        verdict("delta*Y/pi - mu + (delta - pi)*E[Y^3]")
+
+
+@pytest.mark.parametrize(
+    ("claims", "message"),
+    [
+        (None, r"\[claims\] is missing"),
+        ({"c": "Y"}, "write { influence"),
+        ({"c": {"sigma": "1"}}, "unknown key"),
+        ({"c": {"sigma_sp": "1", "sigma_F": "1"}}, "Keep one"),
+        ({"c": {"sigma_sp": "Y"}}, "differs from unit to unit"),
+        ({"c": {"influence": "delta*Y/p"}}, "Did you mean 'pi'"),
+        ({"c": {"influence": "delta*log(X)"}}, "must be defined"),
+        ({"c": {"influence": "Y", "target": "nu"}}, "not a target"),
+        ({"c": {"influence": "diff(Y, X)"}}, "in a parameter"),
+    ],
+)
+def test_a_malformed_claim_is_refused(claims, message):
+    with pytest.raises(InputError, match=message):
+        study(claims).check()
+
+
+def test_a_study_s_own_delta_wins_with_a_note():
+    found = study({"c": {"influence": "δ*Y/pi - mu + 0*delta"}}, parameters={"delta": 3}).check()
+    assert found.holds
+    assert "write δ" in found.notes[0]
