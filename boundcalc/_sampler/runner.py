@@ -94,13 +94,15 @@ def _on_cluster(
 ) -> Iterator[Batch]:
     try:
         from distributed import Client, as_completed
+        from distributed.comm import get_address_host_port
     except ImportError:
         raise InputError(
             "scheduler: Dask is not installed. Run: pip install 'boundcalc[dask]'"
         ) from None
     try:
-        client = Client(address, set_as_default=False)
-    except (OSError, ValueError) as error:
+        get_address_host_port(address)  # a client that fails on its address takes long to close
+        client = Client(address, timeout=10, set_as_default=False)
+    except (OSError, TypeError, ValueError) as error:
         raise InputError(
             f"scheduler: no Dask scheduler answers at '{address}' ({error}). Give its address as "
             "tcp://HOST:PORT, or use jobs for the cores of this machine."

@@ -170,9 +170,11 @@ def simulation_of(
 ) -> Simulation:
     """`numbers` are by repetition, estimator and target, as an `Experiment` gives them."""
     numbers.flags.writeable = False
-    noise = _ROUNDING * np.sqrt(_bound(bounds, "sp")) + 1e-13 * size**0.5 * abs(bounds.values)
+    floor = _ROUNDING * np.sqrt(_bound(bounds, "sp"))
+    noise = floor + 1e-13 * size**0.5 * abs(bounds.values)
+    kept = {c: np.where(_bound(bounds, c) > floor**2, _bound(bounds, c), 0) for c in CENTRES}
     rows = [
-        _row((target, name, centre), numbers[:, e, j, c::2], _bound(bounds, centre)[j], noise[j])
+        _row((target, name, centre), numbers[:, e, j, c::2], kept[centre][j], noise[j])
         for j, target in enumerate(bounds.targets)
         for e, name in enumerate(covered)
         for c, centre in enumerate(CENTRES)
@@ -200,11 +202,12 @@ def _row(keys: tuple[str, str, str], pairs: Floats, bound: float, noise: float) 
     reps, count = len(pairs), len(errors)
     if count < 2:
         return SimulationRow(*keys, None, None, None, None, None, None, None, reps - count)
-    errors = np.where(abs(errors) <= noise, 0.0, errors) if bound <= noise**2 else errors
+    if not bound:
+        errors = np.where(abs(errors) <= noise, 0.0, errors)
     sd = float(errors.std(ddof=1))
-    coverage = int(np.count_nonzero(abs(errors) <= ndtri(0.975) * estimated + noise)) / reps
+    coverage = int(np.count_nonzero(abs(errors) <= ndtri(0.975) * estimated)) / reps
     ratio = ratio_se = None
-    if bound > noise**2:
+    if bound:
         # Few repetitions understate the kurtosis, so the normal law's is the least allowed.
         kurtosis = max(3.0, float(np.mean(((errors - errors.mean()) / (sd or 1)) ** 4)))
         ratio = sd / float(bound) ** 0.5

@@ -94,6 +94,7 @@ def read_sample(
         _check_drawn(file, spec.design, labels[strata.codes[units]])
     if file.has("pi"):
         selection, layout = _as_stored(file, spec.design, units, strata)
+        notes += ["The inclusion probabilities are the sample's column pi."] * (not file.drawn)
     else:
         selection, layout = _as_declared(spec.design, everyone, units)
     _check_sizes(spec.design, selection, strata, labels)
