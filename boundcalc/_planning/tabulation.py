@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from boundcalc._bounds.solver import Solution, Solver
-from boundcalc._language.graph import ZERO, Node, Number
+from boundcalc._language.graph import ONE, ZERO, Node, Number, call
 from boundcalc._planning.form import Form
 from boundcalc._planning.limits import Limits
 from boundcalc._planning.neyman import Array
@@ -23,6 +23,7 @@ from boundcalc._quadrature.refinement import ACCURACY, Reading
 from boundcalc._specification.specification import Specification
 from boundcalc._specification.strata import Strata
 
+_FEW = 32
 _BRACKET = 1e-15  # Var(d|X) is only as good as the root of the bracket's width
 
 
@@ -168,6 +169,15 @@ class _Projected:
         self._grid = Solver(spec, uneven).solve().grid
         self._last: tuple[bytes, Tangent] | None = None
 
+    def _means(self, fields: list[Node]) -> Array:
+        """As expectations if the strata are few: an iterative d is best on the nodes it came from."""
+        strata, grid = self._strata, self._grid
+        if not strata.nodes or len(strata.keys) > _FEW:
+            return stratum_means(fields, strata, grid)[1]
+        members = [call("eq", strata.position, h) for h in range(len(strata.keys))]
+        totals = np.array([grid.values([expect(m * f) for m in members]) for f in (ONE, *fields)])
+        return totals[1:] / totals[0]
+
     def _solved(self, pi: Array) -> Solution:
         """With as narrow a bracket as rounding allows, which is less where π varies widely."""
         node = self._strata.by_stratum(pi)
@@ -180,7 +190,7 @@ class _Projected:
     def __call__(self, pi: Array) -> Tangent:
         if self._last is None or self._last[0] != pi.tobytes():
             solution = self._solved(pi)
-            _, means = stratum_means(spread_of_d(solution, self._pairs), self._strata, self._grid)
+            means = self._means(spread_of_d(solution, self._pairs))
             field = MatrixField(len(solution.values), self._pairs, means)
             self._last = pi.tobytes(), Tangent(solution.sigma_sp, field.inner)
         return self._last[1]
