@@ -9,7 +9,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from boundcalc._bounds.solver import Solution, Solver
-from boundcalc._language.graph import ONE, ZERO, Node, Number, call
+from boundcalc._language.graph import ONE, ZERO, Node, Number, Parameter, call
+from boundcalc._language.tables import pick
 from boundcalc._planning.form import Form
 from boundcalc._planning.limits import Limits
 from boundcalc._planning.neyman import Array
@@ -160,37 +161,50 @@ def steadied(spec: Specification, pi: Node) -> Specification:
 
 
 class _Projected:
-    """Σ_sp and Var(d|X) under any model, from the projection equation at each π."""
+    """Σ_sp and Var(d|X) under any model, from the projection equation at each π.
+
+    With few strata their probabilities are parameters, so that one graph serves every π.
+    """
 
     def __init__(self, spec: Specification, limits: Limits, strata: Strata) -> None:
-        self._spec, self._strata = spec, strata
+        self._spec, self._strata, count = spec, strata, len(strata.keys)
         self._pairs = needed_pairs(limits, len(spec.targets))
-        uneven = strata.by_stratum(0.1 + 0.4 * (np.arange(len(strata.keys)) % 2))
+        uneven = strata.by_stratum(0.1 + 0.4 * (np.arange(count) % 2))
         self._grid = Solver(spec, uneven).solve().grid
+        self._rates = [Parameter.of(f"`rate {h}`") for h in range(count if count <= _FEW else 0)]
+        pi = pick(strata.nodes or (ONE,), strata.keys, self._rates) if self._rates else uneven
+        self._solver = Solver(spec, pi)
         self._last: tuple[bytes, Tangent] | None = None
-
-    def _means(self, fields: list[Node]) -> Array:
-        """As expectations if the strata are few: an iterative d is best on the nodes it came from."""
-        strata, grid = self._strata, self._grid
-        if not strata.nodes or len(strata.keys) > _FEW:
-            return stratum_means(fields, strata, grid)[1]
-        members = [call("eq", strata.position, h) for h in range(len(strata.keys))]
-        totals = np.array([grid.values([expect(m * f) for m in members]) for f in (ONE, *fields)])
-        return totals[1:] / totals[0]
-
-    def _solved(self, pi: Array) -> Solution:
-        """With as narrow a bracket as rounding allows, which is less where π varies widely."""
-        node = self._strata.by_stratum(pi)
-        accuracy = min(_BRACKET * float(pi.max() / pi.min()) ** 2, ACCURACY)
-        solution = Solver(self._spec, node, accuracy=accuracy).read(self._grid).detail
-        if (solution.gaps <= ACCURACY * np.diag(solution.sigma_sp)).all() or accuracy == ACCURACY:
-            return solution
-        return Solver(self._spec, node).read(self._grid).detail
 
     def __call__(self, pi: Array) -> Tangent:
         if self._last is None or self._last[0] != pi.tobytes():
             solution = self._solved(pi)
-            means = self._means(spread_of_d(solution, self._pairs))
+            means = self._means(spread_of_d(solution, self._pairs), solution.grid)
             field = MatrixField(len(solution.values), self._pairs, means)
             self._last = pi.tobytes(), Tangent(solution.sigma_sp, field.inner)
         return self._last[1]
+
+    def _solved(self, pi: Array) -> Solution:
+        grid, solver = self._grid, self._solver
+        if self._rates:
+            rates = {rate.name: value for rate, value in zip(self._rates, pi.tolist(), strict=True)}
+            setting = replace(grid.setting, parameters={**grid.setting.parameters, **rates})
+            grid = Grid(setting, grid.resolution, grid.breakpoints, grid.anchors)
+        else:
+            solver = Solver(self._spec, self._strata.by_stratum(pi))
+        # Rounding keeps the bracket wider where π varies widely.
+        for accuracy in min(_BRACKET * (pi.max() / pi.min()) ** 2, ACCURACY), ACCURACY:
+            solver.accuracy = accuracy
+            solution = solver.read(grid).detail
+            if (solution.gaps <= ACCURACY * np.diag(solution.sigma_sp)).all():
+                break
+        return solution
+
+    def _means(self, fields: list[Node], grid: Grid) -> Array:
+        """By expectations where that is cheap: an iterative d is best on the nodes it came from."""
+        strata = self._strata
+        if not strata.nodes or not self._rates:
+            return stratum_means(fields, strata, grid)[1]
+        members = [call("eq", strata.position, h) for h in range(len(strata.keys))]
+        totals = np.array([grid.values([expect(m * f) for m in members]) for f in (ONE, *fields)])
+        return totals[1:] / totals[0]
