@@ -180,7 +180,8 @@ class _Analysis:
                     " domain."
                 )
             about_sp, about_fp = [(se, value - z * se, value + z * se) for se in (sp, fp)]
-            rmse = data.average(own.residual**2) ** 0.5 if _is_one_mean(target) else None
+            predicts = own.predicted.ndim and _is_one_mean(target)
+            rmse = data.average(own.residual**2) ** 0.5 if predicts else None
             extra = plug_in_se[j] if plug_in_se else None
             row = EstimateRow(target.name, name, value, *about_sp, *about_fp, extra, rmse)
             self.rows.append(row)

@@ -33,7 +33,8 @@ class Curves:
     def __init__(self, variable: Variable, levels: Mapping[str, Floats]) -> None:
         self.variable, self._levels = variable, levels
         self.nodes: list[Node] = []
-        self.knots = self._heights = np.empty(0)
+        self.knots: Floats = np.empty(0)
+        self._heights: Floats = np.empty(0)
 
     def tabulate(self, grid: Grid) -> None:
         name, levels = self.variable.name, self._levels

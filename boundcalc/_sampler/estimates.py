@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict, astuple, dataclass, fields
+from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Any
 
 from boundcalc._output.document import Block, Bullets, Heading, Paragraph, Table
@@ -17,7 +17,7 @@ class EstimateRow:
     """One estimator of one target, with its standard error and interval about each centre.
 
     `se_plug_in` is the sp standard error of feasible GLS if its fitted variances are right.
-    `rmse` is the weighted root mean square of what the estimator of a mean leaves unpredicted.
+    `rmse` is the weighted root mean square of what a regression leaves unpredicted, for a mean.
     """
 
     target: str
@@ -48,8 +48,7 @@ class Estimates(Result):
     def to_frame(self) -> pd.DataFrame:
         import pandas as pd
 
-        names = [field.name for field in fields(EstimateRow)]
-        return pd.DataFrame(map(astuple, self.rows), columns=names)
+        return pd.DataFrame(list(self.rows))
 
     def to_dict(self) -> dict[str, Any]:
         found = {key: getattr(self, key) for key in ("size", "n", "level", "seed", "notes")}

@@ -161,6 +161,10 @@ def _mean(
         seen = data.sampled.given(values).each(feature.operand)
         predicted = predict(feature, seen)
         own = Influence(seen - data.on_sample(predicted), predicted)
+        if predicted is not NONE and not predicted.ndim:
+            # A Hájek mean is a ratio to the estimated size, and is linearised there.
+            scale = data.selection.size / data.selection.weights.sum()
+            return float(predicted), Influence(own.residual * scale, predicted)
     return own.mean(data), own
 
 

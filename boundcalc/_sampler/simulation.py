@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, astuple, dataclass, fields
+from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -97,8 +97,7 @@ class Simulation(Result):
     def to_frame(self) -> pd.DataFrame:
         import pandas as pd
 
-        names = [field.name for field in fields(SimulationRow)]
-        return pd.DataFrame(map(astuple, self.rows), columns=names)
+        return pd.DataFrame(list(self.rows))
 
     def to_dict(self) -> dict[str, Any]:
         found = self.bounds.to_dict()

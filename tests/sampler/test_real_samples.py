@@ -108,6 +108,15 @@ def test_cluster_variance_is_the_textbook_one():
         study.estimate(table[["id", "y"]])
 
 
+def test_unequal_clusters_have_the_variance_of_a_ratio():
+    frame = {"file": FRAME.assign(village=np.sqrt(np.arange(600)).astype(int)), "id": "id"}
+    study = STUDY.replace(frame=frame, design={"kind": "cluster", "psu": "village", "pi": 0.2})
+    table = study.draw(seed=1).to_frame()
+    totals = (table.y - table.y.mean()).groupby(table.psu).sum()
+    se = (0.8 * 5 * totals.var()) ** 0.5 / len(table)
+    assert study.estimate(table).rows[0].se_fp == pytest.approx(se)
+
+
 def test_psu_labels_may_repeat_across_strata():
     table = STUDY.replace(design=DESIGNS["cluster"]).draw(seed=3).to_frame()
     assert (table.groupby("psu").size() == 10).all() and (
