@@ -1,4 +1,4 @@
-"""Formulas under a time limit: worked out if there is time, else with expectations left standing."""
+"""Formulas under a time limit: worked out if there is time, else with means left standing."""
 
 from collections.abc import Callable, Collection, Sequence
 from functools import cached_property, partial

@@ -1,4 +1,4 @@
-"""An integral of the graph as a formula: in closed form, or else as an expectation left standing."""
+"""An integral of the graph as a formula: in closed form, or else left as an expectation."""
 
 from __future__ import annotations
 

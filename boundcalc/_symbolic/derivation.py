@@ -21,7 +21,8 @@ from boundcalc._symbolic.export import exported, readable, user_symbols
 from boundcalc._symbolic.influences import Shown
 from boundcalc._symbolic.limit import Deadline
 from boundcalc._symbolic.solution import Defined
-from boundcalc._symbolic.typeset import line, number
+from boundcalc._symbolic.text_form import number
+from boundcalc._symbolic.typeset import line
 from boundcalc._symbolic.workings import Workings
 
 if TYPE_CHECKING:
@@ -98,7 +99,7 @@ class _Writer:
         return self.attempts.get(question)[0]
 
     def show(self, work: Callable[[Workings], Shown], key: str = "", lacking: str = "") -> bool:
-        """Add formulas, with any name in them that is new. `lacking` leads the cause of a failure."""
+        """Add formulas, and define their new names. `lacking` leads the cause of a failure."""
 
         def with_names(w: Workings) -> tuple[Shown, dict[str, Formula], sp.Matrix]:
             found = work(w)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
@@ -24,7 +25,8 @@ from boundcalc._symbolic.attempts import Attempts, condition_notes, conditions, 
 from boundcalc._symbolic.bound_formulas import BoundFormulas, confirm, numbers_of
 from boundcalc._symbolic.export import exported, readable, user_symbols
 from boundcalc._symbolic.limit import Deadline
-from boundcalc._symbolic.typeset import line, number
+from boundcalc._symbolic.text_form import number
+from boundcalc._symbolic.typeset import line
 
 _LONGEST_UNEVALUATED = 150
 
@@ -65,7 +67,7 @@ class Exact(Result):
         if matrix is None or any(_too_long(entry) for entry in matrix):
             return [line(sign, "=", signs.DEFINITIONS[key])]
         lines, numbers = [], getattr(self.bounds, key, None)
-        for j, k in [(j, k) for j in range(count) for k in range(j, count)]:
+        for j, k in combinations_with_replacement(range(count), 2):
             parts = [signs.of_target(sign, self.targets, j, k), "=", matrix[j, k]]
             if numbers is not None and not matrix[j, k].free_symbols:
                 value = number(numbers[j, k])

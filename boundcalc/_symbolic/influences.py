@@ -107,8 +107,10 @@ class Influences:
         def weighting(halves: Halves) -> Expr:
             between, within = halves
             short, pi = self.naming.short, self.formula(self.solution.metric.pi)
-            by_name = sp.Mul(factor, short(within), 1 / self.naming.pi)
-            return self.tidy.joined(short(between), shortest(by_name, factor * short(within / pi)))
+            divided, whole = short(within / pi), short(within)
+            if n.size(divided) < n.size(whole) - 0.5:
+                return self.tidy.joined(short(between), factor * divided)
+            return self.tidy.joined(short(between), sp.Mul(factor, whole, 1 / self.naming.pi))
 
         return weighting
 

@@ -130,8 +130,8 @@ class Judge:
         shown = 4 if abs(true - claimed) > 1e-2 * abs(true) else 10
         return (
             f"It is not a gradient of {target} under this model: along a change of the population"
-            f" that the model allows, {target} moves at the rate {true:.{shown}g}, but the formula's"
-            f" mean moves at {claimed:.{shown}g}."
+            f" that the model allows, {target} moves at the rate {true:.{shown}g}, but the"
+            f" formula's mean moves at {claimed:.{shown}g}."
         )
 
     @cached_property
@@ -153,9 +153,10 @@ class Judge:
         at = int(np.nanargmax(abs(value - mean) * possible))
         if not abs(value - mean)[at] * possible[at] > 0:
             return f"{reason} That part has the mean square {square:.4g}."
+        typed = [float(f"{row[at]:.4g}") if row[at] % 1 else row[at] for row in rows]
         place = [
-            f"{name} = {population.levels.label(node, float(f'{row[at]:.3g}' if row[at] % 1 else row[at]))}"
-            for (name, node), row in zip(shown.items(), rows, strict=True)
+            f"{name} = {population.levels.label(node, value)}"
+            for (name, node), value in zip(shown.items(), typed, strict=True)
         ]
         return (
             f"{reason} At delta = 0, {', '.join(place)} it is {value[at]:.4g}, but it averages"

@@ -6,7 +6,7 @@ import threading
 import time
 from collections.abc import Callable
 from functools import cache
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 from boundcalc._errors import InputError
 from boundcalc._input.section import as_number
@@ -73,7 +73,7 @@ class Deadline:
             raise NoFormulaError("the formula is nested too deeply")
         if error:
             raise error
-        return value
+        return cast(T, value)
 
 
 @cache

@@ -5,14 +5,14 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from fractions import Fraction
 from functools import lru_cache
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeAlias
 
 import sympy as sp
 from sympy.core.symbol import Str
 
 from boundcalc._specification.unspecified import ABOVE, BELOW, DENSITY, differentiated
 
-Expr = sp.Expr
+Expr: TypeAlias = sp.Expr
 ZERO, ONE = sp.S.Zero, sp.S.One
 # What holding variables fixed means in an expectation: conditioning on parents; no conditioning,
 # as in the numerator of Bayes' rule; and conditioning that takes Bayes' rule.
@@ -36,7 +36,7 @@ class Own(sp.Symbol):
 
 
 class Written(Own):
-    """Notation that stands in a product as it is. Its name is its text, a newline, and its LaTeX."""
+    """Notation that stands in a product as it is. Its name is a line of text and one of LaTeX."""
 
 
 def rational(value: float, slack: float = 0.0) -> sp.Rational:

@@ -39,9 +39,9 @@ def form(w: Workings) -> Form:
     if isinstance(w.full, Defined) or all(seen):
         return "neyman"
     outcome_only = all(r.given.includes(phase1) for r in restrictions)
-    if outcome_only and design.kind != "pps" and not w.spec.model.truth.functions:
-        if all(w.formula.is_zero(w.halves(rest)[1]) for rest in w.full.rest):
-            return "threshold"
+    parametric = design.kind != "pps" and not w.spec.model.truth.functions
+    if outcome_only and parametric and all(w.formula.is_zero(w.halves(r)[1]) for r in w.full.rest):
+        return "threshold"
     return "condition"
 
 

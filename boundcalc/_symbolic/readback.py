@@ -1,7 +1,7 @@
 """A formula as a node again, so that quadrature can put numbers to it."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import reduce
 
 import sympy as sp
@@ -33,7 +33,7 @@ _CALLS = {
     sp.Abs: "abs",
     **{getattr(sp, name): name for name in ("exp", "log", "sin", "cos", "tanh", "asinh", "floor")},
 }
-_REWRITTEN = {
+_REWRITTEN: dict[type, Callable[..., Node]] = {
     sp.sinh: lambda x: (exp(x) - exp(-x)) / 2,
     sp.cosh: lambda x: (exp(x) + exp(-x)) / 2,
     sp.erf: lambda x: 2 * call("Phi", x * math.sqrt(2)) - 1,

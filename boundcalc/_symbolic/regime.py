@@ -1,4 +1,4 @@
-"""Signs that a formula depends on. They are read at the study's values, and stated as conditions."""
+"""Signs that a formula depends on. They are read at the study's values, and then stated."""
 
 from collections.abc import Mapping
 

@@ -54,9 +54,9 @@ OBSERVED = (
     " unit is sampled, and the conditional mean of d where it is not."
 )
 SPLIT = (
-    "φ^obs is φ^F plus a part that is uncorrelated with it, so the variances add: Σ_sp = Σ_F + Σ_fp."
-    " Σ_F is what a census would leave unknown, and Σ_fp is the price of sampling. Each is N times"
-    " a variance."
+    "φ^obs is φ^F plus a part that is uncorrelated with it, so the variances add:"
+    " Σ_sp = Σ_F + Σ_fp. Σ_F is what a census would leave unknown, and Σ_fp is the price of"
+    " sampling. Each is N times a variance."
 )
 GODAMBE_JOSHI = "With nothing assumed, Σ_fp is the Godambe–Joshi limit."
 WORTH = (
@@ -71,9 +71,9 @@ FORMS = {
         " rule, to be kept within any floor and ceiling:"
     ),
     "threshold": (
-        "Here π cancels from d except through the information, so the rate does not fall as a unit's"
-        " π rises. The optimum is therefore at its ceiling or its floor, and in between only where"
-        " the two sides are equal:"
+        "Here π cancels from d except through the information, so the rate does not fall as a"
+        " unit's π rises. The optimum is therefore at its ceiling or its floor, and in between only"
+        " where the two sides are equal:"
     ),
 }
 REPLACEMENT = (

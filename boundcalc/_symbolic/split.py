@@ -1,4 +1,4 @@
-"""The Pythagorean split in a derivation: each bound in general terms, in closed form, in numbers."""
+"""The Pythagorean split in a derivation: each bound in general, in closed form, in numbers."""
 
 import sympy as sp
 
@@ -11,7 +11,8 @@ from boundcalc._symbolic.influences import Shown, shown
 from boundcalc._symbolic.limit import DISAGREES, NoFormulaError
 from boundcalc._symbolic.notation import ONE, Expr
 from boundcalc._symbolic.solution import Defined, Least
-from boundcalc._symbolic.typeset import Part, number
+from boundcalc._symbolic.text_form import number
+from boundcalc._symbolic.typeset import Part
 from boundcalc._symbolic.workings import READABLE, Workings
 
 

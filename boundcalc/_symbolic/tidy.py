@@ -65,10 +65,11 @@ class Tidier:
                 line = polynomial(formula, part, 1)
                 if line and line[1] != 0 and not part.is_Dummy and n.size(e) < _MAX_RENAMED:
                     forms.append(e.xreplace({part: (symbol - line[0]) / line[1]}))
-            for term in formula.args if formula.is_Add else ():
+            whole = sp.expand_mul(formula)
+            for term in whole.args if whole.is_Add and n.size(e) < _MAX_RENAMED else ():
                 scale, part = term.as_coeff_Mul()
-                if part.args and e.has(part) and n.size(e) < _MAX_RENAMED:
-                    forms.append(e.xreplace({part: (symbol - formula + term) / scale}))
+                if part.args and (own := cancelled(e)).has(part):
+                    forms.append(own.xreplace({part: (symbol - whole + term) / scale}))
             allowed = e.free_symbols | {symbol}
             longest = max(n.size(e), n.size(cancelled(e)))
             tidied = [
@@ -78,7 +79,7 @@ class Tidier:
         return e
 
     def joined(self, *parts: Expr) -> Expr:
-        """A sum whose parts stay apart and in order, with any constant factor they share outside."""
+        """A sum whose parts stay apart and in order, with the factors that they share outside."""
         terms = [part for part in parts if part != 0]
         if len(terms) < 2:
             return terms[0] if terms else n.ZERO
@@ -154,7 +155,9 @@ class Tidier:
         """Each bracket with the sign that reads best."""
         if not (e.is_Mul or e.is_Pow):
             return e
-        scale, factors, free = ONE, [], []
+        scale = ONE
+        factors: list[tuple[Expr, Expr]] = []
+        free: list[int] = []  # the brackets that may take either sign
         for factor in sp.Mul.make_args(e):
             base, power = factor.args if factor.is_Pow else (factor, ONE)
             if base.is_Add and power.is_Integer:

@@ -6,6 +6,7 @@ import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Any
 
 import sympy as sp
 from sympy.core.symbol import Str
@@ -89,7 +90,7 @@ class Translator:
         return vanishes(expr, self.levels)
 
     @contextmanager
-    def _binding(self, values: Mapping[Node, Expr]) -> Iterator[None]:
+    def _binding(self, values: Mapping[Any, Expr]) -> Iterator[None]:
         before, self._bound = self._bound, {**self._bound, **values}
         try:
             yield

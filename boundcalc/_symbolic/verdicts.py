@@ -1,4 +1,4 @@
-"""`check`: a verdict on each claim, from several parameter values and a proof where one is found."""
+"""`check`: a verdict on each claim, from several settings, with a proof if one is found."""
 
 from __future__ import annotations
 

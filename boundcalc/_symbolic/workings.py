@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import sympy as sp
 
 from boundcalc._bounds.result import Bounds
-from boundcalc._language.graph import Node, Unknown
+from boundcalc._language.graph import ZERO, Node, Unknown
 from boundcalc._output.document import Formula
 from boundcalc._population.expectation import covariance
 from boundcalc._specification.model import KnownLaw, Restriction
@@ -15,9 +15,10 @@ from boundcalc._symbolic.bound_formulas import BoundFormulas
 from boundcalc._symbolic.influences import Influences, Shown, shown
 from boundcalc._symbolic.notation import Expr
 from boundcalc._symbolic.solution import Defined, Least
+from boundcalc._symbolic.text_form import number
 from boundcalc._symbolic.tidy import shared_factors, shortest
 from boundcalc._symbolic.translate import Translator
-from boundcalc._symbolic.typeset import Part, line, number
+from boundcalc._symbolic.typeset import Part, line
 
 READABLE = 45  # in size
 
@@ -72,11 +73,9 @@ class Workings(Influences):
             parts += ["+"] * bool(parts and moved != 0) + [moved] * (moved != 0)
             rows += [[rate, "=", *parts]] * (parts != [rate] and bool(parts))
             rows += [[sign, "=", own]] * (own != 0)
-        return shown(
-            rows
-            if any(n.ZERO != e for e in map(self.formula, self.naming.influences))
-            else [*rows, [signs.GRADIENT, "= 0"]]
-        )
+        if all(node is ZERO for node in self.naming.influences):
+            rows.append([signs.GRADIENT, "= 0"])
+        return shown(rows)
 
     def _moved(self, slopes: Mapping[Unknown, Node], sign: int = 1) -> Expr:
         terms = [
