@@ -61,9 +61,9 @@ def summarised(
     return rows(values, (design_variances(own, data, independent) for own in influences))
 
 
-def _fits(regression: Regression | None, functionals: Sequence[Node]) -> bool:
+def _fits(regression: Regression | None, functional: Node) -> bool:
     known = regression.residuals.unknowns if regression else []
-    return all(theta in known for theta in unknowns_in(*functionals))
+    return all(theta in known for theta in unknowns_in(functional))
 
 
 class Feasible:
@@ -85,7 +85,7 @@ class Feasible:
         found = {
             j: f
             for j, f in enumerate(functionals)
-            if f and not is_conditional(f) and _fits(self._regression, [f])
+            if f and not is_conditional(f) and _fits(self._regression, f)
         }
         self.covered, self._plug_in = list(found), PlugIn(list(found.values()), spec)
         self._start = declared_unknowns(self._regression, spec, grid)
@@ -133,41 +133,42 @@ class Greg:
 
 
 class Conventional:
-    """The estimator whose first-order terms `usual` gives; `full` are the census value's."""
+    """The estimator whose first-order terms `usual` gives; `full` are the census value's.
+
+    For the targets in `linearised` it needs a nuisance function, and those terms stand in for it.
+    """
 
     def __init__(
         self, spec: Specification, usual: Estimator, full: Sequence[Node], grid: Grid
     ) -> None:
         targets, self._terms = spec.targets, usual.terms
-        functionals = [target.functional for target in targets]
         self._regression = Regression.of(spec) if any(t.slopes for t in targets) else None
-        solvable = _fits(self._regression, functionals)
-        self.linearised = not solvable or any(map(is_conditional, functionals))
         self._start = declared_unknowns(self._regression, spec, grid)
-        self._values = grid.values([target.value for target in targets])
-        self._means = grid.values([expect(term) for term in usual.terms])
-        self._excess = [t - expect(t) - phi for t, phi in zip(usual.terms, full, strict=True)]
-        if not spec.model.restrictions:
-            self._excess = []
-        uncentred = [
-            term is t.influence + t.value for t, term in zip(targets, usual.terms, strict=True)
-        ]
+        self._offsets = grid.values(
+            [t.value - expect(term) for t, term in zip(targets, usual.terms, strict=True)]
+        )
+        pairs = zip(usual.terms, full, strict=True) if spec.model.restrictions else ()
+        self._excess = [term - expect(term) - phi for term, phi in pairs]
+        self.linearised: list[int] = []
+        by_form: dict[bool, list[int]] = {}
+        for j, (target, term) in enumerate(zip(targets, usual.terms, strict=True)):
+            if is_conditional(target.functional) or not _fits(self._regression, target.functional):
+                self.linearised.append(j)
+            else:
+                by_form.setdefault(term is target.influence + target.value, []).append(j)
         self._parts = [
-            (plain, places, PlugIn([functionals[j] for j in places], spec))
-            for plain in (True, False)
-            if not self.linearised
-            and (places := [j for j, u in enumerate(uncentred) if u == plain])
+            (expands, places, PlugIn([targets[j].functional for j in places], spec))
+            for expands, places in by_form.items()
         ]
 
     def estimate(self, data: Observed, _: np.random.Generator) -> Floats:
-        values, influences = self._values - self._means, [Influence()] * len(self._terms)
-        regression = None if self.linearised else self._regression
-        if self.linearised:
-            influences = [Influence(data.sampled.each(term)) for term in self._terms]
-            values += [own.mean(data) for own in influences]
-        fitted = regression.fit(data, self._start) if regression else NO_UNKNOWNS
-        for plain, places, plug_in in self._parts:
-            predict = horvitz_thompson if plain else hajek(data)
+        values, influences = self._offsets.copy(), [Influence()] * len(self._terms)
+        for j in self.linearised:
+            influences[j] = Influence(data.sampled.each(self._terms[j]))
+            values[j] += influences[j].mean(data)
+        fitted = self._regression.fit(data, self._start) if self._regression else NO_UNKNOWNS
+        for expands, places, plug_in in self._parts:
+            predict = horvitz_thompson if expands else hajek(data)
             values[places], found = plug_in.estimate(data, predict, fitted, uses_phase1=False)
             for j, own in zip(places, found, strict=True):
                 influences[j] = own

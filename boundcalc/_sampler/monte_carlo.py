@@ -152,9 +152,11 @@ def _conventional(bounds: Bounds, oracle: Oracle, notes: list[str]) -> Entrant:
         return Entrant("conventional", [], oracle.estimate)
     full = [own.full for own in bounds._solution.influences]
     conventional = Conventional(spec, usual, full, oracle.grid)
-    words = f"The conventional estimator is {usual.name}{', linearised' * conventional.linearised}."
+    words = f"The conventional estimator is {usual.name}."
+    if names := ", ".join(spec.names[j] for j in conventional.linearised):
+        words += f" For {names} it is linearised."
     if spec.model.restrictions:
-        words += " Its distance from the efficient census value is estimated with true nuisances."
+        words += " Its fp standard error uses the true full-data influence function."
     notes.append(words)
     return Entrant("conventional", list(range(len(spec.targets))), conventional.estimate)
 

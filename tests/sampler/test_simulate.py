@@ -116,6 +116,19 @@ def test_a_linearised_oracle_says_so():
     assert result.confirmed and "For v, only a linearised oracle" in result.notes[0]
 
 
+def test_only_the_conventional_estimates_that_need_it_are_linearised():
+    target = {"b": "b1", "v": "E[Var[Y | X]]"}
+    result = BASE.replace(phase2=NORMAL, model=LINE, target=target).simulate(reps=200, seed=1)
+    assert any("least squares. For v it is linearised." in note for note in result.notes)
+    assert_matches_theory(result)
+
+
+def test_a_small_bound_far_from_zero_is_not_taken_for_zero():
+    study = BASE.replace(phase2={"Y": "Normal(1e9 + X, 0.001)"})
+    row = study.simulate(reps=200, seed=1, estimators="oracle").rows[1]
+    assert row.sd_ratio == pytest.approx(1, abs=0.2)
+
+
 def test_a_bound_of_zero():
     result = BASE.replace(target={"x": "E[X]"}).simulate(reps=100, seed=1, estimators="oracle")
     assert result.confirmed and (result.rows[1].sd_ratio, result.rows[1].sd) == (None, 0)
