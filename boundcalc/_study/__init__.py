@@ -1,9 +1,14 @@
 """`Study`, put together from the groups of things that can be asked of one."""
 
+import os
+from pathlib import Path
+
+from boundcalc._output.files import write_whole
 from boundcalc._study.overview import Overview, overview
 from boundcalc._study.planning import Planning
 from boundcalc._study.sampling import Sampling
 from boundcalc._study.symbolic import Symbolic
+from boundcalc._symbolic.limit import TIME_LIMIT, Deadline
 
 
 class Study(Planning, Sampling, Symbolic):
@@ -20,3 +25,23 @@ class Study(Planning, Sampling, Symbolic):
         The check has `reps` repetitions of the oracle; 0 leaves it out.
         """
         return overview(self, reps, seed, progress)
+
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        reps: int = 400,
+        seed: int = 1,
+        time_limit: float = TIME_LIMIT,
+        progress: bool = False,
+    ) -> Overview:
+        """Write what `run` finds, with plots and the derivation, as one self-contained HTML page.
+
+        It returns what `run` does. `time_limit` is for the formulas, in seconds.
+        """
+        from boundcalc._study.report import inputs_of, report_of
+
+        seconds = Deadline(time_limit).seconds
+        found = self.run(reps=reps, seed=seed, progress=progress)
+        write_whole(Path(path), report_of(self, found, seconds), inputs=inputs_of(self))
+        return found

@@ -1,0 +1,29 @@
+"""The verb `example`."""
+
+import tomllib
+from importlib.resources import files
+
+import click
+
+from boundcalc._errors import InputError, suggestion
+
+# In the order in which to read them.
+NAMES = ("mean", "proportion", "strata", "regression", "two-phase", "claims")
+
+
+@click.command()
+@click.argument("name", required=False)
+def example(name: str | None) -> None:
+    """List the starter studies, or print the one named."""
+    if name is None:
+        for own in NAMES:
+            click.echo(f"{own:12}{tomllib.loads(_text(own))['title']}")
+        click.echo("\nTo start from one: boundcalc example mean > mean.toml", err=True)
+    elif name in NAMES:
+        click.echo(_text(name), nl=False)
+    else:
+        raise InputError(f"No example is called '{name}'. {suggestion(name, NAMES)}")
+
+
+def _text(name: str) -> str:
+    return (files("boundcalc") / "_examples" / f"{name}.toml").read_text(encoding="utf-8")

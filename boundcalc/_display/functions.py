@@ -1,0 +1,70 @@
+"""Plots of the functions that a result holds: π and the efficient influence function."""
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from boundcalc._bounds.result import Bounds
+from boundcalc._display.profile import Profile, Series
+from boundcalc._display.style import axes_or_new, finished, label_levels, literal, look, position
+from boundcalc._errors import InputError
+from boundcalc._language.functions import Array
+from boundcalc._language.graph import Node
+from boundcalc._population.expectation import expect
+from boundcalc._quadrature.grid import Grid
+from boundcalc._specification.strata import Strata, enumerate_strata
+
+
+def inclusion(bounds: Bounds, found: str | None, x: str | None, ax: Axes | None) -> Axes:
+    """`found` names the design that `bounds` are for, unless it is the declared one."""
+    population, design, solution = bounds._spec.population, bounds._spec.design, bounds._solution
+    rules = {found: (solution.metric.pi, solution.grid)} if found else {}
+    if design.pi:
+        rules["declared π"] = design.pi, population.quadrature.grid() if found else solution.grid
+    names = population.phase1_names
+    if x is None and (design.constant_in_strata or not names):
+        strata = enumerate_strata(design.strata, population)
+        ax = axes_or_new(ax)
+        for k, (label, rule) in enumerate(rules.items()):
+            style = look(k) | {"linestyle": "", "label": label, "clip_on": False}
+            style["markersize"] = (6 + 3 * k) / (1 if len(strata.labels) <= 30 else 2)
+            ax.plot(_by_stratum(strata, *rule), **style)
+        label_levels(ax, strata.labels)
+        keys = "/".join(population.name_of(n) or population.text(n) for n in strata.nodes)
+        xlabel = f"stratum ({literal(keys)})" if keys else "stratum"
+    else:
+        profile = Profile(population, names)
+        several = [Series(k, grid.at([pi], profile.points)[0]) for k, (pi, grid) in rules.items()]
+        leading = next((s for s in several if np.ptp(s.values) > 1e-12), several[0])
+        axis = profile.axis(x, leading.values, names)
+        profile.draw(ax := axes_or_new(ax), axis, several)
+        xlabel = literal(axis.name)
+    ax.set_ylim(0, 1.08 * ax.dataLim.y1)
+    return finished(ax, xlabel, "inclusion probability π")
+
+
+def _by_stratum(strata: Strata, pi: Node, grid: Grid) -> Array:
+    if not strata.nodes:
+        return grid.values([expect(pi)])
+    weights, (places, values) = grid.tabulate([strata.position, pi])
+    stratum = places.astype(np.intp)
+    return np.bincount(stratum, weights * values) / np.bincount(stratum, weights)
+
+
+def influence(bounds: Bounds, x: str | None, target: str | None, ax: Axes | None) -> Axes:
+    j, population = position("target", target, bounds.targets), bounds._spec.population
+    if not population.named:
+        raise InputError("The study has no variable against which to plot the influence function.")
+    metric, own = bounds._solution.metric, bounds._solution.influences[j]
+    profile = Profile(population, list(population.named))
+    nodes = [metric.m_inverse(own.gradient), expect(own.gradient, metric.phase1), own.full]
+    sampled, unsampled, full, pi = bounds._solution.grid.at([*nodes, metric.pi], profile.points)
+    several = [
+        Series("observed data, unit sampled", sampled, pi),
+        Series("observed data, unit not sampled", unsampled, 1 - pi),
+        Series("full data", full),
+    ]
+    among = population.phase1_names or list(population.named)
+    spread = abs(full) if np.ptp(unsampled) <= 1e-9 * np.ptp(full) else unsampled
+    axis = profile.axis(x, spread, among)
+    profile.draw(ax := axes_or_new(ax), axis, several)
+    return finished(ax, literal(axis.name), "efficient influence", literal(bounds.targets[j]))
