@@ -5,6 +5,7 @@ from functools import cached_property, partial
 from typing import Generic, TypeVar
 
 import sympy as sp
+from sympy.polys.polyerrors import BasePolynomialError
 
 from boundcalc._errors import BoundcalcError
 from boundcalc._output.document import Formula
@@ -17,6 +18,7 @@ from boundcalc._symbolic.typeset import line
 
 Source = TypeVar("Source")
 T = TypeVar("T")
+SYMPY_FAILURES = (ArithmeticError, NotImplementedError, TypeError, ValueError, BasePolynomialError)
 _SHARE = 0.6  # of the time that is left, so that one hard formula does not cost the easy ones
 _WRITING_OUT = 2.0  # seconds past the limit
 
@@ -51,6 +53,8 @@ class Attempts(Generic[Source]):
                 return None, cause or str(error)
             except BoundcalcError:
                 return None, cause or "the formula could not be checked by quadrature"
+            except SYMPY_FAILURES as error:
+                return None, cause or f"SymPy could not work with it ({type(error).__name__})"
         return None, cause
 
 

@@ -156,7 +156,7 @@ class _Writer:
         if self.ask(lambda w: w.full.scores):
             self.say(say.SOLVED if defined else say.SCORES)
             self.show(Workings.scores)
-        self.show(lambda w: w.eif_full, "eif_full", "φ^F is found numerically")
+        self.show(lambda w: w.eif_full, "eif_full", "φ^F is not written out")
 
     def _observed(self, defined: bool) -> None:
         self.step("The equation for d", say.EQUATION)
@@ -168,7 +168,7 @@ class _Writer:
             free = defined or not self.spec.model.restrictions
             self.say(say.INVERTED if free else say.NESTED)
             self.show(Workings.observed_information)
-            self.show(lambda w: w.d, "d", "d is found numerically")
+            self.show(lambda w: w.d, "d", "d is not written out")
         self.step("The observed-data EIF", say.OBSERVED)
         self.show(Workings.coarsening)
         if "d" in self.columns:

@@ -14,7 +14,9 @@ from boundcalc._symbolic import notation as n
 from boundcalc._symbolic.limit import NoFormulaError
 from boundcalc._symbolic.notation import ONE, ZERO, Expr
 
-_MAX_TERMS = 10**12
+_MAX_TERMS = 10**8
+_MAX_FACTORED = 9  # symbols
+_MAX_BITS = 48
 _MAX_DEGREE = 12
 _MAX_CASES = 256
 
@@ -127,11 +129,16 @@ def cancelled(e: Expr) -> Expr:
     return e
 
 
+def _is_unwieldy(e: Expr) -> bool:
+    """Numbers fitted to data have no factors worth the search."""
+    return any(max(abs(r.p), r.q).bit_length() > _MAX_BITS for r in e.atoms(sp.Rational))
+
+
 @lru_cache(4096)
 def factored(e: Expr) -> Expr:
     mask = Mask(e)
     masked = mask.on(e)
-    if not mask.parts:
+    if not 0 < len(mask.parts) <= _MAX_FACTORED or _is_unwieldy(masked):
         return e
     ratio = _fraction(masked, _field(len(mask.parts)))
     (above, tops), (below, bottoms) = ratio.numer.factor_list(), ratio.denom.factor_list()

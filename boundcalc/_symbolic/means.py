@@ -244,7 +244,9 @@ def _stays_short(term: Expr, columns: list[Expr]) -> bool:
     for factor in sp.Mul.make_args(term):
         base, power = factor.as_base_exp()
         polynomial = base in columns and power.is_Integer and power > 0
-        stepped = base.replace(lambda e: isinstance(e, n.Entry | n.Indicator), lambda _: sp.Dummy())
+        stepped = factor.replace(
+            lambda e: isinstance(e, n.Entry | n.Indicator), lambda _: sp.Dummy()
+        )
         if not polynomial and stepped.has(*columns):
             return False
     return True

@@ -237,4 +237,5 @@ class Naming:
         values = {held: self.formula.tidy(self.formula(node)) for held, node in self._held.items()}
         closed = {held: value for held, value in values.items() if n.is_closed(value)}
         meanings = {**self.meanings, **self.spelt_out}
+        meanings |= {n.Bound(x.name, real=True): own for x, own in meanings.items()}
         return [e.xreplace(meanings).xreplace(closed) for e in exprs]

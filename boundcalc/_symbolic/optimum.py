@@ -20,6 +20,7 @@ from boundcalc._symbolic.influences import Shown, shown
 from boundcalc._symbolic.limit import NoFormulaError
 from boundcalc._symbolic.notation import ONE, Expr
 from boundcalc._symbolic.solution import Defined
+from boundcalc._symbolic.tidy import shortest
 from boundcalc._symbolic.typeset import Part
 from boundcalc._symbolic.workings import Workings
 
@@ -57,14 +58,18 @@ class Optimum:
             cost = population.bind(written, "[optimize] cost")
             self.cost = w.tidy(w.formula(expect(cost, self.strata or w.phase1)))
 
-    def _covariance(self, a: Node, b: Node) -> Expr:
-        within = covariance(a, b, self.w.phase1)
-        return self.w.formula(expect(within, self.strata) if self.strata else within)
-
     def _spread(self, weights: list[Expr], nodes: list[Node]) -> Expr:
-        pairs = list(zip(weights, nodes, strict=True))
-        terms = [u * v * self._covariance(a, b) for u, a in pairs for v, b in pairs]
-        return self.naming.short(sp.Add(*terms))
+        """The variance of a weighted sum given phase 1, averaged over the stratum if need be."""
+        w, pairs = self.w, list(zip(weights, nodes, strict=True))
+        terms = [(u * v, covariance(a, b, w.phase1)) for u, a in pairs for v, b in pairs]
+        within = self.naming.short(sp.Add(*[scale * w.formula(node) for scale, node in terms]))
+        if self.strata is None:
+            return within
+        general = self.naming.mean(within, self.strata)
+        if n.is_closed(general):
+            return general
+        closed = sp.Add(*[scale * w.formula(expect(node, self.strata)) for scale, node in terms])
+        return shortest(self.naming.short(closed), general) if n.is_closed(closed) else general
 
     def neyman(self) -> Shown:
         w, own = self.w, self.w.full

@@ -5,7 +5,7 @@ from boundcalc._errors import BoundcalcError
 from boundcalc._language.graph import ZERO, Node
 from boundcalc._population.expectation import expect
 from boundcalc._specification.specification import Specification
-from boundcalc._symbolic.attempts import condition_notes
+from boundcalc._symbolic.attempts import SYMPY_FAILURES, condition_notes
 from boundcalc._symbolic.bound_formulas import BoundFormulas
 from boundcalc._symbolic.claims import Claim
 from boundcalc._symbolic.limit import Deadline, NoFormulaError
@@ -36,7 +36,7 @@ class Prover:
 
         try:
             return self.deadline.run(attempt, _SHARE)
-        except (NoFormulaError, BoundcalcError):
+        except (NoFormulaError, BoundcalcError, *SYMPY_FAILURES):
             return False
 
     def _is_zero(self, node: Node) -> bool:

@@ -48,7 +48,7 @@ NESTED = (
     "The assumptions' conditions nest with phase 1, so the projection can be taken again with the"
     " variation within phase 1 weighted by 1/π. That gives d."
 )
-NUMERICAL = "Here d has no closed form, and the equation is solved numerically: {cause}."
+NUMERICAL = "No closed form is found for d, so it is solved for numerically: {cause}."
 OBSERVED = (
     "With δ = 1 for a sampled unit and 0 for any other, the EIF of the observed data is d where the"
     " unit is sampled, and the conditional mean of d where it is not."

@@ -28,7 +28,7 @@ CONSTANTS = {
     sp.E: ("exp(1)", r"\mathrm{e}"),
     sp.EulerGamma: ("EulerGamma", r"\gamma_{\mathrm{Euler}}"),
 }
-_SHORT_DECIMAL = 6  # places
+_SHORT_DECIMAL = 12  # places
 Power = tuple[Expr, Expr]
 
 
@@ -80,7 +80,8 @@ def _terms(e: Expr) -> list[Expr]:
 
 def _decimal(value: sp.Rational) -> str | None:
     """0.35 reads better than 7/20, and 1.5 than 3/2; but a half or a quarter stays a fraction."""
-    if value.q == 1 or (value.p == 1 and value.q in (2, 4, 8)) or 10**_SHORT_DECIMAL % value.q:
+    halves = value.q % 5 and (value.p == 1 or value.q > 16)
+    if value.q == 1 or halves or 10**_SHORT_DECIMAL % value.q:
         return None
     whole, part = divmod(value.p * 10**_SHORT_DECIMAL // value.q, 10**_SHORT_DECIMAL)
     return f"{whole}.{part:0{_SHORT_DECIMAL}d}".rstrip("0")

@@ -16,6 +16,7 @@ from boundcalc._symbolic.terms import polynomial, separated
 _MAX_FACTORED = 150
 _MAX_REGROUPED = 120
 _MAX_DEPTH = 4
+_MAX_PIVOTS = 3
 _MAX_APART = 8  # terms
 _MAX_RENAMED = 400
 Name = tuple[Expr, Expr]  # a symbol, and the formula that it stands for
@@ -61,12 +62,14 @@ class Tidier:
                 continue
             forms = [e.xreplace({formula: symbol}), e.xreplace({-formula: -symbol})]
             parts = formula.free_symbols | formula.atoms(n.Atomic)
-            for part in sorted(filter(e.has, parts), key=sp.default_sort_key):
+            for part in self._pivots(filter(e.has, parts)):
                 line = polynomial(formula, part, 1)
                 if line and line[1] != 0 and not part.is_Dummy and n.size(e) < _MAX_RENAMED:
                     forms.append(e.xreplace({part: (symbol - line[0]) / line[1]}))
             whole = sp.expand_mul(formula)
-            for term in whole.args if whole.is_Add and n.size(e) < _MAX_RENAMED else ():
+            for term in (
+                whole.args[-_MAX_PIVOTS:] if whole.is_Add and n.size(e) < _MAX_RENAMED else ()
+            ):
                 scale, part = term.as_coeff_Mul()
                 if part.args and (own := cancelled(e)).has(part):
                     forms.append(own.xreplace({part: (symbol - whole + term) / scale}))
@@ -77,6 +80,14 @@ class Tidier:
             ]
             e = shortest(e, *[form for form in tidied if form.free_symbols <= allowed])
         return e
+
+    def _pivots(self, parts: Iterable[Expr]) -> list[Expr]:
+        """The few parts most likely to give way to a name: outcomes, then other variables."""
+
+        def rank(part: Expr) -> tuple[bool, bool, str]:
+            return part not in self.outcomes, not isinstance(part, n.Random), str(part)
+
+        return sorted(parts, key=rank)[:_MAX_PIVOTS]
 
     def joined(self, *parts: Expr) -> Expr:
         """A sum whose parts stay apart and in order, with the factors that they share outside."""

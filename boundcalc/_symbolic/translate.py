@@ -193,6 +193,10 @@ class Translator:
             return n.Entry(Str(name), at, sp.Tuple(*rows), sp.Tuple(*values))
         if len(rows) > _MAX_LEVELS:
             raise NoFormulaError("there are too many levels to write out")
+        if len(at) == 1 and set(values) == {ZERO, ONE} and not isinstance(at[0], n.Indicator):
+            return sp.Add(
+                *[v * n.Equal(at[0], row[0]) for row, v in zip(rows, values, strict=True)]
+            )
         found = values[-1]
         for row, value in reversed(list(zip(rows, values[:-1], strict=False))):
             tests = [

@@ -151,7 +151,7 @@ def test_where_d_has_no_closed_form_its_equation_is_shown():
     assert (found.d, found.eif_observed) == (None, None)
     assert sp.expand(found.eif_full[0] - 3 * z * (Y - b * z)) == 0
     assert "Π[π*d + (1 - π)*E[d | Y]] = φ^F" in str(found)
-    assert "d has no closed form" in str(found)
+    assert "No closed form is found for d" in str(found)
 
 
 def test_the_command_gives_every_step_in_every_format():
