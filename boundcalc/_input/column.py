@@ -11,6 +11,9 @@ from numpy.typing import NDArray
 from boundcalc._errors import InputError
 from boundcalc._input.numerals import COMMA, POINT, Notation, Stored
 from boundcalc._input.reader import Cells, Reader
+from boundcalc._input.units import unit_of, without_unit
+
+_PADDING = " \0\u200b\ufeff"  # what exports and web pages leave around a text, unseen
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +52,9 @@ class LevelBuilder:
         self._parts.append(np.fromiter(map(self._codes.__getitem__, cells), np.int32, len(cells)))
 
     def finish(self) -> Column:
-        seen = [unicodedata.normalize("NFC", str(cell).strip()) for cell in self._codes]
+        seen = [
+            unicodedata.normalize("NFC", str(cell).strip().strip(_PADDING)) for cell in self._codes
+        ]
         levels = tuple(sorted(set(seen) - {""}))
         position = {level: i for i, level in enumerate(levels)}
         recode = np.array([position.get(level, np.nan) for level in seen], dtype=np.float64)
@@ -65,6 +70,7 @@ class NumberBuilder:
         self._doubt: tuple[int, str] | None = None  # a cell that has two values
         self._marker: tuple[int, str] | None = None
         self._has_number = False
+        self.unit: str | None = None  # a percent sign or a currency, which every cell must have
         self.why_text = ""
 
     def add(self, cells: Cells, rows: NDArray[np.int64]) -> None:
@@ -78,6 +84,11 @@ class NumberBuilder:
             cells = [cell if type(cell) is Stored else cell.strip() for cell in cells]
         else:
             cells = list(map(str.strip, cells))
+        written = cells
+        if self.unit is None:
+            self.unit = unit_of(cells)
+        if self.unit:
+            cells = [without_unit(cell, self.unit) for cell in cells]
         text = "\n".join(cells)
         readings: dict[Notation, NDArray[np.float64] | int] = {}
         for notation in self._parts:
@@ -88,7 +99,9 @@ class NumberBuilder:
         good = {n: values for n, values in readings.items() if not isinstance(values, int)}
         if not good:
             at = max(position for position in readings.values() if isinstance(position, int))
-            self.why_text = f"row {rows[at]} holds {cells[at]!r:.60}, {_fault(cells[at])}"
+            lacks = self.unit and unit_of([written[at]]) != self.unit
+            fault = f"unlike the rows in {self.unit} above it" if lacks else _fault(cells[at])
+            self.why_text = f"row {rows[at]} holds {written[at]!r:.60}, {fault}"
         elif len(good) == 2:
             first, second = good.values()
             differ = np.flatnonzero(np.abs(first - second) > 0)
@@ -115,7 +128,10 @@ class NumberBuilder:
             return None
         parts = self._parts[self._notation()]
         self._parts = {}
-        return Column(np.concatenate(parts))
+        values = np.concatenate(parts)
+        if self.unit == "%":
+            self._reader.note(f"column '{self._name}' holds percentages: 5% is read as 0.05.")
+        return Column(values / 100 if self.unit == "%" else values)
 
     def _notation(self) -> Notation:
         if len(self._parts) == 1 or self._doubt is None:
@@ -153,6 +169,8 @@ def _fault(cell: str) -> str:
         return "a code with a leading zero"
     if re.fullmatch(r"[+-]?\d+", cell, re.ASCII):
         return "a whole number too long to compute with exactly"
+    if unit := unit_of([cell]):
+        return f"while the rows above it have no {unit}"
     if any(not isinstance(notation.read([cell]), int) for notation in (POINT, COMMA)):
         return "whose decimal mark or grouping differs from that of the other rows or of the keys"
     return "which is not a number"

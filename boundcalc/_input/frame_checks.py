@@ -65,7 +65,7 @@ def lookalike_levels(name: str, column: Column) -> list[str]:
     """A note if two levels may be one, typed in two ways."""
     seen: dict[str, str] = {}
     for level in column.levels or ():
-        key = " ".join(unicodedata.normalize("NFKC", level).casefold().split()).rstrip(".")
+        key = "".join(unicodedata.normalize("NFKC", level).casefold().split()).rstrip(".")
         if seen.setdefault(key, level) != level:
             return [f"{seen[key]!r:.60} and {level!r:.60} are different levels of '{name}'."]
     return []

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Sequence
 
 from boundcalc._input.numerals import GAP_MARKS
+from boundcalc._input.units import unit_of
 
 Row = Sequence[str]
 
@@ -23,7 +24,7 @@ def filled(row: Row) -> list[int]:
 
 
 def is_numeral(cell: str) -> bool:
-    return bool(_NUMERAL.fullmatch(cell.strip()))
+    return bool(_NUMERAL.fullmatch(cell := cell.strip()) or unit_of([cell]))
 
 
 def find_header(rows: Sequence[Row]) -> int | None:

@@ -12,6 +12,7 @@ from boundcalc._errors import InputError
 from boundcalc._input.column import AmbiguousNumbers, Column, LevelBuilder, NumberBuilder
 from boundcalc._input.numerals import Notation
 from boundcalc._input.reader import Reader
+from boundcalc._input.units import unit_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -49,7 +50,7 @@ def scan(
         if id_columns:
             ids.append(np.array(batch.cells[-1], dtype=_COMPACT()))
         for j, cells in zip(columns, batch.cells, strict=False):
-            if numbers_only and isinstance(cells, list) and _NOT_PLAIN.search("\n".join(cells)):
+            if (numbers_only and isinstance(cells, list) and _NOT_PLAIN.search("\n".join(cells))) or (numbers_only and isinstance(cells, list) and unit_of(list(map(str.strip, cells)))):
                 numbers.pop(j, None)
             if j in numbers and not numbers[j].why_text:
                 numbers[j].add(cells, batch.rows)

@@ -1,6 +1,7 @@
 """One table of a study, read key by key, with errors that name the key."""
 
 import math
+import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -47,8 +48,9 @@ class Section:
         value = self.text(key)
         if value is None:
             return default
+        plain = unicodedata.normalize("NFKC", value).strip().casefold()
         for choice in choices:
-            if value.strip().casefold().replace("-", "_") == choice.casefold().replace("-", "_"):
+            if plain.replace("-", "_").replace(" ", "_") == choice.casefold().replace("-", "_"):
                 return choice
         raise self.error(key, f"'{value}' is not known. {suggestion(value, choices)}")
 

@@ -26,6 +26,8 @@ from boundcalc._language.operators import Operator, outside_operators
 MEMO = 1 << 16
 _MAX_DEGREE = 12
 _MAX_BRANCHES = 64
+_MAX_KINKS = 12
+_KINKED = ("abs", "min", "max", "where")
 Polynomial = tuple[Node, ...]
 
 
@@ -145,7 +147,10 @@ def roots(node: Node, variable: Node) -> tuple[Node, ...] | None:
     """
     found: list[Node] = []
     pending = [node]
-    for _ in range(_MAX_BRANCHES):
+    kinks = [
+        p for p in walk(node) if isinstance(p, Call) and p.name in _KINKED and variable in p.free
+    ]
+    for _ in range(_MAX_BRANCHES if len(kinks) <= _MAX_KINKS else 0):
         if not pending:
             return tuple(dict.fromkeys(found))
         branch = pending.pop()
@@ -158,13 +163,13 @@ def roots(node: Node, variable: Node) -> tuple[Node, ...] | None:
     return None
 
 
-def solve(node: Node, variable: Node, value: Node) -> list[Node] | None:
+def solve(node: Node, variable: Node, value: Node, room: int = _MAX_BRANCHES) -> list[Node] | None:
     """The solutions of node = value, found by undoing one operation at a time."""
     if node is variable:
         return [value]
     if variable not in node.free:
         return []
-    if node.opaque:
+    if node.opaque or not room:  # each abs or square doubles the solutions
         return None
     holders = [k for k, arg in enumerate(node.args) if variable in arg.free]
     if isinstance(node, Product) and value is ZERO:
@@ -175,7 +180,7 @@ def solve(node: Node, variable: Node, value: Node) -> list[Node] | None:
         return _quadratic(node - value, variable)
     found = []
     for part, wanted in cases:
-        if (solved := solve(part, variable, wanted)) is None:
+        if (solved := solve(part, variable, wanted, room // len(cases))) is None:
             return None
         found += solved
     return found

@@ -6,6 +6,7 @@ replaced by m, while nothing that a user wrote is expanded or evaluated behind t
 
 from __future__ import annotations
 
+import sys
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from fractions import Fraction
@@ -14,6 +15,7 @@ from weakref import WeakValueDictionary
 
 _NODES: WeakValueDictionary[Any, Any] = WeakValueDictionary()
 _NOTHING: frozenset[Any] = frozenset()
+_TALL, _RECURSION = 20, 20_000
 _FOLDED_BITS = 4096
 _DISTRIBUTED = 12  # past this power, the factors of a modest product may overflow apart
 
@@ -44,6 +46,8 @@ class Node:
             # The order of terms, and so of rounding, must be the same in every process.
             digest = hash((_digest(data), _digest(cls), *[arg.order for arg in args]))
             node.order = (1 + max([arg.order[0] for arg in args], default=0), digest)
+            if node.order[0] == _TALL:  # algebra and quadrature recurse through the graph
+                sys.setrecursionlimit(max(sys.getrecursionlimit(), _RECURSION))
             node._settle()
             _NODES[key] = node
         return node

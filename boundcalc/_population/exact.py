@@ -25,12 +25,15 @@ from boundcalc._population.law import TwoMoments
 from boundcalc._population.variables import Variable
 
 _MAX_TERMS = 40
+_MAX_NODES = 5000
 Terms = dict[Node, Node]
 
 
 def by_moments(f: Node, variable: Variable) -> Node | None:
     """A polynomial, expanded about the mean so that nothing large cancels."""
     law = variable.law
+    if not isinstance(law, TwoMoments) and _vast(f):
+        return None
     if law.moment(1) is None or (terms := coefficients(f, variable, law.mean)) is None:
         return None
     parts = []
@@ -40,6 +43,11 @@ def by_moments(f: Node, variable: Variable) -> Node | None:
                 return None
             parts.append(term * moment)
     return total(parts)
+
+
+def _vast(f: Node) -> bool:
+    """Each expansion can multiply the size of the next, so past some size quadrature takes over."""
+    return f.order[0] > 8 and len(walk(f)) > _MAX_NODES
 
 
 def by_tails(f: Node, variable: Variable) -> Node | None:

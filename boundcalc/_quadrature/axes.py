@@ -53,6 +53,7 @@ def discrete_axis(grid: Evaluator, variable: Variable, scope: Scope, axis: int) 
         values, weights = zip(
             *[[grid.evaluate(n, scope) for n in pair] for pair in law.levels], strict=True
         )
+        grid.work += 500 * len(values)
         return Axis(stacked(list(values), axis), stacked(list(weights), axis))
     level = grid.resolution.level(variable)
     mean, sd = [grid.evaluate(node, scope) for node in law.location_scale]

@@ -7,6 +7,7 @@ those steps share their values, instead of nesting ever deeper.
 from collections.abc import Iterable
 
 import numpy as np
+from scipy import special
 
 from boundcalc._language.functions import Array, exp, log
 from boundcalc._language.graph import Number, call
@@ -14,9 +15,11 @@ from boundcalc._population.conditioning import Given
 from boundcalc._population.continuous import Logistic, Uniform
 from boundcalc._population.law import Law
 from boundcalc._population.variables import VALUE, Transformed, Variable
-from boundcalc._quadrature.axes import Axis
+from boundcalc._quadrature.axes import MAX_NODES, Axis
+from boundcalc._quadrature.cover import Cover, reach
 from boundcalc._quadrature.evaluator import Evaluator
-from boundcalc._quadrature.scope import Scope
+from boundcalc._quadrature.rules import TOP_GAUSS_LEVEL, legendre, tanh_sinh
+from boundcalc._quadrature.scope import Scope, TooCostlyError, along, span, stacked
 
 
 def anchors(conditions: Iterable[Given]) -> dict[Variable, frozenset[Variable]]:
@@ -29,7 +32,7 @@ def anchors(conditions: Iterable[Given]) -> dict[Variable, frozenset[Variable]]:
 
 
 def reference(law: Law, pilot: Array) -> Law:
-    """A law with the support of `law` that is at least as wide as its marginal."""
+    """A law with the support of `law` that is at least as wide as its marginal, to search by."""
     low, high = [edge if edge and not edge.variables else None for edge in law.support]
     if isinstance(law, Transformed):
         low = high = None
@@ -51,15 +54,49 @@ def _logistic(pilot: Array) -> Logistic:
     return Logistic(Number.of(float(middle)), Number.of(float(high - low) / 6 or 1.0))
 
 
-def count_limit(pilot: Array, level: int) -> int:
-    return int((pilot[-1] + 4 * np.sqrt(pilot[-1]) + 12) * 1.5**level)
+def pinned_axis(
+    grid: Evaluator, variable: Variable, cover: Cover, points: list[Array], scope: Scope, axis: int
+) -> Axis:
+    """Gauss rules on the panels of `cover`, split at `points`, weighted by the density there."""
+    ends, rule = (
+        cover.edges[[0, -1]],
+        legendre(min(grid.resolution.level(variable), TOP_GAUSS_LEVEL)),
+    )
+    inner = [np.where((u > ends[0]) & (u < ends[1]), u, np.inf) for u in map(cover.forward, points)]
+    edges = np.sort(stacked([along(cover.edges, axis), *inner], axis), axis)
+    edges = np.minimum(span(edges, axis, 0, int(np.isfinite(edges).sum(axis).max())), ends[1])
+    panels, count = edges.shape[axis] - 1, len(rule.p)
+    if panels * count * scope.size > MAX_NODES:
+        raise TooCostlyError
+    left, width = [
+        np.repeat(a, count, axis) for a in (span(edges, axis, 0, -1), np.diff(edges, 1, axis))
+    ]
+    values, slope = cover.back(left + width * along(np.tile(rule.p, panels), axis))
+    at, law = scope.trying(VALUE, values), variable.law
+    logs = np.log(slope * width * along(np.tile(rule.weights, panels), axis))
+    logs = logs + grid.evaluate(law.log_density(VALUE), at)
+    inside = (grid.evaluate(law.inside(VALUE), at) == 1) & (logs < np.inf)
+    return Axis(values, _normalised(np.where(inside, np.exp(logs), 0), axis))
 
 
-def reweighted(grid: Evaluator, law: Law, guide: Law, scope: Scope, rule: Axis, axis: int) -> Array:
-    """The weights of `law` on a rule made for `guide`, formed in logarithms."""
-    inside = law.inside(VALUE)
-    ratio = grid.evaluate(law.log_density(VALUE) - guide.log_density(VALUE), scope)
-    logs = np.log(rule.weights) + ratio
-    logs = np.where((grid.evaluate(inside, scope) == 1) & (logs < np.inf), logs, -np.inf)
-    weights = np.nan_to_num(np.exp(logs - logs.max(axis, keepdims=True)))
-    return np.nan_to_num(weights / weights.sum(axis, keepdims=True))
+def pinned_counts(grid: Evaluator, law: Law, cover: Cover, scope: Scope, axis: int) -> Axis:
+    first, last = cover.edges
+    if (last - first) * scope.size > MAX_NODES:
+        raise TooCostlyError
+    values = along(np.arange(first, last + 1), axis)
+    weights = grid.evaluate(law.density(VALUE), scope.trying(VALUE, values))
+    return Axis(values, _normalised(np.nan_to_num(weights), axis))
+
+
+def _normalised(weights: Array, axis: int) -> Array:
+    """Far out, the nodes miss a law. Weights forced on it there would unsettle the solver."""
+    mass = weights.sum(axis, keepdims=True)
+    return np.where((mass > 0.5) & (mass < 2), weights / mass, 0)
+
+
+def within_reach(rule: Axis, level: int, axis: int) -> Axis:
+    """A tanh-sinh rule without the points for which no child's nodes are laid out."""
+    unit = tanh_sinh(level)
+    kept = (np.minimum(unit.p, unit.q) > special.ndtr(-reach(level))) & (unit.weights > 0)
+    at = np.flatnonzero(np.tile(kept, rule.values.shape[axis] // len(kept)))
+    return Axis(np.take(rule.values, at, axis), np.take(rule.weights, at, axis))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import sys
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -23,7 +22,6 @@ from boundcalc._quadrature.scope import Scope, Store, TooCostlyError
 from boundcalc._quadrature.stable_forms import stable_form
 
 _CAPACITY = 1 << 24  # numbers kept for one grid
-_DEPTH = 20_000  # an iterative solver makes a deep graph
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +69,6 @@ class Evaluator:
         self.work, self.budget = 0, float("inf")  # in operations on one number
         self.trouble: NoAnswerError | None = None  # the latest cause of a NaN
         self.refinable: set[Node] = set()  # the keys whose level has mattered
-        sys.setrecursionlimit(max(sys.getrecursionlimit(), _DEPTH))
 
     def evaluate(self, node: Node, scope: Scope) -> Array:
         kind = type(node)

@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
 
 import numpy as np
 
+from boundcalc._errors import InputError
 from boundcalc._language.algebra import derivative, roots
 from boundcalc._language.functions import Array
 from boundcalc._language.graph import Node
 from boundcalc._population.integrals import Integral
-from boundcalc._population.variables import VALUE, Variable, in_order
+from boundcalc._population.variables import Variable, in_order
 from boundcalc._quadrature import axes, common, rules
 from boundcalc._quadrature.axes import Axis
 from boundcalc._quadrature.breakpoints import Breakpoints, Cut
+from boundcalc._quadrature.cover import Cover, covering
 from boundcalc._quadrature.evaluator import Evaluator, Setting
 from boundcalc._quadrature.rules import Resolution
 from boundcalc._quadrature.scope import Binding, Scope, Store, along, stacked, trimmed
@@ -42,6 +43,7 @@ class Integrator(Evaluator):
         # arrays. Blocks would undo that.
         self._own_axes = {v: -1 - k for k, v in enumerate(reversed(in_order(anchors)))}
         self._block = _ANCHORED_BLOCK if anchors else BLOCK
+        self._covers: dict[Variable, Cover] = {}
         self.rough = False  # whether a jump could not be given a breakpoint
         self.hermite: set[Variable] = set()  # variables whose tails no rule has followed
         self.wide: set[Variable] = set()  # variables integrated many at a time
@@ -124,32 +126,42 @@ class Integrator(Evaluator):
             return axes.discrete_axis(self, variable, scope, axis)
         self.refinable.add(variable)
         if law.discrete and pinned:
-            count = common.count_limit(self.breakpoints.pilot(self, variable), level)
-            return axes.weighted_counts(self, law, scope, axis, np.zeros(()), count)
+            return common.pinned_counts(self, law, self._cover(variable), scope, axis)
         if law.discrete:
             return axes.discrete_axis(self, variable, scope, axis)
         if variable.name in self.setting.rules:
-            return axes.whole_axis(self, law, scope, axis, self.setting.rules[variable.name])
+            given = self.setting.rules[variable.name]
+            low, high = law.support
+            if (low is None and given.p.min() == 0) or (high is None and given.q.min() == 0):
+                raise InputError(
+                    f"rules['{variable.name}']: a point of the scheme falls at an infinite end of"
+                    " this law. Use a Gauss scheme, or one with fewer points."
+                )
+            return axes.whole_axis(self, law, scope, axis, given)
         guide = common.reference(law, self.breakpoints.pilot(self, variable)) if pinned else law
-        low, high = axes.support(self, guide, scope)
         found = locate(self, cuts, variable, guide, scope, axis)
+        if pinned:
+            self.rough |= any(edge.variables for edge in law.support if edge)
+            points = [x for points in found for x in points]
+            return common.pinned_axis(self, variable, self._cover(variable), points, scope, axis)
+        low, high = axes.support(self, law, scope)
         graded = [x for cut, points in zip(cuts, found, strict=True) if cut.graded for x in points]
-        slack = 1e-9 * (high - low) if guide.flat else 0
+        slack = 1e-9 * (high - low) if law.flat else 0
         gauss = (
             variable in self.resolution.gauss
             and level <= rules.TOP_GAUSS_LEVEL
-            and not pinned
             and not any(((x >= low - slack) & (x <= high + slack)).any() for x in graded)
         )
         edges = axes.panel_edges([x for points in found for x in points], low, high, axis, level)
-        rule = axes.continuous_axis(self, guide, scope, axis, edges, level, gauss)
-        if rule.ends is None and not guide.flat:
+        rule = axes.continuous_axis(self, law, scope, axis, edges, level, gauss)
+        if rule.ends is None and not law.flat:
             self.hermite.add(variable)
-        if not pinned:
-            return rule
-        self.rough |= any(edge.variables for edge in law.support if edge)
-        weights = common.reweighted(self, law, guide, scope.trying(VALUE, rule.values), rule, axis)
-        return replace(rule, weights=weights, ends=None)
+        return common.within_reach(rule, level, axis) if self.anchors and rule.ends else rule
+
+    def _cover(self, variable: Variable) -> Cover:
+        if variable not in self._covers:
+            self._covers[variable] = covering(self, variable)
+        return self._covers[variable]
 
     def _on_surface(
         self, g: Node, variable: Variable, scope: Scope, axis: int

@@ -134,7 +134,12 @@ class Quadrature:
         grid = self.grid(reference.grid.resolution)
         own = read(grid)
         error = reference.error + own.distance(replace(own, values=reference.values))
-        return Converged(own.values, error, own.detail, grid)
+        if error > 0.5:
+            raise NoAnswerError(
+                f"rules: the result is off by {error:.0%} on them. Use more points, or no rules."
+            )
+        # The distance is relative to the rule's own result, which may be the larger.
+        return Converged(own.values, error / (1 - error), own.detail, grid)
 
     def number(self, node: Node, accuracy: float = ACCURACY, scale: float = 0.0) -> float:
         """One expectation, to `accuracy` relative to its size plus `scale`."""

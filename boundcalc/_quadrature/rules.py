@@ -80,13 +80,17 @@ def given_rule(scheme: Any, label: str) -> Rule:
         raise InputError(f"{label}: expected a scheme with .points and .weights.") from None
     if len(x) != len(w) or len(x) < 2 or not np.isfinite(x + w).all() or w.sum() <= 0:
         raise InputError(f"{label}: the scheme must have one dimension and two or more points.")
-    w = w / w.sum()
+    # Far out, a long Gauss scheme has points that no probability can tell from infinity.
+    x, w = [a[abs(w) > 1e-250 * w.sum()] for a in (x, w / w.sum())]
     mean, square = w @ x, w @ x**2
     if abs(mean - 1) < 1e-6 and x.min() >= 0:
         return Rule(-np.expm1(-x), np.exp(-x), w)
-    if abs(mean) < 1e-6 and abs(x).max() <= 1 and abs(square - 0.5) > 1e-6:
-        return Rule((1 + x) / 2, (1 - x) / 2, w)
-    if abs(mean) < 1e-6 and min(abs(square - 0.5), abs(square - 1)) < 1e-6:
+    # The second moment tells the weight 1 from Chebyshev's, which lie on the same interval.
+    within = abs(x).max() <= 1 + 1e-12
+    if abs(mean) < 1e-6 and within and (abs(square - 1 / 3) < 0.05 or square > 0.51):
+        return Rule(np.clip((1 + x) / 2, 0, 1), np.clip((1 - x) / 2, 0, 1), w)
+    normal = min(abs(square - 0.5), abs(square - 1)) < 1e-6 and (len(x) == 2 or not within)
+    if abs(mean) < 1e-6 and normal:
         return Rule(special.ndtr(x / np.sqrt(square)), special.ndtr(-x / np.sqrt(square)), w)
     raise InputError(
         f"{label}: the scheme is for none of the weights 1 on [−1, 1], exp(−x) and exp(−x²)."

@@ -201,6 +201,8 @@ def reaching(values: Array, axis: int) -> Array:
 
 def stacked(arrays: list[Array], axis: int) -> Array:
     """Arrays joined along `axis` and broadcast along every other."""
+    if not any(map(np.ndim, arrays)):
+        return along(np.array(arrays), axis)
     arrays = [reaching(array, axis) for array in arrays]
     others = [(*a.shape[:axis], 1, *a.shape[a.ndim + axis + 1 :]) for a in arrays]
     shape = np.broadcast_shapes(*others)

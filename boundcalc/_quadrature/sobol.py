@@ -92,6 +92,8 @@ def _quantile(grid: Integrator, variable: Variable, u: Array, scope: Scope) -> o
         return quantiles(grid, variable.law, scope, u, 1 - u)
     axis = -1 - max(u.ndim, len(scope.shape))
     rule = discrete_axis(grid, variable, scope, axis)
+    if rule.weights.size == rule.values.size == len(rule.values):
+        return rule.values.ravel()[np.searchsorted(rule.weights.ravel().cumsum()[:-1], u)]
     chosen = (rule.weights.cumsum(axis)[:-1] < u).sum(axis, keepdims=True)
     values = np.broadcast_to(rule.values, (len(rule.values), *chosen.shape[1:]))
     return np.take_along_axis(values, chosen, 0)[0]
