@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 import re
-from typing import TYPE_CHECKING, Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
@@ -19,18 +20,26 @@ if TYPE_CHECKING:
     from boundcalc._planning.sweep import Sweep
 
 
+Chosen = TypeVar("Chosen", "Optimum", "Plan")
+_out = click.option(
+    "--out", metavar="FILE", help="Store the frame with a column pi: .csv, .tsv, .xlsx or .parquet."
+)
+
+
 @click.command()
+@_out
 @study_verb
-def optimize(study: Study) -> Optimum:
+def optimize(study: Study, out: str | None) -> Optimum:
     """Find the best design of the declared kind."""
-    return study.optimize()
+    return _stored(study.optimize(), study, out)
 
 
 @click.command()
+@_out
 @study_verb
-def plan(study: Study) -> Plan:
+def plan(study: Study, out: str | None) -> Plan:
     """Find the least sample that is precise enough."""
-    return study.plan()
+    return _stored(study.plan(), study, out)
 
 
 @click.command()
@@ -60,6 +69,15 @@ def sweep(study: Study, vary: tuple[str, ...], verb: str) -> Sweep:
 def fit(study: Study, variable: str | None) -> Fit:
     """Show the regression behind a variable that is fitted from data."""
     return study.fit(variable)
+
+
+def _stored(result: Chosen, study: Study, out: str | None) -> Chosen:
+    from boundcalc._output.files import write_table
+
+    if out is not None:
+        inputs = [study._path, study._source and study._source.path, *study._fits.paths]
+        write_table(out, result.frame(), inputs=[p for p in inputs if isinstance(p, Path)])
+    return result
 
 
 def _varied(text: str) -> tuple[str, list[Any]]:

@@ -43,6 +43,7 @@ class Fit(Result):
     coefficients: tuple[Row, ...]
     notes: tuple[str, ...]
     _declaration: Any
+    _path: Path | None
     _levels: Mapping[str, Sequence[str]]
 
     def _summary(self) -> str:
@@ -140,6 +141,7 @@ def _fitted(
         coefficients=tuple(table),
         notes=tuple(pilot.notes),
         _declaration=declaration,
+        _path=pilot.path,
         _levels=pilot.levels,
     )
     rarer = min(counts @ y, counts @ (1 - y)) if binary else rows

@@ -45,6 +45,10 @@ class Fits:
             fit._annotate(spec)
         return spec
 
+    @property
+    def paths(self) -> list[Path]:
+        return [fit._path for _, fit in self._fits.values() if fit._path]
+
     def named(self, variable: str | None) -> Fit:
         if not self._fits:
             raise InputError('No variable is fitted. Declare one as Y = { fit = "y ~ x" }.')

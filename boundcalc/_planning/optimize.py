@@ -25,7 +25,13 @@ _WORST_GAP = 0.25
 def optimize(spec: Specification) -> Optimum:
     census, limits = census_of(spec), read_limits(spec)
     _refuse_degenerate(limits, census)
-    found = best_design(spec, limits, census)
+    try:
+        found = best_design(spec, limits, census)
+    except InputError:
+        if "optimize" in spec.tables or not spec.design.strata:
+            raise
+        # The declared sample is too small for the default min_n, which nobody asked for.
+        found = best_design(spec, limits := replace(limits, min_n=ONE), census)
     notes, size, level = design_notes(spec, limits, found), limits.size, found.feasible.level
     priced = "cost" in spec.tables.get("optimize", {}) or limits.phase1_cost
     if limits.phase1_cost:
@@ -34,15 +40,16 @@ def optimize(spec: Specification) -> Optimum:
         notes += _unspent(limits, found)
     if limits.weights is not None and len(spec.targets) > 1:
         notes += _weights_note(spec)
-    strata = _allocation(spec, limits, found, size, census, notes)
+    strata = _allocation(spec, limits, found, size and _whole(size), census, notes)
     bounds = bounds_with(spec, found.bound, notes, found.gap + found.error)
     criterion = limits.goal.criterion(found.bound.sigma_sp)
     multipliers = zip(limits.goal.constrained, found.solution.multipliers.tolist(), strict=True)
     budgets = [(limits.budgets[at], elasticity) for at, elasticity in multipliers]
     cost = ((limits.phase1_cost or 0) + float(found.spent[0])) * (size or 1) if priced else None
-    bounds = replace(bounds, size=int(size) if size else None)
+    common = {field.name: getattr(bounds, field.name) for field in fields(bounds)}
+    common["size"] = size
     return Optimum(
-        **{field.name: getattr(bounds, field.name) for field in fields(bounds)},
+        **common,
         gap=found.gap,
         criterion=criterion,
         cost=cost,
@@ -118,17 +125,23 @@ def _weights_note(spec: Specification) -> list[str]:
     return ["The criterion is the plain sum of the targets' variances. Set weights to change it."]
 
 
-def _phase1_size(spec: Specification, limits: Limits, found: Found, notes: list[str]) -> int | None:
+def _phase1_size(
+    spec: Specification, limits: Limits, found: Found, notes: list[str]
+) -> float | None:
     assert limits.phase1_cost
     if limits.total is None:
         notes.append("π* is the same for any budget. Give budget to get the size of phase 1.")
         return None
-    size = math.floor(limits.total / (limits.phase1_cost + found.spent[0]) * (1 + 1e-12))
+    size = limits.total / (limits.phase1_cost + float(found.spent[0]))
     if size < 1:
         raise InputError("[optimize] budget: it does not pay for one unit. Raise it.")
     declared = f", in place of the study's {spec.size:,}" if spec.size else ""
-    notes.append(f"The budget is best spent on a phase 1 of {size:,} units{declared}.")
+    notes.append(f"The budget is best spent on a phase 1 of {_whole(size):,} units{declared}.")
     return size
+
+
+def _whole(size: float) -> int:
+    return math.floor(size * (1 + 1e-12))
 
 
 def _allocation(

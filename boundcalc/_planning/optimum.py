@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -40,10 +40,10 @@ class Comparison:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Optimum(Bounds):
-    """The bounds under π*, before any rounding. `pi(…)` is π* as a function.
+    """The bounds under π*, before any rounding, even of a `size` that was chosen.
 
-    `gap` bounds the criterion's relative excess over its minimum. `marginal_value` holds, for each
-    budget, how far the criterion falls when that budget rises by 1.
+    `pi(…)` is π* as a function. `gap` bounds the criterion's relative excess over its minimum.
+    `marginal_value` holds, for each budget, how far the criterion falls when it rises by 1.
     """
 
     gap: float
@@ -92,7 +92,8 @@ class Optimum(Bounds):
         return Comparison(other.fraction, frozen(sp), frozen(fp), *saved)
 
     def _blocks(self) -> list[Block]:
-        *bounds, notes = bounds_blocks(self)
+        whole = self.size and int(self.size)
+        *bounds, notes = bounds_blocks(self if whole == self.size else replace(self, size=whole))
         study = study_blocks(self._spec, self._design)
         return [*study, *bounds, Heading("The optimal design"), *self._design_blocks(), notes]
 
@@ -110,7 +111,8 @@ class Optimum(Bounds):
             for j, target in enumerate(self.targets)
         ]
         columns = ["against", "target", "fraction", "its Σ_fp", "% saved (fp)", "% saved (sp)"]
-        words = [f"No design of this class lowers the criterion by more than {self.gap:.1e} of it."]
+        gap = max(self.gap, 1e-13)  # below that it is rounding error
+        words = [f"No design of this class lowers the criterion by more than {gap:.1e} of it."]
         words += [f"It costs {self.cost:,.6g}."] if self.cost and self.size else []
         words += [
             f"Raising {key} by {step:g} would lower it by about {value * step:.4g}, from"

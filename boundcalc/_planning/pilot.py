@@ -48,6 +48,7 @@ class Pilot:
         if lacking:
             own = open_frame(keys | {"id": key}, folder, "pilot")
         loaded = own.load([name for name in names if name not in lacking])
+        self.path = own.path
         self.name = own.path.name if own.path else "a DataFrame"
         self.counts = np.ones(loaded.rows) if loaded.counts is None else loaded.counts
         self.notes = [note.replace("the population", "the fit") for note in loaded.notes]

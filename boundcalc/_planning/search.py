@@ -40,7 +40,6 @@ from boundcalc._specification.strata import enumerate_strata
 GAP = 1e-8
 _CUTS = 8
 _REFITS = 4
-_HOPELESS = 0.1  # a threshold rule with this gap has the wrong form
 
 
 @dataclass(frozen=True, eq=False)
@@ -207,17 +206,15 @@ class Search:
         bound = self.census if ceiling is ONE else Solver(spec, ceiling).solve()
         if wanted is not None and (np.diag(bound.sigma_sp) > wanted * (1 + FEASIBLE)).any():
             raise OutOfReachError(np.diag(bound.sigma_sp))
-        if all(isinstance(restriction, KnownLaw) for restriction in spec.model.restrictions):
-            for found in self._by_basis(bound):
-                if found.gap > _HOPELESS:
-                    break
-                yield found
-            else:
-                return
-        yield from self._reweighted(bound)
+        smooth = {v for v in spec.population.phase1.variables if not v.law.levels}
+        laws = spec.model.restrictions
+        if all(isinstance(law, KnownLaw) and not law.given.variables & smooth for law in laws):
+            return self._by_basis(bound)
+        return self._reweighted(bound)
 
     def _by_basis(self, bound: Bound) -> Iterator[Found]:
-        """Under a parametric law the d of a few designs may all but span the best one."""
+        """If the model leaves no function of continuous phase 1 free, π* is a threshold rule, and
+        the d of a few designs all but span its own."""
         basis = [own.d for own in bound.influences]
         bound = Solver(self.spec, self.limits.ceiling / 5).solve()
         for _ in range(_REFITS):

@@ -201,7 +201,7 @@ class _Projected:
         return solution
 
     def _means(self, fields: list[Node], grid: Grid) -> Array:
-        """By expectations where that is cheap: an iterative d is best on the nodes it came from."""
+        """By expectations if that is cheap: an iterative d is best on the nodes it came from."""
         strata = self._strata
         if not strata.nodes or not self._rates:
             return stratum_means(fields, strata, grid)[1]
