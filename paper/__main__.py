@@ -9,9 +9,9 @@ from paper import calibrated, gains, invariance, schools
 from paper.comparison import Effort
 
 _KEY = (
-    "Each cell is published / ours ± its Monte Carlo standard error; in section 6, ± is the"
-    " standard deviation over random folds. Bold marks a gap of more than three standard errors of"
-    " the difference.\n"
+    "Each cell is published / ours ± its Monte Carlo standard error; in section 6, ours is the"
+    " mean ± the standard deviation over random folds. Bold marks a gap of more than three standard"
+    " errors of the difference.\n"
 )
 
 

@@ -31,15 +31,20 @@ class Effort:
 
 @dataclass(frozen=True)
 class Figure:
-    """`error` is the standard deviation of our figure, and so about that of the published one."""
+    """`error` is the standard deviation of one run, such as the published one.
+
+    Ours is another such run, unless it is `averaged` over many.
+    """
 
     published: float
     ours: float
     error: float = 0.0
+    averaged: bool = False
 
     @property
     def differs(self) -> bool:
-        return abs(self.ours - self.published) > 3 * 2**0.5 * self.error + _ROUNDING
+        error = self.error if self.averaged else 2**0.5 * self.error
+        return abs(self.ours - self.published) > 3 * error + _ROUNDING
 
     def __str__(self) -> str:
         ours = f"{self.ours:.3f}" + (f" ± {self.error:.3f}" if self.error >= 0.0005 else "")

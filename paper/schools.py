@@ -54,7 +54,7 @@ def _over_folds(study: Study, seeds: range) -> pd.DataFrame:
 
 
 def _among_folds(published: float, values: pd.Series) -> Figure:
-    return Figure(published, values.mean(), values.std())
+    return Figure(published, values.mean(), values.std(), averaged=True)
 
 
 def _means(table: pd.DataFrame) -> Table:
