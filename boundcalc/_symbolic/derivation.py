@@ -126,7 +126,10 @@ class _Writer:
     def write(self) -> None:
         spec, restrictions = self.spec, self.spec.model.restrictions
         defined = bool(self.ask(lambda w: isinstance(w.full, Defined)))
-        written = "; ".join(f"{target.name} = {target.text}" for target in spec.targets)
+        written = "; ".join(
+            f"{t.name} is an unknown of the model" if t.name == t.text else f"{t.name} = {t.text}"
+            for t in spec.targets
+        )
         self.step(
             "The target",
             say.TARGET,
@@ -161,6 +164,8 @@ class _Writer:
     def _observed(self, defined: bool) -> None:
         self.step("The equation for d", say.EQUATION)
         self.show(Workings.equation)
+        if (name := self.ask(lambda w: w.score.name)) not in ("d", None):
+            self.say(f"The study has a d of its own, so the formulas write this one as {name}.")
         rest, cause = self.attempts.get(lambda w: w.observed.rest)
         if rest is None:
             self.say(say.NUMERICAL.format(cause=cause))

@@ -24,7 +24,7 @@ from boundcalc._symbolic.notation import ONE, ZERO, Expr
 from boundcalc._symbolic.solution import Defined, Least, least
 from boundcalc._symbolic.tidy import shared_factors, shortest
 from boundcalc._symbolic.translate import Translator
-from boundcalc._symbolic.typeset import Part
+from boundcalc._symbolic.typeset import Part, line
 
 _UNITS = 24
 _AGREEMENT = 1e-7
@@ -53,7 +53,7 @@ class Influences:
         self.formula, self.spec, self.solution = formula, formula.spec, solution
         self.naming, self.tidy = Naming(formula), formula.tidy
         self.phase1 = self.spec.population.phase1
-        self.delta = self.naming.own("δ")
+        self.delta, self.score = self.naming.own("δ"), self.naming.own("d")
 
     @cached_property
     def full(self) -> Least:
@@ -131,7 +131,7 @@ class Influences:
 
     @cached_property
     def d(self) -> Shown:
-        found = self._combined(signs.D, self.observed, self.halves, self._weighted(ONE))
+        found = self._combined(line(self.score), self.observed, self.halves, self._weighted(ONE))
         self.confirm(found.column, [own.d for own in self.solution.influences])
         return found
 

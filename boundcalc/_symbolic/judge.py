@@ -1,6 +1,6 @@
 """Judge claims by quadrature, at one setting of the parameters."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -8,7 +8,7 @@ import numpy as np
 from boundcalc._bounds.solver import Solver
 from boundcalc._errors import InputError
 from boundcalc._language.functions import Array
-from boundcalc._language.graph import Node, call
+from boundcalc._language.graph import HALF, Node, call
 from boundcalc._population.expectation import covariance, expect
 from boundcalc._population.variables import Column, ancestry
 from boundcalc._quadrature.evaluator import DivergenceError
@@ -17,7 +17,8 @@ from boundcalc._quadrature.refinement import Converged, Reading
 from boundcalc._specification.specification import Specification
 from boundcalc._symbolic.claims import BOUNDS, Claim
 
-TOLERANCE = 1e-8
+TOLERANCE = 1e-7  # its square must lie above rounding error
+_DOUBTFUL = 1e-6
 _MARGIN = 10  # a difference counts only if it is this many times the error of quadrature
 _DRAWS = 16
 
@@ -57,6 +58,15 @@ class Judge:
 
         return self.solver.quadrature.converge(read)
 
+    def _squares(self, nodes: list[Node], scale: float) -> Converged[None]:
+        """Mean squares. A small one may be a coarse grid's error, so its root is refined too."""
+        found = self._converged(nodes, scale)
+        shares = found.values / (scale or 1.0)
+        if not ((shares > self._tolerance(found.error) ** 2) & (shares < _DOUBTFUL)).any():
+            return found
+        roots = self._converged([call("abs", node) ** HALF for node in nodes], scale**0.5)
+        return replace(roots, values=roots.values**2)
+
     def _tolerance(self, error: float) -> float:
         return max(TOLERANCE, _MARGIN * (error + self.solution.rel_error))
 
@@ -79,7 +89,7 @@ class Judge:
         bound, g = float(self.solution.sigma_sp[j, j]), claim.gradient
         square = pi * claim.sampled**2 + (1 - pi) * claim.unsampled**2
         peeking = (1 - pi) * covariance(claim.unsampled, claim.unsampled, phase1)
-        first = self._converged([expect(square), expect(peeking), expect(g) ** 2], bound)
+        first = self._squares([expect(square), expect(peeking), expect(g) ** 2], bound)
         variance, peek, bias = first.values.tolist()
         tolerance = self._tolerance(first.error)
         floor = max(bound, variance) or 1.0
@@ -91,7 +101,7 @@ class Judge:
         problem = self.solver.problem(self.solution.grid)
         full = problem.full[j]
         error = problem.tangent.least(g - expect(g) - full)
-        second = self._converged([expect(error**2), self._distance(claim)], floor)
+        second = self._squares([expect(error**2), self._distance(claim)], floor)
         wrong, distance = second.values.tolist()
         tolerance = self._tolerance(first.error + second.error)
         if wrong > tolerance**2 * floor:

@@ -52,6 +52,7 @@ class LatexForm(TextForm):
             (base, power)
             for base, power in above
             if isinstance(base, n.InOrder)
+            or (isinstance(base, n.Expectation) and n.size(base) > 6)
             or (base.is_Add and crowded and (weighted or n.size(base) > 6))
         ]
         kept = [factor for factor in above if factor not in beside]

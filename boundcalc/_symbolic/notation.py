@@ -219,6 +219,8 @@ def size(expr: sp.Basic) -> float:
         return 1.5 * stacked + sum(map(size, expr.args))
     if expr.is_Pow and expr.exp.is_Integer and expr.exp > 1:
         return 1.2 + size(expr.base)
+    if expr.is_Mul and len(expr.args) == 2 and expr.args[0].is_Rational and expr.args[1].is_Add:
+        return 1 + sum(map(size, expr.args))  # 0.3 + 0.1 X reads better than 0.1 (3 + X)
     own = 0.6 * len(expr.args) if is_sum(expr) else 0 if expr.is_Mul or expr.is_Pow else 1
     return own + sum(map(size, expr.args))
 

@@ -118,7 +118,7 @@ class Optimum:
         return shown(rows, [rule] * len(self.w.spec.targets))
 
     def condition(self) -> Shown:
-        worth = signs.operator("Var", ["d"], self.w.x)
+        worth = signs.operator("Var", [self.w.score], self.w.x)
         if self.strata:
             worth = signs.operator("E", [worth], self.naming.given(self.strata))
         odds: list[Part] = [Formula("(1 - π*)", r"(1 - \pi^{*})")] * (self.design.kind == "pps")

@@ -13,7 +13,6 @@ _LINE = 96  # characters
 GRADIENT = Formula("φ⁰", r"\phi^{0}")
 FULL = Formula("φ^F", r"\phi^{F}")
 OBSERVED = Formula("φ^obs", r"\phi^{\mathrm{obs}}")
-D = Formula("d", "d")
 OPTIMAL = Formula("π*", r"\pi^{*}")
 WHERE = Formula("where", r"\text{where }")
 BOUNDS = {
@@ -24,7 +23,7 @@ BOUNDS = {
 }
 DEFINITIONS = {
     "sigma_F": Formula("Var[φ^F]", r"\operatorname{Var}[\phi^{F}]"),
-    "sigma_sp": Formula("E[φ^F dᵀ]", r"\mathbb{E}[\phi^{F} d^{\top}]"),
+    "sigma_sp": Formula("Var[φ^obs]", r"\operatorname{Var}[\phi^{\mathrm{obs}}]"),
     "sigma_fp": line(BOUNDS["sigma_sp"], "-", BOUNDS["sigma_F"]),
     "godambe_joshi": Formula(
         "E[(1/π - 1)*Var[φ | X]]", r"\mathbb{E}[(1/\pi - 1) \operatorname{Var}[\phi \mid X]]"

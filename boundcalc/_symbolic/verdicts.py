@@ -100,9 +100,11 @@ def check(spec: Specification, deadline: Deadline) -> Check:
         for findings, claim in zip(found, moved, strict=True):
             if not findings[-1][1].failed:
                 try:
-                    findings.append((other, _finding(judge, claim)))
+                    finding = _finding(judge, claim)
                 except BoundcalcError:
                     continue
+                # A formula is not wrong for needing moments that other values take away.
+                findings += [(other, finding)] * (finding.failed != "finite variance")
     verdicts = [
         _verdict(claim, findings, trials.is_abstract(spec))
         for claim, findings in zip(claims, found, strict=True)

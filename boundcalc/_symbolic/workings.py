@@ -166,14 +166,14 @@ class Workings(Influences):
 
     def equation(self) -> Shown:
         pi = self.naming.pi
-        between = signs.factor(signs.operator("E", ["d"], self.x))
-        inside = line(pi * signs.factor("d"), "+", (1 - pi) * between)
+        between = signs.factor(signs.operator("E", [self.score], self.x))
+        inside = line(pi * signs.factor(self.score), "+", (1 - pi) * between)
         projected = Formula(f"Π[{inside.text}]", rf"\Pi\!\left[{inside.latex}\right]")
         return Shown([line(projected, "=", signs.FULL)], shown([[pi]]).names)
 
     def coarsening(self) -> Shown:
-        between = signs.factor(signs.operator("E", ["d"], self.x))
-        parts = [self.delta * signs.factor("d"), "+", (1 - self.delta) * between]
+        between = signs.factor(signs.operator("E", [self.score], self.x))
+        parts = [self.delta * signs.factor(self.score), "+", (1 - self.delta) * between]
         return shown([[signs.OBSERVED, "=", *parts]])
 
     def spread(self, node: Node) -> Expr:

@@ -187,3 +187,12 @@ def test_a_study_s_own_delta_wins_with_a_note():
     found = study({"c": {"influence": "δ*Y/pi - mu + 0*delta"}}, parameters={"delta": 3}).check()
     assert found.holds
     assert "write δ" in found.notes[0]
+
+
+def test_a_coarse_grid_s_error_is_not_taken_for_a_slip():
+    """The claim's constant is exact, and the solver's is an integral that converges slowly."""
+    phase1 = {"X": "Uniform(0, 1)", "U": "Uniform(0, 1)"}
+    phase2 = {"Y": {"mean": "1/(0.02 + X)", "variance": "1"}}
+    design = {"kind": "poisson", "pi": "0.3 + 0.1*X"}
+    formula = "1/(0.02 + X) - log(51) + delta/pi*(Y - E[Y | X])"
+    assert verdict(formula, phase1=phase1, phase2=phase2, design=design).verdict == "efficient"
