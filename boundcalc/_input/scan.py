@@ -50,7 +50,7 @@ def scan(
         if id_columns:
             ids.append(np.array(batch.cells[-1], dtype=_COMPACT()))
         for j, cells in zip(columns, batch.cells, strict=False):
-            if (numbers_only and isinstance(cells, list) and _NOT_PLAIN.search("\n".join(cells))) or (numbers_only and isinstance(cells, list) and unit_of(list(map(str.strip, cells)))):
+            if numbers_only and isinstance(cells, list) and _formatted(cells):
                 numbers.pop(j, None)
             if j in numbers and not numbers[j].why_text:
                 numbers[j].add(cells, batch.rows)
@@ -77,6 +77,10 @@ def scan(
                 late_builder.add(cells)
         found |= {j: late_builder.finish() for j, late_builder in late.items()}
     return Scan(np.concatenate(rows), found, np.concatenate(ids) if ids else None)
+
+
+def _formatted(cells: list[str]) -> bool:
+    return bool(_NOT_PLAIN.search("\n".join(cells)) or unit_of(list(map(str.strip, cells))))
 
 
 def _scan_text(reader: Reader, columns: Sequence[int], kept: NDArray[np.bool_]) -> list[np.ndarray]:

@@ -73,9 +73,9 @@ def weighted_counts(
     if count * scope.size > MAX_NODES:
         raise TooCostlyError
     values = first + along(np.arange(count, dtype=float), axis)
-    steps = np.log(
-        reaching(grid.evaluate(law.step_ratio(VALUE), scope.trying(VALUE, values)), axis)
-    )
+    ratios = grid.evaluate(law.step_ratio(VALUE), scope.trying(VALUE, values))
+    steps = np.log(np.broadcast_arrays(ratios, values)[0])
+    grid.rounding = max(grid.rounding, _EPS * count)
     # Summed outwards from the mode, so that the logarithms are small where the weight is.
     rise, fall = np.maximum(steps, 0), np.minimum(span(steps, axis, 0, -1), 0)
     logs = stacked([np.zeros(()), fall.cumsum(axis)], axis) - np.flip(

@@ -5,7 +5,7 @@ Both are read from the expression, since no comparison of two rules can be trust
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from enum import IntEnum
 
@@ -36,6 +36,7 @@ from boundcalc._quadrature.scope import Binding, Scope, TooCostlyError
 
 _TURN = Unknown.of("`turning point`")
 _PILOT = 512
+_ROOT_WORK = 1e5  # the algebra for one feature's roots, as operations on numbers
 _MAX_FEATURES = 2000
 _MAX_CROSSINGS = 400
 _STEEP_RANGE = 16  # of an exponent, over the bulk of the population
@@ -67,6 +68,7 @@ class Breakpoints:
         self._features: dict[Node, frozenset[Feature]] = {}
         self._cuts: dict[tuple[Node, Variable], tuple[Cut, ...]] = {}
         self._pilots: dict[Variable, Binding] = {}
+        self.anchors: Mapping[Variable, frozenset[Variable]] = {}
         self.far_tails = FarTails(variables)
         self.rounding: dict[Node, float] = {}  # by integral; the first grid is enough to tell
 
@@ -88,6 +90,7 @@ class Breakpoints:
         if (integrand, variable) not in self._cuts:
             found = {Cut(variable - kink, (kink,), False) for kink in variable.law.kinks}
             for feature in self.features(grid, integrand):
+                grid.charge(_ROOT_WORK)
                 found.update(_cuts(feature, variable))
             ordered = sorted(found, key=lambda cut: (cut.g.order, cut.graded))
             self._cuts[integrand, variable] = tuple(ordered)
@@ -180,10 +183,17 @@ class Breakpoints:
             return frozenset()  # out of reach of a tensor rule with breakpoints
         for variable in reversed(node.over):
             inner = sorted((f for f in found if variable in f[1].free), key=lambda f: f[1].order)
-            found = found.difference(inner).union(self._induced(grid, inner, variable))
+            induced = self._induced(grid, [f for f in inner if self._echoes(f, variable)], variable)
+            found = found.difference(inner).union(induced)
             found = frozenset([f for f in found if variable not in f[1].free])
             found = found.union(*[self.features(grid, arg) for arg in variable.law.args])
         return found
+
+    def _echoes(self, feature: Feature, variable: Variable) -> bool:
+        """On common nodes, features would multiply at every step of the solver."""
+        if variable not in self.anchors or variable.law.discrete:
+            return True
+        return feature[0] is not Kind.SHARP and feature[1].variables <= self.anchors[variable]
 
     def _induced(
         self, grid: Evaluator, inner: list[Feature], variable: Variable

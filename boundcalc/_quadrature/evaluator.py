@@ -67,6 +67,7 @@ class Evaluator:
         self.setting, self.resolution = setting, resolution
         self.store = Store(_CAPACITY)
         self.work, self.budget = 0, float("inf")  # in operations on one number
+        self.rounding = 0.0  # the most that rounding may have cost an integral, for its size
         self.trouble: NoAnswerError | None = None  # the latest cause of a NaN
         self.refinable: set[Node] = set()  # the keys whose level has mattered
 
@@ -83,10 +84,13 @@ class Evaluator:
             else:
                 value = _PLAIN[kind](self, node, scope)
             self.store.keep(shelf, (node, key), value, value.size, kind in self.binders)
-            self.work += value.size + 1000
-            if self.work > self.budget:
-                raise TooCostlyError
+            self.charge(value.size * max(1, len(node.args) // 2) + 1000)
         return value
+
+    def charge(self, operations: float) -> None:
+        self.work += int(operations)
+        if self.work > self.budget:
+            raise TooCostlyError
 
     def _sum(self, node: Sum, scope: Scope) -> Array:
         constant, terms = _floats(node)

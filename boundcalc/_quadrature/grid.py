@@ -48,8 +48,6 @@ def _entry(method: Method) -> Method:
 class Grid(Integrator):
     """`fixed` gives values to `Unknown` leaves, so that one graph serves for many values."""
 
-    rounding = 0.0  # the most that rounding may have cost an integral, relative to its size
-
     def value(self, node: Node, fixed: Fixed | None = None) -> float:
         return float(self.values([node], fixed)[0])
 

@@ -3,13 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
-from typing import Generic, TypeVar
-
-import numpy as np
+from dataclasses import replace
+from typing import TypeVar
 
 from boundcalc._errors import NoAnswerError
-from boundcalc._language.functions import Array
 from boundcalc._language.graph import Node
 from boundcalc._population.variables import Variable, in_order
 from boundcalc._quadrature.breakpoints import Breakpoints
@@ -17,53 +14,17 @@ from boundcalc._quadrature.evaluator import DivergenceError, Setting
 from boundcalc._quadrature.grid import Grid
 from boundcalc._quadrature.integration import Anchors
 from boundcalc._quadrature.normal_indices import INDICES
-from boundcalc._quadrature.rules import DEEP_LEVEL, TOP_GAUSS_LEVEL, TOP_LEVEL, Resolution
+from boundcalc._quadrature.rules import Resolution
 from boundcalc._quadrature.scope import TooCostlyError
+from boundcalc._quadrature.search import Converged, NoConvergenceError, Reading, Search
+
+__all__ = ["ACCURACY", "Converged", "NoConvergenceError", "Quadrature", "Reading"]
 
 T = TypeVar("T")
 ACCURACY = 1e-9
-_ROUNDING = 1e-12
 _WORK = 3e9  # operations for one result, besides those that each row of a frame is allowed
 _WORK_PER_ROW = 1e4
-_CHEAP = 2e7
-_WORST_STATED = 1e-3
-_WORST_SAMPLED = 2e-2
-_REPLICATES = 16
 _GRIDS_KEPT = 4
-
-
-@dataclass(frozen=True)
-class Reading(Generic[T]):
-    """A result on one grid. An error in `values` counts relative to `scales`."""
-
-    values: Array
-    scales: Array | float
-    detail: T
-
-    def distance(self, other: Reading[T]) -> float:
-        gaps, scales = np.broadcast_arrays(
-            abs(self.values - other.values), np.maximum(self.scales, other.scales)
-        )
-        return float(np.max(gaps / np.where(scales > 0, scales, 1e-300), initial=0))
-
-
-@dataclass(frozen=True)
-class Converged(Generic[T]):
-    """`values` are the best estimates. `detail` is from `grid`, the last of any replicates."""
-
-    values: Array
-    error: float
-    detail: T
-    grid: Grid
-
-
-class NoConvergenceError(NoAnswerError):
-    def __init__(self, change: float, names: str) -> None:
-        super().__init__(
-            f"the integrals{names and ' over '}{names} do not converge: the last refinement changed"
-            f" the result by {change:.1e} of its size, so no accuracy can be stated. An expectation"
-            " may diverge slowly, or the integrand may be too rough."
-        )
 
 
 class Quadrature:
@@ -108,7 +69,7 @@ class Quadrature:
         """Read on ever finer grids. An error above `accuracy` is stated, or else refused."""
         if self.setting.rules:
             return self._by_given_rules(read, accuracy)
-        tensor = _Refinement(self, read, accuracy)
+        tensor = Search(self, read, accuracy)
         try:
             result = tensor.run(self.start)
         except DivergenceError as error:
@@ -116,15 +77,15 @@ class Quadrature:
                 raise
             # Beside a singular point, the inner integral has a peak too narrow to resolve.
             try:
-                return _Refinement(self, read, accuracy).run(replace(self.start, standoff=True))
+                return Search(self, read, accuracy).run(replace(self.start, standoff=True))
             except NoAnswerError:
                 raise error from None
         except (TooCostlyError, NoConvergenceError):
             if not tensor.wide:
                 raise
-            return _Refinement(self, read, accuracy).sample()
+            return Search(self, read, accuracy).sample()
         if tensor.wide and result.error > max(accuracy, 1e-6):
-            return min(result, _Refinement(self, read, accuracy).sample(), key=lambda r: r.error)
+            return min(result, Search(self, read, accuracy).sample(), key=lambda r: r.error)
         return result
 
     def _by_given_rules(self, read: Callable[[Grid], Reading[T]], accuracy: float) -> Converged[T]:
@@ -149,207 +110,3 @@ class Quadrature:
             return Reading(values, abs(values) + scale, None)
 
         return float(self.converge(read, accuracy).values[0])
-
-
-class _Refinement(Generic[T]):
-    def __init__(
-        self, owner: Quadrature, read: Callable[[Grid], Reading[T]], accuracy: float
-    ) -> None:
-        self.owner, self.read, self.goal = owner, read, accuracy / 3
-        self.readings: dict[Resolution, Reading[T]] = {}
-        self.left, self.cost = owner.budget, 0.0
-        self.keys: set[Node] = set()
-        self.hermite: set[Variable] = set()
-        self.wide: set[Variable] = set()
-        self.rough, self.rounding = False, 0.0
-
-    def reading(self, resolution: Resolution) -> Reading[T]:
-        if resolution not in self.readings:
-            grid = self.owner.grid(resolution)
-            before = grid.work
-            grid.budget = before + self.left
-            try:
-                self.readings[resolution] = self.read(grid)
-            finally:
-                grid.budget, self.cost = float("inf"), grid.work - before
-                self.left -= self.cost
-                self.keys |= grid.refinable
-                self.hermite |= grid.hermite
-                self.wide |= grid.wide
-                self.rough |= grid.rough
-                self.rounding = max(self.rounding, grid.rounding)
-        return self.readings[resolution]
-
-    def run(self, resolution: Resolution) -> Converged[T]:
-        """What looks divergent may only peak far out, so look as deep as possible first."""
-        while True:
-            try:
-                return self._climb(resolution)
-            except DivergenceError as error:
-                variable = error.variable
-                if (
-                    not variable
-                    or variable.law.discrete
-                    or resolution.level(variable) >= DEEP_LEVEL
-                ):
-                    raise
-                resolution = resolution.without_gauss(variable, DEEP_LEVEL)
-                try:
-                    self.reading(resolution)
-                except TooCostlyError:
-                    if self.wide:
-                        raise
-                    raise error from None
-                except DivergenceError as deeper:
-                    if deeper.variable is variable:
-                        raise (error if "→" in error.place else deeper) from None
-
-    def _climb(self, current: Resolution) -> Converged[T]:
-        changes: list[float] = []
-        finest, slow = current, []
-        try:
-            while True:
-                coarse = self.reading(current)
-                keys = sorted(self.keys, key=lambda key: key.order)
-                finer = _raised(current, keys)
-                if keys and finer == current:
-                    break
-                changes.append(coarse.distance(self.reading(finer)))
-                finest = finer
-                if changes[-1] > self.goal or (self.rough and max(changes[-2:]) > self.goal):
-                    slow = self._slowest(current, keys)
-                    if any(current.level(key) + 1 >= TOP_LEVEL for key in slow):
-                        break
-                    current = _raised(current, slow)
-                elif (checked := self._tails_checked(finer)) != finer:
-                    current = checked
-                else:
-                    return self._result(finer, 3 * changes[-1])
-        except TooCostlyError:
-            if not changes:
-                raise
-        # Without fast convergence, one small change can be luck.
-        error = max(10 * changes[-1], 3 * max(changes[-2:]))
-        if error > _WORST_STATED:
-            names = ", ".join(key.name for key in slow if isinstance(key, Variable))
-            raise NoConvergenceError(changes[-1], names)
-        self.left = self.owner.budget / 3
-        unseen = self._tail_changes(finest)
-        return self._result(finest, max(error, 3 * max(unseen.values(), default=0)))
-
-    def _result(self, resolution: Resolution, error: float) -> Converged[T]:
-        best = self.reading(resolution)
-        grid = self.owner.grid(resolution)
-        rounding = _ROUNDING + 2 * self.rounding + self._cancellation()
-        if rounding > _WORST_STATED:
-            raise NoAnswerError(
-                "a law, a band or a peak is so narrow for its distance from 0 that rounding leaves"
-                " no accuracy to state. Measure the variable from an origin near its values."
-            )
-        return Converged(best.values, error + rounding, best.detail, grid)
-
-    def _cancellation(self) -> float:
-        """As in E[X²] − E[X]², where the rounding of each term can be the same on every grid."""
-        resolution, plain = next(iter(self.readings.items()))
-        self.left = self.owner.budget
-        if self.owner.anchors:
-            return 0.0
-        try:
-            return plain.distance(self.reading(replace(resolution, shaken=True)))
-        except NoAnswerError:
-            return 0.0
-
-    def _others(self, resolution: Resolution, key: Node) -> Resolution:
-        """Where grids are large, one variable is judged with the others at their coarsest."""
-        if self.costliest < _CHEAP or self.owner.anchors:
-            return resolution
-        deep = {
-            pair
-            for pair in resolution.levels
-            if pair[0] not in resolution.gauss and pair[1] >= DEEP_LEVEL
-        }
-        return replace(resolution, levels=frozenset(deep), base=0).with_level(
-            key, resolution.level(key)
-        )
-
-    @property
-    def costliest(self) -> float:
-        return self.owner.budget - self.left
-
-    def _slowest(self, resolution: Resolution, keys: list[Node]) -> list[Node]:
-        if len(keys) == 1:
-            return keys
-        changes = {}
-        for key in keys:
-            start = self._others(resolution, key)
-            changes[key] = self.reading(start).distance(self.reading(_raised(start, [key])))
-        worst = max(changes.values())
-        if worst * len(keys) <= self.goal / 2:
-            return keys
-        return [
-            key
-            for key in keys
-            if changes[key] >= min(worst, max(worst / 1e3, self.goal / len(keys)))
-        ]
-
-    def _tail_changes(self, resolution: Resolution) -> dict[Variable, float]:
-        """Gauss rules can agree and all miss a tail, so each is held against another kind."""
-        changes = {}
-        for variable in in_order(self.hermite & resolution.gauss):
-            start = self._others(resolution, variable)
-            for level in (1, 2, 3):
-                other = self.reading(start.without_gauss(variable, level))
-                changes[variable] = self.reading(start).distance(other)
-                if changes[variable] <= self.goal:
-                    break
-        return changes
-
-    def _tails_checked(self, resolution: Resolution) -> Resolution:
-        for variable, change in self._tail_changes(resolution).items():
-            if change > self.goal:
-                resolution = resolution.without_gauss(variable, 3)
-        return resolution
-
-    def sample(self) -> Converged[T]:
-        """Independent scramblings of Sobol points, whose spread measures the error."""
-        self.goal = max(self.goal, 1e-7)
-        settled = self.run(replace(self.owner.start, power=8))
-        resolution, self.left = settled.grid.resolution, self.owner.budget
-        unseen = self._beyond_points(resolution)
-        power, self.left = 10, self.owner.budget
-        while True:
-            before = self.left
-            replicates = [replace(resolution, power=power, seed=k) for k in range(_REPLICATES)]
-            readings = [self.reading(replicate) for replicate in replicates]
-            values = np.array([reading.values for reading in readings])
-            mean = replace(readings[-1], values=values.mean(0))
-            spread = 5 * values.std(0, ddof=1) / np.sqrt(_REPLICATES)
-            error = mean.distance(replace(mean, values=mean.values + spread))
-            affordable = int(np.log2(max(0.6 * self.left / max(before - self.left, 1), 1)))
-            # Replicates that agree exactly have more likely all missed a rare event.
-            if _ROUNDING < error <= max(self.goal, 1e-6) or power >= 17 or affordable < 1:
-                break
-            power = min(power + min(affordable, 4), 17)
-        error += settled.error + unseen
-        if error > _WORST_SAMPLED:
-            raise NoConvergenceError(error, ", ".join(v.name for v in in_order(self.wide)))
-        return Converged(mean.values, error, mean.detail, self.owner.grid(replicates[-1]))
-
-    def _beyond_points(self, resolution: Resolution) -> float:
-        """What lies in tails that the points do not reach. Divergence there is refused."""
-        unseen = 0.0
-        for variable in in_order(self.wide):
-            if not variable.law.discrete:
-                probed = replace(resolution.without_gauss(variable, 1), probe=variable, power=6)
-                unseen += self.reading(probed).distance(self.reading(replace(probed, horizon=1e-6)))
-        return unseen
-
-
-def _raised(resolution: Resolution, keys: Iterable[Node]) -> Resolution:
-    for key in keys:
-        level = resolution.level(key)
-        if key in resolution.gauss and level >= TOP_GAUSS_LEVEL:
-            resolution = resolution.without_gauss(key, 3)
-        else:
-            resolution = resolution.with_level(key, min(level + 1, TOP_LEVEL))
-    return resolution

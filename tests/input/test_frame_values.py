@@ -156,3 +156,30 @@ def test_unused_columns_stay_out_of_memory(source):
         tracemalloc.stop()
     assert np.array_equal(frame.columns["x"].values, np.arange(20_000))
     assert peak < opened.path.stat().st_size / 2
+
+
+@pytest.mark.parametrize(
+    ("cells", "values"),
+    [
+        (["5%", "12.5 %", "-0.5%"], [0.05, 0.125, -0.005]),
+        (["$1,200.50", "-$3", "($40)", "$-7"], [1200.5, -3, -40, -7]),
+        (["1.200,50 €", "3 €"], [1200.5, 3]),
+    ],
+)
+def test_a_column_in_one_unit_holds_numbers(source, cells, values):
+    frame = source("x;y\n" + "".join(f"{cell};a\n" for cell in cells)).load(["x"])
+    assert frame.columns["x"].values.tolist() == values
+    assert any("0.05" in note for note in frame.notes) == ("%" in cells[0])
+    assert frame.table()["x"].tolist() == cells
+
+
+@pytest.mark.parametrize(
+    "cells", [("5%", "6"), ("6", "5%"), ("$5", "€6"), ("$5", "$-"), ("$5", "($6")]
+)
+def test_mixed_units_are_text(source, cells):
+    column = source("x;y\n{};a\n{};b\n".format(*cells)).load(["x"]).columns["x"]
+    assert f"row 3 holds '{cells[1]}'" in column.why_text
+
+
+def test_unseen_padding_makes_no_new_level(source):
+    assert source("x,y\na,1\na\u200b,2\n").load(["x"]).columns["x"].levels == ("a",)
