@@ -47,6 +47,13 @@ class Cover:
         rise = (self.high - self.low) * special.expit(u)
         return self.low + rise, rise * special.expit(-u)
 
+    def graded(self, points: Array, level: int) -> Array:
+        """Edges that close in on each singular point from both sides."""
+        u = self.forward(points)
+        width = np.interp(u, self.edges[1:], np.diff(self.edges))
+        steps = 6.0 ** -np.arange(1, min(4 + 3 * level, 18))
+        return self.back((u + np.outer(np.r_[steps, -steps], width)).ravel())[0]
+
 
 def covering(grid: Evaluator, variable: Variable) -> Cover:
     """For a count, the edges are its least and greatest values."""

@@ -11,7 +11,7 @@ from boundcalc._language.algebra import derivative, roots
 from boundcalc._language.functions import Array
 from boundcalc._language.graph import Node
 from boundcalc._population.integrals import Integral
-from boundcalc._population.variables import Variable, in_order
+from boundcalc._population.variables import Variable, ancestry, in_order
 from boundcalc._quadrature import axes, common, rules
 from boundcalc._quadrature.axes import Axis
 from boundcalc._quadrature.breakpoints import Breakpoints, Cut
@@ -24,6 +24,7 @@ from boundcalc._quadrature.zeros import locate
 
 BLOCK = 1 << 17
 _ROW_BLOCK = 1 << 15
+_MAX_ROOTS = 2000
 _ANCHORED_BLOCK = 1 << 21
 _ANCHORED_CAPACITY = 1 << 26
 Anchors = Mapping[Variable, frozenset[Variable]]
@@ -36,7 +37,7 @@ class Integrator(Evaluator):
         self, setting: Setting, resolution: Resolution, breakpoints: Breakpoints, anchors: Anchors
     ) -> None:
         super().__init__(setting, resolution)
-        self.breakpoints, self.anchors = breakpoints, anchors
+        self.breakpoints, self.anchors, breakpoints.anchors = breakpoints, anchors, anchors
         if anchors:
             self.store = Store(_ANCHORED_CAPACITY)
         # With one axis for each variable, every integral of an iterative solver reads the same
@@ -73,11 +74,36 @@ class Integrator(Evaluator):
         cuts = self.breakpoints.cuts(self, integrand, variable)
         if variable not in self.anchors:
             return cuts
-        # Refinement sees a steep slope for itself, and nodes that followed one would not be shared.
-        allowed = {False: self.anchors[variable], True: frozenset([variable])}
-        kept = tuple([cut for cut in cuts if cut.g.variables <= allowed[cut.graded]])
-        self.rough |= any(not cut.graded for cut in cuts if cut not in kept)
-        return kept
+        edges = [Cut(variable - e, (e,), False) for e in variable.law.support if e and e.variables]
+        pinned, kept = self._pinned(variable), []
+        for cut in (*cuts, *edges):
+            follows = self._follows(cut, variable)
+            self.rough |= not (follows or cut.graded)
+            if (follows and cut in cuts) or (pinned and not cut.graded):
+                kept.append(cut)
+        return tuple(kept)
+
+    def _pinned(self, variable: Variable) -> bool:
+        return variable in self.anchors and not variable.parents <= self.anchors[variable]
+
+    def _follows(self, cut: Cut, variable: Variable) -> bool:
+        """Whether nodes may move with the cut. Refinement sees a steep slope for itself."""
+        if variable not in self.anchors:
+            return True
+        return cut.g.variables <= (frozenset([variable]) if cut.graded else self.anchors[variable])
+
+    def _every_root(self, cut: Cut, variable: Variable) -> Array:
+        """Where a jump falls at each node of the others. Split at all, a rule suits each."""
+        others, scope = in_order(ancestry(cut.g.variables - {variable})), Scope({})
+        if not cut.roots or cut.g.free - cut.g.variables or variable in others:
+            return np.zeros(0)
+        for other in others:
+            scope = scope.plus(
+                {other: next(self.bound_axes(other, (), scope, scope.free_axis()))[0]}
+            )
+            if scope.size > _MAX_ROOTS:
+                return np.zeros(0)
+        return np.unique(np.concatenate([np.ravel(self.evaluate(x, scope)) for x in cut.roots]))
 
     def _width(self, variable: Variable) -> int:
         if variable.is_frame:
@@ -95,11 +121,12 @@ class Integrator(Evaluator):
             yield from self._rows(axis)
             return
         law = variable.law
-        moving = frozenset().union(*[cut.g.free for cut in cuts]) - {variable}
+        followed = [cut.g.free for cut in cuts if self._follows(cut, variable)]
+        moving = frozenset().union(*followed) - {variable}
         key = scope.key(moving | law.free)
         shelf, origin = self.store.shelf(key), (variable, cuts, axis)
         if (made := shelf.get((origin, key))) is None:
-            pinned = variable in self.anchors and not variable.parents <= self.anchors[variable]
+            pinned = self._pinned(variable)
             rule = self._axis(variable, cuts, scope.only(moving | law.free), axis, pinned)
             # Nodes that do not move with the parents are the same wherever those stand.
             parents = scope.key(moving) if pinned or law.levels else key
@@ -138,12 +165,9 @@ class Integrator(Evaluator):
                     " this law. Use a Gauss scheme, or one with fewer points."
                 )
             return axes.whole_axis(self, law, scope, axis, given)
-        guide = common.reference(law, self.breakpoints.pilot(self, variable)) if pinned else law
-        found = locate(self, cuts, variable, guide, scope, axis)
         if pinned:
-            self.rough |= any(edge.variables for edge in law.support if edge)
-            points = [x for points in found for x in points]
-            return common.pinned_axis(self, variable, self._cover(variable), points, scope, axis)
+            return self._pinned_axis(variable, cuts, scope, axis)
+        found = locate(self, cuts, variable, law, scope, axis)
         low, high = axes.support(self, law, scope)
         graded = [x for cut, points in zip(cuts, found, strict=True) if cut.graded for x in points]
         slack = 1e-9 * (high - low) if law.flat else 0
@@ -157,6 +181,19 @@ class Integrator(Evaluator):
         if rule.ends is None and not law.flat:
             self.hermite.add(variable)
         return common.within_reach(rule, level, axis) if self.anchors and rule.ends else rule
+
+    def _pinned_axis(
+        self, variable: Variable, cuts: tuple[Cut, ...], scope: Scope, axis: int
+    ) -> Axis:
+        cover, level = self._cover(variable), self.resolution.level(variable)
+        own = [cut for cut in cuts if self._follows(cut, variable)]
+        points = [along(self._every_root(c, variable), axis) for c in cuts if c not in own]
+        guide = common.reference(variable.law, self.breakpoints.pilot(self, variable))
+        for cut, found in zip(own, locate(self, own, variable, guide, scope, axis), strict=True):
+            points += found
+            if cut.graded:
+                points += [along(cover.graded(np.ravel(x), level), axis) for x in found]
+        return common.pinned_axis(self, variable, cover, points, scope, axis)
 
     def _cover(self, variable: Variable) -> Cover:
         if variable not in self._covers:
