@@ -54,14 +54,15 @@ class Equations:
         used[used.size - loadings.size :] = 1
         self._leaves = [Unknown.of(f"`rule {k}`") for k in range(used.size)]
         self.pi = rule.pi([leaf if c else ZERO for leaf, c in zip(self._leaves, used, strict=True)])
-        self._fields, self._moments = form.fields, self._moments_of(self.pi, form.fields)
+        self._fields = form.fields
+        self._moments = self._moments_of(self.pi)
         costs = [budget.cost for budget in rule.budgets if budget.cost]
         self._thresholds = (
             thresholds_for([*self._fields, *costs], grid) if rule.is_threshold else None
         )
 
-    def _moments_of(self, pi: Node, fields: list[Node]) -> list[Node]:
-        count = len(self.rule.form.residual)
+    def _moments_of(self, pi: Node) -> list[Node]:
+        fields, count = self._fields, len(self.rule.form.residual)
         uses = [expect(budget.use(pi)) for budget in self.rule.budgets]
         return uses + [expect(f / pi if k < count else f * pi) for k, f in enumerate(fields)]
 
@@ -84,7 +85,7 @@ class Equations:
     def _reached(self, point: Array, grid: Grid) -> Array:
         """What the rule priced at `point` leads to, then its excess over each limit."""
         if self._thresholds:
-            values = grid.values(self._moments_of(self._with_numbers(point, grid), self._fields))
+            values = grid.values(self._moments_of(self._with_numbers(point, grid)))
         else:
             fixed = dict(zip(self._leaves, self._coefficients(point).tolist(), strict=True))
             values = grid.values(self._moments, fixed)

@@ -88,7 +88,7 @@ class Optimum(Bounds):
         except NoAnswerError:
             return None
         sp, fp = other.sigma_sp, other.sigma_fp
-        saved = _saved(self.sigma_sp, sp), _saved(self.sigma_fp, fp)
+        saved = saved_share(self.sigma_sp, sp), saved_share(self.sigma_fp, fp)
         return Comparison(other.fraction, frozen(sp), frozen(fp), *saved)
 
     def _blocks(self) -> list[Block]:
@@ -141,7 +141,7 @@ def design_blocks(formula: str | None, strata: Allocation | None) -> list[Block]
     return [Paragraph(f"π = {formula}")]
 
 
-def _saved(own: Array, other: Array) -> Array:
+def saved_share(own: Array, other: Array) -> Array:
     mine, theirs = np.diag(own), np.diag(other)
     return frozen(
         1 - np.divide(mine, theirs, out=np.where(mine > 0, np.inf, 1.0), where=theirs > 0)

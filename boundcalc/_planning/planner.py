@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import cache
 
@@ -21,7 +22,7 @@ from boundcalc._planning.limits import read_limits
 from boundcalc._planning.optimize import best_design
 from boundcalc._planning.plan import Plan
 from boundcalc._planning.precision import read_precision
-from boundcalc._planning.sizing import Sized, Sizer, whole_above
+from boundcalc._planning.sizing import NoWholeNumbersError, Sized, Sizer, whole_above
 from boundcalc._planning.tabulation import needed_pairs
 from boundcalc._specification.specification import Specification
 
@@ -37,6 +38,7 @@ _UNUSED = (
 )
 _LARGE = "With no size, the population is taken as very large, and phase 1 as known for all of it."
 _MOST_UNITS = 1e12
+_RETRIES = 50
 
 
 def plan(spec: Specification) -> Plan:
@@ -44,8 +46,12 @@ def plan(spec: Specification) -> Plan:
     precision = read_precision(spec, census, open_size=bool(limits.phase1_cost))
     sizer, optimize = Sizer(spec, census, limits, precision), spec.tables.get("optimize")
     at_size = sizer.scaled if optimize is None else sizer.cheapest
-    size = _phase1_size(sizer) if limits.phase1_cost else spec.size
-    sized = at_size(size) if size else _very_large(sizer, at_size)
+    size = spec.size
+    if limits.phase1_cost:
+        sized = _with_whole_numbers(sizer, _phase1_size(sizer))
+        size = int(sized.size)
+    else:
+        sized = at_size(size) if size else _very_large(sizer, at_size)
     notes = [*sized.notes, *[_LARGE] * (size is None)]
     if unused := [key for key in _UNUSED if key in (optimize or {})]:
         notes.append(
@@ -110,6 +116,14 @@ def _very_large(sizer: Sizer, at_size: Callable[[float], Sized]) -> Sized:
             " size."
         )
     return replace(sized, error=sized.error + change)
+
+
+def _with_whole_numbers(sizer: Sizer, size: int) -> Sized:
+    """Where ceilings bind, phase 1 may have to grow a little before whole numbers suffice."""
+    for extra in range(_RETRIES):
+        with suppress(NoWholeNumbersError):
+            return sizer.cheapest(size + extra + int(1.5**extra / 100))
+    raise NoWholeNumbersError(sizer.precision.key)
 
 
 def _phase1_size(sizer: Sizer) -> int:

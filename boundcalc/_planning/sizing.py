@@ -37,6 +37,14 @@ from boundcalc._specification.strata import enumerate_strata
 _WIDEST = 1e9  # the most by which a design is scaled up, past a sampling fraction of 1
 
 
+class NoWholeNumbersError(NoAnswerError):
+    def __init__(self, key: str) -> None:
+        super().__init__(
+            f"[plan] {key}: it is reached only with fractions of a unit, since whole numbers fall"
+            " short of the strata's ceilings. Ask for a little less."
+        )
+
+
 @dataclass(frozen=True, eq=False)
 class Sized:
     """`outlay` is the use of the first budget by the whole population, before rounding."""
@@ -75,7 +83,7 @@ class Sizer:
         strata, notes = None, design_notes(self.spec, limits, found)
         if self.spec.design.constant_in_strata:
             if (whole := best_counts(found, limits)) is None:
-                raise self._no_whole_numbers()
+                raise NoWholeNumbersError(self.precision.key)
             strata = allocation_of(found.table, found.solution.pi, size, whole)
         error = found.gap + found.error + self._miss(found.bound, size, exactly=False)
         return Sized(size, found.bound, found.spent[0] * size, error, found.gap, strata, notes)
@@ -135,7 +143,7 @@ class Sizer:
             return self._ratio(finite(taken), size) <= 1 + 10 * FEASIBLE
 
         if not suffices(int(most.sum())):
-            raise self._no_whole_numbers()
+            raise NoWholeNumbersError(self.precision.key)
         # Rounding each stratum up suffices, and is at most one unit a stratum beyond its share.
         first = min(max(whole_above(float(pi @ sizes)), pi.size), int(most.sum()))
         totals = range(first, min(2 * first + 2 * pi.size, int(most.sum())) + 1)
@@ -191,12 +199,6 @@ class Sizer:
             self.precision.standard_errors(finite, size) > self.precision.se * (1 + FEASIBLE)
         ).any():
             raise self.precision.out_of_reach(finite, size)
-
-    def _no_whole_numbers(self) -> NoAnswerError:
-        return NoAnswerError(
-            f"[plan] {self.precision.key}: it is reached only with fractions of a unit, since whole"
-            " numbers fall short of the strata's ceilings. Ask for a little less."
-        )
 
 
 def whole_above(n: float) -> int:

@@ -10,17 +10,18 @@ from typing import Any
 
 import numpy as np
 
-from boundcalc._bounds.result import Bounds
+from boundcalc._bounds.result import Bounds, bounds_of
 from boundcalc._bounds.solver import Solver
 from boundcalc._errors import BoundcalcError, InputError, NoAnswerError, suggestion
 from boundcalc._input.section import as_number, as_table
 from boundcalc._language.graph import Node, Parameter, walk
 from boundcalc._output.document import Block, Bullets, Cell, Table
 from boundcalc._output.result import Result, jsonable
-from boundcalc._planning.chosen import bounds_with, design_with, pi_at_fraction
+from boundcalc._planning.chosen import design_with, pi_at_fraction
 from boundcalc._planning.form import with_numbers
 from boundcalc._planning.limits import read_limits
 from boundcalc._planning.optimize import optimize
+from boundcalc._planning.optimum import saved_share
 from boundcalc._planning.planner import plan
 from boundcalc._population.variables import Variable
 from boundcalc._specification.specification import Specification
@@ -127,9 +128,12 @@ def _of_bounds(bounds: Bounds) -> Columns:
 
 
 def _bounds(spec: Specification) -> Columns:
-    spec.notes  # noqa: B018
-    bounds = bounds_with(spec, Solver(spec, spec.design.required_pi()).solve())
-    return _of_bounds(bounds) | {"rel_error": bounds.rel_error}
+    pi, notes = spec.design.required_pi(), spec.notes
+    bounds = bounds_of(spec, spec.design, Solver(spec, pi).solve(), notes)
+    columns, usual = _of_bounds(bounds), bounds.conventional
+    columns["gain_sp"] = saved_share(bounds.sigma_sp, usual.sigma_sp) if usual else None
+    columns["gain_fp"] = saved_share(bounds.sigma_fp, usual.sigma_fp) if usual else None
+    return columns | {"rel_error": max(bounds.rel_error, usual.rel_error if usual else 0)}
 
 
 def _optimum(spec: Specification) -> Columns:
@@ -148,6 +152,8 @@ class _Loss:
     """The design that is optimal at the study's own values, judged where others are true."""
 
     def __init__(self, guess: Specification) -> None:
+        if read_limits(guess).phase1_cost:
+            raise InputError("[optimize] phase1_cost: a loss needs a fixed phase 1. Remove it.")
         chosen = optimize(guess)._solution
         self._guess, self._pi = guess, with_numbers(chosen.metric.pi, chosen.grid)
 

@@ -15,6 +15,7 @@ from boundcalc._planning.wright import wright
 
 _SHORTLIST = 10  # strata that may give, and that may receive, in one exchange
 _TRIALS = 3000
+_BOX, _BOX_STRATA, _TANGENTS = 100_000, 30, 60  # allocations, strata and variances in one search
 
 
 @dataclass(frozen=True)
@@ -71,7 +72,7 @@ def allocate(problem: WholeProblem, solution: Solution) -> WholeNumbers | None:
     form = problem.variance
     additive = isinstance(form, ClosedForm) and form.information is None
     if counts.size > 1 and (problem.goal.is_determinant or not additive):
-        counts, exact = _exchange(problem, counts), False
+        counts, exact = _nearby(problem, _exchange(problem, counts))
     pi = problem.pi(counts)
     return WholeNumbers(counts, pi, problem.variance(pi).sigma, exact)
 
@@ -132,6 +133,49 @@ def _exchange(problem: WholeProblem, counts: Array) -> Array:
                 counts, (tangent, spent, excess), improved = moved, judged, True
                 break
     return counts
+
+
+def _nearby(problem: WholeProblem, counts: Array) -> tuple[Array, bool]:
+    """The best allocation in a box around `counts`, and whether that is the best of all.
+
+    The logarithm of a variance is convex, so each tangent rules out many allocations untried.
+    """
+    goal, (lower, upper) = problem.goal, problem.limits
+    reach = _BOX
+    while reach and np.log(np.minimum(upper - lower, 2 * reach) + 1).sum() > math.log(_BOX):
+        reach = reach * 3 // 4
+    if not reach or counts.size > _BOX_STRATA:
+        return counts, False
+    first = np.maximum(np.minimum(counts - reach, upper - 2 * reach), lower)
+    last = np.minimum(first + 2 * reach, upper)
+    left = first + np.indices((last - first + 1).astype(int).tolist()).reshape(counts.size, -1).T
+    spent = left @ problem.costs.T / problem.size
+    affordable = (spent <= goal.budgets * (1 + FEASIBLE)).all(axis=1)
+    left = left[affordable]
+    floors = (
+        np.log(spent[affordable, 0]) if goal.limits is not None else np.full(len(left), -np.inf)
+    )
+    trial, least = counts, math.inf
+    for _ in range(_TANGENTS):
+        tangent, used, excess = problem.judge(trial)
+        value = math.log(goal.objective(tangent.sigma, used))
+        if excess <= FEASIBLE and value < least - 1e-12:
+            counts, least = trial, value
+        steps, kept = (left - trial) / problem.size, (left != trial).any(axis=1)
+        if goal.limits is None:
+            matrix = goal.prices(tangent.sigma, used, np.zeros(goal.constrained.size)).variance
+            floors = np.maximum(floors, value - steps @ tangent.sensitivity(matrix))
+        else:
+            excesses = goal.excess(tangent.sigma, used)
+            for unit, own in zip(np.eye(excesses.size), excesses, strict=True):
+                matrix = goal.prices(tangent.sigma, used, unit).variance
+                kept &= own - steps @ tangent.sensitivity(matrix) <= FEASIBLE
+        kept &= floors < least - 1e-12
+        left, floors = left[kept], floors[kept]
+        if not floors.size:
+            return counts, bool((first == lower).all() and (last == upper).all())
+        trial = left[floors.argmin()]
+    return counts, False
 
 
 def _promising_moves(

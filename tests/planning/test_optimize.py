@@ -5,6 +5,7 @@ import math
 
 import cvxpy as cp
 import numpy as np
+import pandas as pd
 import pytest
 from planning.studies import POISSON, mean, random_frame, slope, strata
 from scipy import integrate, optimize, stats
@@ -320,3 +321,25 @@ def test_dependent_targets_have_no_determinant():
     target, limits = {"a": "E[Y]", "b": "2*E[Y]"}, {"fraction": 0.1, "criterion": "D"}
     with pytest.raises(NoAnswerError, match="determinant is 0"):
         mean("1", phase1=UNIFORM, target=target, optimize=limits).optimize()
+
+
+@pytest.mark.parametrize("seed", [39, 53, 109, 121])
+def test_whole_numbers_for_a_slope_where_exchanges_alone_fall_short(seed):
+    rng = np.random.default_rng(seed)
+    sizes, x, v = rng.integers(4, 14, 4), rng.normal(size=4), rng.lognormal(0, 0.7, 4)
+    costs = rng.integers(1, 5, 4)
+    budget = int(costs @ (2 + sizes) * rng.uniform(0.35, 0.6))
+    table = pd.DataFrame({"h": range(4), "N": sizes, "X": x, "V": v, "c": costs})
+    study = slope(
+        "V",
+        frame={"file": table, "count": "N"},
+        design={"kind": "stratified", "strata": "h"},
+        optimize={"cost": "c", "budget": budget},
+    )
+    every = np.array([*itertools.product(*[range(2, size + 1) for size in sizes])])
+    errors = ((every / v) @ x**2 - ((every / v) @ x) ** 2 / (every / v).sum(1)) ** -0.5
+    found = study.optimize().strata
+    assert found.exact and found.se_sp[0] == pytest.approx(errors[every @ costs <= budget].min())
+    wanted = 1.3 * errors.min()
+    planned = study.replace(plan={"se": wanted, "centre": "sp"}).plan()
+    assert planned.cost == (every @ costs)[errors <= wanted].min()

@@ -183,3 +183,9 @@ def test_a_bad_precision_is_refused(plan, words):
 def test_a_threshold_rule_needs_a_size():
     with pytest.raises(InputError, match="Set size"):
         slope(phase1=NORMAL, design=POISSON, optimize={}, plan={"se": 0.1}).plan()
+
+
+def test_phase_1_grows_until_whole_numbers_fit_under_a_ceiling():
+    limits = {"phase1_cost": 100, "ceiling": 0.2}
+    found = mean("1", centre="0", design=SRS, optimize=limits, plan={"se": 0.07}).plan()
+    assert (found.n, found.size) == (205, 1025)

@@ -30,6 +30,11 @@ def test_parameters_and_the_fraction_are_crossed():
     assert table.sigma_sp.to_numpy() == pytest.approx(truth, rel=1e-10)
 
 
+def test_the_gain_over_the_conventional_estimator():
+    table = guessed(design={"kind": "srswor"}).sweep({"fraction": [0.5]}).to_frame()
+    assert (table.gain_fp[0], table.gain_sp[0]) == pytest.approx((0.25 / 5.25, 0.25 / 10.5))
+
+
 def test_optima_and_plans_are_swept():
     table = guessed().sweep({"fraction": [0.1, 0.2]}, verb="optimize").to_frame()
     assert table.sigma_sp.to_numpy() == pytest.approx([40.25, 20.25])

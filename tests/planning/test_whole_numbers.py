@@ -95,7 +95,7 @@ def test_exchanges_find_the_best_allocation_for_a_small_regression(aim):
     for seed in range(6):
         problem = small_problem(seed, aim, regression=True)
         value, found = allocated(problem)
-        assert not found.exact
+        assert found.exact
         assert value == pytest.approx(enumerated(problem), rel=1e-12)
 
 
