@@ -1,12 +1,14 @@
 """The optimal inclusion probabilities of finitely many cells."""
 
 import math
+from functools import partial
 
 import numpy as np
 
 from boundcalc._planning.interior import interior_point
 from boundcalc._planning.neyman import Array, neyman_scale, scaled
 from boundcalc._planning.problem import Cells, Goal, Solution
+from boundcalc._planning.screening import screened
 from boundcalc._planning.variance import ClosedForm, Variance
 
 FEASIBLE = 1e-11  # a constraint counts as met when it is broken by less than this, relatively
@@ -29,6 +31,10 @@ def solve(
         return found
     width = cells.upper - cells.lower
     start = cells.lower + np.minimum(np.maximum(level - cells.lower, 0.1 * level), 0.5 * width)
+    if isinstance(variance, ClosedForm):
+        part = partial(solve, goal, level=level, tolerance=tolerance)
+        if found := screened(goal, cells, variance, start, part):
+            return found
     return interior_point(goal, cells, variance, start, tolerance, steps=300)
 
 

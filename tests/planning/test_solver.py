@@ -8,8 +8,10 @@ import pytest
 from planning.random_problems import INF, Random, outer_field
 
 from boundcalc._planning.certificate import certified_gap
+from boundcalc._planning.interior import interior_point
 from boundcalc._planning.neyman import neyman_scale, scaled
 from boundcalc._planning.problem import Cells, Goal, Resource, Solution
+from boundcalc._planning.screening import screened
 from boundcalc._planning.solver import solve
 from boundcalc._planning.variance import ClosedForm
 
@@ -132,3 +134,19 @@ def test_a_budget_beyond_every_useful_cell_is_not_spent():
     score = np.array([0.0, 2.0])
     scale = neyman_scale(score, np.ones(2), 0.1, 1.0, 1.5)
     assert list(scaled(scale, score, 0.1, 1.0)) == [0.1, 1.0]
+
+
+@pytest.mark.parametrize("aim", ["fraction", "cost", "D"])
+def test_screening_agrees_with_a_solve_over_every_cell(aim):
+    case = Random(5, 4000, "regression")
+    goal = case.goal(aim)
+    goal = replace(goal, budgets=goal.budgets[:2])
+    case.cells = replace(case.cells, resources=case.cells.resources[:2])
+    start = np.full(4000, case.level)
+
+    def whole(cells, form):
+        return interior_point(goal, cells, form, (cells.lower + cells.upper) / 2, 1e-13, 300)
+
+    value, gap = attained(case, goal, screened(goal, case.cells, case.form, start, whole))
+    assert value == pytest.approx(attained(case, goal, whole(case.cells, case.form))[0], rel=1e-10)
+    assert gap < 1e-11
