@@ -27,7 +27,7 @@ from boundcalc._language.graph import (
 )
 from boundcalc._population.conditioning import is_discrete
 from boundcalc._population.continuous import Gamma
-from boundcalc._population.law import Law, Requirement, TwoMoments, positive
+from boundcalc._population.law import Law, Requirement, positive
 
 LAW_SEED = Parameter.of("`laws`")
 BELOW, ABOVE, DENSITY = -1, -2, -3  # the kinds of alias that describe a law
@@ -149,7 +149,8 @@ class UnspecifiedShape(Unspecified):
         scale = (6 * self.variance) ** HALF / PI
         return _Gumbel(self.mean - _EULER * scale, scale)
 
-    mean, variance = TwoMoments.mean, TwoMoments.variance
+    mean = property(lambda law: law.args[0])
+    variance = property(lambda law: law.args[1])
 
     def moment(self, order: int) -> Node | None:
         return Law.moment(self, order)

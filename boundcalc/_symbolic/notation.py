@@ -170,11 +170,11 @@ class Expectation(Atomic):
 
     @classmethod
     def of(
-        cls, f: Expr, over: Iterable[Random], fixed: Iterable[Random], sense: int = GIVEN
+        cls, f: Expr, over: Iterable[Random], fixed: Iterable[Expr], sense: int = GIVEN
     ) -> Expectation:
         bound = {x: Bound(x.name, real=True) for x in over}
-        given = sorted(fixed, key=lambda x: x.name)
-        names = sp.Tuple(*[Str(x.name) for x in given])
+        given = sorted(fixed, key=str)
+        names = sp.Tuple(*[Str(getattr(x, "name", "")) for x in given])
         inner = f.xreplace(bound)
         return cls(inner, sp.Tuple(*bound.values()), names, sp.Tuple(*given), sp.Integer(sense))
 
@@ -251,7 +251,7 @@ def plain(expr: sp.Basic, symbols: Mapping[str, sp.Symbol] | None = None) -> sp.
         if isinstance(e, Expectation):
             given = [
                 value
-                if getattr(value, "name", None) == name
+                if not name or getattr(value, "name", None) == name
                 else sp.Eq(convert(Random(name)), value)
                 for (name, _), value in zip(e.given, args[3], strict=True)
             ]

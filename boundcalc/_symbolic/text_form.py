@@ -168,8 +168,8 @@ class TextForm:
     def _expectation(self, e: n.Expectation) -> str:
         over = ", ".join(self.name(x.name) for x in e.args[1]) if e.args[4] == n.APART else ""
         given = [
-            self.show(value)
-            if getattr(value, "name", None) == name
+            self.relation(value)
+            if not name or getattr(value, "name", None) == name
             else self.relation(n.Equal(n.Random(name), value, evaluate=False))
             for name, value in ([] if over else e.given)
         ]

@@ -182,3 +182,8 @@ def test_latex_compiles_whatever_the_names(tmp_path):
         command = ["pdflatex", "-interaction=nonstopmode", "-halt-on-error", "out.tex"]
         done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=120)
         assert done.returncode == 0, done.stdout[-800:]
+
+
+def test_strata_cut_from_a_covariate_average_the_variance():
+    own = study(design={"kind": "stratified", "strata": "X > 0.5", "pi": "0.2 + 0.2*(X > 0.5)"})
+    assert "π* = min(1, λ*sqrt(E[exp(2*X) | X > 1/2]))" in formulas(own)
