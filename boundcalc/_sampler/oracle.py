@@ -74,6 +74,7 @@ class Oracle:
         self._residuals = _residuals(spec.model) if unknowns else Residuals([], [])
         declared = _extended(spec).targets if unknowns else targets
         places = [[t.functional for t in declared].index(theta) for theta in unknowns]
+        self._axes, self._whitening = _principal_axes(solution.sigma_F[np.ix_(places, places)])
 
         def system(gradients: Sequence[Node]) -> _System:
             own = [gradients[place] for place in places]
@@ -150,8 +151,11 @@ class Oracle:
         def linearise(theta: Floats) -> Newton:
             nonlocal inverse
             if not residuals.rough:
-                slopes = residuals.slopes_at(units, theta).reshape(count, -1)
-                inverse, blind = equations.newton_map(weighted.reshape(count, -1) @ slopes.T)
+                # In the unknowns as declared, the sums of products could cancel to nothing.
+                slopes = self._axes.T @ residuals.slopes_at(units, theta).reshape(count, -1)
+                whitened = self._whitening @ weighted.reshape(count, -1)
+                inverse, blind = equations.newton_map(whitened @ slopes.T)
+                inverse = self._axes @ inverse @ self._whitening
                 if blind:
                     raise NoAnswerError("[model] unknown: this sample does not determine them.")
 
@@ -167,6 +171,14 @@ class Oracle:
         if of or self._corrected:
             functions += np.einsum("jkn,kn->jn", instruments, residuals.at(units, theta) - at_truth)
         return theta, inverse, functions
+
+
+def _principal_axes(covariance: Floats) -> tuple[Floats, Floats]:
+    """A square root of a covariance matrix, and its inverse."""
+    spread = np.sqrt(np.where(np.diag(covariance) > 0, np.diag(covariance), 1))
+    values, vectors = np.linalg.eigh(covariance / np.outer(spread, spread))
+    lengths = np.sqrt(np.maximum(values, 1e-15))
+    return spread[:, None] * vectors * lengths, (vectors / lengths).T / spread
 
 
 def _has_equations(functional: Node) -> bool:

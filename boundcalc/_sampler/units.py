@@ -21,6 +21,7 @@ from boundcalc._language.graph import (
     Product,
     Sum,
     Unknown,
+    call,
     combine,
     multiply,
     substitute,
@@ -74,7 +75,14 @@ class Calculator:
         """With numbers for its constants, so that layers of linear combinations become one."""
         parts = walk(node, lambda part: bool(part.free) and not part.opaque)
         constants = {part: self._number(part) for part in parts if not part.free}
-        return substitute(node, {old: new for old, new in constants.items() if new is not old})
+        changes = {old: new for old, new in constants.items() if new is not old}
+        # A residual stays whole, or a large factor would multiply its terms before they cancel.
+        for part in parts:
+            if isinstance(part, Product) and any(arg in changes for arg in part.args):
+                changes |= {
+                    arg: call("min", arg, call("inf")) for arg in filter(_is_residual, part.args)
+                }
+        return substitute(node, changes)
 
     def _number(self, node: Node) -> Node:
         value = float(Units(self, 1)[node])
@@ -190,6 +198,10 @@ class _Trial(Units):
 
     def codes(self, variable: Variable) -> Indices:
         return self._base.codes(variable)
+
+
+def _is_residual(node: Node) -> bool:
+    return isinstance(node, Sum) and any(isinstance(arg, Variable) for arg in node.args)
 
 
 def _holds_integrals(node: Node) -> bool:

@@ -129,6 +129,18 @@ def test_a_small_bound_far_from_zero_is_not_taken_for_zero():
     assert row.sd_ratio == pytest.approx(1, abs=0.2)
 
 
+def test_a_slope_does_not_depend_on_the_origin_of_its_regressor():
+    study = BASE.replace(phase2={"Y": "Normal(b0 + b1*X, 1)"}, model=LINE, target={"b": "b1"})
+    near, far = (
+        study.set({"phase1.X": f"Normal({origin}, 1)"}).simulate(reps=10, seed=1)
+        for origin in (0, 10**6)
+    )
+    for estimator in ("oracle", "feasible", "conventional"):
+        for read in (type(near).errors, type(near).standard_errors):
+            ours, theirs = (read(own, "b", estimator, "fp") for own in (near, far))
+            np.testing.assert_allclose(ours, theirs, atol=0.01)
+
+
 def test_a_bound_of_zero():
     result = BASE.replace(target={"x": "E[X]"}).simulate(reps=100, seed=1, estimators="oracle")
     assert result.confirmed and (result.rows[1].sd_ratio, result.rows[1].sd) == (None, 0)
