@@ -89,7 +89,7 @@ def covering(grid: Evaluator, variable: Variable) -> Cover:
 
 
 def _march(left: Array, right: Array, allowed: Array) -> Array:
-    """Edges from the least `left` on, with no panel wider than any interval that it meets allows."""
+    """Edges from the least `left` on, with no panel wider than an interval that it meets allows."""
     edges = [left.min()]
     for _ in range(_MAX_PANELS):
         ahead = right > edges[-1]

@@ -18,13 +18,21 @@ from boundcalc._quadrature.breakpoints import Breakpoints, Cut
 from boundcalc._quadrature.cover import Cover, covering
 from boundcalc._quadrature.evaluator import Evaluator, Setting
 from boundcalc._quadrature.rules import Resolution
-from boundcalc._quadrature.scope import Binding, Scope, Store, along, stacked, trimmed
+from boundcalc._quadrature.scope import (
+    Binding,
+    Scope,
+    Store,
+    TooCostlyError,
+    along,
+    stacked,
+    trimmed,
+)
 from boundcalc._quadrature.summation import weighted_sum
 from boundcalc._quadrature.zeros import locate
 
 BLOCK = 1 << 17
 _ROW_BLOCK = 1 << 15
-_MAX_ROOTS = 2000
+_MAX_ROOTS = 400
 _ANCHORED_BLOCK = 1 << 21
 _ANCHORED_CAPACITY = 1 << 26
 Anchors = Mapping[Variable, frozenset[Variable]]
@@ -102,7 +110,7 @@ class Integrator(Evaluator):
                 {other: next(self.bound_axes(other, (), scope, scope.free_axis()))[0]}
             )
             if scope.size > _MAX_ROOTS:
-                return np.zeros(0)
+                raise TooCostlyError
         return np.unique(np.concatenate([np.ravel(self.evaluate(x, scope)) for x in cut.roots]))
 
     def _width(self, variable: Variable) -> int:
@@ -158,8 +166,8 @@ class Integrator(Evaluator):
             return axes.discrete_axis(self, variable, scope, axis)
         if variable.name in self.setting.rules:
             given = self.setting.rules[variable.name]
-            low, high = law.support
-            if (low is None and given.p.min() == 0) or (high is None and given.q.min() == 0):
+            ends = zip(law.support, (given.p, given.q), strict=True)
+            if any(edge is None and share.min() == 0 for edge, share in ends):
                 raise InputError(
                     f"rules['{variable.name}']: a point of the scheme falls at an infinite end of"
                     " this law. Use a Gauss scheme, or one with fewer points."

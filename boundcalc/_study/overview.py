@@ -45,8 +45,8 @@ class Overview(Result):
 
     @property
     def notes(self) -> tuple[str, ...]:
-        parts = filter(None, (self.bounds, self.optimum, self.plan, self.simulation))
-        return tuple(dict.fromkeys(note for part in parts for note in part.notes))
+        parts = (self.bounds, self.optimum, self.plan, self.simulation)
+        return tuple(dict.fromkeys(note for part in parts if part for note in part.notes))
 
     def _sections(self) -> dict[str, list[Block]]:
         """By heading, in the order of reading."""

@@ -89,7 +89,7 @@ def variance(p, f, given=""):
 
 
 def arm(p, z):
-    return mean(p, Y * (Z == z), "X") / mean(p, Z == z, "X")
+    return mean(p, Y * (z == Z), "X") / mean(p, z == Z, "X")
 
 
 TARGETS = {

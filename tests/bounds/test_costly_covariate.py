@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from numpy.polynomial.legendre import leggauss
 from scipy import stats
+from scipy.special import expit
 
 from boundcalc import NoAnswerError, Study
 
@@ -96,3 +97,47 @@ def test_three_continuous_variables():
 def test_a_pi_that_vanishes_too_fast_is_refused():
     with pytest.raises(NoAnswerError, match="infinite"):
         study("mean(Y)", "min(Y^2, 1)").bounds()
+
+
+@pytest.mark.parametrize(
+    ("outcome", "law", "slope"),
+    [
+        ("Normal(a + b*Z, 0.2)", lambda z: stats.norm(z, 0.2), lambda z: z),
+        ("Normal(a + b*Z, exp(Z/4))", lambda z: stats.norm(z, np.exp(z / 4)), lambda z: z),
+        (
+            "Gamma(3, exp(a + b*Z/2)/3)",
+            lambda z: stats.gamma(3, scale=np.exp(z / 2) / 3),
+            lambda z: z / 2 * np.exp(z / 2),
+        ),
+    ],
+    ids=["narrow", "uneven", "gamma"],
+)
+def test_noise_that_common_nodes_must_resolve(outcome, law, slope):
+    """φ^obs must be a gradient whose variance is the bound, on a grid that the solver never saw."""
+    tables = {"phase1": {"Y": outcome}, "phase2": {"Z": "Normal(0, 1)"}}
+    bounds = study("mean(Y)", "0.1 + 0.5*expit(Y)").replace(**tables).bounds()
+    z = np.linspace(-6, 6, 31)
+    y, p = law(z).ppf(stats.norm.cdf(z[:, None])), np.outer(*[0.4 * stats.norm.pdf(z)] * 2)
+    seen, unseen = [bounds.eif_observed(delta, Y=y, Z=z)[..., 0] for delta in (1, 0)]
+    pi = 0.1 + 0.5 * expit(y)
+    assert bounds.rel_error < 1e-9
+    variance = (p * (pi * seen**2 + (1 - pi) * unseen**2)).sum()
+    assert variance == pytest.approx(bounds.sigma_sp[0, 0], rel=1e-5)
+    score = slope(z) * (y - law(z).mean()) / law(z).var()
+    assert (p * (pi * seen + (1 - pi) * unseen) * score).sum() == pytest.approx(1, rel=1e-5)
+
+
+def test_a_step_that_moves_with_both_variables():
+    """Median regression, beside the limit of finite populations that are solved exactly."""
+    median = study("P[Y <= a + b*Z | Z] = 0.5", 0.3)
+
+    def on_points(count):
+        levels = ((2 * np.arange(count) + 1) / count - 1).tolist()
+        law = f"Categorical({[1 / count] * count}, levels={levels})"
+        return median.replace(phase2={"Z": law}).bounds().sigma_sp[0, 0]
+
+    coarse, fine = on_points(8), on_points(16)
+    bounds = median.bounds(accuracy=3e-3)
+    assert bounds.rel_error < 3e-3
+    assert bounds.sigma_F[0, 0] == pytest.approx(1.5 * np.pi)
+    assert bounds.sigma_sp[0, 0] == pytest.approx(fine + (fine - coarse) / 3, rel=bounds.rel_error)

@@ -92,5 +92,5 @@ def test_var_d_is_the_rate_at_which_sampling_lowers_the_bound():
     spread = mean(case.p, (d - mean(case.p, d, "Y")) ** 2, "Y").ravel()
     assert bounds.var_d(Y=[0, 1, 2, 3])[:, 0, 0] == pytest.approx(spread, rel=1e-9)
     for y in range(4):
-        up, down = [case.bound(case.pi + step * (Y == y))[0, 0] for step in (1e-5, -1e-5)]
+        up, down = [case.bound(case.pi + step * (y == Y))[0, 0] for step in (1e-5, -1e-5)]
         assert (down - up) / 2e-5 == pytest.approx(spread[y] * case.p[..., y].sum(), rel=1e-5)
