@@ -25,8 +25,8 @@ def inclusion(bounds: Bounds, found: str | None, x: str | None, ax: Axes | None)
         strata = enumerate_strata(design.strata, population)
         ax = axes_or_new(ax)
         for k, (label, rule) in enumerate(rules.items()):
-            style = look(k) | {"linestyle": "", "label": label, "clip_on": False}
-            style["markersize"] = (6 + 3 * k) / (1 if len(strata.labels) <= 30 else 2)
+            size = (6 + 3 * k) / (1 if len(strata.labels) <= 30 else 2)
+            style = look(k, linestyle="", label=label, markersize=size)
             ax.plot(_by_stratum(strata, *rule), **style)
         label_levels(ax, strata.labels)
         keys = "/".join(population.name_of(n) or population.text(n) for n in strata.nodes)
@@ -59,9 +59,9 @@ def influence(bounds: Bounds, x: str | None, target: str | None, ax: Axes | None
     nodes = [metric.m_inverse(own.gradient), expect(own.gradient, metric.phase1), own.full]
     sampled, unsampled, full, pi = bounds._solution.grid.at([*nodes, metric.pi], profile.points)
     several = [
-        Series("observed data, unit sampled", sampled, pi),
-        Series("observed data, unit not sampled", unsampled, 1 - pi),
-        Series("full data", full),
+        Series("sampled", sampled, pi),
+        Series("not sampled", unsampled, 1 - pi),
+        Series("in a census", full),
     ]
     among = population.phase1_names or list(population.named)
     spread = abs(full) if np.ptp(unsampled) <= 1e-9 * np.ptp(full) else unsampled

@@ -26,7 +26,7 @@ body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff;
 h1 { line-height: 1.2 }
 h2 { margin-top: 2.2rem; border-bottom: 1px solid #bbb }
 h2, h3 { break-after: avoid }
-.boundcalc, .formula { overflow-x: auto }
+.boundcalc:has(table), .formula { overflow: auto hidden }
 table { border-collapse: collapse; margin: 0.8rem 0; font-size: 0.9rem;
   font-variant-numeric: tabular-nums }
 th, td { padding: 0.2rem 0.7rem; border-bottom: 1px solid #ddd }
@@ -34,7 +34,8 @@ th { border-bottom: 2px solid #555 }
 figure { margin: 1.5rem 0; break-inside: avoid }
 figcaption { font-size: 0.9rem; color: #444 }
 img { max-width: 100% }
-.formula { padding: 0.4rem 0 }
+.formula { padding: 0.5rem 0; text-align: center }
+[mathvariant^="bold"] { font-weight: bold }
 math { font-family: "Cambria Math", "STIX Two Math", "Latin Modern Math", "DejaVu Math TeX Gyre",
   "DejaVu Serif", math }
 @media print { body { font-size: 10.5pt; margin: 0 auto } }

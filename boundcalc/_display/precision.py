@@ -35,7 +35,7 @@ _ACCURACY = 1e-5  # far finer than the eye
 
 @dataclass(frozen=True)
 class Curves:
-    """Each of `errors` has a row for each outlay and a column for each target; NaN for no answer."""
+    """Each of `errors` is by outlay and then by target, with NaN where there is no answer."""
 
     targets: Sequence[str]
     centre: str
@@ -74,7 +74,7 @@ def curves(study: Study, fractions: Sequence[float], x: str | None, centre: str)
     cost = spec.population.bind(limits.get("cost", 1), "[optimize] cost")
     own = "declared design" if spec.design.pi else "equal probabilities"
     labels = ["bound, optimal design", f"bound, {own}", f"conventional estimator, {own}"]
-    outlays, variances = [], []
+    outlays, variances, refusals = [], [], []
 
     def diagonal(result: Any) -> Array:
         if result is None:
@@ -86,10 +86,14 @@ def curves(study: Study, fractions: Sequence[float], x: str | None, centre: str)
         bounds = bounds_with(spec, Solver(spec, pi, accuracy=_ACCURACY).solve())
         outlay = spec.population.quadrature.number(expect(cost * pi)) if priced else fraction
         budget = {"budget_per_unit" if priced else "fraction": outlay}
-        with suppress(BoundcalcError):  # such as a budget below what the floors take
+        try:
             best = study.replace(optimize=limits | budget).optimize()
+        except BoundcalcError as refusal:  # such as a budget below what the floors take
+            refusals.append(refusal)
         outlays.append(outlay * size)
         variances.append([diagonal(result) for result in (best, bounds, bounds.conventional)])
+    if limits and len(refusals) == len(fractions):
+        raise refusals[-1]
     errors = np.sqrt(np.array(variances) / size).swapaxes(0, 1)
     if spec.size:
         xlabel, ylabel = "cost of the sample" if priced else "sample size", "standard error"
@@ -114,7 +118,7 @@ def precision(found: Curves, j: int, ax: Axes | None, wanted: float = np.nan) ->
         if np.isfinite(errors).any():
             ax.plot(found.outlays, errors, **look(k), label=label)
     if np.isfinite(wanted):
-        ax.axhline(wanted, **look(3) | {"marker": ""}, linewidth=1, label="precision wanted")
+        ax.axhline(wanted, **look(3, marker=""), linewidth=1, label="precision wanted")
     ax.set_xscale("log")
     plain_log_ticks(ax.xaxis)
     if shown.min() > 1e-6 * shown.max():

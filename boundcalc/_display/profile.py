@@ -79,7 +79,7 @@ class Profile:
                 for g, (name, own) in enumerate(curves.items()):
                     marks = {"marker": MARKERS[g], "markevery": 0.12} if name else {"marker": ""}
                     label = f"{series.label}, {name}" if name else series.label
-                    style = look(k) | marks | {"zorder": 3, "label": label}
+                    style = look(k, zorder=3, label=label, **marks)
                     ax.plot(x.values[own], series.values[own], **style)
             else:
                 _points(ax, x.values, series, units, k)
@@ -132,7 +132,7 @@ def _is_curve(values: Array) -> bool:
 def _points(ax: Axes, x: Array, series: Series, units: Indices, k: int) -> None:
     pairs = np.c_[x, series.values.astype(np.float32)][units]
     distinct = units[np.unique(pairs, axis=0, return_index=True)[1]]
-    style = look(k) | {"linestyle": "", "label": series.label}
+    style = look(k, linestyle="", label=series.label)
     if distinct.size > _POINTS:
         weights = 1.0 if series.weights is None else series.weights[units] + 1e-300
         waits = np.random.default_rng(k).exponential(size=units.size) / weights

@@ -17,26 +17,26 @@ COLOURS = ("#0072B2", "#D55E00", "#222222", "#009E73", "#CC79A7", "#E69F00")
 DASHES = ("-", "--", ":", "-.", (0, (7, 2)), (0, (4, 1, 1, 1, 1, 1)))
 MARKERS = ("o", "s", "^", "D", "v", "P", "X")
 CENTRES = {"sp": "superpopulation value", "fp": "census value"}
-_LONGEST = 36
+_LONGEST = 36  # characters of a label
+_FITS_INSIDE = 5  # entries of a legend
 
 
-def look(series: int) -> dict[str, Any]:
+def look(series: int, **changes: Any) -> dict[str, Any]:
     return {
         "color": COLOURS[series % len(COLOURS)],
         "linestyle": DASHES[series % len(DASHES)],
         "marker": MARKERS[series % len(MARKERS)],
         "markerfacecolor": "none" if series else COLOURS[0],
         "markersize": 5,
+        **changes,
     }
 
 
 def literal(text: object) -> str:
-    """A user's words, such that Matplotlib neither typesets them nor drops them from a legend."""
+    """A user's words, such that Matplotlib does not take them for a formula."""
     words = one_line(str(text))
     if len(words) > _LONGEST:
         words = f"{words[: _LONGEST // 2]}…{words[1 - _LONGEST // 2 :]}"
-    if words.startswith("_"):
-        words = f" {words}"
     return words.replace("$", r"\$") if matplotlib.rcParams["text.parse_math"] else words
 
 
@@ -62,8 +62,10 @@ def finished(ax: Axes, xlabel: str, ylabel: str, title: str = "") -> Axes:
     ax.set(xlabel=xlabel, ylabel=ylabel)
     if title:
         ax.set_title(title, loc="left", fontsize="medium")
-    if ax.get_legend_handles_labels()[0]:
-        ax.legend(loc="best", fontsize="small", handlelength=3, edgecolor="none")
+    if count := len(ax.get_legend_handles_labels()[0]):
+        beside = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
+        place: dict[str, Any] = beside if count > _FITS_INSIDE else {"loc": "best"}
+        ax.legend(fontsize="small", handlelength=3, edgecolor="0.6", **place)
     return ax
 
 

@@ -37,7 +37,9 @@ def sweep(result: Sweep, y: str | None, x: str | None, target: str | None, ax: A
     for k, (rest, pairs) in enumerate(lines.items()):
         points = np.array([(a if numeric else levels.index(a), b) for a, b in pairs], float)
         settings = (f"{name} = {spell(value, 5)}" for name, value in zip(others, rest, strict=True))
-        style = look(k) | {"label": ", ".join(map(literal, settings))}
+        label = ", ".join(map(literal, settings))
+        # A legend leaves out a label that starts with an underscore.
+        style = look(k, label=f" {label}" if label.startswith("_") else label)
         style |= {"markevery": -(-len(pairs) // 25)} if numeric else {"linestyle": ""}
         ax.plot(*points[points[:, 0].argsort()].T, **style)
     if not numeric:

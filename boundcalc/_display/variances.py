@@ -1,6 +1,7 @@
 """Plots of the bounds themselves: their split, their bracket, and errors set against them."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -30,10 +31,10 @@ def split(bars: Sequence[tuple[str, Bounds, int]], shares: bool, ax: Axes | None
     scale = np.where(whole > 0, whole, 1) if shares else 1
     ax = axes_or_new(ax)
     ax.barh(places, full / scale, 0.5, color=COLOURS[0], label="Σ_F: left by a census")
-    hatched = {"facecolor": "none", "edgecolor": COLOURS[1], "hatch": "////"}
+    hatched: dict[str, Any] = {"facecolor": "none", "edgecolor": COLOURS[1], "hatch": "////"}
     ax.barh(places, sampling / scale, 0.5, full / scale, label="Σ_fp: added by sampling", **hatched)
     for place, a, b in zip(places.tolist(), full, sampling, strict=True):
-        words = f"{_short(a)} + {_short(b)} = {_short(a + b)}"
+        words = _sum_of(a, b)
         ax.annotate(words, (0, place - 0.25), (4, 3), textcoords="offset points", fontsize="small")
     ax.set_yticks(places, [literal(label) for label, *_ in bars])
     ax.set_ylim(len(bars) - 0.5, -0.7)
@@ -44,8 +45,9 @@ def split(bars: Sequence[tuple[str, Bounds, int]], shares: bool, ax: Axes | None
     return ax
 
 
-def _short(value: float) -> str:
-    return f"{float(f'{value:.4g}'):,.10g}"
+def _sum_of(a: float, b: float) -> str:
+    form = ",.0f" if 1e3 <= a + b < 1e9 else ".4g"
+    return f"{a:{form}} + {b:{form}} = {a + b:{form}}"
 
 
 def bracket(families: Mapping[str, Sequence[Bounds]], target: str | None, ax: Axes | None) -> Axes:
@@ -58,8 +60,8 @@ def bracket(families: Mapping[str, Sequence[Bounds]], target: str | None, ax: Ax
     for k, (name, rows) in enumerate(steps.items()):
         sizes, lower, upper = rows[np.argsort(rows[:, 0], kind="stable")].T
         ax.fill_between(sizes, lower, upper, color=look(k)["color"], alpha=0.1, linewidth=0)
-        ax.plot(sizes, upper, **look(k) | {"marker": "v"}, label=f"{literal(name)}: upper")
-        ax.plot(sizes, lower, **look(k) | {"marker": "^"}, label=f"{literal(name)}: lower")
+        ax.plot(sizes, upper, **look(k, marker="v"), label=f"{literal(name)}: upper")
+        ax.plot(sizes, lower, **look(k, marker="^"), label=f"{literal(name)}: lower")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     title = target or next(iter(families.values()))[0].targets[0]
     return finished(ax, "functions in the basis", "bracket for Σ_sp", literal(title))
@@ -99,13 +101,16 @@ def errors(simulation: Simulation, target: str | None, centre: str | None, ax: A
         edges = np.linspace(-reach, reach, int(np.clip(values.size**0.5, 8, 40)) + 1)
         # Divided by all repetitions, so that errors beyond the edges still count.
         heights = np.histogram(values, edges)[0] / (values.size * (edges[1] - edges[0]))
-        label = f"{row.estimator}, SD ÷ bound {row.sd_ratio or 0:.2f}"
+        label = f"{row.estimator}: {row.sd_ratio or 0:.2f}"
         colour = [own for own in COLOURS if own != COLOURS[2]][k]
         style = {"alpha": 0.35} if k == 0 else {"linestyle": DASHES[k], "linewidth": 1.6}
         ax.stairs(heights, edges, fill=k == 0, color=colour, label=label, **style)
     z = np.linspace(-4.5, 4.5, 181)
     density = np.exp(-(z**2) / 2) / (sd * (2 * np.pi) ** 0.5)
-    ax.plot(sd * z, density, color=COLOURS[2], label="normal curve of the bound")
-    ax.set_ylim(0, (1.15 + 0.09 * len(shown)) * ax.dataLim.y1)
+    ax.plot(sd * z, density, color=COLOURS[2], label="the bound: 1")
+    ax.set_ylim(0, 1.15 * ax.dataLim.y1)
     xlabel = f"√N × error about the {CENTRES[centre]}"
-    return finished(ax, xlabel, "density", literal(bounds.targets[j]))
+    finished(ax, xlabel, "density", literal(bounds.targets[j]))
+    small = {"fontsize": "small", "title_fontsize": "small"}
+    ax.legend(loc="upper right", title="SD ÷ bound", edgecolor="0.6", **small)
+    return ax

@@ -90,21 +90,34 @@ def _files(table: Mapping[str, Any]) -> Iterator[str | Path]:
 
 
 def _study_parts(spec: Specification) -> list[Part]:
-    lines = [f"Population: {spec.size:,} units"] if spec.size else []
-    values = study_dict(spec, spec.design)["parameters"]
-    listed = {"Parameters": values | dict(spec.population.parameters.formulas)}
-    listed["Limits on the design"] = spec.tables.get("optimize") or {}
-    listed["Precision wanted"] = spec.tables.get("plan") or {}
-    lines += [f"{name}: {_pairs(table)}" for name, table in listed.items() if table]
-    *_, described = study_blocks(spec, spec.design)
-    assert isinstance(described, Bullets)
-    return [Bullets([*described.items, *lines])]
+    """In full, where a result's own heading would shorten a long list."""
+    study, formulas = study_dict(spec, spec.design), spec.population.parameters.formulas
+    entries = {
+        "Population": [f"{spec.size:,} units" if spec.size else "very large"],
+        "Known for all": study["phase1"] or ["nothing"],
+        "Seen in the sample": study["phase2"] or ["nothing more"],
+        "Parameters": [_pairs(study["parameters"] | dict(formulas))],
+        "Assumed": study["assume"] or ["nothing"],
+        "Unknown": [", ".join(study["unknown"])],
+        "Target": [f"{name} = {text}" for name, text in study["target"].items()],
+        "Design": [_pairs(spec.design.written)],
+        "Limits on the design": [_pairs(spec.tables.get("optimize") or {})],
+        "Precision wanted": [_pairs(spec.tables.get("plan") or {})],
+    }
+    rows = [
+        ("" if k else name, line)
+        for name, lines in entries.items()
+        for k, line in enumerate(filter(None, lines))
+    ]
+    return [Table(["part", "as understood"], rows)]
 
 
 def _pairs(table: Mapping[str, Any]) -> str:
     def written(value: Any) -> str:
         if isinstance(value, Mapping):
             return f"{{{_pairs(value)}}}"
+        if isinstance(value, list):
+            return f"[{', '.join(map(written, value))}]"
         return f"{value:.15g}" if isinstance(value, float) else str(value)
 
     return ", ".join(f"{k} = {written(v)}" for k, v in table.items() if v is not None)
@@ -149,7 +162,8 @@ def _pictures(study: Study, overview: Overview) -> dict[str, list[Part]]:
             " Coverage is that of 95% intervals, and ± gives the Monte Carlo standard error."
         )
         caption = "Simulated errors of {}, against the normal curve that the bound predicts."
-        found["simulation"] = [table, Paragraph(words)] + [
+        found["simulation"] = [table, Paragraph(words)]
+        found["simulation"] += [
             _shown(partial(variances.errors, simulation, name, None), caption.format(name))
             for name in names
         ]

@@ -1,0 +1,37 @@
+import json
+import re
+import shlex
+from importlib.resources import files
+
+import pytest
+from click.testing import CliRunner
+
+from boundcalc._cli.example import NAMES
+from boundcalc._cli.main import main
+
+
+def invoke(*arguments):
+    return CliRunner().invoke(main, list(map(str, arguments)), catch_exceptions=False)
+
+
+def test_the_list_has_every_file_and_starts_with_the_mean():
+    listed = [line.split()[0] for line in invoke("example").stdout.splitlines()]
+    shipped = [file.name for file in (files("boundcalc") / "_examples").iterdir()]
+    assert listed[0] == "mean"
+    assert sorted(f"{name}.toml" for name in listed) == sorted(shipped)
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_an_example_runs_as_it_is_and_so_does_its_advice(name, tmp_path):
+    text, path = invoke("example", name).stdout, tmp_path / "study.toml"
+    path.write_text(text, encoding="utf-8")
+    found = json.loads(invoke("run", path, "--json").stdout)
+    assert found["simulation"]["confirmed"] and not found["skipped"]
+    verb, options = re.search(r"`boundcalc (\w+)`[^`]* with `(--[^`]*)`", text).groups()
+    assert invoke(verb, path, *shlex.split(options), "--json").exit_code == 0
+
+
+def test_a_wrong_name_is_refused_with_the_nearest():
+    result = invoke("example", "twophase")
+    assert (result.exit_code, result.stdout) == (2, "")
+    assert "Did you mean 'two-phase'?" in result.stderr
