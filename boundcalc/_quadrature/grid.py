@@ -170,7 +170,9 @@ class Grid(Integrator):
             self.rounding = max(self.rounding, known[node])
         elif not node.over[0].law.discrete and self.cuts(node.integrand, node.over[0]):
             self.rounding = max(self.rounding, _MOVING_CUTS)
-        return value * shake(node) if self.resolution.shaken and not node.free else value
+        if self.resolution.shaken and not node.free:
+            return value * shake(node, known.get(node, 0.0))
+        return value
 
     def _by_level(self, node: ByLevel, scope: Scope) -> Array:
         labels = np.broadcast_arrays(*[self.evaluate(label, scope) for label in node.labels])

@@ -15,9 +15,9 @@ from boundcalc._quadrature.scope import Scope, reaching, span
 _EPS = np.finfo(float).eps
 
 
-def shake(node: Integral) -> float:
-    """A factor 8 to 24 roundings from 1. It shows how far a result rests on cancellation."""
-    return float(1 + _EPS * (8 + node.order[1] % 17) * (-1) ** (node.order[1] // 17))
+def shake(node: Integral, rounding: float) -> float:
+    """A factor a little more than `rounding` from 1, to show what rests on cancellation."""
+    return float(1 + (rounding + _EPS * (8 + node.order[1] % 17)) * (-1) ** (node.order[1] // 17))
 
 
 def rounding_error(grid: Integrator, node: Integral, scope: Scope) -> float:
@@ -39,8 +39,11 @@ def rounding_error(grid: Integrator, node: Integral, scope: Scope) -> float:
             grid.bound_axes(variable, grid.cuts(node.integrand, variable), scope, axis)
         )
         f = grid.evaluate(node.integrand, scope.plus({variable: binding}))
-        density = grid.evaluate(law.density(VALUE), scope.trying(VALUE, rule.values))
-        f, pull = np.broadcast_arrays(reaching(f, axis), abs(rule.values) * density)
+        at = scope.trying(VALUE, rule.values)
+        density, *tails = [grid.evaluate(n, at) for n in (law.density(VALUE), *law.tails(VALUE))]
+        # Nodes and panels come from probabilities, which are rounded too.
+        pull = abs(rule.values) * density + 4 * np.minimum(*tails)
+        f, pull = np.broadcast_arrays(reaching(f, axis), pull)
         pull = np.minimum(span(pull, axis, 0, -1), span(pull, axis, 1, None))
         moved, size = [
             np.where(np.isfinite(terms), terms, 0).sum(axis)

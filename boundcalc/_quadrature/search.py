@@ -170,7 +170,7 @@ class Search(Generic[T]):
         except NoAnswerError:
             return 0.0
         # A bound of exactly 0 has nothing but rounding for its scale.
-        real = np.asarray(shaken.scales) <= 4 * np.asarray(plain.scales)
+        real = np.asarray(shaken.scales) / 4 <= plain.scales
         return plain.distance(replace(plain, values=np.where(real, shaken.values, plain.values)))
 
     def _others(self, resolution: Resolution, key: Node) -> Resolution:
