@@ -15,6 +15,7 @@ from boundcalc._population.variables import ancestry
 from boundcalc._quadrature.grid import Fixed, Grid
 
 MAX_STEPS = 80
+_REOPENED = 1e4
 _DEPENDENT = 1e-9  # a singular value below this, of functions scaled to 1, is no new direction
 
 
@@ -48,15 +49,21 @@ class Growth:
         self._trials: list[Trial] = []
 
     def until(self, grid: Grid, accuracy: float, fixed: Fixed | None = None) -> list[Trial]:
-        """The trials up to the first whose bracket is narrow enough on this grid."""
+        """The trials up to the first whose bracket is narrow enough on this grid.
+
+        Where the grid's own error opens the bracket again, they end at its narrowest.
+        """
+        best, least = 1, np.inf
         for size in range(1, MAX_STEPS + 1):
             if size > len(self._trials):
                 self._trials.append(next(self._steps))
             trial = self._trials[size - 1]
             lower, gap = grid.values([trial.gained, trial.gap], fixed)
-            if gap <= accuracy * lower:
+            if gap < least:
+                best, least = size, gap
+            if gap <= accuracy * lower or gap > _REOPENED * least:
                 break
-        return self._trials[:size]
+        return self._trials[:best]
 
     @staticmethod
     def _grow(full: Node, tangent: Tangent, metric: Metric) -> Iterator[Trial]:
