@@ -34,6 +34,7 @@ from boundcalc._population.expectation import expect
 from boundcalc._specification.specification import Specification
 from boundcalc._specification.strata import enumerate_strata
 
+_WORST_MISS = 1e-3
 _WIDEST = 1e9  # the most by which a design is scaled up, past a sampling fraction of 1
 
 
@@ -77,6 +78,10 @@ class Sizer:
             return best_design(self.spec, limits, self.census), limits
         except OutOfReachError as refusal:
             raise precision.out_of_reach(refusal.best - precision.full, size) from None
+        except NoAnswerError:
+            if (wanted < precision.full * (1 + 1e-7)).any():
+                raise self._lost_in_rounding() from None
+            raise
 
     def cheapest(self, size: float) -> Sized:
         found, limits = self.optimal(size)
@@ -192,7 +197,17 @@ class Sizer:
         """How far the design's own bounds show the precision to be missed, or overshot."""
         errors = self.precision.standard_errors(np.diag(bound.sigma_fp), size)
         miss = float((errors / self.precision.se).max()) ** 2 - 1
-        return abs(miss) if exactly else max(miss, 0.0)
+        miss = abs(miss) if exactly else max(miss, 0.0)
+        if miss > _WORST_MISS + 10 * bound.rel_error:
+            raise self._lost_in_rounding()
+        return miss
+
+    def _lost_in_rounding(self) -> NoAnswerError:
+        return NoAnswerError(
+            f"[plan] {self.precision.key}: no design found can be shown to reach it. Rounding does"
+            " this when phase 1 explains all but a trace of a target. Plan for the unexplained"
+            " part instead, as in E[Y - prediction]."
+        )
 
     def _check_reach(self, finite: Array, size: float) -> None:
         if (

@@ -189,3 +189,12 @@ def test_phase_1_grows_until_whole_numbers_fit_under_a_ceiling():
     limits = {"phase1_cost": 100, "ceiling": 0.2}
     found = mean("1", centre="0", design=SRS, optimize=limits, plan={"se": 0.07}).plan()
     assert (found.n, found.size) == (205, 1025)
+
+
+def test_a_precision_lost_in_rounding_is_refused():
+    tables = {"frame": random_frame(0), "optimize": {}, "plan": {"se": 1e-9}}
+    with pytest.raises(NoAnswerError, match="all but a trace"):
+        mean("1e-16*V", centre="100*X", **tables).plan()
+    assert mean("1e-16*V", centre="0", **tables).plan().se_achieved == pytest.approx(
+        1e-9, rel=1e-8, abs=0
+    )
