@@ -85,16 +85,11 @@ class Scope:
     def size(self) -> int:
         return prod(self.shape)
 
-    def free_axis(self, preferred: int | None = None) -> int:
-        """An unused axis, as a negative index."""
+    def free_axis(self, preferred: int | None = None, reserved: int = 0) -> int:
+        """An unused axis, as a negative index: `preferred`, or the first after the `reserved`."""
         shape = self.shape
-        if (
-            preferred
-            and -preferred <= _MAX_AXES
-            and (len(shape) < -preferred or shape[preferred] == 1)
-        ):
-            return preferred
-        axis = next((-k for k in range(1, len(shape) + 1) if shape[-k] == 1), -len(shape) - 1)
+        choices = (*filter(None, [preferred]), *range(-1 - reserved, -2 - _MAX_AXES, -1))
+        axis = next((k for k in choices if len(shape) < -k or shape[k] == 1), -1 - _MAX_AXES)
         if -axis > _MAX_AXES:
             raise TooCostlyError
         return axis
