@@ -15,7 +15,11 @@ from boundcalc._output.document import Formula
 _ESCAPED_TEXT = re.compile(r"\\text\{[^}]*[\\{]")
 _BREAKS, _OPENING = set("=+−"), set("([{|,<>≤≥")
 _LONG_GROUP = 40  # characters
-_UNREADABLE = (RecursionError, *[e for e in vars(exceptions).values() if isinstance(e, type)])
+# The converter's errors have no common base.
+_UNREADABLE: tuple[type[Exception], ...] = (
+    RecursionError,
+    *[kind for kind in vars(exceptions).values() if isinstance(kind, type)],
+)
 
 
 def mathml(formula: Formula) -> str:

@@ -13,6 +13,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from boundcalc import __version__
+from boundcalc._bounds.result import Bounds
 from boundcalc._bounds.summary import study_blocks, study_dict
 from boundcalc._display import functions, precision, variances
 from boundcalc._display.page import Part, page, picture
@@ -68,7 +69,7 @@ def report_of(study: Study, overview: Overview, time_limit: float) -> str:
     chosen = None if spec.design.pi else overview.optimum or overview.plan
     derived = study
     if chosen and chosen.design and overview.bounds:
-        derived = study.replace(design=chosen.design, size=overview.bounds.size)
+        derived = _sized(study, overview.bounds).replace(design=chosen.design)
     sections["The derivation"] = _body(
         derived._spec, partial(derived.derive, time_limit=time_limit)
     )
@@ -87,6 +88,12 @@ def _files(table: Mapping[str, Any]) -> Iterator[str | Path]:
             yield from _files(value)
         elif key in ("frame", "file", "pilot", "sample") and isinstance(value, str | Path):
             yield Path(value).expanduser()
+
+
+def _sized(study: Study, bounds: Bounds) -> Study:
+    """With the population size of `bounds`, which a cost for phase 1 leaves to the optimum."""
+    size = int(bounds.size) if bounds.size else None
+    return study if size == study._spec.size else study.replace(size=size)
 
 
 def _study_parts(spec: Specification) -> list[Part]:
@@ -176,8 +183,7 @@ def _precision_parts(study: Study, overview: Overview, count: int) -> list[Part]
     plan = overview.plan
     own = (plan.bounds if plan else overview.optimum) or overview.bounds
     assert own
-    if own.size != study._spec.size:
-        study = study.replace(size=own.size)
+    study = _sized(study, own)
 
     @cache
     def curves() -> precision.Curves:
@@ -188,6 +194,8 @@ def _precision_parts(study: Study, overview: Overview, count: int) -> list[Part]
         precision.precision(curves(), j, ax, plan.se_wanted[j] if plan and own.size else np.nan)
 
     caption = "How the standard error of {} falls as the sample grows, on logarithmic axes."
+    if study._spec.size:
+        caption += f" The population has {study._spec.size:,} units."
     return [_shown(partial(draw, j), caption.format(own.targets[j])) for j in range(count)]
 
 

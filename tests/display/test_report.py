@@ -118,6 +118,14 @@ def test_parts_that_do_not_apply_are_named(mean, tmp_path):
         assert re.search(rf"{heading}\s+Left out\. \S", text)
 
 
+def test_a_chosen_size_of_phase_1_is_the_one_plotted(mean, tmp_path):
+    limits = {"phase1_cost": 1, "cost": 20, "budget": 30_000}
+    study = mean.replace(design={"kind": "srswor"}, optimize=limits)
+    study.report(tmp_path / "report.html", reps=0, time_limit=0)
+    best = (np.sinh(1) * 3 / 20) ** 0.5  # the classical fraction for double sampling
+    assert f"has {int(30_000 / (1 + 20 * best)):,} units" in words(tmp_path / "report.html")
+
+
 def test_a_formula_never_becomes_a_tag():
     assert "<b>" not in mathml(Formula("x", r"\text{<b>} < 1"))
     assert mathml(Formula("a<b", r"\text{a\textless{}b}")) == "<code>a&lt;b</code>"
