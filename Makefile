@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint paper
+.PHONY: demo test lint paper bench
 
 demo: .venv/installed
 	$(BIN)/boundcalc run examples/schools.toml
@@ -16,6 +16,9 @@ lint: .venv/installed-lint
 
 paper: .venv/installed
 	$(BIN)/python -m paper
+
+bench: .venv/installed-test
+	$(BIN)/python -m benchmarks
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from boundcalc._study.overview import Overview
     from boundcalc._symbolic.derivation import Derivation
     from boundcalc._symbolic.exact import Exact
-    from boundcalc._symbolic.verdicts import Check
+    from boundcalc._symbolic.verdicts import Check, Verdict
 
 __all__ = [
     "Allocation",
@@ -39,6 +39,7 @@ __all__ = [
     "Simulation",
     "Study",
     "Sweep",
+    "Verdict",
 ]
 __version__ = "0.1.0"
 
@@ -58,14 +59,17 @@ _HOMES = {
     "Simulation": "_sampler.simulation",
     "Study": "_study",
     "Sweep": "_planning.sweep",
+    "Verdict": "_symbolic.verdicts",
 }
 
 
 def __getattr__(name: str) -> Any:
+    if name == "plot":
+        return import_module("boundcalc.plot")
     if name not in _HOMES:
         raise AttributeError(f"module 'boundcalc' has no attribute '{name}'")
     return getattr(import_module(f"boundcalc.{_HOMES[name]}"), name)
 
 
 def __dir__() -> list[str]:
-    return [*__all__, "__version__"]
+    return [*__all__, "plot", "__version__"]

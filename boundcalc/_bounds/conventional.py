@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from fractions import Fraction
 
 import numpy as np
 
@@ -148,11 +149,16 @@ def design_covariance(spec: Specification, design: Design, a: Node, b: Node) -> 
     if design.constant_in_strata:
         strata = conditioning(design.strata)
         if not design.psu:
-            return expect(odds * covariance(a, b, strata))
+            levels = _count_variance(design, pi) * expect(a, strata) * expect(b, strata)
+            return expect(odds * covariance(a, b, strata) + levels)
         population, psu = spec.population, conditioning([*design.strata, design.psu])
-        between = (expect(a, psu) - expect(a, strata)) * (expect(b, psu) - expect(b, strata))
+        units = psu_units(design, population)
+        # A PSU's total, less the mean total of the PSUs in its stratum.
+        ta, tb = [
+            units * expect(f, psu) - expect(f, strata) / expect(1 / units, strata) for f in (a, b)
+        ]
         within = covariance(a, b, conditioning(filter(None, [population.row])))
-        return expect(odds * (within + psu_units(design, population) * between))
+        return expect(odds * (within + ta * tb / units))
     # Fixing the number of units, or of draws, takes out the part that moves with that number.
     independent = expect(odds * a * b)
     if design.kind == "rejective":
@@ -163,3 +169,17 @@ def design_covariance(spec: Specification, design: Design, a: Node, b: Node) -> 
             draws = design.draw_rate * design.measure / expect(design.measure)
         return independent - expect(odds * draws * a) * expect(odds * draws * b) / expect(draws)
     return independent
+
+
+def _count_variance(design: Design, pi: Node) -> Node:
+    """The variance of the estimated size of a stratum of random PSUs, over that size."""
+    if not design.psu_size:
+        return ZERO
+    low, high = design.psu_size
+    mean, dispersion = (
+        Fraction(low + high, 2),
+        Fraction((high - low + 1) ** 2 - 1, 6 * (low + high)),
+    )
+    if design.take is None:
+        return (1 / pi - 1) * dispersion
+    return design.take / pi - mean - dispersion if design.first_stage == "poisson" else ZERO

@@ -123,7 +123,8 @@ def accuracy_line(bounds: Bounds) -> Paragraph:
     projection = bounds.projection
     found = "d has a closed form"
     if projection.basis != "closed form":
-        found = f"Basis for d: {projection.basis}, {projection.size} functions"
+        found = f"Basis for d: {projection.basis}, {projection.size} function"
+        found += "s" * (projection.size != 1)
     return Paragraph(f"{sample}. {found}. Relative error at most {bounds.rel_error:.1e}.")
 
 

@@ -14,7 +14,9 @@ def render_html(blocks: Sequence[Block]) -> str:
 
 def _text(text: str) -> str:
     # MathJax pairs delimiters only within one element, so these can start no formula.
-    return re.sub(r"[$\\]", r"<span>\g<0></span>", escape(visible(text)))
+    html = re.sub(r"[$\\]", r"<span>\g<0></span>", escape(visible(text)))
+    html = re.sub(r"Σ_(F|sp|fp)\b", r"Σ<sub>\1</sub>", html)
+    return re.sub(r"φ\^(F|obs)\b", r"φ<sup>\1</sup>", html)
 
 
 def _block(block: Block) -> str:

@@ -49,7 +49,8 @@ class Integrator(Evaluator):
         if anchors:
             self.store = Store(_ANCHORED_CAPACITY)
         # With one axis for each variable, every integral of an iterative solver reads the same
-        # arrays. Blocks would undo that.
+        # arrays. Blocks would undo that. Points elsewhere must read them too: the solver's steps
+        # would magnify any difference in rounding.
         self._own_axes = {v: -1 - k for k, v in enumerate(reversed(in_order(anchors)))}
         self._block = _ANCHORED_BLOCK if anchors else BLOCK
         self._covers: dict[Variable, Cover] = {}
@@ -65,7 +66,7 @@ class Integrator(Evaluator):
             axis, parts = self.store.blocks(scope, self._block // width)
             values = [np.broadcast_to(self.integrate(node, part), part.shape) for part in parts]
             return np.concatenate(values, axis)
-        axis = scope.free_axis(self._own_axes.get(variable))
+        axis = scope.free_axis(self._own_axes.get(variable), len(self._own_axes))
         if node.surface:
             pieces = iter([self._on_surface(node.surface, variable, scope, axis)])
         else:

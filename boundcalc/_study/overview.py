@@ -141,7 +141,8 @@ def overview(study: Study, reps: int, seed: int, progress: bool) -> Overview:
     elif reps:
 
         def check() -> Simulation:
-            sampled = study.replace(design=chosen.design, size=bounds.size) if chosen else study
+            size = bounds.size and int(bounds.size)
+            sampled = study.replace(design=chosen.design, size=size) if chosen else study
             return sampled.simulate(reps=reps, seed=seed, estimators="oracle", progress=progress)
 
         simulation = attempt("simulation", check, False)

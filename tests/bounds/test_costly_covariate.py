@@ -141,3 +141,13 @@ def test_a_step_that_moves_with_both_variables():
     assert bounds.rel_error < 3e-3
     assert bounds.sigma_F[0, 0] == pytest.approx(1.5 * np.pi)
     assert bounds.sigma_sp[0, 0] == pytest.approx(fine + (fine - coarse) / 3, rel=bounds.rel_error)
+
+
+def test_d_keeps_its_digits_where_pi_is_tiny():
+    binary = {"Y": "Bernoulli(expit(a + b*Z - 2))"}
+    rare = study("law(Y)", "where(Y == 1, 2e-6, 2e-7)")
+    bounds = rare.replace(phase1=binary, phase2={"Z": "Normal(0, 1)"}).bounds()
+    (z, w), y = panels([-8, -3, 0, 3, 8], 20), np.array([[0], [1]])
+    p = w * stats.norm.pdf(z) * expit((2 * y - 1) * (z - 2))
+    product = bounds.d(Y=y, Z=z)[..., 0] * bounds.eif_full(Y=y, Z=z)[..., 0]
+    assert (p * product).sum() == pytest.approx(bounds.sigma_sp[0, 0], rel=1e-7)

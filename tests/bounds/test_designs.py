@@ -50,3 +50,38 @@ def test_horvitz_thompson_under_poisson_and_stratified_sampling():
     centred = mean - pd.Series(mean).groupby(GROUP).transform("mean").to_numpy()
     stratified = bounds({"kind": "stratified", **STRATIFIED}).conventional
     assert stratified.sigma_fp[0, 0] == pytest.approx(np.mean(odds * (centred**2 + SIZE)))
+
+
+def test_hajek_under_cluster_sampling_of_unequal_psus():
+    frame = FRAME.assign(psu=np.sqrt(np.arange(200)).astype(int))
+    study = Study(
+        frame=frame,
+        phase2={"Y": {"mean": "5 + size", "variance": "size"}},
+        target={"mu": "E[Y]"},
+        design={"kind": "cluster", "psu": "psu", **STRATIFIED},
+    )
+    totals = frame.assign(e=SIZE - SIZE.mean()).groupby(["group", "psu"]).e.sum()
+    between = totals.groupby("group").agg(lambda t: ((t - t.mean()) ** 2).sum()) @ [9, 3] / 200
+    expected = between + np.mean((1 / BY_GROUP - 1) * SIZE)
+    assert study.bounds().conventional.sigma_fp[0, 0] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    "design",
+    [
+        {"kind": "cluster", "psu_size": [2, 14]},
+        {"kind": "two_stage", "psu_size": [4, 8], "take": 4},
+        {"kind": "two_stage", "psu_size": [4, 8], "take": 4, "first_stage": "rejective"},
+    ],
+    ids=["cluster", "poisson stage", "rejective stage"],
+)
+def test_hajek_pays_for_the_random_size_of_each_stratum(design):
+    study = Study(
+        phase1={"H": "Bernoulli(0.5)"},
+        phase2={"Y": "Normal(4*H, 1)"},
+        target={"mu": "E[Y]"},
+        design={"strata": "H", "pi": 0.25, **design},
+    )
+    found = study.simulate(size=4000, reps=800, seed=1, estimators="conventional")
+    variance = found.errors(estimator="conventional", centre="fp").var()
+    assert variance == pytest.approx(study.bounds().conventional.sigma_fp[0, 0], rel=0.15)
