@@ -13,6 +13,7 @@ from boundcalc._quadrature.integration import Integrator
 from boundcalc._quadrature.scope import Scope, reaching, span
 
 _EPS = np.finfo(float).eps
+_COLLAPSING = 1e10
 
 
 def shake(node: Integral, rounding: float) -> float:
@@ -34,6 +35,8 @@ def rounding_error(grid: Integrator, node: Integral, scope: Scope) -> float:
             sum([4 * abs(float(c) * grid.evaluate(t, at)) for t, c in terms], np.zeros(()))
         )
     else:
+        # The integrand shows the effect itself, unless neighbouring nodes round to one value.
+        ratios[0] = np.where(ratios[0] > _COLLAPSING, ratios[0], 0)
         axis = scope.free_axis()
         binding, rule = next(
             grid.bound_axes(variable, grid.cuts(node.integrand, variable), scope, axis)
