@@ -110,7 +110,8 @@ class Oracle:
 
     def estimate(self, data: Observed, _: np.random.Generator) -> Floats:
         def predict(feature: Feature, _: Floats) -> Array:
-            return data.everyone[self._predictions[feature.leaf]]
+            # One number for all would be taken for a Hájek mean, which is its own estimate.
+            return data.everyone.each(self._predictions[feature.leaf])
 
         between, count = [data.everyone[node] for node in self._between], len(self._truth)
         shifts = [Influence(-data.on_sample(a), a).mean(data) for a in between[:count]]

@@ -97,3 +97,9 @@ def test_populations_follow_the_declared_law(law):
     for values, target in zip((v, x * v), study._spec.targets, strict=True):
         true = population.quadrature.number(target.value)
         assert abs(values.mean() - true) < 4 * values.std() / 200
+
+
+def test_the_oracle_estimates_a_mean_that_phase_1_does_not_predict():
+    x, y, delta, _, found = realised("Normal(2, 1)", {"mu": "E[Y]"})
+    terms = 2 + delta / (0.3 + 0.1 * x) * (y - 2)
+    np.testing.assert_allclose(found[0, :2], [terms.mean(), terms.var()])
