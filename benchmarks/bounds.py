@@ -29,6 +29,7 @@ mu = "E[Y]"
 kind = "poisson"
 pi = "0.1 + 0.6*expit(A/2 + B*C)"
 """
+TWO_NORMAL = THREE_COVARIATES.replace("Uniform(-1, 1)", "Normal(0, 1)")
 COSTLY_COVARIATE = """
 parameters = { b0 = 0, b1 = 1 }
 phase1 = { Y = "Normal(b0 + b1*Z, 1)" }
@@ -76,15 +77,18 @@ def again(settings: dict[str, Any]) -> Timing:
     return timed(lambda: _three(study.set(settings)))
 
 
-def by_nquad() -> Timing:
+def by_nquad(normal_b: bool) -> Timing:
     from scipy.integrate import nquad
+
+    constant = 6 / math.pi if normal_b else 6 / math.sqrt(2 * math.pi)
 
     def mean(f: Any) -> float:
         def weighted(c: float, b: float, a: float) -> float:
-            return f(a, b, c) * math.exp(-a * a / 2) * 6 * c * (1 - c) ** 2 / math.sqrt(2 * math.pi)
+            density = math.exp(-(a * a + normal_b * b * b) / 2) * c * (1 - c) ** 2
+            return f(a, b, c) * density * constant
 
         # Infinite limits would overflow exp, and are slower.
-        ranges = [(0, 1), (-1, 1), (-10, 10)]
+        ranges = [(0, 1), (-10, 10) if normal_b else (-1, 1), (-10, 10)]
         return nquad(weighted, ranges, opts={"epsrel": 1e-9, "epsabs": 1e-10})[0]
 
     def lost(a: float, b: float, c: float) -> float:
@@ -175,11 +179,19 @@ def process(*arguments: str) -> Timing:
 _first = partial(from_text, THREE_COVARIATES)
 ROWS = [
     Row(
-        "Three bounds, three covariates, from text",
+        "Three bounds from text: normal, normal and beta covariates",
+        "SciPy's `nquad`",
+        1 / 20,
+        partial(from_text, TWO_NORMAL),
+        partial(by_nquad, True),
+        1e-9,
+    ),
+    Row(
+        "Three bounds from text: normal, uniform and beta",
         "SciPy's `nquad`",
         1 / 20,
         _first,
-        by_nquad,
+        partial(by_nquad, False),
         1e-9,
     ),
     Row(

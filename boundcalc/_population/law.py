@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from math import comb
 from typing import ClassVar
 
@@ -65,7 +66,7 @@ class Law:
     @property
     def location_scale(self) -> tuple[Node, Node]:
         """Roughly where the law lies and how wide it is. Both always exist."""
-        return self.mean, self.variance**HALF
+        return _mean_and_sd(self)
 
     def moment(self, order: int) -> Node | None:
         """The central moment, or None to leave it to quadrature, which also sees if it exists."""
@@ -84,7 +85,7 @@ class Law:
         return product(call("le", a, b) for a, b in ((low, x), (x, high)) if a and b)
 
     def density(self, x: Node) -> Node:
-        return where(self.inside(x), exp(self.log_density(x)), 0)
+        return _density(self, x)
 
     def tails(self, x: Node) -> tuple[Node, Node]:
         """P(· ≤ x) and P(· > x) of a continuous law, each accurate where it is small."""
@@ -105,6 +106,16 @@ class Law:
     def draw(rng: np.random.Generator, size: int, *args: Array) -> Array | None:
         """Random values, or None if they are to come from the quantile function."""
         return None
+
+
+@lru_cache(1024)
+def _mean_and_sd(law: Law) -> tuple[Node, Node]:
+    return law.mean, law.variance**HALF
+
+
+@lru_cache(1024)
+def _density(law: Law, x: Node) -> Node:
+    return where(law.inside(x), exp(law.log_density(x)), 0)
 
 
 def positive(value: Node, name: str) -> Requirement:

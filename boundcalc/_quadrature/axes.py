@@ -88,6 +88,8 @@ def weighted_counts(
 
 def panel_edges(points: list[Array], low: Array, high: Array, axis: int, level: int) -> Array:
     """The ends of the support with the distinct breakpoints between; spare places hold `high`."""
+    if not points:
+        return stacked([low, high], axis)
     inner = stacked([*points, high], axis)
     inner = np.sort(np.where((inner > low) & (inner < high), inner, np.inf), axis)
     gaps = np.diff(inner, axis=axis, prepend=-np.inf)

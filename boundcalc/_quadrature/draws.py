@@ -1,11 +1,12 @@
 """Random units from the declared laws."""
 
 from collections.abc import Iterable
+from functools import lru_cache
 
 import numpy as np
 
 from boundcalc._language.functions import Array
-from boundcalc._language.graph import Unknown
+from boundcalc._language.graph import Node, Unknown
 from boundcalc._population.law import Law
 from boundcalc._population.variables import Transformed, Variable, ancestry, in_order
 from boundcalc._quadrature.evaluator import Evaluator
@@ -15,8 +16,12 @@ BELOW, ABOVE = Unknown.of("probability below"), Unknown.of("probability above")
 
 
 def quantiles(grid: Evaluator, law: Law, scope: Scope, u: Array, s: Array) -> Array:
-    node = law.quantile(BELOW, ABOVE)
-    return grid.evaluate(node, scope.trying(BELOW, u).trying(ABOVE, s))
+    return grid.evaluate(_quantile(law), scope.trying(BELOW, u).trying(ABOVE, s))
+
+
+@lru_cache(1024)
+def _quantile(law: Law) -> Node:
+    return law.quantile(BELOW, ABOVE)
 
 
 def draw_scope(

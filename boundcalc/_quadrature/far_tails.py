@@ -29,6 +29,7 @@ from boundcalc._quadrature.scope import Scope
 
 _LOG_RADII = np.r_[np.arange(6, 24, 1.5), 24 * 1.6 ** np.arange(16)]
 _FAST = ("exp", "expm1", "expit", "Phi", "pow")
+_TAME = ("expit", "Phi", "min", "max", "where", "pick", "lt", "le", "eq", "abs")
 _MAX_SLANTS = 6
 _NESTING = 3  # sums and products between an integral and the next; the graph may be vast
 _DISCRETE_DRAWS = 12
@@ -60,11 +61,20 @@ class FarTails:
         hidden = any(p.opaque and p.free & moving and p not in over for p in parts)
         if not fast or hidden or any(isinstance(v.law, TwoMoments) for v in over):
             return None
+        if all(map(_is_tame, parts)):
+            return None
         slants = [call.args[-1] for call in fast if len(call.free & moving) > 1]
         key = (tuple(in_order(over)), tuple(slants[:_MAX_SLANTS]))
         if key not in self._rays:
             self._rays = dict(list(self._rays.items())[-3:]) | {key: _Rays(grid, *key)}
         return self._rays[key].divergence(grid, integrand)
+
+
+def _is_tame(node: Node) -> bool:
+    """Whether it can raise no bounded function, such as π, to one that grows."""
+    if isinstance(node, Product):
+        return all(power > 0 for power in node.data)
+    return not isinstance(node, Call) or node.name in _TAME
 
 
 def _open_ended(variable: Variable) -> bool:

@@ -176,15 +176,15 @@ class Integrator(Evaluator):
             return axes.whole_axis(self, law, scope, axis, given)
         if pinned:
             return self._pinned_axis(variable, cuts, scope, axis)
+        gauss = variable in self.resolution.gauss and level <= rules.TOP_GAUSS_LEVEL
+        if gauss and not cuts and not law.flat:
+            self.hermite.add(variable)
+            return axes.whole_axis(self, law, scope, axis, rules.hermite(level))
         found = locate(self, cuts, variable, law, scope, axis)
         low, high = axes.support(self, law, scope)
         graded = [x for cut, points in zip(cuts, found, strict=True) if cut.graded for x in points]
         slack = 1e-9 * (high - low) if law.flat else 0
-        gauss = (
-            variable in self.resolution.gauss
-            and level <= rules.TOP_GAUSS_LEVEL
-            and not any(((x >= low - slack) & (x <= high + slack)).any() for x in graded)
-        )
+        gauss &= not any(((x >= low - slack) & (x <= high + slack)).any() for x in graded)
         edges = axes.panel_edges([x for points in found for x in points], low, high, axis, level)
         rule = axes.continuous_axis(self, law, scope, axis, edges, level, gauss)
         if rule.ends is None and not law.flat:

@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections import deque
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import count
 from math import prod
 from typing import Any
@@ -22,6 +23,7 @@ from boundcalc._language.graph import Node
 _MAX_AXES = 24
 _AT_REST = 1 << 23
 _passing = count(-1, -1)
+_broadcast = lru_cache(4096)(np.broadcast_shapes)
 
 
 class TooCostlyError(NoAnswerError):
@@ -79,7 +81,7 @@ class Scope:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return np.broadcast_shapes(*[binding.shape for binding in self.bindings.values()])
+        return _broadcast(*[binding.shape for binding in self.bindings.values()])
 
     @property
     def size(self) -> int:
@@ -200,6 +202,8 @@ def stacked(arrays: list[Array], axis: int) -> Array:
         return along(np.array(arrays), axis)
     arrays = [reaching(array, axis) for array in arrays]
     others = [(*a.shape[:axis], 1, *a.shape[a.ndim + axis + 1 :]) for a in arrays]
+    if len(set(others)) == 1:
+        return np.concatenate(arrays, axis)
     shape = np.broadcast_shapes(*others)
     return np.concatenate(
         [np.broadcast_to(a, np.broadcast_shapes(a.shape, shape)) for a in arrays], axis

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 _ROUNDING = 1e-12
+_SMALL = 5e5  # a grid for which finding the slowest variable costs more than refining all
 _CHEAP = 2e7
 _WORST_STATED = 1e-3
 _WORST_SAMPLED = 2e-2
@@ -191,7 +192,7 @@ class Search(Generic[T]):
         return self.owner.budget - self.left
 
     def _slowest(self, resolution: Resolution, keys: list[Node]) -> list[Node]:
-        if len(keys) == 1:
+        if len(keys) == 1 or self.cost < _SMALL:
             return keys
         changes = {}
         for key in keys:
