@@ -15,9 +15,10 @@ from boundcalc._language.graph import Node
 
 TOP_LEVEL = 13
 DEEP_LEVEL = 6  # from here on, the tails are followed as far as floating point allows
-TOP_GAUSS_LEVEL = 6
-_GAUSS_ORDERS = (8, 11, 15, 20, 27, 36, 48)
+TOP_GAUSS_LEVEL = 8
+_GAUSS_ORDERS = (8, 11, 15, 20, 27, 38, 54, 76, 108)
 _STEPS_PER_UNIT = (4, 6, 9, 13, 20, 30, 45, 68, 101, 152, 228, 341, 512, 768)
+_WEIGHTLESS = 1e-24  # another kind of rule checks the tails
 PROBE_RATIO = 16
 PROBES = 4
 
@@ -66,6 +67,7 @@ def legendre(level: int) -> Rule:
 def hermite(level: int) -> Rule:
     """Gauss–Hermite on the scale of normal scores, which suits any smooth law."""
     z, w = np.polynomial.hermite_e.hermegauss(_GAUSS_ORDERS[level])
+    z, w = z[w > _WEIGHTLESS], w[w > _WEIGHTLESS]
     return Rule(special.ndtr(z), special.ndtr(-z), w / w.sum())
 
 
