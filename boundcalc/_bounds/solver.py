@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -15,11 +16,13 @@ from boundcalc._bounds.tangent import Tangent, chains, conditions, nests_with
 from boundcalc._errors import NoAnswerError
 from boundcalc._language.functions import Array
 from boundcalc._language.graph import ONE, Node, Unknown
+from boundcalc._population.conditioning import Given
 from boundcalc._population.expectation import expect
+from boundcalc._population.variables import ancestry
 from boundcalc._quadrature.common import anchors
 from boundcalc._quadrature.evaluator import computing
 from boundcalc._quadrature.grid import Fixed, Grid
-from boundcalc._quadrature.refinement import ACCURACY, Reading
+from boundcalc._quadrature.refinement import ACCURACY, Converged, Reading
 from boundcalc._specification.model import Moment
 from boundcalc._specification.specification import Specification
 
@@ -93,9 +96,7 @@ class Solver:
 
     def solve(self, fixed: Fixed | None = None) -> Solution:
         self.spec.validator  # noqa: B018
-        if self.quadrature.anchors:
-            self._check_finite(fixed)
-        found = self.quadrature.converge(lambda grid: self.read(grid, fixed), self.accuracy)
+        found = self._converged(fixed)
         solution, size = found.detail, len(self.spec.targets)
         with computing(*_FULL):
             rounding = self.problem(found.grid).tangent.check(found.grid, self.spec.targets, fixed)
@@ -119,6 +120,25 @@ class Solver:
                 " π varies too widely: give it a floor."
             )
         return replace(solution, rel_error=found.error + rounding + gap)
+
+    def _converged(self, fixed: Fixed | None) -> Converged[Solution]:
+        """A continuous surrogate is tried on common nodes first, which spare it a dimension."""
+        read, phase1 = partial(self.read, fixed=fixed), self.metric.phase1
+        found = []
+        if self.quadrature.anchors:
+            self._check_finite(fixed)
+        elif _has_surrogate(phase1):
+            common = self.quadrature.anchored(anchors([phase1]))
+            first = common.grid()
+            first.budget = common.budget = self.quadrature.budget
+            with suppress(NoAnswerError):
+                self._check_finite(fixed)
+                read(first)
+                found = [] if first.rough else [common.converge(read, self.accuracy)]
+        if not found or found[0].error > 100 * self.accuracy:
+            with suppress(*[NoAnswerError] * len(found)):
+                found.append(self.quadrature.converge(read, self.accuracy))
+        return min(found, key=lambda result: result.error)
 
     def _check_finite(self, fixed: Fixed | None) -> None:
         """Common nodes cannot tell divergence, so the first step is tried on ordinary ones."""
@@ -201,6 +221,12 @@ class Solver:
             return [[trial] for trial in trials], rank, self.basis.name
         grown = [growth.until(grid, self.accuracy / 1000, fixed) for growth in problem.growths]
         return grown, max(map(len, grown)), "grown from the residual"
+
+
+def _has_surrogate(phase1: Given) -> bool:
+    """Whether a continuous phase-1 variable depends on a continuous one that is not seen."""
+    seen = [v for v in phase1.variables if not v.law.discrete]
+    return any(not v.law.discrete for v in ancestry(seen) - phase1.variables)
 
 
 class Problem:

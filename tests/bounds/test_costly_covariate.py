@@ -151,3 +151,20 @@ def test_d_keeps_its_digits_where_pi_is_tiny():
     p = w * stats.norm.pdf(z) * expit((2 * y - 1) * (z - 2))
     product = bounds.d(Y=y, Z=z)[..., 0] * bounds.eif_full(Y=y, Z=z)[..., 0]
     assert (p * product).sum() == pytest.approx(bounds.sigma_sp[0, 0], rel=1e-7)
+
+
+def test_a_continuous_surrogate_of_a_skewed_outcome():
+    bounds = Study(
+        phase1={"X": "Normal(Y, 0.5)"},
+        phase2={"Y": "Gamma(3, 1)"},
+        target={"mean": "E[Y]", "median": "Quantile[Y, 0.5]"},
+        design={"kind": "poisson", "pi": "where(X > 4, 0.5, 0.2)"},
+    ).bounds()
+    law = stats.gamma(3)
+    x, wx = panels(np.arange(-4.0, 45), 12)
+    y, wy = panels([0, 1, 2, law.median(), *range(3, 41)], 12)
+    p = np.outer(wx, wy * law.pdf(y)) * stats.norm.pdf(x[:, None], y, 0.5)
+    phi = np.array([y - 3, (0.5 - (y < law.median())) / law.pdf(law.median())])
+    within = p @ phi.T**2 - (p @ phi.T) ** 2 / p.sum(1, keepdims=True)
+    assert bounds.rel_error < 1e-9
+    assert np.diag(bounds.sigma_fp) == pytest.approx(np.where(x > 4, 1, 4) @ within, rel=1e-9)
