@@ -42,7 +42,19 @@ class BoundFormulas:
 
     @property
     def sigma_F(self) -> sp.Matrix:
-        return self.full.bound
+        return self.full.bound if self.in_one_piece is None else self.in_one_piece
+
+    @cached_property
+    def in_one_piece(self) -> sp.Matrix | None:
+        """Σ_F where its two parts hold expectations that cancel, as for a quantile."""
+        if self.spec.model.restrictions or n.is_closed(parts := self.full.bound):
+            return None
+        whole = least(self.formula, Metric()).bound
+        for equation in self.formula.equations.values():
+            constant, rest = equation.as_independent(n.Expectation, as_Add=True)
+            scale, mean = rest.as_independent(n.Expectation, as_Add=False)
+            whole = whole.xreplace({mean: -constant / scale}).applyfunc(self.formula.tidy)
+        return whole if whole.atoms(n.Expectation) < parts.atoms(n.Expectation) else None
 
     @property
     def sigma_sp(self) -> sp.Matrix:

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import sympy as sp
 
 from boundcalc._bounds.summary import study_blocks, study_dict
+from boundcalc._language.graph import ZERO
 from boundcalc._output.document import Block, Bullets, Formula, Heading, Paragraph
 from boundcalc._output.result import Result, jsonable
 from boundcalc._specification.specification import Specification
@@ -140,6 +141,9 @@ class _Writer:
         self.show(Workings.targets)
         slopes = any(target.slopes for target in spec.targets)
         self.step("The gradient", say.GRADIENT, *[say.RATES] * slopes)
+        self.say(
+            *[say.ONLY_UNKNOWNS] * all(target.influence is ZERO for target in spec.targets) * slopes
+        )
         self.show(Workings.gradient, lacking="It is not written out")
         self.step("The tangent space", say.RESTRICTED if restrictions else say.UNRESTRICTED)
         for restriction in restrictions:

@@ -163,10 +163,33 @@ class Means:
         mean, sd = (mean + k.linear * sd**2) / shrink, sd / sp.sqrt(shrink)
         if k.rest == 1:
             return scale * normal_moment(int(k.power), mean, sd, limits)
-        line = isinstance(k.rest, n.Phi) and polynomial(k.rest.args[0], x, 1)
-        if line and k.power == 0 and limits == _LINE:
-            return scale * n.Phi((line[0] + line[1] * mean) / sp.sqrt(1 + (line[1] * sd) ** 2))
-        return None
+        found = self._probits(k, x, mean, sd) if limits == _LINE else None
+        return None if found is None else scale * found
+
+    def _probits(self, k: Kernel, x: Expr, mean: Expr, sd: Expr) -> Expr | None:
+        """E[x^k Φ(a + b x)] by Stein's recurrence, and a centred pair of Φs by Sheppard's rule."""
+        squared = k.rest.is_Pow and k.rest.exp == 2
+        factors = [k.rest.base] * 2 if squared else sp.Mul.make_args(k.rest)
+        lines = [
+            line for f in factors if isinstance(f, n.Phi) and (line := polynomial(f.args[0], x, 1))
+        ]
+        if len(lines) != len(factors):
+            return None
+        widths = [sp.sqrt(1 + (b * sd) ** 2) for _, b in lines]
+        if len(lines) == 1:
+            ((a, b),) = lines
+            moments = [ZERO, n.Phi((a + b * mean) / widths[0])]
+            for j in range(int(k.power)):
+                tilt = Kernel(sp.Integer(j), 0, -a * b, -(b**2) / 2)
+                if (bell := self._normal(tilt, x, mean, sd, limits=_LINE)) is None:
+                    return None
+                bell *= sp.exp(-(a**2) / 2) / sp.sqrt(2 * sp.pi)
+                moments.append(mean * moments[-1] + sd**2 * (j * moments[-2] + b * bell))
+            return moments[-1]
+        if len(lines) > 2 or k.power != 0 or any(sp.expand(a + b * mean) != 0 for a, b in lines):
+            return None
+        correlation = lines[0][1] * lines[1][1] * sd**2 / (widths[0] * widths[1])
+        return (1 + 2 * sp.asin(correlation) / sp.pi) / 4
 
     def _over_counts(self, f: Expr, x: Expr, law: Law) -> Expr:
         """By the generating function, corrected at the counts below the last threshold."""

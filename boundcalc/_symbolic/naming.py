@@ -98,6 +98,15 @@ class Naming:
         self.meanings[symbol] = self.formula.tidy(self.formula(inner))
         return alias(truth(mean), symbol.name)
 
+    def with_densities(self, f: Expr) -> Expr:
+        """With each density that a gradient has named."""
+        for declared, density in self._densities.items():
+            meaning = self.formula.tidy(self.formula(self.spec.model.truth(declared)))
+            for mean in meaning.atoms(n.Expectation):
+                scale = meaning / mean
+                f = f if scale.has(n.Expectation) else f.xreplace({mean: density / scale})
+        return self.formula.tidy(f)
+
     @cached_property
     def equations(self) -> dict[Moment, Node]:
         """Each residual; for a plain equation, as it was written, with its unknowns by name."""

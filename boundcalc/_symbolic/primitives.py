@@ -64,6 +64,8 @@ class Primitives:
             )
         if not k.logs and k.quadratic == 0 and (found := self._shifted(k, x, limits)) is not None:
             return found
+        if (found := self._in_exponential(k, x, limits)) is not None:
+            return found
         return self._by_sympy(term, x, limits)
 
     def _power(self, k: Kernel, limits: Limits) -> Expr:
@@ -144,6 +146,19 @@ class Primitives:
                 return self.integral(parts * sp.exp(k.linear * x), x, limits)
         return None
 
+    def _in_exponential(self, k: Kernel, x: sp.Symbol, limits: Limits) -> Expr | None:
+        """A ratio of polynomials in u = exp(b x), as draws with replacement make of 1/π."""
+        inner = [e for e in k.rest.atoms(sp.exp) if e.has(x)]
+        line = polynomial(inner[0].args[0], x, 1) if len(inner) == 1 else None
+        if not line or k.power != 0 or k.logs or k.quadratic != 0:
+            return None
+        (height, b), u = line, sp.Dummy(positive=True)
+        f = u ** (k.linear / b - 1) * k.rest.xreplace({inner[0]: sp.exp(height) * u})
+        if f.has(x) or not f.is_rational_function(u) or any(end.is_infinite for end in limits):
+            return None
+        low, high = [sp.exp(b * end) for end in limits]
+        return self.integral(f, u, (low, high)) / b
+
     def _by_sympy(self, term: Expr, x: sp.Symbol, limits: Limits) -> Expr:
         hopeless = term.has(n.Phi, n.Expit) and (term.has(sp.exp) or term.is_Mul)
         if hopeless or term.has(n.Atomic, n.Indicator, n.Where):
@@ -159,4 +174,9 @@ class Primitives:
         strange = [f for f in found.atoms(sp.Function) if not isinstance(f, _READABLE)]
         if strange or found.has(sp.Integral, sp.RootSum, sp.I, sp.nan, sp.oo, -sp.oo, sp.zoo):
             raise NoFormulaError("no rule gives an integral")
-        return found
+        return found.replace(sp.log, self._real_logarithm)
+
+    def _real_logarithm(self, g: Expr) -> Expr:
+        """SymPy leaves logarithms of negative numbers, whose imaginary parts cancel."""
+        negative = self.regime.is_constant(g) and self.regime.guess(g) < 0
+        return sp.log(self.regime.sign(g) * g if negative else g)

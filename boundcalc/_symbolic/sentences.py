@@ -8,6 +8,10 @@ GRADIENT = (
     " φ⁰ h, for one function φ⁰ that serves every h: a gradient."
 )
 RATES = "An unknown of the model adds a term in its own rate."
+ONLY_UNKNOWNS = (
+    "Here a target moves only because the model's unknowns do, so it has no term in h, and φ⁰ is 0."
+    " The next step ties the rates of the unknowns to h, and the projection solves for them."
+)
 UNRESTRICTED = (
     "Nothing is assumed, so every tilt is allowed: the tangent space holds every h with mean 0"
     " and a finite variance."

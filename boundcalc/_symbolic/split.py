@@ -28,6 +28,9 @@ def bound(w: Workings, key: str) -> Shown:
         parts: list[Part] = ["=", *own] * bool(own)
         if closed is not None:
             parts += w.equal_to(own, closed[j, j], number(getattr(w.bounds, key)[j, j]))
+        if key == "sigma_F" and (whole := w.closed.in_one_piece) and not n.is_closed(whole[j, j]):
+            confirm(key, whole, w.formula, [w.bounds])
+            parts = ["=", w.naming.with_densities(whole[j, j]), *parts[2:]]
         rows += [[signs.of_target(sign, names, j, j), *parts]] * bool(parts)
     return shown(rows)
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import sympy as sp
 
 from boundcalc._bounds.result import Bounds
-from boundcalc._language.graph import ZERO, Node, Unknown
+from boundcalc._language.graph import Node, Unknown
 from boundcalc._output.document import Formula
 from boundcalc._population.expectation import covariance
 from boundcalc._specification.model import KnownLaw, Restriction
@@ -73,8 +73,6 @@ class Workings(Influences):
             parts += ["+"] * bool(parts and moved != 0) + [moved] * (moved != 0)
             rows += [[rate, "=", *parts]] * (parts != [rate] and bool(parts))
             rows += [[sign, "=", own]] * (own != 0)
-        if all(node is ZERO for node in self.naming.influences):
-            rows.append([signs.GRADIENT, "= 0"])
         return shown(rows)
 
     def _moved(self, slopes: Mapping[Unknown, Node], sign: int = 1) -> Expr:

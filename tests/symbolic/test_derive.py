@@ -187,3 +187,16 @@ def test_latex_compiles_whatever_the_names(tmp_path):
 def test_strata_cut_from_a_covariate_average_the_variance():
     own = study(design={"kind": "stratified", "strata": "X > 0.5", "pi": "0.2 + 0.2*(X > 0.5)"})
     assert "π* = min(1, λ*sqrt(E[exp(2*X) | X > 1/2]))" in formulas(own)
+
+
+def test_a_quantile_has_the_textbook_variance_in_a_census():
+    parameters = dict.fromkeys(("m", "σ", "π"), "?") | {"p": 0.3}
+    own = abstract().replace(parameters=parameters, target={"q": "Quantile[Y, p]"})
+    assert "Σ_F = p*(1 - p)/f^2" in formulas(own)
+    assert "Σ_F = p*(1 - p)/E[f_Y(q | X)]^2" in str(own.exact(keep="p", time_limit=300))
+
+
+def test_a_gradient_of_zero_is_explained():
+    found = abstract("regression").derive(time_limit=300)
+    assert "φ⁰ = 0" not in list(found.to_frame()["text"])
+    assert "moves only because the model's unknowns do" in " ".join(str(found).split())

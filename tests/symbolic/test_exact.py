@@ -215,3 +215,35 @@ def test_the_command_keeps_parameters(tmp_path):
     assert json.loads(done.stdout)["exact"]["sigma_sp"] == [["4/r"]]
     done = CliRunner().invoke(main, ["bounds", str(path), "--exact", "--basis", "spline:4"])
     assert done.exit_code == 2
+
+
+def test_draws_with_replacement_give_real_logarithms(monkeypatch):
+    monkeypatch.setattr(primitives, "_LAST_RESORT", 0)
+    design = {"kind": "pps", "measure": "2 + X", "draw_rate": "r"}
+    found = study(parameters={"r": 0.3}, design=design).exact(keep="r").sigma_sp[0]
+    wanted = 1 / 3 + stats.uniform(1, 2).expect(lambda size: -1 / np.expm1(-0.35 * size))
+    assert sp.lambdify("r", found, "math")(0.7) == pytest.approx(wanted)
+
+
+def test_the_integrator_leaves_no_logarithm_of_a_negative_number(monkeypatch):
+    monkeypatch.setattr(primitives, "_LAST_RESORT", 300)
+    monkeypatch.setattr(primitives.Primitives, "_in_exponential", lambda *_: None)
+    design = {"kind": "pps", "measure": "2 + X", "draw_rate": 0.3}
+    found = study(design=design).exact(time_limit=300).sigma_sp[0]
+    assert found.has(sp.log) and all(own.args[0] > 0 for own in found.atoms(sp.log))
+
+
+def test_the_median_of_a_normal_outcome_given_a_normal_covariate():
+    tables = {"phase1": {"X": "Normal(1, 1)"}, "phase2": {"Y": "Normal(X, 1)"}}
+    found = study(target={"q": "Quantile[Y, 0.5]"}, **tables).exact()
+    # Φ(1 − X) is uniform, so its variance is 1/12, and the density at the median is 1/√(4 PI).
+    assert same(found.sigma_sp[0], 4 * sp.pi * (sp.Rational(1, 12) + sp.Rational(4, 6)))
+    upper = study(target={"q": "Quantile[Y, 0.75]"}, **tables).exact().to_dict()["exact"]
+    density = stats.norm.pdf(stats.norm.ppf(0.75)) / math.sqrt(2)
+    assert float(sp.sympify(upper["sigma_F"][0][0])) == pytest.approx(3 / 16 / density**2)
+
+
+def test_a_power_times_a_probit():
+    own = study(variance="X^2*Phi(0.5 - 2*X)", phase1={"X": "Normal(1, 2)"})
+    wanted = 4 + 4 * stats.norm(1, 2).expect(lambda x: x**2 * stats.norm.cdf(0.5 - 2 * x))
+    assert float(own.exact().sigma_sp[0]) == pytest.approx(wanted)
