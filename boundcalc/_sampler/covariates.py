@@ -73,9 +73,11 @@ def _natural_spline(x: Floats, knots: Floats, out: Floats) -> None:
 
     The second derivative of each is a hat, scaled so that a ridge penalises roughness.
     """
-    excess = np.maximum(x - knots[:, None], 0)
-    cubes = excess * excess
-    cubes *= excess
+    cubes = np.empty((len(knots), len(x)))
+    for cube, knot in zip(cubes, knots, strict=True):  # a row at a time stays in the cache
+        excess = np.maximum(x - knot, 0)
+        np.multiply(excess, excess, out=cube)
+        cube *= excess
     gaps = np.diff(knots)
     slopes = np.diff(np.eye(len(knots)), axis=0) / gaps[:, None]
     hats = np.diff(slopes, axis=0) / (3 * np.sqrt(gaps[1:] + gaps[:-1]))[:, None]

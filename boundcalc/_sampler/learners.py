@@ -77,7 +77,8 @@ class CrossFit:
             return self._external([y] * self._folds.count, weights)
         centre = y.mean()
         stacked = np.vstack([self._seen, y - centre]) * np.sqrt(weights)
-        held_out = np.array([(part := stacked[:, ~rows]) @ part.T for rows in self.training])
+        parts = [stacked.take(np.flatnonzero(~rows), axis=1) for rows in self.training]
+        held_out = np.array([part @ part.T for part in parts])
         coefficients, _ = self._ridge(held_out.sum(axis=0) - held_out)
         return centre + self._own_fold(coefficients @ self._terms)
 
