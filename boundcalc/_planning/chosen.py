@@ -11,12 +11,13 @@ import numpy as np
 from boundcalc._bounds.result import Bounds, bounds_of
 from boundcalc._bounds.solver import Solution, Solver
 from boundcalc._errors import InputError, NoAnswerError
-from boundcalc._language.graph import ONE, Node, Number, call
+from boundcalc._language.graph import ONE, Node, Number, call, substitute, total, walk
 from boundcalc._planning.allocation import Allocation
 from boundcalc._planning.feasible import least_scale
 from boundcalc._planning.limits import class_ceiling
 from boundcalc._planning.tabulation import steadied
 from boundcalc._population.expectation import expect
+from boundcalc._population.integrals import Integral
 from boundcalc._specification.design import Design
 from boundcalc._specification.printer import UnprintableError, printed
 from boundcalc._specification.specification import Specification
@@ -86,8 +87,21 @@ def pi_at_fraction(spec: Specification, fraction: float) -> Node:
 def formula_of(bounds: Bounds) -> str | None:
     population, solution = bounds._spec.population, bounds._solution
     with suppress(UnprintableError, NoAnswerError):
-        return printed(solution.metric.pi, population.named, population.levels, solution.grid.value)
+        pi = _spelt_out(solution.metric.pi)
+        return printed(pi, population.named, population.levels, solution.grid.value)
     return None
+
+
+def _spelt_out(node: Node) -> Node:
+    """A mean over a variable's few levels as their weighted sum, which the grammar can write."""
+    sums = {}
+    for part in walk(node):
+        if isinstance(part, Integral) and part.variables and not part.surface:
+            (variable, *others), inner = part.over, _spelt_out(part.integrand)
+            terms = (p * substitute(inner, {variable: x}) for x, p in variable.law.levels)
+            if not others and variable.law.levels and variable not in (own := total(terms)).free:
+                sums[part] = own
+    return substitute(node, sums)
 
 
 def design_table(bounds: Bounds, strata: Allocation | None) -> dict[str, Any] | None:

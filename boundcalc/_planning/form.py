@@ -34,13 +34,26 @@ class Form:
     scores: Sequence[Node] = ()
     loadings: Array | None = None
     prior: Array | float = 0.0
+    fitted: Sequence[Node] = ()  # cheap stand-ins for the information
 
     @property
     def fields(self) -> list[Node]:
         """The residual covariances, then the information, as functions of phase 1."""
+        if self.fitted:
+            return [*self.residual, *self.fitted]
         pairs = zip(*entries(len(self.scores)), strict=True)
         information = [covariance(self.scores[j], self.scores[k], self.phase1) for j, k in pairs]
         return [*self.residual, *information]
+
+    def spread(self, coefficients: Sequence[Node]) -> Node:
+        """The variance, given phase 1, of this combination of the scores."""
+        if not self.fitted:
+            d = total(e * c for e, c in zip(self.scores, coefficients, strict=True))
+            return covariance(d, d, self.phase1)
+        terms = zip(*entries(len(self.scores)), self.fitted, strict=True)
+        return total(
+            (1 if j == k else 2) * coefficients[j] * coefficients[k] * f for j, k, f in terms
+        )
 
     def on(self, weights: Array, values: Array) -> ClosedForm:
         """The variance over cells in which `fields` take these values."""

@@ -13,6 +13,7 @@ from boundcalc._bounds.solver import Solution as Bound
 from boundcalc._errors import InputError, NoAnswerError
 from boundcalc._language.graph import ONE
 from boundcalc._planning.allocation import Allocation, allocation_of, best_counts
+from boundcalc._planning.approximations import approximations
 from boundcalc._planning.chosen import bounds_with, census_of
 from boundcalc._planning.limits import Limits, read_limits
 from boundcalc._planning.optimum import Optimum
@@ -61,7 +62,7 @@ def optimize(spec: Specification) -> Optimum:
 
 
 def best_design(spec: Specification, limits: Limits, census: Bound) -> Found:
-    found = Search(spec, limits, census).run()
+    found = Search(spec, limits, census).run(approximations)
     if not found.gap + found.error < _WORST_GAP:
         raise NoAnswerError(
             "[optimize]: the search does not converge, so no gap can be certified. Cut phase 1 into"
@@ -168,4 +169,16 @@ def _allocation(
         whole = best_counts(found, limits)
     if size and whole is None:
         notes.append("No whole numbers fit both the budget and the lower limits.")
+    if whole and size and (short := _short_of_n(limits, found, size, whole[0].sum())):
+        notes.append(
+            f"The whole numbers add up to {short:,} less than n, since the strata's ceilings are"
+            " rounded down."
+        )
     return allocation_of(found.table, found.solution.pi, size, whole)
+
+
+def _short_of_n(limits: Limits, found: Found, size: float, total: float) -> int:
+    """The units that π* takes and whole numbers cannot, where only their number is limited."""
+    if [budget.key for budget in limits.budgets] != ["n"]:
+        return 0
+    return max(_whole(found.bound.fraction * size) - int(total), 0)

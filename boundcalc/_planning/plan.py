@@ -75,7 +75,7 @@ class Plan(Result):
         needed = self._conventional and self._conventional[1]
         if not needed:
             return None
-        same = needed <= self.n_real * (1 + 1e-8 + 10 * self.rel_error)
+        same = needed <= self._sized.n_real * (1 + 1e-8 + 10 * self.rel_error)
         return self.n if same else max(whole_above(needed), self.n)
 
     @cached_property
@@ -117,7 +117,9 @@ class Plan(Result):
 
     def _precision_table(self) -> Table:
         key, factor = self._sizer.precision.key, self._sizer.precision.factor
-        columns: dict[str, Any] = {"target": self.targets, "value": self._bounds.values}
+        values = self._bounds.values
+        noise = abs(values) < 1e-12 * np.sqrt(np.diag(self._bounds.sigma_F))  # a true value of 0
+        columns: dict[str, Any] = {"target": self.targets, "value": np.where(noise, 0.0, values)}
         columns |= {f"{key} wanted": self.se_wanted * factor}
         columns |= {f"{key} achieved ({self.centre})": self.se_achieved * factor}
         if key != "se":

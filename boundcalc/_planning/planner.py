@@ -2,14 +2,10 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import replace
-from functools import cache
 
 import numpy as np
-from scipy.optimize import minimize_scalar
 
 from boundcalc._bounds.solver import Solver
 from boundcalc._errors import InputError, NoAnswerError
@@ -17,12 +13,12 @@ from boundcalc._language.graph import Number
 from boundcalc._output.result import frozen
 from boundcalc._planning.allocation import without_size
 from boundcalc._planning.chosen import bounds_with, census_of
+from boundcalc._planning.double import both_phases
 from boundcalc._planning.form import closed_form
 from boundcalc._planning.limits import read_limits
-from boundcalc._planning.optimize import best_design
 from boundcalc._planning.plan import Plan
 from boundcalc._planning.precision import read_precision
-from boundcalc._planning.sizing import NoWholeNumbersError, Sized, Sizer, whole_above
+from boundcalc._planning.sizing import Sized, Sizer, whole_above
 from boundcalc._planning.tabulation import needed_pairs
 from boundcalc._specification.specification import Specification
 
@@ -48,10 +44,10 @@ def plan(spec: Specification) -> Plan:
     at_size = sizer.scaled if optimize is None else sizer.cheapest
     size = spec.size
     if limits.phase1_cost:
-        sized = _with_whole_numbers(sizer, _phase1_size(sizer))
+        real, sized = both_phases(sizer)
         size = int(sized.size)
     else:
-        sized = at_size(size) if size else _very_large(sizer, at_size)
+        real = sized = at_size(size) if size else _very_large(sizer, at_size)
     notes = [*sized.notes, *[_LARGE] * (size is None)]
     if unused := [key for key in _UNUSED if key in (optimize or {})]:
         notes.append(
@@ -59,7 +55,7 @@ def plan(spec: Specification) -> Plan:
         )
     if limits.phase1_cost:
         notes.append(f"The two phases cost least with a phase 1 of {size:,} units.")
-    bounds = replace(bounds_with(spec, sized.bound, notes, sized.error), size=size)
+    bounds = replace(bounds_with(spec, sized.bound, notes, max(real.error, sized.error)), size=size)
     strata, phase1 = sized.strata, (limits.phase1_cost or 0) * sized.size
     n, cost = whole_above(sized.n_real), sized.outlay
     achieved = precision.standard_errors(np.diag(bounds.sigma_fp), sized.size)
@@ -71,15 +67,15 @@ def plan(spec: Specification) -> Plan:
     return Plan(
         targets=bounds.targets,
         n=n,
-        n_real=sized.n_real,
+        n_real=real.n_real,
         cost=float(cost + phase1),
-        cost_real=float(sized.outlay + phase1),
+        cost_real=float(real.outlay + (limits.phase1_cost or 0) * real.size),
         size=size,
         centre=precision.centre,
         se_wanted=frozen(precision.se),
         se_achieved=frozen(achieved),
         strata=without_size(strata) if strata and size is None else strata,
-        gap=sized.gap,
+        gap=real.gap,
         rel_error=bounds.rel_error,
         notes=bounds.notes,
         _bounds=bounds,
@@ -116,34 +112,3 @@ def _very_large(sizer: Sizer, at_size: Callable[[float], Sized]) -> Sized:
             " size."
         )
     return replace(sized, error=sized.error + change)
-
-
-def _with_whole_numbers(sizer: Sizer, size: int) -> Sized:
-    """Where ceilings bind, phase 1 may have to grow a little before whole numbers suffice."""
-    for extra in range(_RETRIES):
-        with suppress(NoWholeNumbersError):
-            return sizer.cheapest(size + extra + int(1.5**extra / 100))
-    raise NoWholeNumbersError(sizer.precision.key)
-
-
-def _phase1_size(sizer: Sizer) -> int:
-    """The size at which both phases together cost least. That cost is convex in the size."""
-    spec, limits, se = sizer.spec, sizer.limits, sizer.precision.se
-    unit_cost, limited = limits.phase1_cost or 0, np.isfinite(se)
-    least = float((np.diag(Solver(spec, limits.ceiling).solve().sigma_sp) / se**2).max())
-
-    @cache
-    def cost(size: float) -> float:
-        return size * (unit_cost + float(sizer.optimal(size)[0].spent[0]))
-
-    if limited.sum() == 1:
-        found = best_design(spec, replace(limits, weights=limited * 1.0), sizer.census)
-        best = float((np.diag(found.bound.sigma_sp) / se**2).max())
-    else:
-        ends = math.log(least), math.log(cost(2 * least) / unit_cost)
-        options = {"xatol": 1e-7}
-        search = minimize_scalar(lambda x: cost(math.exp(x)), bounds=ends, options=options)
-        best = math.exp(search.x)
-    return min(
-        {max(whole(best), whole_above(least)) for whole in (math.floor, math.ceil)}, key=cost
-    )

@@ -14,7 +14,6 @@ from boundcalc._planning.limits import Budget
 from boundcalc._planning.neyman import Array
 from boundcalc._planning.problem import Prices
 from boundcalc._planning.variance import folded
-from boundcalc._population.expectation import covariance
 from boundcalc._population.integrals import Root
 
 _ODDS = Unknown.of("`log odds`")
@@ -52,8 +51,7 @@ class Rule:
         a = total(field * next(values) for field in form.residual)
         if len(form.pairs[0]) > len(form.constant):
             a = call("abs", a)  # rounding can take a sum with covariances below 0
-        ds = [total(e * next(values) for e in form.scores) for _ in form.constant]
-        b = total(covariance(d, d, form.phase1) for d in ds)
+        b = total(form.spread([next(values) for _ in form.scores]) for _ in form.constant)
         per_unit = total(cost * price for cost, price in prices if cost)
         return a, b, per_unit, total(price for cost, price in prices if not cost)
 

@@ -2,20 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from boundcalc._bounds.solver import Solution as Bound
 from boundcalc._bounds.solver import Solver
-from boundcalc._bounds.tangent import nests_with
 from boundcalc._errors import NoAnswerError
-from boundcalc._language.graph import ONE, Node, Number, call
+from boundcalc._language.functions import where
+from boundcalc._language.graph import Node, Number, call
 from boundcalc._planning.certificate import certified_gap
 from boundcalc._planning.continuous import Equations, gap_on_grid, worth_more
-from boundcalc._planning.feasible import Feasible, OutOfReachError, feasible
-from boundcalc._planning.form import Form, closed_form, of_basis, of_gradients, with_numbers
+from boundcalc._planning.feasible import Feasible, feasible
+from boundcalc._planning.form import Form, closed_form, with_numbers
 from boundcalc._planning.limits import Limits
 from boundcalc._planning.neyman import Array
 from boundcalc._planning.problem import Cells, Solution
@@ -30,16 +30,15 @@ from boundcalc._planning.tabulation import (
     steadied,
     stratum_pi,
 )
+from boundcalc._planning.thresholds import Thresholds
 from boundcalc._planning.ties import matched
 from boundcalc._planning.variance import ClosedForm
 from boundcalc._population.conditioning import is_discrete
-from boundcalc._specification.model import KnownLaw
 from boundcalc._specification.specification import Specification
 from boundcalc._specification.strata import enumerate_strata
 
 GAP = 1e-8
-_CUTS = 8
-_REFITS = 4
+_CUTS = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +60,8 @@ class Search:
         self.pairs = needed_pairs(limits, len(spec.targets))
         self.form = closed_form(spec, census, self.pairs)
 
-    def run(self) -> Found:
+    def run(self, approximations: Callable[[Search], Iterator[Found]]) -> Found:
+        """`approximations` serves a continuous phase 1 under which the projection moves with π."""
         spec, form, population = self.spec, self.form, self.spec.population
         if spec.design.constant_in_strata:
             return self._by_strata(spec.design.strata, counted=True)
@@ -72,7 +72,7 @@ class Search:
         if all(map(_has_few_values, nodes)) and not (form and on_frame):
             columns = population.row.columns if population.row and on_frame else ()
             return self._by_strata([*columns, *[n for n in nodes if n is not population.row]])
-        return self._best(self._by_rule(form, self.census) if form else self._by_approximations())
+        return self._best(self.by_rule(form, self.census) if form else approximations(self))
 
     def _best(self, attempts: Iterator[Found]) -> Found:
         """The first attempt that closes its gap, or the best, held against every lower bound."""
@@ -120,7 +120,7 @@ class Search:
         space, best = self._solved(table, counted)
         return self._certified(stratum_pi(strata, best.pi), table, space, best)
 
-    def _rule(self, form: Form, space: Feasible) -> Rule:
+    def rule_of(self, form: Form, space: Feasible) -> Rule:
         limits, floor = self.limits, self.limits.floor
         if floor is None:
             floor = Number.of(space.floor or 0)
@@ -128,7 +128,7 @@ class Search:
                 floor = call("min", floor, limits.ceiling)
         return Rule(form, limits.budgets, floor, limits.ceiling)
 
-    def _edge(self, rule: Rule, cells: Cells) -> Node | None:
+    def edge(self, rule: Rule, cells: Cells) -> Node | None:
         """The ceiling if the budget pays for it, or the floor if that takes the whole budget."""
         goal = self.goal
         if goal.limits is not None or goal.phase1_cost:
@@ -141,16 +141,20 @@ class Search:
             else None
         )
 
-    def _by_rows(self, form: Form) -> Found:
-        grid = self.census.grid
-        table = on_points(form, self.limits, grid)
+    def priced(self, form: Form, near: Bound) -> tuple[Tabulated, Feasible, Solution, Rule, Array]:
+        """The optimum over the nodes of a grid, and the coefficients of its rule."""
+        table = on_points(form, self.limits, near.grid)
         space, best = self._solved(table)
-        variance, rule = table.variance, self._rule(form, space)
+        variance, rule = table.variance, self.rule_of(form, space)
         assert isinstance(variance, ClosedForm)
         sigma, spent = variance(best.pi).sigma, space.cells.spent(best.pi)
         prices = self.goal.prices(sigma, spent, best.multipliers)
-        numbers = rule.coefficients(prices, variance.coefficients(best.pi))
-        if edge := self._edge(rule, space.cells):
+        return table, space, best, rule, rule.coefficients(prices, variance.coefficients(best.pi))
+
+    def _by_rows(self, form: Form) -> Found:
+        grid = self.census.grid
+        table, space, best, rule, numbers = self.priced(form, self.census)
+        if edge := self.edge(rule, space.cells):
             pi = space.cells.upper if edge is rule.ceiling else space.cells.lower
             return self._certified(with_numbers(edge, grid), table, space, replace(best, pi=pi))
         node = with_numbers(rule.pi(numbers.tolist()), grid)
@@ -158,25 +162,28 @@ class Search:
         node, pi = matched(node, best.pi, table.weights, used, grid, self.spec.population.levels)
         return self._certified(node, table, space, replace(best, pi=pi))
 
-    def _by_rule(self, form: Form, near: Bound) -> Iterator[Found]:
+    def by_rule(self, form: Form, near: Bound, line: Thresholds | None = None) -> Iterator[Found]:
         """The rule itself; then, if units tie at its threshold, strata cut ever more finely."""
         grid = near.grid
         table = on_points(form, self.limits, grid)
         space, start = self._solved(table)
-        cells, rule = space.cells, self._rule(form, space)
+        cells, rule = space.cells, self.rule_of(form, space)
         assert isinstance(table.variance, ClosedForm)
         inside = np.minimum(start.pi - cells.lower, cells.upper - start.pi) > 1e-6 * start.pi
         box = is_discrete(rule.floor) and is_discrete(rule.ceiling)
         divisible = rule.is_threshold and box and form is self.form
         tied = divisible and inside.sum() > 4 * (len(form.fields) + 2)
-        if edge := self._edge(rule, cells):
-            yield self._in_whole_class(with_numbers(edge, grid), rule, table, space, start)
+        if edge := self.edge(rule, cells):
+            yield self.judged(
+                self._solved_at(with_numbers(edge, grid)), rule, (table, space, start)
+            )
         if not tied:
-            equations = Equations(rule, self.goal, cells, table.variance, start, grid)
+            equations = Equations(rule, self.goal, cells, table.variance, start, grid, line)
             solver = Solver(steadied(self.spec, equations.pi), equations.pi)
             node, multipliers = equations.solve(solver.quadrature)
             priced = replace(start, multipliers=multipliers)
-            yield self._in_whole_class(with_numbers(node, grid), rule, table, space, priced)
+            bound = self._solved_at(with_numbers(node, grid))
+            yield self.judged(bound, rule, (table, space, priced), line)
         if divisible:
             yield from self._by_cuts(rule)
 
@@ -193,50 +200,25 @@ class Search:
             yield replace(found, gap=gap_on_grid(rule, self.goal, bound, multipliers, [cut])[0])
             nodes.append(with_numbers(cut, bound.grid))
 
-    def _in_whole_class(
-        self, pi: Node, rule: Rule, table: Tabulated, space: Feasible, priced: Solution
+    def _solved_at(self, pi: Node) -> Bound:
+        return Solver(steadied(self.spec, pi), pi).solve()
+
+    def judged(
+        self,
+        bound: Bound,
+        rule: Rule,
+        grid_optimum: tuple[Tabulated, Feasible, Solution],
+        line: Thresholds | None = None,
     ) -> Found:
-        bound = Solver(steadied(self.spec, pi), pi).solve()
-        gap, spent = gap_on_grid(rule, self.goal, bound, priced.multipliers)
-        return self._with_overrun(Found(bound, gap, 0.0, spent, table, space, priced))
-
-    def _by_approximations(self) -> Iterator[Found]:
-        """Where the projection moves with π, a closed form is fitted to it, and fitted again."""
-        spec, ceiling, wanted = self.spec, self.limits.ceiling, self.goal.limits
-        bound = self.census if ceiling is ONE else Solver(spec, ceiling).solve()
-        if wanted is not None and (np.diag(bound.sigma_sp) > wanted * (1 + FEASIBLE)).any():
-            raise OutOfReachError(np.diag(bound.sigma_sp))
-        smooth = {v for v in spec.population.phase1.variables if not v.law.levels}
-        laws = spec.model.restrictions
-        if all(isinstance(law, KnownLaw) and not law.given.variables & smooth for law in laws):
-            return self._by_basis(bound)
-        return self._reweighted(bound)
-
-    def _by_basis(self, bound: Bound) -> Iterator[Found]:
-        """If the model leaves no function of continuous phase 1 free, π* is a threshold rule, and
-        the d of a few designs all but span its own."""
-        basis = [own.d for own in bound.influences]
-        bound = Solver(self.spec, self.limits.ceiling / 5).solve()
-        for _ in range(_REFITS):
-            basis += [own.d for own in bound.influences]
-            found = next(self._by_rule(of_basis(basis, bound, self.pairs), bound))
-            yield found
-            bound = found.bound
-
-    def _reweighted(self, bound: Bound) -> Iterator[Found]:
-        """Neyman's rule for the best gradient so far, in turn with the best gradient for it."""
-        phase1, last = self.spec.population.phase1, [own.gradient for own in bound.influences]
-        quick = nests_with(self.spec.model, phase1)
-        for step in range(_REFITS + 1 if quick else _REFITS - 1):
-            gradients = new = [own.gradient for own in bound.influences]
-            if quick and step > 1 and self.goal.limits is None:
-                # The steps crawl towards a threshold, so each is taken twice over.
-                gradients = [2 * g - before for g, before in zip(new, last, strict=True)]
-            found = next(
-                self._by_rule(of_gradients(gradients, phase1, self.pairs, bound.grid), bound)
-            )
-            yield found
-            bound, last = found.bound, new
+        """The gap in the whole class, at the multipliers of `grid_optimum`."""
+        goal, multipliers = self.goal, grid_optimum[2].multipliers
+        gap, spent = gap_on_grid(rule, goal, bound, multipliers)
+        if line and rule.is_threshold:
+            # Cuts that are slightly out of place leave slivers, which a grid's nodes would miss.
+            better = worth_more(rule, bound, goal.prices(bound.sigma_sp, spent, multipliers))
+            split = line(where(better, rule.ceiling, rule.floor), bound.grid)
+            gap = gap_on_grid(rule, goal, bound, multipliers, [split])[0]
+        return self._with_overrun(Found(bound, gap, 0.0, spent, *grid_optimum))
 
 
 def _has_few_values(node: Node) -> bool:

@@ -83,10 +83,10 @@ class Sizer:
                 raise self._lost_in_rounding() from None
             raise
 
-    def cheapest(self, size: float) -> Sized:
+    def cheapest(self, size: float, *, rounded: bool = True) -> Sized:
         found, limits = self.optimal(size)
         strata, notes = None, design_notes(self.spec, limits, found)
-        if self.spec.design.constant_in_strata:
+        if rounded and self.spec.design.constant_in_strata:
             if (whole := best_counts(found, limits)) is None:
                 raise NoWholeNumbersError(self.precision.key)
             strata = allocation_of(found.table, found.solution.pi, size, whole)

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from boundcalc._bounds.solver import Solution, Solver
-from boundcalc._language.graph import ONE, ZERO, Node, Number, Parameter, call
+from boundcalc._language.graph import ONE, ZERO, Node, Number, Parameter
 from boundcalc._language.tables import pick
 from boundcalc._planning.form import Form
 from boundcalc._planning.limits import Limits
@@ -25,7 +25,7 @@ from boundcalc._specification.specification import Specification
 from boundcalc._specification.strata import Strata
 
 _FEW = 32
-_BRACKET = 1e-15  # Var(d|X) is only as good as the root of the bracket's width
+BRACKET = 1e-15  # Var(d|X) is only as good as the root of the bracket's width
 
 
 @dataclass(frozen=True, eq=False)
@@ -179,7 +179,9 @@ class _Projected:
     def __call__(self, pi: Array) -> Tangent:
         if self._last is None or self._last[0] != pi.tobytes():
             solution = self._solved(pi)
-            means = self._means(spread_of_d(solution, self._pairs), solution.grid)
+            means = stratum_means(spread_of_d(solution, self._pairs), self._strata, solution.grid)[
+                1
+            ]
             field = MatrixField(len(solution.values), self._pairs, means)
             self._last = pi.tobytes(), Tangent(solution.sigma_sp, field.inner)
         return self._last[1]
@@ -193,18 +195,9 @@ class _Projected:
         else:
             solver = Solver(self._spec, self._strata.by_stratum(pi))
         # Rounding keeps the bracket wider where π varies widely.
-        for accuracy in min(_BRACKET * (pi.max() / pi.min()) ** 2, ACCURACY), ACCURACY:
+        for accuracy in min(BRACKET * (pi.max() / pi.min()) ** 2, ACCURACY), ACCURACY:
             solver.accuracy = accuracy
             solution = solver.read(grid).detail
             if (solution.gaps <= ACCURACY * np.diag(solution.sigma_sp)).all():
                 break
         return solution
-
-    def _means(self, fields: list[Node], grid: Grid) -> Array:
-        """By expectations if that is cheap: an iterative d is best on the nodes it came from."""
-        strata = self._strata
-        if not strata.nodes or not self._rates:
-            return stratum_means(fields, strata, grid)[1]
-        members = [call("eq", strata.position, h) for h in range(len(strata.keys))]
-        totals = np.array([grid.values([expect(m * f) for m in members]) for f in (ONE, *fields)])
-        return totals[1:] / totals[0]

@@ -37,16 +37,26 @@ def enumerate_strata(nodes: Sequence[Node], population: Population) -> Strata:
         return Strata((), np.ones((1, 1)), ["all"], ONE)
     weights, values = population.quadrature.grid().tabulate(nodes)
     keys, position = distinct(list(values))
-    parts, ranks = [], []
-    for node, column in zip(nodes, keys.T, strict=True):
-        is_text = population.levels.texts(node) is not None
-        label = population.levels.text if is_text else lambda value: f"{value + 0.0:.15g}"
-        parts.append(list(map(label, column.tolist())))
-        ranks.append(np.array(parts[-1]) if is_text else column)
-    order = np.lexsort(ranks[::-1])
-    labels = ["/".join(part[h] for part in parts) for h in order.tolist()]
+    named = [_named(node, column, population) for node, column in zip(nodes, keys.T, strict=True)]
+    order = np.lexsort([ranks for _, ranks in reversed(named)])
+    parts = [names[ranks[order]].tolist() for names, ranks in named]
+    labels = list(map("/".join, zip(*parts, strict=True))) if len(parts) > 1 else parts[0]
     if all(variable.is_frame for node in nodes for variable in node.variables):
         share = Lookup.of(nodes, keys, np.bincount(position, weights))
     else:
         share = ByLevel.of(expect(at_level(nodes)), nodes)
     return Strata(tuple(nodes), keys[order], labels, share)
+
+
+def _named(node: Node, column: Array, population: Population) -> tuple[Array, Array]:
+    """The labels of a column's distinct values, in order, and the place of each entry in them."""
+    values, places = np.unique(column, return_inverse=True)
+    if population.levels.texts(node) is not None:
+        names = list(map(population.levels.text, values.tolist()))
+        order = np.array(sorted(range(len(names)), key=names.__getitem__))
+        return np.array(names, dtype=object)[order], np.argsort(order)[places]
+    if (values == np.rint(values)).all() and abs(values).max() < 1e15:
+        names = list(map(str, values.astype(np.int64).tolist()))
+    else:
+        names = [f"{value + 0.0:.15g}" for value in values.tolist()]
+    return np.array(names, dtype=object), places
