@@ -24,6 +24,7 @@ from boundcalc._language.graph import (
     multiply,
     product,
     total,
+    walk,
 )
 from boundcalc._language.operators import Mean, Quantile
 from boundcalc._population import exact
@@ -35,6 +36,7 @@ from boundcalc._population.variables import Variable, ancestry, in_order
 NOTHING = Given()
 Hidden = frozenset[Variable]
 _WIDE = 50_000  # points of a modest tensor rule
+_MAX_SUMS = 8
 
 
 @lru_cache(MEMO)
@@ -164,13 +166,14 @@ def _eliminate(f: Node, hidden: Hidden, lenient: bool) -> Node:
     leaves = in_order(hidden - parents)[::-1]
     leaves.sort(key=lambda v: v.law.discrete)
     wide = tensor_size(hidden, 16) > _WIDE
+    expandable = wide and not any(map(_is_tangled, walk(f)))
     for leaf in leaves:
         simple = not leaf.parents and not leaf.law.discrete and not isinstance(leaf.law, TwoMoments)
-        if wide or not simple:
+        if expandable or not simple:
             inner = exact.by_moments(f, leaf) or exact.by_tails(f, leaf)
             if inner is not None:
                 return _integrate(inner, hidden - {leaf}, lenient)
-    for leaf in leaves if wide else ():
+    for leaf in leaves if expandable else ():
         if (terms := exact.separated(f, leaf)) is not None:
             own = frozenset([leaf])
             inner = total(rest * _integrate(part, own, lenient) for part, rest in terms.items())
@@ -189,6 +192,13 @@ def _eliminate(f: Node, hidden: Hidden, lenient: bool) -> Node:
     elif wide:
         leaf = next((v for v in leaves if any(v in g.free for g in exact.surfaces(f))), leaf)
     return _integrate(_integrate(f, frozenset([leaf]), lenient), hidden - {leaf}, lenient)
+
+
+def _is_tangled(f: Node) -> bool:
+    """A product of sums that share so many variables that its expansion would never end."""
+    sums = [arg.variables for arg in f.args if isinstance(arg, Sum) and isinstance(f, Product)]
+    shared = sum(map(len, sums)) - len(frozenset().union(*sums))
+    return len(sums) > _MAX_SUMS and shared > 3 * _MAX_SUMS
 
 
 def tensor_size(variables: Sequence[Variable] | Hidden, order: int) -> int:

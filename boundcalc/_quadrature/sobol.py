@@ -17,6 +17,7 @@ from boundcalc._quadrature.scope import Scope, TooCostlyError, along, reaching, 
 
 _MAX_TENSOR = 2_000_000
 _POINTS_AT_ONCE = 1 << 14
+_FEW_CROSSED = 4
 
 
 def integrate_many(grid: Integrator, node: Integral, scope: Scope) -> Array:
@@ -37,6 +38,8 @@ def integrate_many(grid: Integrator, node: Integral, scope: Scope) -> Array:
     if isinstance(probe, Variable) and probe in over and not probe.parents.intersection(over):
         rest = Integral.of(integrand, [v for v in over if v is not probe], lenient=node.lenient)
         return grid.evaluate(Integral.of(rest, [probe], lenient=node.lenient), scope)
+    if probe and len(crossed) > _FEW_CROSSED:
+        crossed = []  # a probe looks at tails alone, and each of so many would cost too much
     for kept in [v for v in leaves if v == probe] or crossed[-1:]:
         over.remove(kept)
         integrand = Integral.of(integrand, [kept], lenient=node.lenient)

@@ -1,0 +1,18 @@
+import numpy as np
+import pytest
+
+from boundcalc import Study
+
+
+def test_a_product_of_many_overlapping_sums_is_not_expanded():
+    triples = [(k, (k + 7) % 30, (k + 13) % 30) for k in range(30)]
+    mean = "*".join("(1 + (X{} + X{} + X{})/30)".format(*triple) for triple in triples)
+    bounds = Study(
+        phase1={f"X{k}": "Uniform(-1, 1)" for k in range(30)},
+        phase2={"Y": {"mean": mean, "variance": 0}},
+        target={"mu": "E[Y]"},
+        design={"kind": "poisson", "pi": 0.5},
+    ).bounds(accuracy=1e-2)
+    x = np.random.default_rng(0).uniform(-1, 1, (30, 200_000))
+    drawn = np.prod([1 + x[list(triple)].sum(0) / 30 for triple in triples], axis=0)
+    assert bounds.sigma_F[0, 0] == pytest.approx(drawn.var(), rel=0.02)
