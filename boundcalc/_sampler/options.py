@@ -7,7 +7,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from boundcalc._input.section import Section, as_table
-from boundcalc._language.graph import Node, walk
+from boundcalc._language.algebra import coefficients
+from boundcalc._language.graph import Node, Unknown, substitute, walk
 from boundcalc._population.discrete import Categorical
 from boundcalc._population.variables import Variable
 from boundcalc._sampler.covariates import Covariates
@@ -77,17 +78,25 @@ def _listed(section: Section, spec: Specification) -> dict[str, Node]:
 
 
 def _in_use(spec: Specification) -> dict[str, Node]:
-    """The strata and the phase-1 variables, but for PSU labels and what others determine."""
+    """The strata and the phase-1 variables, but for PSU labels and rescaled copies."""
     population, design = spec.population, spec.design
     named = {name: population.named[name] for name in population.phase1_names}
     labels = set(walk(design.psu)) if design.psu else set()
+    leaves = [node for node in named.values() if node.opaque]
     kept = [
         node
         for node in named.values()
-        if node not in labels and (node.opaque or not node.variables <= population.phase1.variables)
+        if labels.isdisjoint(part for part in walk(node) if part.variables)
+        and not any(_rescales(node, leaf) for leaf in leaves)
     ]
     nodes = dict.fromkeys(node for node in (*kept, *design.strata) if node.variables)
     return {population.name_of(node) or population.text(node): node for node in nodes}
+
+
+def _rescales(node: Node, leaf: Node) -> bool:
+    x = Unknown.of("`covariate`")  # a frame's column is no variable of its own
+    line = None if node is leaf else coefficients(substitute(node, {leaf: x}), x)
+    return line is not None and len(line) == 2 and not any(part.variables for part in line)
 
 
 def _is_factor(node: Node, spec: Specification) -> bool:

@@ -234,8 +234,11 @@ def _verdict(
             " mislead; try a larger size."
         )
     z = -float(ndtri(_FALSE_ALARM / 4 / len(oracle)))
+    whole = {
+        row.target: (row.sd or 0) if row.sd_ratio else 0 for row in oracle if row.centre == "sp"
+    }
     for row in oracle:
-        if fault := _fault(row, z, _SMALL_SAMPLE + rel_error):
+        if fault := _fault(row, z, _SMALL_SAMPLE + rel_error, whole[row.target]):
             return False, (
                 f"The simulation does not confirm the bound for {row.target} ({row.centre}):"
                 f" {fault}; either {size:,} units are too few for large-sample theory, or the"
@@ -252,10 +255,12 @@ def _verdict(
     return True, f"The simulation confirms the bounds: {found}."
 
 
-def _fault(row: SimulationRow, z: float, allowance: float) -> str | None:
+def _fault(row: SimulationRow, z: float, allowance: float, whole: float) -> str | None:
+    """`whole` is the SD about the true value. A bound of 0 leaves errors of a smaller order."""
     assert row.sd is not None and row.bias is not None and row.bias_se is not None
     if row.sd_ratio is None or row.sd_ratio_se is None:
-        return f"the bound is 0, but the oracle's SD is {row.sd:.3g}" if row.sd else None
+        large = row.sd > 10 * allowance * whole
+        return f"the bound is 0, but the oracle's SD is {row.sd:.3g}" if large else None
     ratio = row.sd_ratio
     if not ratio or abs(np.log(ratio)) > z * row.sd_ratio_se / ratio + allowance:
         return f"the oracle's SD is {_with_error(ratio, row.sd_ratio_se)} times the bound"

@@ -11,6 +11,7 @@ from sklearn.linear_model import LinearRegression
 
 from boundcalc import InputError, NoAnswerError, Study
 from boundcalc._cli.main import main
+from boundcalc._sampler.options import read_options
 
 BASE = Study(
     size=1500,
@@ -220,3 +221,33 @@ def test_the_verb_prints_the_rows_of_its_seed(tmp_path):
     again = Study.load(path).simulate(reps=20, seed=printed["seed"])
     assert printed["rows"] == again.to_dict()["rows"]
     assert printed["rows"][0]["sd_ratio"] == pytest.approx(again.errors().std(ddof=1) / 2**0.5)
+
+
+def test_the_learner_is_given_derived_variables():
+    study = BASE.replace(
+        phase1={"X": "Normal(0, 1)", "Z": "Uniform(0, 1)", "wave": "sin(9*X*Z)", "x": "X/2 - 1"},
+        phase2={"Y": "Normal(3*wave, 0.5)"},
+        design=DESIGNS["srswor"],
+    )
+    assert read_options(study._spec, {}).names == ("X", "Z", "wave")
+    assert_matches_theory(study.simulate(reps=200, seed=1))
+
+
+def test_a_bound_of_zero_allows_errors_of_a_smaller_order():
+    study = BASE.replace(
+        parameters={"m": 1, "s": 1},
+        phase1={"X": "Normal(m, s)"},
+        phase2={"Y": "Normal(X^2, 1)"},
+        model={"assume": ["law(X)"], "unknown": ["m", "s"]},
+        target={"m": "m"},
+        design=DESIGNS["srswor"],
+    )
+    result = study.simulate(size=5000, reps=100, seed=1, estimators="oracle")
+    assert result.rows[1].sd_ratio is None and result.rows[1].sd > 0
+    assert result.confirmed
+
+
+def test_a_wrong_bound_of_zero_is_flagged(monkeypatch):
+    wrong = replace(right := BASE.bounds(), sigma_fp=0 * right.sigma_fp)
+    monkeypatch.setattr(Study, "bounds", lambda _: wrong)
+    assert "the bound is 0, but" in BASE.simulate(reps=100, seed=3, estimators="oracle").verdict
