@@ -4,7 +4,7 @@ import contextlib
 import os
 import secrets
 import shutil
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -19,10 +19,22 @@ TABLE_ENDINGS = (".csv", ".tsv", ".xlsx", ".parquet")
 
 def write_whole(path: str | Path, data: str | bytes, *, inputs: Iterable[Path] = ()) -> None:
     """Write `data`, text as UTF-8. After a failure, what was at `path` is still there."""
+    with _writing(path, inputs) as target:
+        _replace(target, data.encode() if isinstance(data, str) else data)
+
+
+def check_writable(path: str | Path, *, inputs: Iterable[Path] = ()) -> None:
+    """Refuse a path before long work, as `write_whole` would after it."""
+    with _writing(path, inputs):
+        pass
+
+
+@contextlib.contextmanager
+def _writing(path: str | Path, inputs: Iterable[Path]) -> Iterator[Path]:
     try:
         target = Path(os.path.realpath(os.path.expanduser(path)))
         _check_target(path, target, inputs)
-        _replace(target, data.encode() if isinstance(data, str) else data)
+        yield target
     except InputError:
         raise
     except (OSError, ValueError) as error:

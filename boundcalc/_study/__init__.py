@@ -3,7 +3,7 @@
 import os
 from pathlib import Path
 
-from boundcalc._output.files import write_whole
+from boundcalc._output.files import check_writable, write_whole
 from boundcalc._study.overview import Overview, overview
 from boundcalc._study.planning import Planning
 from boundcalc._study.sampling import Sampling
@@ -42,6 +42,7 @@ class Study(Planning, Sampling, Symbolic):
         from boundcalc._study.report import inputs_of, report_of
 
         seconds = Deadline(time_limit).seconds
+        check_writable(Path(path), inputs=inputs_of(self))
         found = self.run(reps=reps, seed=seed, progress=progress)
         write_whole(Path(path), report_of(self, found, seconds), inputs=inputs_of(self))
         return found

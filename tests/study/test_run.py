@@ -106,3 +106,9 @@ def test_help_imports_nothing_heavy():
 
 def test_every_public_name_loads():
     assert [getattr(boundcalc, name).__name__ for name in boundcalc.__all__] == boundcalc.__all__
+
+
+def test_a_report_refuses_its_path_before_any_work(tmp_path):
+    infinite = Study(**GAIN).set({"design.pi": "Phi(X)"})
+    with pytest.raises(InputError, match="does not exist"):
+        infinite.report(tmp_path / "missing" / "report.html")
