@@ -47,13 +47,14 @@ class BoundFormulas:
     @cached_property
     def in_one_piece(self) -> sp.Matrix | None:
         """Σ_F where its two parts hold expectations that cancel, as for a quantile."""
-        if self.spec.model.restrictions or n.is_closed(parts := self.full.bound):
+        if self.spec.model.restrictions or not (parts := self.full.bound).has(n.Expectation):
             return None
         whole = least(self.formula, Metric()).bound
-        for equation in self.formula.equations.values():
+        for equation in list(self.formula.equations.values()):
             constant, rest = equation.as_independent(n.Expectation, as_Add=True)
             scale, mean = rest.as_independent(n.Expectation, as_Add=False)
-            whole = whole.xreplace({mean: -constant / scale}).applyfunc(self.formula.tidy)
+            if isinstance(mean, n.Expectation):
+                whole = whole.xreplace({mean: -constant / scale}).applyfunc(self.formula.tidy)
         return whole if whole.atoms(n.Expectation) < parts.atoms(n.Expectation) else None
 
     @property

@@ -132,7 +132,11 @@ def exact(spec: Specification, keep: Sequence[Any], deadline: Deadline) -> Exact
         found[key], cause = attempts.get(checked)
         matrix = found[key]
         if matrix is None or not n.is_closed(matrix):
-            causes.setdefault(cause or "an expectation is left as it stands", []).append(sign.text)
+            rooted = matrix is not None and not matrix.has(n.Expectation)
+            left = (
+                "an equation is left unsolved" if rooted else "an expectation is left as it stands"
+            )
+            causes.setdefault(cause or left, []).append(sign.text)
     notes = [
         f"No closed form was found for {', '.join(names)}: {cause}."
         for cause, names in causes.items()

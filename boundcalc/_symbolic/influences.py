@@ -170,7 +170,7 @@ class Influences:
         row += [
             *signs.rates(own.rates),
             signs.inverse(self.information(own)),
-            *self._factored(vector),
+            signs.multiplicand(self._factored(vector)),
         ]
         column = list(rest + own.weights * vector)
         rows = [row]
@@ -193,13 +193,13 @@ class Influences:
     def z(self) -> Expr:
         return self.naming.own("z")
 
-    def _factored(self, vector: sp.Matrix) -> list[Part]:
+    def _factored(self, vector: sp.Matrix) -> Part:
         direction, common = self.direction
         if common != 1 and vector.shape == direction.shape:
             ratios = {self.tidy(a / b) for a, b in zip(vector, direction, strict=True)}
             if len(ratios) == 1:
-                return [self.z * ratios.pop()]
-        return [vector]
+                return self.z * ratios.pop()
+        return vector
 
     def confirm(self, column: Sequence[Expr], nodes: Sequence[Node]) -> None:
         numbers, grid = self.formula.regime.numbers, self.grid

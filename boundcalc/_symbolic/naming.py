@@ -20,6 +20,7 @@ from boundcalc._specification.unspecified import alias
 from boundcalc._symbolic import notation as n
 from boundcalc._symbolic.notation import Expr
 from boundcalc._symbolic.terms import separated
+from boundcalc._symbolic.tidy import shortest
 from boundcalc._symbolic.translate import Translator
 
 _WORTH_A_NAME = 3  # in size
@@ -234,7 +235,9 @@ class Naming:
     def short(self, f: Expr) -> Expr:
         symbols = [*self.residuals.values(), *self._means.values(), *self._chances]
         passing = [(symbol, self.meanings[symbol]) for symbol in symbols]
-        return self.formula.tidy.named(f, [*passing, *self._lasting])
+        # One mean may hold another, and then the longer name must not stand in for the shorter.
+        orders = [passing, passing[::-1]] if len(self._means) > 1 else [passing]
+        return shortest(*[self.formula.tidy.named(f, [*own, *self._lasting]) for own in orders])
 
     def in_full(self, exprs: Iterable[Expr]) -> list[Expr]:
         """With no name for any function."""

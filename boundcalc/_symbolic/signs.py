@@ -82,6 +82,12 @@ def factor(*parts: Part) -> Expr:
     return Written(f"{own.text}\n{own.latex}")
 
 
+def multiplicand(part: Part) -> Part:
+    """In brackets where a leading minus would read as a subtraction."""
+    own = line(part)
+    return Formula(f"({own.text})", rf"\left({own.latex}\right)") if own.text[0] == "-" else part
+
+
 def sandwich(matrix: sp.Matrix, information: Expr) -> list[Part]:
     """rates I⁻¹ ratesᵀ."""
     outer = rates(matrix)

@@ -200,3 +200,24 @@ def test_a_gradient_of_zero_is_explained():
     found = abstract("regression").derive(time_limit=300)
     assert "φ⁰ = 0" not in list(found.to_frame()["text"])
     assert "moves only because the model's unknowns do" in " ".join(str(found).split())
+
+
+def test_a_negative_score_does_not_read_as_a_subtraction():
+    own = study(
+        parameters={"a": 0, "b": 1},
+        phase2={"Y": "Normal(a + b*X, 1)"},
+        model={"assume": ["P[Y <= a + b*X | X] = 0.5"], "unknown": ["a", "b"]},
+        target={"b": "b"},
+    )
+    lines = [text for text in formulas(own) if text.startswith(("φ^F = [", "d = ["))]
+    assert len(lines) == 2 and all("⁻¹ (-" in text for text in lines)
+
+
+def test_a_propensity_is_not_written_through_the_mean_of_the_outcome():
+    own = study(
+        phase1={"W": "Normal(0, 1)"},
+        phase2={"A": "Bernoulli(expit(W/2))", "Y": {"mean": "A + W", "variance": 1}},
+        target={"ate": "E[E[Y | A == 1, W] - E[Y | A == 0, W]]"},
+        design={"kind": "poisson", "pi": 0.5},
+    )
+    assert any(text.startswith("Σ_F = E[1/(m_A*(1 - m_A))]") for text in formulas(own))

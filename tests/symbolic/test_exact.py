@@ -247,3 +247,10 @@ def test_a_power_times_a_probit():
     own = study(variance="X^2*Phi(0.5 - 2*X)", phase1={"X": "Normal(1, 2)"})
     wanted = 4 + 4 * stats.norm(1, 2).expect(lambda x: x**2 * stats.norm.cdf(0.5 - 2 * x))
     assert float(own.exact().sigma_sp[0]) == pytest.approx(wanted)
+
+
+def test_a_quantile_of_a_mixture_keeps_its_equation():
+    tables = {"phase1": {"X": "Bernoulli(0.4)"}, "phase2": {"Y": "Normal(X, 1)"}}
+    found = study(target={"q": "Quantile[Y, 0.75]"}, **tables).exact(time_limit=300)
+    assert found.sigma_F is not None and "where q solves" in str(found)
+    assert found.notes[0].endswith("an equation is left unsolved.")
