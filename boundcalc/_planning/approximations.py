@@ -24,6 +24,7 @@ from boundcalc._planning.tabulation import BRACKET, tabulate
 from boundcalc._planning.thresholds import Thresholds, thresholds_for
 from boundcalc._specification.model import KnownLaw
 
+_ROUGH = 0.05  # a gap that plain reweighting may yet improve on
 _REFITS = 4
 _CHEAP_REFITS = 8
 _DESIGNS_KEPT = 4
@@ -39,7 +40,7 @@ def approximations(search: Search) -> Iterator[Found]:
     if all(isinstance(law, KnownLaw) and not law.given.variables & smooth for law in laws):
         yield from _by_basis(search, bound)
         return
-    found, form = None, _neyman_form(search, bound)
+    least, form = np.inf, _neyman_form(search, bound)
     with suppress(NoAnswerError):
         if nests_with(spec.model, spec.population.phase1):
             attempts = _by_balance(search, form)
@@ -47,7 +48,8 @@ def approximations(search: Search) -> Iterator[Found]:
             attempts = _by_polynomials(search, bound, thresholds_for(form.fields, bound.grid))
         for found in attempts:
             yield found
-    if found is None or found.gap + found.error > 0.01:
+            least = min(least, found.gap + found.error)
+    if least > _ROUGH:
         yield from _reweighted(search, bound)
 
 
@@ -89,7 +91,7 @@ def _by_polynomials(search: Search, bound: Bound, line: Thresholds | None) -> It
     """As `_reweighted`, along one continuous variable."""
     if line is None:
         return
-    extrapolated = Extrapolation(line.emphasis)
+    extrapolated, last = Extrapolation(line.emphasis), np.inf
     for _ in range(_CHEAP_REFITS):
         table, space, start, rule, numbers = search.priced(_neyman_form(search, bound), bound)
         a, _, price, per_draw = rule.parts(numbers.tolist())
@@ -98,7 +100,10 @@ def _by_polynomials(search: Search, bound: Bound, line: Thresholds | None) -> It
             return
         pi = neyman_rule(line, extrapolated(np.log(values)), price, rule, bound.grid)
         bound = _closely(search, with_numbers(pi, bound.grid))
-        yield search.judged(bound, rule, (table, space, start))
+        yield (found := search.judged(bound, rule, (table, space, start)))
+        if found.gap + found.error > (0.9 if last < 1e-3 else 1.2) * last:
+            return  # the polynomial can do no better
+        last = found.gap + found.error
 
 
 def _closely(search: Search, pi: Node) -> Bound:

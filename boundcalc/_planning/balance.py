@@ -103,7 +103,8 @@ def balanced(spec: Specification, rule: Rule, goal: Goal) -> tuple[Bound, Array]
     bound = Solver(spec, pi).solve()
     spent = bound.grid.values([expect(budget.use(pi)) for budget in rule.budgets])
     prices = goal.prices(bound.sigma_sp, spent, np.ones(1))
-    coefficient = bound.sigma_sp[0, 0] / bound.grid.value(*target.slopes.values())
+    (slope,) = target.slopes.values()
+    coefficient = bound.sigma_sp[0, 0] / bound.grid.value(slope)
     ratio = prices.variance[0, 0] * (coefficient * scale) ** 2 / prices.resources[at]
     return bound, np.array([ratio**sign])
 

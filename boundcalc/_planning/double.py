@@ -12,6 +12,7 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from boundcalc._bounds.solver import Solver
+from boundcalc._planning.feasible import MIN_N
 from boundcalc._planning.neyman import Array
 from boundcalc._planning.optimize import best_design
 from boundcalc._planning.search import Found
@@ -82,6 +83,12 @@ def _least_size(sizer: Sizer, found: Found, counts: Array, sizes: range) -> int:
     return sizes.start + bisect_left(sizes, True, key=suffices)
 
 
+def _at_min_n(sizer: Sizer, size: float) -> bool:
+    """That limit moves with the size, so a design chosen without a size cannot heed it."""
+    found = sizer.optimal(size)[0]
+    return bool((found.solution.pi * found.table.weights * size <= MIN_N * (1 + 1e-9)).any())
+
+
 def _real_size(sizer: Sizer) -> tuple[float, float]:
     """The least size that can suffice, and the cheapest. The cost is convex in the size."""
     spec, limits, se = sizer.spec, sizer.limits, sizer.precision.se
@@ -94,7 +101,9 @@ def _real_size(sizer: Sizer) -> tuple[float, float]:
 
     if limited.sum() == 1:
         found = best_design(spec, replace(limits, weights=limited * 1.0), sizer.census)
-        return least, max(float((np.diag(found.bound.sigma_sp) / se**2).max()), least)
+        best = max(float((np.diag(found.bound.sigma_sp) / se**2).max()), least)
+        if not spec.design.constant_in_strata or not _at_min_n(sizer, best):
+            return least, best
     ends = math.log(least), math.log(cost(2 * least) / unit_cost)
     search = minimize_scalar(lambda x: cost(math.exp(x)), bounds=ends, options={"xatol": 1e-7})
     return least, math.exp(search.x)

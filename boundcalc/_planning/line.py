@@ -10,8 +10,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from boundcalc._language.functions import where
-from boundcalc._language.graph import HALF, Node
+from boundcalc._language.functions import exp, where
+from boundcalc._language.graph import HALF, Call, Node
 from boundcalc._planning.form import Form
 from boundcalc._planning.neyman import Array
 from boundcalc._planning.rule import Rule
@@ -20,6 +20,8 @@ from boundcalc._planning.variance import entries
 from boundcalc._quadrature.grid import Grid
 
 _MEMORY = 5
+_LONGEST_LEAP = 3  # plain steps; towards a threshold, a free extrapolation runs wild
+_INSIDE = 1 - 1e-9  # so that rounding never takes π past a limit
 
 
 def with_fitted_information(form: Form, line: Thresholds, grid: Grid) -> Form:
@@ -33,11 +35,26 @@ def with_fitted_information(form: Form, line: Thresholds, grid: Grid) -> Form:
 
 def neyman_rule(line: Thresholds, logs: Array, price: Node, rule: Rule, grid: Grid) -> Node:
     """√(a/price) between its limits, from log a on the mesh."""
-    a = np.exp(logs)
-    square, floor, ceiling = line.smooth(a, a) / price, rule.floor, rule.ceiling
+    a, floor, ceiling = np.exp(logs), rule.floor, rule.ceiling
+    low, high = (line.on_mesh(price * edge**2, grid) for edge in (floor, ceiling))
+    wanted = np.log(np.clip(a, low, high))
+    slack = np.exp(
+        np.minimum(4 * abs(logs - wanted), 10)
+    )  # past a limit, little accuracy is needed
+
+    def misfit(fitted: Node) -> float:
+        reached = np.log(np.clip(line.on_mesh(fitted, grid), low, high))
+        return float((abs(reached - wanted) * line.emphasis**2).sum())
+
+    # The logarithm suits an a that falls away, but not one that dips close to 0.
+    with np.errstate(all="ignore"):
+        fitted = min(exp(line.smooth(logs, slack)), line.smooth(a, a * slack), key=misfit)
+    square = fitted / price
+    free = (exp(fitted.args[0] / 2) if isinstance(fitted, Call) else fitted**HALF) / price**HALF
     # Named intervals spare the quadrature a search for kinks on every grid.
-    above, below = line.positive(square - ceiling**2, grid), line.positive(floor**2 - square, grid)
-    return where(above + line.beyond, ceiling, where(below, floor, square**HALF))
+    above = line.positive(square - _INSIDE * ceiling**2, grid)
+    below = line.positive(floor**2 - _INSIDE * square, grid)
+    return where(above + line.beyond, ceiling, where(below, floor, free))
 
 
 class Extrapolation:
@@ -57,6 +74,8 @@ class Extrapolation:
             self._changes = [*self._changes[-_MEMORY:], change]
             if len(self._images) > 1:
                 shares = np.linalg.lstsq(np.diff(self._changes, axis=0).T, change, rcond=1e-8)[0]
-                image = image - np.tensordot(shares, np.diff(self._images, axis=0), 1)
+                leap = np.tensordot(shares, np.diff(self._images, axis=0), 1)
+                length = np.linalg.norm(leap * self._emphasis) / np.linalg.norm(change)
+                image = image - leap / max(length / _LONGEST_LEAP, 1)
         self._point = image
         return image

@@ -39,6 +39,7 @@ from boundcalc._specification.strata import enumerate_strata
 
 GAP = 1e-8
 _CUTS = 16
+_OVERRUN = 1e-6  # a design further past its limits is the last resort, however precise
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +87,8 @@ class Search:
             if not tried:
                 raise
         least = max(value / (1 + found.gap + found.bound.rel_error) for value, found in tried)
-        value, best = min(tried, key=lambda t: t[0] * (1 + 2 * t[1].error + t[1].bound.rel_error))
+        within = [pair for pair in tried if pair[1].error < _OVERRUN] or tried
+        value, best = min(within, key=lambda t: t[0] * (1 + 2 * t[1].error + t[1].bound.rel_error))
         return replace(best, gap=min(best.gap, max(value / least - 1, 0.0)))
 
     def _relevant(self) -> list[Node]:

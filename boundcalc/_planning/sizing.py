@@ -170,7 +170,10 @@ class Sizer:
 
         def ratio(scale: float) -> float:
             trial = scaled_pi(spec, shape, scale, self.limits.ceiling)
-            solution = Solver(steadied(spec, trial), trial).solve()
+            # The conventional variance reads only π and what the full data give.
+            fraction = steadied(spec, trial).population.quadrature.number(expect(trial), 1e-10)
+            metric = replace(self.census.metric, pi=trial)
+            solution = replace(self.census, metric=metric, fraction=fraction)
             if not (found := bounds_with(spec, solution).conventional):
                 raise NoAnswerError("the conventional variance is not known.")
             own = self._ratio(np.diag(found.sigma_fp), size)

@@ -1,5 +1,6 @@
 """Small studies that the planning tests share."""
 
+import cvxpy as cp
 import numpy as np
 import pandas as pd
 
@@ -34,3 +35,11 @@ def random_frame(seed, rows=60):
     rng = np.random.default_rng(seed)
     columns = {"X": rng.normal(size=rows), "V": rng.lognormal(0, 1, rows)}
     return pd.DataFrame(columns | {"c": rng.uniform(1, 4, rows), "g": rng.choice([*"abc"], rows)})
+
+
+def least(objective, limits):
+    return cp.Problem(cp.Minimize(objective), limits).solve(solver=cp.CLARABEL)
+
+
+def pasted_back(study, best):
+    return study.replace(design=best.design).bounds().sigma_sp

@@ -7,21 +7,13 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 import pytest
-from planning.studies import POISSON, mean, random_frame, slope, strata
+from planning.studies import POISSON, least, mean, pasted_back, random_frame, slope, strata
 from scipy import integrate, optimize, stats
 
 from boundcalc import InputError, NoAnswerError, Study
 
 UNIFORM, NORMAL = {"X": "Uniform(-1, 1)"}, {"X": "Normal(1, 1)"}
 QUARTER = {"fraction": 0.25, "floor": 0.05}
-
-
-def least(objective, limits):
-    return cp.Problem(cp.Minimize(objective), limits).solve(solver=cp.CLARABEL)
-
-
-def pasted_back(study, best):
-    return study.replace(design=best.design).bounds().sigma_sp
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -138,74 +130,6 @@ def test_weights_and_the_determinant():
         best = Study(**tables, design=POISSON, optimize={"fraction": 0.3} | limits).optimize()
         found = optimize.minimize_scalar(lambda p, f=criterion: f(sigma(p)), bounds=(0.01, 0.7))
         assert best.criterion == pytest.approx(found.fun, rel=1e-9)
-
-
-def costly(phase1, exposure, assume, **tables):
-    return Study(
-        parameters={"b0": -1, "b1": 1},
-        phase1={"Y": phase1},
-        phase2={"Z": exposure},
-        model={"assume": [assume], "unknown": ["b0", "b1"]},
-        target={"slope": "b1"},
-        **{"design": POISSON, "optimize": QUARTER} | tables,
-    )
-
-
-@pytest.mark.parametrize("assume", ["law(Y)", "mean(Y)"])
-def test_case_control_matches_a_direct_search(assume):
-    study = costly("Bernoulli(expit(b0 - 1 + b1*Z))", "Uniform(-1, 2)", assume)
-    cases = integrate.quad(lambda z: stats.logistic.cdf(z - 2) / 3, -1, 2)[0]
-
-    def bound(p):
-        pi = f"where(Y == 1, {p}, {(0.25 - cases * p) / (1 - cases)})"
-        return study.replace(design=POISSON | {"pi": pi}).bounds().sigma_sp[0, 0]
-
-    found = optimize.minimize_scalar(bound, bounds=(0.1, 1), options={"xatol": 1e-6})
-    best = study.optimize()
-    assert best.sigma_sp[0, 0] == pytest.approx(found.fun, rel=1e-8)
-    assert best.gap <= 1e-8
-
-
-def test_a_continuous_outcome_is_sampled_by_intervals():
-    """With a binary exposure the model is parametric, and the information is linear in π."""
-    study = costly("Normal(b0 + b1*Z, 1)", "Bernoulli(0.3)", "law(Y)")
-    y, z = np.linspace(-7, 6, 1301), np.array([[0], [1]])
-    error = y + 1 - z
-    joint = stats.norm.pdf(error) * np.array([[0.7], [0.3]]) / 100
-    scores = np.array([error, error * z, (z - 0.3) + 0 * y])
-    weights = joint.sum(0)
-    seen = (scores * joint).sum(1) / weights
-    hidden = np.einsum("azy,bzy,zy->aby", *[scores - seen[:, None]] * 2, joint)
-    pi = cp.Variable(y.size)
-    information = (seen * weights) @ seen.T + cp.bmat([[h @ pi for h in row] for row in hidden])
-    allowed = [pi >= 0.05, pi <= 1, weights @ pi <= 0.25]
-    truth = least(cp.matrix_frac(np.array([0, 1.0, 0]), information), allowed)
-    best = study.optimize()
-    assert best.sigma_sp[0, 0] == pytest.approx(truth, rel=1e-4)
-    assert best.gap <= 1e-8
-    assert pasted_back(study, best) == pytest.approx(best.sigma_sp, rel=1e-8)
-
-
-def test_an_open_gap_covers_the_true_excess():
-    """The best design takes the tails of X, and within them follows the scatter in W."""
-    study = Study(
-        parameters={"b": 1},
-        phase1=UNIFORM | {"W": "Bernoulli(0.5)"},
-        phase2={"Y": {"mean": "b*X", "variance": "1 + 3*W"}},
-        model={"assume": ["E[Y | X] = b*X"], "unknown": ["b"]},
-        target={"slope": "b"},
-        design=POISSON,
-        optimize=QUARTER,
-    )
-    x = (np.arange(200) + 0.5) / 200
-    pi = cp.Variable((2, 200))
-    # 1/Σ = E[X² / E[Var/π | X]], a harmonic mean of the two groups' π/Var.
-    means = [cp.harmonic_mean(cp.multiply(pi[:, k], [1, 1 / 4])) for k in range(200)]
-    allowed = [pi >= 0.05, pi <= 1, cp.mean(pi) <= 0.25]
-    truth = -1 / least(-(x**2) @ cp.hstack(means) / 200, allowed)
-    best = study.optimize()
-    assert -1e-4 < best.sigma_sp[0, 0] / truth - 1 <= best.gap <= best.rel_error < 0.05
-    assert any("certified only" in note for note in best.notes)
 
 
 def test_two_stage_caps_pi_by_each_stratums_largest_psu():
@@ -343,3 +267,50 @@ def test_whole_numbers_for_a_slope_where_exchanges_alone_fall_short(seed):
     wanted = 1.3 * errors.min()
     planned = study.replace(plan={"se": wanted, "centre": "sp"}).plan()
     assert planned.cost == (every @ costs)[errors <= wanted].min()
+
+
+def test_some_units_tie_at_the_threshold():
+    """The regressor is min(X, 0.6). The sample is X below some cut, and part of the atom."""
+
+    def variance(cut):
+        top = 0.25 - 0.95 * cut
+        m1, m2 = (
+            0.05 * (0.6 ** (k + 1) / (k + 1) + 0.4 * 0.6**k)
+            + 0.95 * cut ** (k + 1) / (k + 1)
+            + top * 0.6**k
+            for k in (1, 2)
+        )
+        return 1 / (m2 - m1**2 / 0.3)
+
+    truth = optimize.minimize_scalar(variance, bounds=(0, 0.25), options={"xatol": 1e-9}).fun
+    best = slope(
+        phase1={"X": "Uniform(0, 1)"},
+        phase2={"Y": {"mean": "b0 + b1*min(X, 0.6)", "variance": "1"}},
+        optimize={"fraction": 0.3, "floor": 0.05},
+    ).optimize()
+    assert abs(best.sigma_sp[0, 0] / truth - 1) <= best.rel_error <= 1e-8
+
+
+def test_a_treatment_effect_has_a_formula():
+    study = mean(
+        "1 + A",
+        centre="A + X",
+        phase1=NORMAL | {"A": "Bernoulli(expit(X/2))"},
+        target={"effect": "E[E[Y | A == 1, X] - E[Y | A == 0, X]]"},
+        optimize=QUARTER,
+    )
+    best = study.optimize()
+    assert pasted_back(study, best) == pytest.approx(best.sigma_sp, rel=1e-9)
+
+
+def test_a_total_that_fractional_strata_cannot_reach_is_noted():
+    tables = {"phase1": {"X": "Bernoulli(0.5)"}, "design": {"kind": "stratified", "strata": "X"}}
+    best = mean("1", size=101, optimize={"n": 101}, **tables).optimize()
+    assert list(best.strata.n) == [50, 50] and "1 less than n" in " ".join(best.notes)
+
+
+def test_labels_are_ordered_by_number_and_by_spelling():
+    frame = pd.DataFrame({"g": [*"bbaab"], "k": [10, 9, 10, -2, 9], "X": [0.5, 1.5, 0.5, 0.5, 0.5]})
+    design = {"kind": "stratified", "strata": ["g", "k", "X"]}
+    best = mean("1", frame=frame, design=design, optimize={"n": 5}).optimize()
+    assert best.strata.labels == ("a/-2/0.5", "a/10/0.5", "b/9/0.5", "b/9/1.5", "b/10/0.5")

@@ -198,3 +198,29 @@ def test_a_precision_lost_in_rounding_is_refused():
     assert mean("1e-16*V", centre="0", **tables).plan().se_achieved == pytest.approx(
         1e-9, rel=1e-8, abs=0
     )
+
+
+@pytest.mark.parametrize(("unit", "se"), [(0.05, 0.5), (1, 0.41), (0.3, 0.77)])
+def test_whole_units_are_traded_against_phase_1(unit, se):
+    found = mean(
+        "(1 + 2*X)^2",
+        centre="4*X",
+        phase1={"X": "Bernoulli(0.5)"},
+        design={"kind": "stratified", "strata": "X"},
+        optimize={"cost": 10, "phase1_cost": unit},
+        plan={"se": se},
+    ).plan()
+    a, b = np.mgrid[2:80, 2:80]
+    room = np.maximum(se**2 - 0.25 / a - 2.25 / b, 1e-9)
+    sizes = np.maximum(np.ceil(4 / room - 1e-9), 2 * np.maximum(a, b))
+    assert found.cost == pytest.approx((10 * (a + b) + unit * sizes).min())
+    assert found.se_achieved[0] <= se * (1 + 1e-10)
+    first = max(0.5 * (2 + 2 * (unit / 10) ** 0.5) / se**2, 2)  # Cochran's n, or else min_n
+    real = 10 * first + (1.5 * 10**0.5 + 2 * unit**0.5) ** 2 / (se**2 - 0.25 / first)
+    assert abs(found.cost_real / real - 1) <= found.rel_error < 1e-10
+
+
+def test_a_true_value_of_0_is_shown_as_0():
+    tables = {"phase1": {"X": "Uniform(-1, 1)"}, "size": 1000, "plan": {"se": 0.1}}
+    row = str(mean("1", centre="X + 0.1*X^3", **tables).plan()).split("\nmu ")[-1]
+    assert row.split()[0] == "0"
