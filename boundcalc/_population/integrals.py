@@ -125,8 +125,9 @@ class Fit(_Binder):
         gradient: Sequence[Node],
         normal: Sequence[Sequence[Node]],
         start: Sequence[Node],
+        rows: Sequence[Sequence[Node]] = (),
     ) -> Fit:
-        flat = [entry for row in normal for entry in row]
+        flat = [entry for row in (*normal, *rows) for entry in row]
         return cls._intern((*unknowns, *start, objective, *gradient, *flat), len(unknowns))
 
     @property
@@ -140,7 +141,12 @@ class Fit(_Binder):
     @property
     def system(self) -> tuple[Node, ...]:
         """The objective, half its gradient, and the normal matrix by rows."""
-        return self.args[2 * self.data :]
+        return self.args[2 * self.data : 1 + self.data * (3 + self.data)]
+
+    @property
+    def rows(self) -> tuple[Node, ...]:
+        """Each equation followed by its slopes, if none of them is conditional."""
+        return self.args[1 + self.data * (3 + self.data) :]
 
     def _settle(self) -> None:
         self._close(self.free - set(self.unknowns))

@@ -22,7 +22,7 @@ from boundcalc._quadrature.integration import Integrator
 from boundcalc._quadrature.rounding import rounding_error, shake
 from boundcalc._quadrature.scope import Binding, Scope, TooCostlyError, along, reaching, trimmed
 from boundcalc._quadrature.sobol import integrate_many, sampled_scope
-from boundcalc._quadrature.solvers import crossing, least_squares
+from boundcalc._quadrature.solvers import by_normal_equations, by_rows, crossing, least_squares
 
 Fixed = Mapping[Unknown, float]
 Method = TypeVar("Method", bound=Callable[..., Any])
@@ -212,13 +212,20 @@ class Grid(Integrator):
         return root
 
     def _fit(self, node: Fit, scope: Scope) -> Array:
-        def system(point: Array) -> Array:
+        def at(point: Array, parts: Sequence[Node]) -> Array:
             trial = scope.plus(dict(zip(node.unknowns, map(Binding.passing, point), strict=True)))
-            return np.array([self.evaluate(part, trial) for part in node.system], dtype=float)
+            return np.array([self.evaluate(part, trial) for part in parts], dtype=float)
 
         start = np.array([self.evaluate(part, scope) for part in node.start], dtype=float)
-        others = np.random.default_rng(0).normal(size=(4, len(start)))
-        return least_squares(system, [start, start + 1, start + 0.01, *others])
+        size = len(start)
+        starts = [start, start + 1, start + 0.01, *np.random.default_rng(0).normal(size=(4, size))]
+        if not node.rows:
+            return least_squares(lambda x: by_normal_equations(at(x, node.system), size), starts)
+        lengths = np.linalg.norm(at(start, node.rows).reshape(-1, 1 + size)[:, 1:], axis=1)
+        units = np.where(np.isfinite(lengths) & (lengths > 0), lengths, 1)[:, None]
+        return least_squares(
+            lambda x: by_rows(at(x, node.rows).reshape(-1, 1 + size) / units), starts
+        )
 
     def _solved(self, node: Solved, scope: Scope) -> Array:
         return self.evaluate(node.args[0], scope)[node.data[1]]

@@ -1,6 +1,7 @@
 """Roots and least squares for functions that are evaluated on whole arrays."""
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -61,38 +62,67 @@ def crossing(f: Residual) -> Array:
     return np.where(found & (jump <= 1e-6 * abs(fb - fa)), root, np.nan)
 
 
-def least_squares(system: Callable[[Array], Array], starts: Sequence[Array]) -> Array:
-    """Levenberg–Marquardt. `system` gives the objective, half its gradient, and the normal matrix.
+class Local(NamedTuple):
+    """A sum of squares at one point, and the Gauss–Newton step from there for a given damping."""
+
+    objective: float
+    step: Callable[[float], Array]
+
+
+def by_normal_equations(state: Array, size: int) -> Local:
+    """`state` holds the objective, half its gradient, and the normal matrix."""
+    gradient, normal = state[1 : 1 + size], state[1 + size :].reshape(size, size)
+    scale = np.sqrt(np.where(np.diag(normal) > 0, np.diag(normal), 1))
+
+    def step(damping: float) -> Array:
+        scaled = normal / np.outer(scale, scale) + damping * np.eye(size)
+        return np.linalg.lstsq(scaled, -gradient / scale, rcond=1e-15)[0] / scale
+
+    return Local(state[0] if np.isfinite(state).all() else np.inf, step)
+
+
+def by_rows(rows: Array) -> Local:
+    """Each row holds an equation's value and its slopes. This spares squaring their condition."""
+    values, slopes = rows[:, 0], rows[:, 1:]
+    lengths = np.linalg.norm(slopes, axis=0)
+    scale, size = np.where(lengths > 0, lengths, 1), len(lengths)
+
+    def step(damping: float) -> Array:
+        scaled = np.vstack([slopes / scale, np.sqrt(damping) * np.eye(size)])
+        return np.linalg.lstsq(scaled, np.r_[-values, np.zeros(size)], rcond=1e-15)[0] / scale
+
+    return Local(values @ values if np.isfinite(rows).all() else np.inf, step)
+
+
+def least_squares(local: Callable[[Array], Local], starts: Sequence[Array]) -> Array:
+    """Levenberg–Marquardt.
 
     A solution has objective 0, so the search ends with the first start that comes near it.
     """
     best, least = starts[0], np.inf
     for start in starts:
-        point, first, reached = _descend(system, start)
+        point, first, reached = _descend(local, start)
         if reached < least:
             best, least = point, reached
-        if reached <= 1e-18 * first:
+        if reached <= 1e-18 * first < np.inf:
             break
     return best
 
 
-def _descend(system: Callable[[Array], Array], point: Array) -> tuple[Array, float, float]:
-    size, state, damping = len(point), system(point), 0.0
-    first = state[0]
+def _descend(local: Callable[[Array], Local], point: Array) -> tuple[Array, float, float]:
+    here, damping = local(point), 0.0
+    first = here.objective
     for _ in range(200):
-        if not np.isfinite(state).all() or damping > 1e12:
+        if first == np.inf or damping > 1e12:
             break
-        gradient, normal = state[1 : 1 + size], state[1 + size :].reshape(size, size)
-        scale = np.sqrt(np.where(np.diag(normal) > 0, np.diag(normal), 1))
-        scaled = normal / np.outer(scale, scale) + damping * np.eye(size)
-        step = np.linalg.lstsq(scaled, -gradient / scale, rcond=1e-15)[0] / scale
-        if (abs(step) <= _EPS * abs(point)).all() or state[0] <= 1e-40 * first:
+        step = here.step(damping)
+        if (abs(step) <= _EPS * abs(point)).all() or here.objective <= 1e-40 * first:
             break
-        trial = system(point + step)
-        if np.isfinite(trial).all() and trial[0] < state[0]:
-            point, state, damping = point + step, trial, damping / 10 if damping > 1e-6 else 0.0
-        elif state[0] <= 1e-26 * first:
+        trial = local(point + step)
+        if trial.objective < here.objective:
+            point, here, damping = point + step, trial, damping / 10 if damping > 1e-6 else 0.0
+        elif here.objective <= 1e-26 * first:
             break
         else:
             damping = max(10 * damping, 1e-4)
-    return point, first, state[0] if np.isfinite(state[0]) else np.inf
+    return point, first, here.objective

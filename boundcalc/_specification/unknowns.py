@@ -126,13 +126,14 @@ def _fitted(
         row = [partial(slope) for slope in row]
         if any(slope is not ZERO for slope in row):
             active.append((partial(equation.h), row))
-    size = range(len(absent))
+    size, rows = range(len(absent)), [[h, *row] for h, row in active]
     fit = Fit.of(
         absent,
         total(expect(h**2) for h, _ in active),
         [total(expect(h * row[j]) for h, row in active) for j in size],
         [[total(expect(row[j] * row[k]) for _, row in active) for k in size] for j in size],
         start,
+        [] if any(node.variables for row in rows for node in row) else rows,
     )
     return [Solved.of(theta.name, fit, k) for k, theta in enumerate(absent)]
 

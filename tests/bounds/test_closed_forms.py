@@ -173,3 +173,24 @@ def test_rescaling_a_variable_rescales_the_bounds(shift, scale):
     factor = np.array([scale, scale**2, 1])
     found = solve(shift, scale).sigma_sp / np.outer(factor, factor)
     assert found == pytest.approx(solve(0, 1).sigma_sp, rel=1e-8, abs=1e-9)
+
+
+@pytest.mark.parametrize(("degree", "accuracy"), [(1, 1e-8), (2, 1e-3)])
+def test_a_best_fit_in_calendar_years_is_that_in_centred_ones(degree, accuracy):
+    def fit(origin):
+        names = "abc"[: degree + 1]
+        line = " - ".join(f"{name}*X^{k}" for k, name in enumerate(names))
+        return bounds_of(
+            {"mean": f"exp((X - {origin})/10)", "variance": 1},
+            names[-1],
+            phase1={"X": f"Uniform({origin} - 10, {origin} + 10)"},
+            model={
+                "assume": [f"E[X^{k}*(Y - {line})] = 0" for k in range(degree + 1)],
+                "unknown": list(names),
+            },
+            design={"kind": "poisson", "pi": 0.2},
+        )
+
+    years, centred = fit(2010), fit(0)
+    assert years.rel_error < accuracy
+    assert years.sigma_sp == pytest.approx(centred.sigma_sp, rel=years.rel_error)
