@@ -114,7 +114,7 @@ class _Analysis:
         def targets_at(fitted: Fitted) -> tuple[Floats, list[Influence]]:
             return plug_in.estimate(data, estimators.hajek(data), fitted)
 
-        first = regression.fit(data, self._start(regression))
+        first = regression.fit(data, regression.climbed(data, self._start(regression)))
         self._add(regression.name, targets, *targets_at(first), independent)
         self.notes.append(_SANDWICH)
         if len(self._spec.model.restrictions) > len(regression.residuals.nodes):

@@ -9,7 +9,7 @@ import numpy as np
 
 from boundcalc._errors import NoAnswerError
 from boundcalc._language.algebra import derivative
-from boundcalc._language.graph import Node, Unknown, substitute, total
+from boundcalc._language.graph import Node, Unknown, call, substitute, total
 from boundcalc._language.operators import Mean, outermost
 from boundcalc._sampler.groups import Floats
 from boundcalc._sampler.plug_in import is_rough, unknowns_in
@@ -17,9 +17,10 @@ from boundcalc._sampler.units import Units
 from boundcalc._specification.model import Model, Moment, Restriction
 from boundcalc._specification.unknowns import Truth
 
-_ITERATIONS = 100
+_ITERATIONS, _PATIENCE = 100, 10
 _SETTLED = 1e-6  # standard errors
 _RANK = 1e-11
+_NUDGE = 1e-4
 
 
 def declared_residuals(restriction: Restriction, model: Model) -> list[Node] | None:
@@ -40,11 +41,23 @@ def with_true_nuisances(node: Node, model: Model) -> Node:
     return Truth({}, functions)(node)
 
 
+def slope_of(node: Node, theta: Unknown) -> Node:
+    """By a central difference where no formula is known, as in the score of a law's shape."""
+    try:
+        return derivative(node, theta)
+    except NoAnswerError:
+        step = _NUDGE * (call("abs", theta) + _NUDGE)
+        above, below = [substitute(node, {theta: theta + h}) for h in (step, -step)]
+        return (above - below) / (2 * step)
+
+
 class Residuals:
     def __init__(self, nodes: Sequence[Node], unknowns: Sequence[Unknown]) -> None:
         self.nodes, self.unknowns = list(nodes), list(unknowns)
         self.rough = any(map(is_rough, nodes))
-        self.slopes = [derivative(node, theta) for theta in unknowns for node in nodes]
+        self.slopes = [slope_of(node, theta) for theta in unknowns for node in nodes]
+        # At a kink in the mean, least squares' own equations jump.
+        self.kinked = not self.rough and any(map(is_rough, self.slopes))
         self.linear = not self.rough and not unknowns_in(*self.slopes)
 
     def named(self, theta: Floats) -> dict[Unknown, float]:
@@ -116,17 +129,20 @@ def find_root(
 ) -> tuple[Floats, Newton]:
     """Damped Newton steps. Equations with jumps are solved to within one unit's jump."""
     theta = start
-    for _ in range(_ITERATIONS):
+    for iteration in range(_ITERATIONS):
         newton = linearise(theta)
         terms = newton.terms(theta)
         step = terms.sum(axis=1)
         if residuals.linear:
             return theta + step, newton
         errors = np.sqrt(np.einsum("jn,jn->j", terms, terms)) + 1e-9 * abs(theta) + 1e-300
-        slack = 2 * abs(terms).max(axis=1) if residuals.rough else _SETTLED * errors
+        jumps = residuals.rough or residuals.kinked
+        slack = 2 * abs(terms).max(axis=1) if jumps else _SETTLED * errors
         if (abs(step) <= slack).all():
             return theta + step, newton
         distance = np.linalg.norm(step / errors)
+        if residuals.kinked and iteration > _PATIENCE:
+            step = step / (iteration - _PATIENCE)  # full steps can hop across the jumps for ever
         for _ in range(4 if residuals.rough else 40):
             if np.linalg.norm(newton.terms(theta + step).sum(axis=1) / errors) < distance:
                 break

@@ -13,7 +13,6 @@ import numpy as np
 
 from boundcalc._bounds.solver import Solution, Solver
 from boundcalc._errors import NoAnswerError
-from boundcalc._language.algebra import derivative
 from boundcalc._language.functions import Array, pivot
 from boundcalc._language.graph import ONE, ZERO, Node, total, walk
 from boundcalc._language.operators import Mean, Operator, outermost
@@ -232,7 +231,9 @@ def _instruments(functions: Sequence[Node], model: Model, solution: Solution) ->
         else:
             moving = equations.declared_residuals(own, model) or []
             for score, node in zip(own.scores.values(), moving, strict=True):
-                slopes = [model.truth(derivative(node, theta)) for theta in model.parameters]
+                slopes = [
+                    model.truth(equations.slope_of(node, theta)) for theta in model.parameters
+                ]
                 parts.append((score, own.given, slopes))
     found: list[list[Node]] = [[ZERO] * len(parts) for _ in functions]
     done: list[tuple[Node, Given, Node, list[Node]]] = []

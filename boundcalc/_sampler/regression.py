@@ -6,8 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from boundcalc._language.graph import ZERO, Node
-from boundcalc._population.discrete import Bernoulli
+from boundcalc._language.functions import log
+from boundcalc._language.graph import ZERO, Node, product, substitute
+from boundcalc._population.discrete import Bernoulli, Categorical
+from boundcalc._population.variables import Variable
 from boundcalc._sampler import equations
 from boundcalc._sampler.equations import Newton, Residuals
 from boundcalc._sampler.groups import Floats
@@ -15,7 +17,7 @@ from boundcalc._sampler.influence import NONE, Influence, Observed
 from boundcalc._sampler.learners import CrossFit
 from boundcalc._sampler.plug_in import Fitted, is_conditional, is_rough, unknowns_in
 from boundcalc._sampler.units import Units
-from boundcalc._specification.model import Moment
+from boundcalc._specification.model import Model, Moment, Restriction
 from boundcalc._specification.specification import Specification
 
 _LEAST_RISK = 1e-3
@@ -30,6 +32,7 @@ class Regression:
     complete: bool
     has_gls: bool  # whether its conditions are exactly what phase 1 shows
     binary: Node | None  # an outcome of 0 or 1, whose variance follows from its mean
+    log_density: Node | None  # of a law, at the unknowns
 
     @classmethod
     def of(cls, spec: Specification) -> Regression | None:
@@ -72,11 +75,31 @@ class Regression:
             and first.given.fixes(variable - residuals.nodes[0])
         ]
         method = "least squares" if squares else method
-        return cls(method, residuals, complete, has_gls, binary[0] if binary else None)
+        log_density = _log_density(first, model)
+        return cls(method, residuals, complete, has_gls, binary[0] if binary else None, log_density)
 
     @property
     def name(self) -> str:
         return f"{'complete-case' if self.complete else 'weighted'} {self.method}"
+
+    def climbed(self, data: Observed, start: Floats) -> Floats:
+        """A start near the likelihood's peak. From afar, Newton's steps may run off to any root."""
+        if (log_density := self.log_density) is None:
+            return start
+        from scipy.optimize import minimize
+
+        weights = np.ones(data.sampled.size) if self.complete else data.selection.weights
+
+        def loss(theta: Floats) -> float:
+            values = data.sampled.given(self.residuals.named(theta)).each(log_density)
+            mean = float(np.average(values, weights=weights))
+            return -mean if np.isfinite(mean) else np.inf
+
+        if not np.isfinite(loss(start)):
+            return start
+        for method in ("Powell", "Nelder-Mead", "BFGS"):
+            start = min(start, minimize(loss, start, method=method).x, key=loss)
+        return start
 
     def fit(self, data: Observed, start: Floats, variances: Floats | None = None) -> Fitted:
         """The census value is the same fit to every unit."""
@@ -128,3 +151,13 @@ class Regression:
         step, _ = equations.least_squares_map(slopes, 1 / variances)
         terms = step * np.sqrt(variances) * data.selection.size * data.selection.pi
         return Fitted(fitted.values, dict(zip(fitted.values, map(Influence, terms), strict=True)))
+
+
+def _log_density(restriction: Restriction, model: Model) -> Node | None:
+    """None for a categorical law, whose probabilities need not sum to 1 as the unknowns move."""
+    y = None if isinstance(restriction, Moment) else restriction.outcome
+    if not isinstance(y, Variable) or isinstance(y.law, Categorical):
+        return None
+    law = y.full_law()
+    allowed = product(1 - own.breach for own in law.requirements())
+    return substitute(law.log_density(y) + log(allowed), model.unknown)

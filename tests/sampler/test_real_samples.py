@@ -221,3 +221,17 @@ def test_a_spoilt_sample_is_refused(spoil, words):
 def test_a_study_that_cannot_be_estimated_is_refused(tables, words):
     with pytest.raises(InputError, match=words):
         STUDY.replace(**tables).estimate(STUDY.draw(seed=1))
+
+
+@pytest.mark.parametrize("guess", [{"a": 0, "b": 0, "s": 0.1}, {"a": 500, "b": -3, "s": 100}])
+def test_maximum_likelihood_needs_no_good_guess(guess):
+    study = STUDY.replace(
+        parameters=guess,
+        phase2={"y": "Normal(a + b*x, s)"},
+        model={"assume": ["law(y)"], "unknown": ["a", "b", "s"]},
+        target={"b": "b", "s": "s"},
+    )
+    sample = study.draw(seed=1).to_frame()
+    line = np.polyfit(sample.x, sample.y, 1)
+    wanted = [line[0], np.std(sample.y - np.polyval(line, sample.x))]
+    assert [row.estimate for row in study.estimate(sample).rows] == pytest.approx(wanted)

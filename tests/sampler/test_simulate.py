@@ -251,3 +251,14 @@ def test_a_wrong_bound_of_zero_is_flagged(monkeypatch):
     wrong = replace(right := BASE.bounds(), sigma_fp=0 * right.sigma_fp)
     monkeypatch.setattr(Study, "bounds", lambda _: wrong)
     assert "the bound is 0, but" in BASE.simulate(reps=100, seed=3, estimators="oracle").verdict
+
+
+def test_least_squares_finds_the_place_of_a_kink():
+    study = BASE.replace(
+        parameters={"b0": 0.2, "b1": 1},
+        phase2={"Y": "Normal(b1*max(X - b0, 0), 0.1)"},
+        model=LINE,
+        target={"place": "b0"},
+        design=DESIGNS["srswor"],
+    )
+    assert_matches_theory(study.simulate(reps=150, seed=1))

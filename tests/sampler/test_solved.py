@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import stats
 from scipy.optimize import root
 from scipy.special import expit
 
@@ -103,3 +104,11 @@ def test_the_oracle_estimates_a_mean_that_phase_1_does_not_predict():
     x, y, delta, _, found = realised("Normal(2, 1)", {"mu": "E[Y]"})
     terms = 2 + delta / (0.3 + 0.1 * x) * (y - 2)
     np.testing.assert_allclose(found[0, :2], [terms.mean(), terms.var()])
+
+
+def test_an_unknown_shape_is_the_likelihood_fit():
+    _, y, delta, census, found = realised(
+        "Gamma(b0, b1)", {"shape": "b0"}, LINE | {"assume": ["law(Y)"]}
+    )
+    assert census[0] == pytest.approx(stats.gamma.fit(y, floc=0)[0], rel=1e-6)
+    assert found[0, 0] == pytest.approx(stats.gamma.fit(y[delta], floc=0)[0], rel=1e-6)
