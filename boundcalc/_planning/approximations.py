@@ -18,7 +18,7 @@ from boundcalc._planning.feasible import OutOfReachError
 from boundcalc._planning.form import Form, of_basis, of_gradients, with_numbers
 from boundcalc._planning.line import Extrapolation, neyman_rule, with_fitted_information
 from boundcalc._planning.problem import Solution
-from boundcalc._planning.search import Found, Search
+from boundcalc._planning.search import GAP, Found, Search
 from boundcalc._planning.solver import FEASIBLE
 from boundcalc._planning.tabulation import BRACKET, tabulate
 from boundcalc._planning.thresholds import Thresholds, thresholds_for
@@ -73,6 +73,8 @@ def _by_basis(search: Search, bound: Bound) -> Iterator[Found]:
             return
         found = next(search.by_rule(form, bound, line))
         yield found
+        if found.gap <= GAP and found.error < 10 * GAP:
+            return  # what is left is the polynomials' own error
         bound = found.bound
 
 

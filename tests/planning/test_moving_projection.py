@@ -143,3 +143,11 @@ def test_equal_variances_tie_every_w():
     tables = {"optimize": {}, "plan": {"se": 0.2, "centre": "sp"}, "size": 2000}
     found = partially_linear("1", **tables).plan()
     assert found.n_real == pytest.approx(100, rel=1e-8) and found.gap <= 1e-8
+
+
+def test_a_plan_is_the_optimum_at_its_own_size():
+    tables = {"size": 2000, "plan": {"se": 0.05}, "optimize": {"floor": 0.01}}
+    study = costly("Normal(b0 + b1*Z, 1)", "Bernoulli(0.3)", "law(Y)", **tables)
+    found = study.plan()
+    best = study.set({"optimize.n": found.n_real}).optimize()
+    assert best.se_fp[0] == pytest.approx(0.05, rel=1e-7) and found.rel_error < 1e-6
