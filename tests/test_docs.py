@@ -58,6 +58,7 @@ def test_examples_print_what_is_shown(page, tmp_path, monkeypatch, capsys):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     (tmp_path / "docs" / "images").mkdir(parents=True)
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("COLUMNS", "100")
     names = {}
     for language, source, expected in BLOCK.findall(page.read_text(encoding="utf-8")):
         if language == "console":

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -49,26 +50,34 @@ class LevelTable:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, LevelTable) and self.digest == other.digest
 
-    def at(self, indices: Sequence[Array]) -> Array:
-        """The values at these levels; NaN where the table has no such row."""
-        own, wanted = np.zeros(len(self.keys), dtype=np.intp), np.zeros((), dtype=np.intp)
-        found = np.ones((), dtype=bool)
-        for key, index in zip(self.keys.T, indices, strict=True):
-            levels, codes, known, hit = _match(_rounded(key), _rounded(index))
-            found = found & hit
-            own, wanted = own * len(levels) + codes, wanted * len(levels) + known
-            if len(indices) > 1:
-                _, own, wanted, hit = _match(own, wanted)
-                found = found & hit
+    @cached_property
+    def _index(self) -> tuple[list[tuple[Array, Array]], Array]:
+        """By column, its levels and the rows' distinct beginnings; then the values in order."""
+        steps, own = [], np.zeros(len(self.keys), dtype=np.intp)
+        for key in self.keys.T:
+            levels, codes = np.unique(_rounded(key), return_inverse=True)
+            joint, own = np.unique(own * len(levels) + codes, return_inverse=True)
+            steps.append((levels, joint))
         ordered = np.empty(len(own))
         ordered[own] = self.values
+        return steps, ordered
+
+    def at(self, indices: Sequence[Array]) -> Array:
+        """The values at these levels; NaN where the table has no such row."""
+        steps, ordered = self._index
+        wanted, found = np.zeros((), dtype=np.intp), np.ones((), dtype=bool)
+        for column, ((levels, joint), index) in enumerate(zip(steps, indices, strict=True)):
+            known, hit = _match(levels, _rounded(index))
+            wanted, found = wanted * len(levels) + known, found & hit
+            if column:
+                wanted, hit = _match(joint, wanted)
+                found = found & hit
         return np.where(found, ordered[wanted], np.nan)
 
 
-def _match(keys: Array, wanted: Array) -> tuple[Array, Array, Array, Array]:
-    levels, codes = np.unique(keys, return_inverse=True)
+def _match(levels: Array, wanted: Array) -> tuple[Array, Array]:
     known = np.minimum(np.searchsorted(levels, wanted), len(levels) - 1)
-    return levels, codes, known, levels[known] == wanted
+    return known, levels[known] == wanted
 
 
 class Lookup(Node):

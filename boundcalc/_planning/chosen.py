@@ -18,7 +18,7 @@ from boundcalc._planning.limits import class_ceiling
 from boundcalc._planning.tabulation import steadied
 from boundcalc._population.expectation import expect
 from boundcalc._population.integrals import Integral
-from boundcalc._specification.design import Design
+from boundcalc._specification.design import Design, by_draws
 from boundcalc._specification.printer import UnprintableError, printed
 from boundcalc._specification.specification import Specification
 
@@ -39,10 +39,7 @@ def design_with(spec: Specification, pi: Node) -> Design:
     declared = spec.design
     written = {key: value for key, value in declared.written.items() if key in _STRUCTURE}
     design = replace(declared, pi=pi, measure=None, draw_rate=None, checks=(), written=written)
-    if design.kind != "pps":
-        return design
-    draws = -call("log1p", -pi)
-    return replace(design, measure=draws, draw_rate=expect(draws))
+    return by_draws(design, pi) if design.kind == "pps" else design
 
 
 def bounds_with(
@@ -111,9 +108,6 @@ def design_table(bounds: Bounds, strata: Allocation | None) -> dict[str, Any] | 
         return {**design.written, "n": counts if design.strata else counts["all"]}
     if formula is None:
         return None
-    if design.draw_rate:
-        rate = bounds._solution.grid.value(design.draw_rate)
-        return {**design.written, "measure": f"-log(1 - ({formula}))", "draw_rate": rate}
     return {**design.written, "pi": formula}
 
 

@@ -91,7 +91,7 @@ def by_rows(rows: Array) -> Local:
         scaled = np.vstack([slopes / scale, np.sqrt(damping) * np.eye(size)])
         return np.linalg.lstsq(scaled, np.r_[-values, np.zeros(size)], rcond=1e-15)[0] / scale
 
-    return Local(values @ values if np.isfinite(rows).all() else np.inf, step)
+    return Local(float(values @ values) if np.isfinite(rows).all() else np.inf, step)
 
 
 def least_squares(local: Callable[[Array], Local], starts: Sequence[Array]) -> Array:

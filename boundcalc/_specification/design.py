@@ -26,7 +26,7 @@ KINDS = {
     "srswor": _SIZES,
     "stratified": (*_SIZES, "strata"),
     "cluster": (*_SIZES, *_PSUS),
-    "pps": ("measure", "draws", "draw_rate", "fraction", "n"),
+    "pps": ("measure", "draws", "draw_rate", *_SIZES),
     "rejective": (*_SIZES, "measure"),
     "two_stage": (*_SIZES, *_PSUS, "take", "first_stage", "psu_pi", "unit_pi"),
 }
@@ -204,6 +204,10 @@ class _Reader:
         return pick(strata.nodes, strata.keys, rates) / strata.share
 
     def _with_replacement(self, design: Design, key: str, rate: Node) -> Design:
+        if key == "pi":
+            whole = Requirement(call("le", 1, rate), rate, "with replacement, π must be below 1")
+            self.checks.append((self.section.label(key), whole))
+            return by_draws(design, rate)
         if design.measure is None:
             raise self.section.error("measure", "it is missing. Name the size measure.")
         relative = design.measure / expect(design.measure)
@@ -238,6 +242,12 @@ class _Reader:
             unit_pi = call("min", 1, design.take / psu_units(design, self.population))
         self.checks.append(probability_check(section.label("psu_pi"), psu_pi))
         return replace(design, pi=psu_pi * unit_pi, psu_pi=psu_pi, unit_pi=unit_pi)
+
+
+def by_draws(design: Design, pi: Node) -> Design:
+    """The draws with replacement whose limiting inclusion probability is `pi`."""
+    draws = -call("log1p", -pi)
+    return replace(design, pi=pi, measure=draws, draw_rate=expect(draws))
 
 
 def psu_units(design: Design, population: Population) -> Node:

@@ -85,3 +85,17 @@ def test_hajek_pays_for_the_random_size_of_each_stratum(design):
     found = study.simulate(size=4000, reps=800, seed=1, estimators="conventional")
     variance = found.errors(estimator="conventional", centre="fp").var()
     assert variance == pytest.approx(study.bounds().conventional.sigma_fp[0, 0], rel=0.15)
+
+
+def test_an_optimum_with_replacement_can_be_pasted_back():
+    study = Study(
+        frame=FRAME,
+        phase2={"Y": {"mean": "5 + size", "variance": "size"}},
+        target={"mu": "E[Y]"},
+        design={"kind": "pps"},
+        optimize={"draws": 40},
+    )
+    best = study.optimize()
+    pasted = study.replace(design={"kind": "pps", "pi": best.formula}).bounds()
+    assert pasted.sigma_sp == pytest.approx(best.sigma_sp, rel=1e-10)
+    assert -np.log1p(-pasted.pi(FRAME)).sum() == pytest.approx(40)
