@@ -152,7 +152,7 @@ def _conventional(bounds: Bounds, oracle: Oracle, notes: list[str]) -> Entrant:
         return Entrant("conventional", [], oracle.estimate)
     full = [own.full for own in bounds._solution.influences]
     conventional = Conventional(spec, usual, full, oracle.grid)
-    words = f"The conventional estimator is {usual.name}."
+    words = f"Conventional: {usual.name}."
     if names := ", ".join(spec.names[j] for j in conventional.linearised):
         words += f" For {names} it is linearised."
     if spec.model.restrictions:

@@ -53,6 +53,10 @@ class Oracle:
                 pass
         self._set_up(spec, solution, solved=not spec.model.parameters)
 
+    def __getstate__(self) -> dict[str, object]:
+        # The grid serves only to set up, and has gathered arrays that no worker needs.
+        return {key: value for key, value in vars(self).items() if key != "grid"}
+
     def _set_up(self, spec: Specification, solution: Solution, solved: bool) -> None:
         targets, phase1, self.grid = spec.targets, spec.population.phase1, solution.grid
         unknowns = spec.model.parameters if solved else []

@@ -74,7 +74,8 @@ class PlugIn:
     """A mean of conditional means takes those as known, and carries its own correction."""
 
     def __init__(self, functionals: Sequence[Node], spec: Specification) -> None:
-        self._spec = spec
+        # Not the whole study, whose grids would then be sent to every worker.
+        self._truth, self._phase1 = spec.model.truth, spec.population.phase1
         self._leaves: dict[Node, Unknown] = {}
         self.features: list[Feature] = []
         self._targets = [self._with_leaves(functional) for functional in functionals]
@@ -91,7 +92,7 @@ class PlugIn:
         declared, level = operator.operand, None
         event: Node = ZERO
         if is_conditional(operator):
-            operand = declared = self._spec.model.truth(gradient(operator).influence + operator)
+            operand = declared = self._truth(gradient(operator).influence + operator)
         else:
             operand = self._with_leaves(declared)
         if isinstance(operator, Quantile):
@@ -104,7 +105,7 @@ class PlugIn:
             event,
             unknowns_in(operand, event, level or ZERO),
             level is not None or is_rough(operand),
-            all(map(self._spec.population.phase1.fixes, (operand, event))),
+            all(map(self._phase1.fixes, (operand, event))),
             declared,
         )
 

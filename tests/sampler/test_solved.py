@@ -1,5 +1,7 @@
 """On one population and sample, the oracle and the census value equal their textbook formulas."""
 
+import pickle
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -112,3 +114,14 @@ def test_an_unknown_shape_is_the_likelihood_fit():
     )
     assert census[0] == pytest.approx(stats.gamma.fit(y, floc=0)[0], rel=1e-6)
     assert found[0, 0] == pytest.approx(stats.gamma.fit(y[delta], floc=0)[0], rel=1e-6)
+
+
+def test_a_worker_is_not_sent_the_arrays_of_quadrature():
+    study = Study(
+        phase1={"X": "Normal(0, 1)", "Z": "Uniform(0, 1)"},
+        phase2={"Y": "Normal(sin(X*Z), 1 + Z)"},
+        target={"q": "Quantile[Y, 0.3]"},
+        design={"kind": "poisson", "pi": 0.3},
+    )
+    oracle = Oracle(study._spec, study.bounds()._solution)
+    assert len(pickle.dumps(oracle)) < 100_000
