@@ -13,6 +13,8 @@ from boundcalc._language.graph import HALF, ZERO, Call, Node, Operand, call
 
 Array = NDArray[Any]
 PI = call("PI")
+# Those of one argument that a study writes by the same name.
+UNARY = ("exp", "log", "abs", "sin", "cos", "tanh", "expit", "logit", "Phi", "probit")
 # Decimals are exact, so 0.1*3 equals 0.3: comparisons forgive a few roundings.
 _ROUNDING = 4 * np.finfo(float).eps
 # A sum of squares this far below the one that it was reduced from is rounding error.

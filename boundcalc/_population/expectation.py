@@ -83,7 +83,7 @@ def expect(f: Node, given: Given = NOTHING) -> Node:
         return f
     hidden, evidence = relevant(f.variables, given.variables)
     if not evidence and not given.labels:
-        return _integrate(f, hidden, False)
+        return average_out(f, hidden, False)
     # What is given comes out, so that f − E[f | given] has a mean of exactly 0.
     if isinstance(f, Sum):
         fixed = combine([term for term in f.terms if given.fixes(term[0])], f.constant)
@@ -98,10 +98,10 @@ def expect(f: Node, given: Given = NOTHING) -> Node:
         return _within_levels(f, given)
     upstream = hidden & ancestry(evidence)
     likelihood = product(child.full_law().density(child) for child in evidence)
-    weighted = _integrate(f, hidden - upstream, False) * likelihood
+    weighted = average_out(f, hidden - upstream, False) * likelihood
     if weighted is ZERO:
         return ZERO
-    return call("average", *[_integrate(part, upstream, True) for part in (weighted, likelihood)])
+    return call("average", *[average_out(part, upstream, True) for part in (weighted, likelihood)])
 
 
 def covariance(a: Node, b: Node, given: Given = NOTHING) -> Node:
@@ -131,7 +131,7 @@ def _normalised(terms: list[tuple[Node, Rational]]) -> tuple[Rational, Node]:
 
 
 @lru_cache(MEMO)
-def _integrate(f: Node, hidden: Hidden, lenient: bool) -> Node:
+def average_out(f: Node, hidden: Hidden, lenient: bool) -> Node:
     """The mean of f as the hidden variables follow their own laws, with the rest held fixed."""
     hidden = ancestry(f.variables, hidden)
     if not hidden:
@@ -142,10 +142,10 @@ def _integrate(f: Node, hidden: Hidden, lenient: bool) -> Node:
             groups.setdefault(ancestry(term[0].variables, hidden), []).append(term)
         parts = [(*_normalised(terms), over) for over, terms in groups.items()]
         if parts[0][1] is not f:
-            means = [(_integrate(part, over, lenient), scale) for scale, part, over in parts]
+            means = [(average_out(part, over, lenient), scale) for scale, part, over in parts]
             return combine(means, f.constant)
     if isinstance(f, Product) and len(factors := _independent(f, hidden)) > 1:
-        return product(_integrate(part, over, lenient) for over, part in factors.items())
+        return product(average_out(part, over, lenient) for over, part in factors.items())
     return _eliminate(f, hidden, lenient)
 
 
@@ -172,12 +172,12 @@ def _eliminate(f: Node, hidden: Hidden, lenient: bool) -> Node:
         if expandable or not simple:
             inner = exact.by_moments(f, leaf) or exact.by_tails(f, leaf)
             if inner is not None:
-                return _integrate(inner, hidden - {leaf}, lenient)
+                return average_out(inner, hidden - {leaf}, lenient)
     for leaf in leaves if expandable else ():
         if (terms := exact.separated(f, leaf)) is not None:
             own = frozenset([leaf])
-            inner = total(rest * _integrate(part, own, lenient) for part, rest in terms.items())
-            return _integrate(inner, hidden - own, lenient)
+            inner = total(rest * average_out(part, own, lenient) for part, rest in terms.items())
+            return average_out(inner, hidden - own, lenient)
     leaf = leaves[0]
     if len(hidden) == 1:
         leaf.full_law()
@@ -191,7 +191,7 @@ def _eliminate(f: Node, hidden: Hidden, lenient: bool) -> Node:
         return Integral.of(f, in_order(hidden), lenient=lenient)
     elif wide:
         leaf = next((v for v in leaves if any(v in g.free for g in exact.surfaces(f))), leaf)
-    return _integrate(_integrate(f, frozenset([leaf]), lenient), hidden - {leaf}, lenient)
+    return average_out(average_out(f, frozenset([leaf]), lenient), hidden - {leaf}, lenient)
 
 
 def _is_tangled(f: Node) -> bool:

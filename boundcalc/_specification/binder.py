@@ -13,7 +13,7 @@ from typing import Any, Protocol
 from boundcalc._errors import InputError, suggestion
 from boundcalc._input.section import as_number, describe
 from boundcalc._language.algebra import derivative
-from boundcalc._language.functions import PI, complement, where
+from boundcalc._language.functions import PI, UNARY, complement, where
 from boundcalc._language.graph import (
     HALF,
     ZERO,
@@ -43,20 +43,7 @@ from boundcalc._specification.levels import Levels
 from boundcalc._specification.parameters import Indexed, Parameters
 from boundcalc._specification.unspecified import MAX_ARGUMENTS, unspecified_function
 
-_UNARY = (
-    "exp",
-    "log",
-    "abs",
-    "sin",
-    "cos",
-    "tanh",
-    "expit",
-    "logit",
-    "Phi",
-    "probit",
-    "sqrt",
-    "tan",
-)
+_UNARY = (*UNARY, "sqrt", "tan")
 _FUNCTIONS = (*_UNARY, "min", "max", "where", "diff")
 _TRIGONOMETRIC = ("sin", "cos", "tan")
 MAX_POWER = 10**6

@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable, Mapping
 from fractions import Fraction
 
+from boundcalc._language.functions import UNARY
 from boundcalc._language.graph import ONE, Call, Level, Named, Node, Number, Product, Sum, Unknown
 from boundcalc._language.operators import Mean, Quantile
 from boundcalc._language.tables import Lookup
@@ -13,20 +14,6 @@ from boundcalc._specification.unspecified import alias_parts, is_alias
 
 _COMPARISON, _SUM, _PRODUCT, _POWER, _ATOM = range(5)
 _SIGNS = {"lt": "<", "le": "<=", "eq": "=="}
-_PLAIN = (
-    "exp",
-    "log",
-    "abs",
-    "sin",
-    "cos",
-    "tanh",
-    "expit",
-    "logit",
-    "Phi",
-    "probit",
-    "min",
-    "max",
-)
 _MAX_ENTRIES = 40
 _MAX_LENGTH = 20_000
 Text = tuple[str, int]  # with how tightly it binds
@@ -151,7 +138,7 @@ class _Printer:
             return f"{self.text(args[0], _ATOM)}^{self.text(args[1], _ATOM)}", _POWER
         if name == "pick" and isinstance(args[0], Lookup):
             return self._picked(args[0], list(args[1:]))
-        if name in (*_PLAIN, "where"):
+        if name in (*UNARY, "min", "max", "where"):
             return f"{name}({self._list(args)})", _ATOM
         if name == "PI":
             return name, _ATOM

@@ -87,6 +87,7 @@ def _partials(body: Node, tag: Node, *args: Node) -> list[Node | None]:
     return [ZERO, ZERO, *own]
 
 
+# Registered here, since a derivative of an alias is another unspecified function.
 FUNCTIONS["alias"] = Function(lambda body, *_: body, _partials)
 
 

@@ -10,7 +10,7 @@ from boundcalc._language.functions import exp
 from boundcalc._language.graph import Level, Node, Number, Parameter, call, product, total
 from boundcalc._language.tables import pick
 from boundcalc._population.conditioning import conditioning
-from boundcalc._population.expectation import _integrate, covariance, expect
+from boundcalc._population.expectation import average_out, covariance, expect
 from boundcalc._population.variables import Variable
 from boundcalc._quadrature.refinement import Quadrature
 from boundcalc._quadrature.rules import Resolution
@@ -132,8 +132,8 @@ class Readback:
             given = conditioning([self.node(value) for _, value in e.given])
             return covariance(f, f, given) if isinstance(e, n.Variance) else expect(f, given)
         if isinstance(e, n.Variance):
-            f = (f - _integrate(f, over, False)) ** 2
-        return self._held(_integrate(f, over, bool(e.args[4])), e.given)
+            f = (f - average_out(f, over, False)) ** 2
+        return self._held(average_out(f, over, bool(e.args[4])), e.given)
 
     def _held(self, f: Node, given: list[tuple[str, Expr]]) -> Node:
         """f with discrete variables set to values, even where an integral hides them."""
@@ -142,7 +142,7 @@ class Readback:
             variable = self._variable(pair[0])
             match = call("eq", variable, self.node(pair[1]))
             over = variable.variables
-            return _integrate(node * match, over, False) / _integrate(match, over, False)
+            return average_out(node * match, over, False) / average_out(match, over, False)
 
         moved = [pair for pair in given if getattr(pair[1], "name", None) != pair[0]]
         return reduce(at, moved, f)

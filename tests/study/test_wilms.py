@@ -3,7 +3,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from sklearn.linear_model import LogisticRegression
+from scipy.optimize import root
+from scipy.special import expit
 
 from boundcalc import Study
 
@@ -13,7 +14,8 @@ EXAMPLES = Path(__file__).parents[2] / "examples"
 def test_the_population_is_the_one_fitted_to_the_cohort():
     cohort = pd.read_csv(EXAMPLES / "data" / "nwtco.csv")
     central, local, late = cohort.histol - 1, cohort.instit - 1, (cohort.stage > 2) * 1
-    fit = LogisticRegression(C=1e12, tol=1e-12).fit(np.c_[central, late], cohort.rel)
+    x = np.c_[np.ones(len(cohort)), central, late]
+    fit = root(lambda b: x.T @ (cohort.rel - expit(x @ b)), [-2, 1, 0])
     study = Study.load(EXAMPLES / "wilms.toml").replace(
         target={
             "b0": "b0",
@@ -27,5 +29,5 @@ def test_the_population_is_the_one_fitted_to_the_cohort():
         design={"kind": "srswor", "fraction": 1},
     )
     shares = [late.mean(), central.mean(), local[central == 1].mean(), (local == central).mean()]
-    expected = [*fit.intercept_, *fit.coef_[0], *shares]
+    expected = [*fit.x, *shares]
     assert study.bounds().values == pytest.approx(expected, abs=1e-4)
