@@ -8,7 +8,7 @@ from benchmarks import bounds, planning, sampling
 from benchmarks.measure import Row, Timing, isolated
 
 _COLUMNS = ("work", "beside", "ours", "theirs", "ratio", "goal", "met", "peak MB, ours / theirs")
-_QUICK = 2.0  # seconds; a side that takes less is run in three processes
+_QUICK = 10.0  # seconds; a side that takes less is run in three processes
 
 
 def best(row: Row) -> tuple[Timing | None, Timing | None]:

@@ -63,7 +63,7 @@ def rejective_in_r() -> Timing | None:
 
 
 def _beside_its_numbers(design: str, estimator: str, goal: float) -> Row:
-    work = f"Simulation of section 5.1, N = 10,000, 1,000 repetitions: {design}, {estimator}"
+    work = f"Simulation: {design}, {estimator}"
     ours = partial(simulation, design, estimator)
     return Row(work, "drawing its random numbers", goal, ours, random_numbers)
 

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 _ROUNDING = 1e-12
 _SMALL = 5e5  # a grid for which finding the slowest variable costs more than refining all
-_CHEAP = 2e7
+_CHEAP = 2e6
 _WORST_STATED = 1e-3
 _WORST_SAMPLED = 2e-2
 _REPLICATES = 16
