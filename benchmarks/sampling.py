@@ -31,9 +31,14 @@ def simulation(design: str, estimator: str, reps: int = _REPS, jobs: int = 1) ->
 
     study = Study(**tomllib.loads(FIVE_STRATA) | {"design": _DESIGNS[design], "size": _SIZE})
     study.simulate(reps=2, seed=0)  # imports
-    return timed(
+    timing = timed(
         lambda: study.simulate(reps=reps, seed=1, estimators=estimator, jobs=jobs).rows[0].sd
     )
+    if jobs > 1:
+        from joblib.externals.loky import get_reusable_executor
+
+        get_reusable_executor(reuse=True).shutdown()  # or this process would wait for idle workers
+    return timing
 
 
 def random_numbers() -> Timing:

@@ -157,6 +157,8 @@ class Solver:
 
         with computing(*_FULL):
             settle([expect(f**2) for f in starts])
+        if not fixed and self.spec.validator.ranges(self.metric.pi).low > 0:
+            return
         try:
             settle([expect(f**2 / self.metric.pi) for f in starts])
         except NoAnswerError:
