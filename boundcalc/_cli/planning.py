@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import re
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
@@ -75,8 +74,7 @@ def _stored(result: Chosen, study: Study, out: str | None) -> Chosen:
     from boundcalc._output.files import write_table
 
     if out is not None:
-        inputs = [study._path, study._source and study._source.path, *study._fits.paths]
-        write_table(out, result.frame(), inputs=[p for p in inputs if isinstance(p, Path)])
+        write_table(out, result.frame(), inputs=study._inputs())
     return result
 
 

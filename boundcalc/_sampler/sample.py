@@ -154,7 +154,7 @@ def draw(spec: Specification, seed: int, inputs: tuple[Path, ...]) -> Sample:
         _title=spec.title,
         _table=table.assign(**dict(zip(COLUMNS, own, strict=True))),
         _strata=tuple(row for row in summary if row[1]),
-        _inputs=(*inputs, *filter(None, [frame.source.path])),
+        _inputs=inputs,
     )
 
 

@@ -39,10 +39,10 @@ class Study(Planning, Sampling, Symbolic):
 
         It returns what `run` does. `time_limit` is for the formulas, in seconds.
         """
-        from boundcalc._study.report import inputs_of, report_of
+        from boundcalc._study.report import report_of
 
         seconds = Deadline(time_limit).seconds
-        check_writable(Path(path), inputs=inputs_of(self))
+        check_writable(Path(path), inputs=self._inputs())
         found = self.run(reps=reps, seed=seed, progress=progress)
-        write_whole(Path(path), report_of(self, found, seconds), inputs=inputs_of(self))
+        write_whole(Path(path), report_of(self, found, seconds), inputs=self._inputs())
         return found

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import os
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, Self
 
@@ -13,8 +14,9 @@ from boundcalc._bounds.result import Bounds, bounds_of
 from boundcalc._bounds.solver import Solver
 from boundcalc._bounds.summary import study_blocks
 from boundcalc._errors import InputError
+from boundcalc._input.formats import locate
 from boundcalc._input.frame import open_frame
-from boundcalc._input.section import Section, as_number
+from boundcalc._input.section import Section, as_number, as_table
 from boundcalc._input.study_file import read_study_file
 from boundcalc._output.render import render
 from boundcalc._planning.fits import Fits
@@ -67,6 +69,19 @@ class StudyBase:
             self._source = None if frame is None else open_frame(frame, folder)
         self._fits = Fits(self._tables, self._source, folder, self._fits if reuse_frame else None)
         self._spec = self._fits.specification()
+
+    def _stored_sample(self) -> Any:
+        return as_table(self._tables.get("estimate"), "[estimate]").get("sample")
+
+    def _inputs(self) -> list[Path]:
+        """Every file that the study reads, which no output may replace."""
+        stored = self._stored_sample()
+        file = stored.get("file") if isinstance(stored, Mapping) else stored
+        found = [self._path, self._source.path if self._source else None, *self._fits.paths]
+        if isinstance(file, str | os.PathLike):
+            with suppress(OSError, ValueError):  # the sample may be still to come
+                found.append(locate(file, self._folder))
+        return list(filter(None, found))
 
     def replace(self, **tables: Any) -> Self:
         """The study with whole tables exchanged, as in `replace(design={…})`. None removes one."""

@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import platform
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from functools import cache, partial
 from importlib.metadata import version
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -75,19 +74,6 @@ def report_of(study: Study, overview: Overview, time_limit: float) -> str:
     )
     sections["How this page was made"] = _provenance(overview)
     return page(spec.title or "Efficiency bounds", sections)
-
-
-def inputs_of(study: Study) -> list[Path]:
-    """Every file that the study reads."""
-    return [*filter(None, [study._path]), *(study._folder / name for name in _files(study._tables))]
-
-
-def _files(table: Mapping[str, Any]) -> Iterator[str | Path]:
-    for key, value in table.items():
-        if isinstance(value, Mapping):
-            yield from _files(value)
-        elif key in ("frame", "file", "pilot", "sample") and isinstance(value, str | Path):
-            yield Path(value).expanduser()
 
 
 def _sized(study: Study, bounds: Bounds) -> Study:

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from numbers import Integral
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from boundcalc._errors import InputError
-from boundcalc._input.section import as_table, as_whole
+from boundcalc._input.section import as_whole
 from boundcalc._study.base import StudyBase
 
 if TYPE_CHECKING:
@@ -65,10 +65,7 @@ class Sampling(StudyBase):
         """Select a sample from the frame under the declared design."""
         from boundcalc._sampler.sample import draw
 
-        stored = self._stored_sample()
-        file = stored.get("file") if isinstance(stored, Mapping) else stored
-        inputs = [self._path, self._folder / file if isinstance(file, str) else None]
-        return draw(self._spec, _seed(seed), tuple(filter(None, inputs)))
+        return draw(self._spec, _seed(seed), tuple(self._inputs()))
 
     def estimate(self, sample: Any = None, *, learner: Any = None, seed: int = 0) -> Estimates:
         """Estimates, standard errors and intervals for both centres, from a real sample.
@@ -87,9 +84,6 @@ class Sampling(StudyBase):
             raise InputError("sample: it is missing. Give --sample FILE, or [estimate] sample.")
         sample = sample.to_frame() if isinstance(sample, Sample) else sample
         return estimate(self._spec, options, sample, folder, _seed(seed))
-
-    def _stored_sample(self) -> Any:
-        return as_table(self._tables.get("estimate"), "[estimate]").get("sample")
 
 
 def _seed(seed: object) -> int:
