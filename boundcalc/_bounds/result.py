@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from boundcalc._bounds import conventional as usual
 from boundcalc._bounds.points import evaluate
-from boundcalc._bounds.solver import Solution
+from boundcalc._bounds.solver import Solution, Solver
 from boundcalc._bounds.summary import bounds_blocks, study_blocks, study_dict
 from boundcalc._language.functions import Array
 from boundcalc._language.graph import Node
@@ -171,6 +171,11 @@ class Bounds(Result):
         found["conventional"] = self.conventional and vars(self.conventional)
         found |= {"size": self.size, "se_sp": self.se_sp, "se_fp": self.se_fp, "notes": self.notes}
         return jsonable(found | {"study": study_dict(self._spec, self._design)})
+
+
+def declared_bounds(spec: Specification) -> Bounds:
+    pi, notes = spec.design.required_pi(), spec.notes
+    return bounds_of(spec, spec.design, Solver(spec, pi).solve(), notes)
 
 
 def bounds_of(

@@ -7,11 +7,9 @@ from boundcalc._bounds.result import Bounds
 from boundcalc._display.profile import Profile, Series
 from boundcalc._display.style import axes_or_new, finished, label_levels, literal, look, position
 from boundcalc._errors import InputError
-from boundcalc._language.functions import Array
-from boundcalc._language.graph import Node
+from boundcalc._planning.tabulation import stratum_means
 from boundcalc._population.expectation import expect
-from boundcalc._quadrature.grid import Grid
-from boundcalc._specification.strata import Strata, enumerate_strata
+from boundcalc._specification.strata import enumerate_strata
 
 
 def inclusion(bounds: Bounds, found: str | None, x: str | None, ax: Axes | None) -> Axes:
@@ -24,10 +22,10 @@ def inclusion(bounds: Bounds, found: str | None, x: str | None, ax: Axes | None)
     if x is None and (design.constant_in_strata or not names):
         strata = enumerate_strata(design.strata, population)
         ax = axes_or_new(ax)
-        for k, (label, rule) in enumerate(rules.items()):
+        for k, (label, (pi, grid)) in enumerate(rules.items()):
             size = (6 + 3 * k) / (1 if len(strata.labels) <= 30 else 2)
             style = look(k, linestyle="", label=label, markersize=size)
-            ax.plot(_by_stratum(strata, *rule), **style)
+            ax.plot(stratum_means([pi], strata, grid)[1][0], **style)
         label_levels(ax, strata.labels)
         keys = "/".join(population.name_of(n) or population.text(n) for n in strata.nodes)
         xlabel = f"stratum ({literal(keys)})" if keys else "stratum"
@@ -40,14 +38,6 @@ def inclusion(bounds: Bounds, found: str | None, x: str | None, ax: Axes | None)
         xlabel = literal(axis.name)
     ax.set_ylim(0, 1.08 * ax.dataLim.y1)
     return finished(ax, xlabel, "inclusion probability π")
-
-
-def _by_stratum(strata: Strata, pi: Node, grid: Grid) -> Array:
-    if not strata.nodes:
-        return grid.values([expect(pi)])
-    weights, (places, values) = grid.tabulate([strata.position, pi])
-    stratum = places.astype(np.intp)
-    return np.bincount(stratum, weights * values) / np.bincount(stratum, weights)
 
 
 def influence(bounds: Bounds, x: str | None, target: str | None, ax: Axes | None) -> Axes:

@@ -22,13 +22,13 @@ from boundcalc._display.style import (
 from boundcalc._errors import BoundcalcError, InputError, NoAnswerError
 from boundcalc._language.functions import Array
 from boundcalc._planning.chosen import bounds_with, pi_at_fraction
-from boundcalc._planning.limits import class_ceiling
+from boundcalc._planning.limits import BUDGET_KEYS, class_ceiling
 from boundcalc._population.expectation import expect
 
 if TYPE_CHECKING:
     from boundcalc._study import Study
 
-_BUDGETS = ("fraction", "n", "draws", "draw_rate", "budget", "budget_per_unit", "phase1_cost")
+_BUDGETS = (*BUDGET_KEYS, "phase1_cost")
 _SPAN = 3  # on each side of the study's own sampling fraction
 _ACCURACY = 1e-5  # far finer than the eye
 

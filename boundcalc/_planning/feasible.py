@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 from scipy.optimize import brentq, minimize_scalar
@@ -126,12 +127,10 @@ def least_scale(
 
     A variance is nearly linear in 1/t, so the search is on that scale.
     """
-    known: dict[float, float] = {}
 
+    @cache
     def excess(inverse: float) -> float:
-        if inverse not in known:
-            known[inverse] = ratio(1 / inverse) - 1
-        return known[inverse]
+        return ratio(1 / inverse) - 1
 
     low, high = 1 / ends[1], 1 / ends[0]
     inverse = min(max(1 / start, low), high)

@@ -75,9 +75,7 @@ def closed_form(spec: Specification, census: Solution, pairs: Pairs) -> Form | N
     scores = [
         e * length for e, length in zip(tangent.basis.vectors, lengths, strict=True) if length
     ]
-    loadings = np.array(
-        [grid.values([expect(e * own.full) for own in census.influences]) for e in scores]
-    )
+    loadings = _loadings(scores, census)
     least = _NOTHING_LEFT * np.diag(census.sigma_F)
     if not scores or (loadings**2 <= least).all():
         return form
@@ -101,12 +99,14 @@ def of_basis(basis: Sequence[Node], bound: Solution, pairs: Pairs) -> Form:
     squares, vectors = np.linalg.eigh(gram / np.outer(scale, scale))
     whitening = (vectors / scale[:, None] / np.sqrt(np.maximum(squares, 1e-300))).T[squares > 1e-10]
     scores = [total(c * h for c, h in zip(row, basis, strict=True)) for row in whitening.tolist()]
-    loadings = np.array(
-        [grid.values([expect(e * own.full) for own in bound.influences]) for e in scores]
-    )
-    return Form(
-        phase1, pairs, np.zeros((size, size)), (), scores, loadings, _between(scores, phase1, grid)
-    )
+    loadings, prior = _loadings(scores, bound), _between(scores, phase1, grid)
+    return Form(phase1, pairs, np.zeros((size, size)), (), scores, loadings, prior)
+
+
+def _loadings(scores: Sequence[Node], solution: Solution) -> Array:
+    """By score and target."""
+    fulls = [own.full for own in solution.influences]
+    return np.array([solution.grid.values([expect(e * full) for full in fulls]) for e in scores])
 
 
 def _between(functions: Sequence[Node], phase1: Given, grid: Grid) -> Array:

@@ -22,8 +22,9 @@ from boundcalc._specification.specification import Specification
 
 _BUDGETS = {"cost": ("budget_per_unit", "budget"), "units": ("fraction", "n")}
 _DRAWS = ("draw_rate", "draws")
+BUDGET_KEYS = ("fraction", "n", *_DRAWS, "budget", "budget_per_unit")
 _KEYS = (
-    *("fraction", "n", *_DRAWS, "cost", "budget_per_unit", "budget", "phase1_cost"),
+    *(*BUDGET_KEYS, "cost", "phase1_cost"),
     *("floor", "ceiling", "min_n", "max_n", "weights", "criterion"),
 )
 _BELOW_ONE = 1 - 1e-12  # no number of draws makes a unit certain

@@ -92,14 +92,16 @@ class Plan(Result):
         return self.strata.to_frame() if self.strata else super().to_frame()
 
     def _blocks(self) -> list[Block]:
-        bounds = self._bounds
-        blocks = [*study_blocks(bounds._spec, bounds._design), Heading("The least sample")]
-        blocks += [Paragraph(self._summary()), self._precision_table()]
+        study = study_blocks(self._bounds._spec, self._bounds._design)
+        return [*study, Heading("The least sample"), *self._sample_blocks(), Bullets(self.notes)]
+
+    def _sample_blocks(self) -> list[Block]:
+        blocks: list[Block] = [Paragraph(self._summary()), self._precision_table()]
         if self.strata and len(self.strata.labels) > 1:
             blocks += design_blocks(None, self.strata)
         elif self.size and not self.strata:
             blocks += design_blocks(self.formula, None)
-        return [*blocks, Bullets(self.notes)]
+        return blocks
 
     def _summary(self) -> str:
         among = f" of {self.size:,}" if self.size else ""

@@ -15,26 +15,16 @@ from boundcalc._planning.allocation import without_size
 from boundcalc._planning.chosen import bounds_with, census_of
 from boundcalc._planning.double import both_phases
 from boundcalc._planning.form import closed_form
-from boundcalc._planning.limits import read_limits
+from boundcalc._planning.limits import BUDGET_KEYS, read_limits
 from boundcalc._planning.plan import Plan
 from boundcalc._planning.precision import read_precision
 from boundcalc._planning.sizing import Sized, Sizer, whole_above
 from boundcalc._planning.tabulation import needed_pairs
 from boundcalc._specification.specification import Specification
 
-_UNUSED = (
-    "fraction",
-    "n",
-    "draw_rate",
-    "draws",
-    "budget",
-    "budget_per_unit",
-    "weights",
-    "criterion",
-)
+_UNUSED = (*BUDGET_KEYS, "weights", "criterion")
 _LARGE = "With no size, the population is taken as very large, and phase 1 as known for all of it."
 _MOST_UNITS = 1e12
-_RETRIES = 50
 
 
 def plan(spec: Specification) -> Plan:

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from boundcalc._bounds.result import Bounds, bounds_of
+from boundcalc._bounds.result import Bounds, declared_bounds
 from boundcalc._bounds.solver import Solver
 from boundcalc._errors import BoundcalcError, InputError, NoAnswerError, suggestion
 from boundcalc._input.section import as_number, as_table
@@ -128,8 +128,7 @@ def _of_bounds(bounds: Bounds) -> Columns:
 
 
 def _bounds(spec: Specification) -> Columns:
-    pi, notes = spec.design.required_pi(), spec.notes
-    bounds = bounds_of(spec, spec.design, Solver(spec, pi).solve(), notes)
+    bounds = declared_bounds(spec)
     columns, usual = _of_bounds(bounds), bounds.conventional
     columns["gain_sp"] = saved_share(bounds.sigma_sp, usual.sigma_sp) if usual else None
     columns["gain_fp"] = saved_share(bounds.sigma_fp, usual.sigma_fp) if usual else None

@@ -60,7 +60,7 @@ def affordable(grid: Grid, nodes: Sequence[Node], axes: int) -> Grid:
     """Sobol points in place of a tensor rule with more continuous axes than `axes`."""
     variables = ancestry(frozenset().union(*[node.variables for node in nodes]))
     long = [v for v in variables if not v.law.levels]
-    rows = len(next(iter(grid.setting.columns.values()), ())) * any(v.is_frame for v in long)
+    rows = grid.setting.rows * any(v.is_frame for v in long)
     if len(long) < 2 or len(long) + (rows > 1000) + (rows > 100_000) <= axes:
         return grid
     return Grid(grid.setting, replace(grid.resolution, power=14), grid.breakpoints, grid.anchors)

@@ -55,6 +55,11 @@ class Column(Named):
         return cls._intern((row,), (name,))
 
 
+def leaves_of(variables: Iterable[Variable]) -> list[Variable | Column]:
+    """In order, with a frame's columns in place of its row."""
+    return [leaf for v in in_order(variables) for leaf in (v.columns if v.is_frame else [v])]
+
+
 def in_order(variables: Iterable[Variable]) -> list[Variable]:
     """Parents before their children."""
     return sorted(variables, key=lambda variable: (variable.order[0], variable.name))

@@ -103,7 +103,7 @@ def _march(left: Array, right: Array, allowed: Array) -> Array:
 def _scenarios(grid: Evaluator, variable: Variable) -> tuple[Scope, Array]:
     """Values of the ancestors, spread evenly in normal scores, and how far out each set lies."""
     ancestors, columns = in_order(ancestry(variable.parents)), grid.setting.columns
-    rows = len(next(iter(columns.values()), ())) if any(v.is_frame for v in ancestors) else 0
+    rows = grid.setting.rows if any(v.is_frame for v in ancestors) else 0
     size = max(_SCENARIOS * len(ancestors), min(rows, _MAX_ROWS))
     rng, scope, squares = np.random.default_rng(0), Scope({}), np.zeros(size)
     for own in ancestors:

@@ -47,7 +47,7 @@ def draw_rows(grid: Evaluator, size: int, rng: np.random.Generator) -> Array:
     weights = grid.setting.row_weights
     if weights is not None:
         return rng.choice(len(weights), size, p=weights)
-    return rng.integers(len(next(iter(grid.setting.columns.values()))), size=size)
+    return rng.integers(grid.setting.rows, size=size)
 
 
 def _draw(

@@ -33,6 +33,10 @@ class Setting:
     row_weights: Array | None = None  # they sum to 1
     rules: Mapping[str, Rule] = field(default_factory=dict)
 
+    @property
+    def rows(self) -> int:
+        return len(next(iter(self.columns.values()), ()))
+
 
 class DivergenceError(NoAnswerError):
     """An integral is infinite, or its integrand overflows or is undefined."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import partial, wraps
+from functools import wraps
 from typing import Any, ClassVar, TypeVar, cast
 
 import numpy as np
@@ -153,15 +153,14 @@ class Grid(Integrator):
         ]
 
     def _integral(self, node: Integral, scope: Scope) -> Array:
-        if self.anchors:  # an iterative solver, whose start has been judged on an ordinary grid
-            return (self.integrate if len(node.over) == 1 else partial(integrate_many, self))(
-                node, scope
-            )
-        if place := self.breakpoints.far_tails.divergence(self, node):
+        # An iterative solver's start has been judged on an ordinary grid.
+        if not self.anchors and (place := self.breakpoints.far_tails.divergence(self, node)):
             self.trouble = DivergenceError(None, place)
             return np.array(np.nan)
         if len(node.over) > 1:
             return integrate_many(self, node, scope)
+        if self.anchors:
+            return self.integrate(node, scope)
         value, known = self.integrate(node, scope), self.breakpoints.rounding
         outermost = all(isinstance(leaf, Variable) and leaf.law.levels for leaf in node.free)
         if outermost and not node.over[0].law.discrete:

@@ -116,7 +116,7 @@ class Integrator(Evaluator):
 
     def _width(self, variable: Variable) -> int:
         if variable.is_frame:
-            return min(_ROW_BLOCK, len(next(iter(self.setting.columns.values()))))
+            return min(_ROW_BLOCK, self.setting.rows)
         level = self.resolution.level(variable)
         if variable in self.resolution.gauss:
             return len(rules.legendre(min(level, rules.TOP_GAUSS_LEVEL)).p)
@@ -145,7 +145,7 @@ class Integrator(Evaluator):
 
     def _rows(self, axis: int) -> Iterator[tuple[Binding, Axis]]:
         columns, weights = self.setting.columns, self.setting.row_weights
-        count = len(next(iter(columns.values())))
+        count = self.setting.rows
         for start in range(0, count, _ROW_BLOCK):
             part = slice(start, start + _ROW_BLOCK)
             values = {name: along(column[part], axis) for name, column in columns.items()}

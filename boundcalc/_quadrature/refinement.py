@@ -36,7 +36,7 @@ class Quadrature:
         self.setting, self.variables, self.anchors = setting, in_order(variables), anchors or {}
         self._breakpoints = Breakpoints(self.variables)
         self._grids: dict[Resolution, Grid] = {}
-        rows = len(next(iter(setting.columns.values()), ()))
+        rows = setting.rows
         self.budget = _WORK + _WORK_PER_ROW * rows
         continuous = [v for v in self.variables if not v.law.discrete]
         # With few axes, the rule that follows the tails costs little, and saves checking them.

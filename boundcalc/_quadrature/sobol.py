@@ -88,7 +88,7 @@ def _placed(
 def _quantile(grid: Integrator, variable: Variable, u: Array, scope: Scope) -> object:
     if variable.is_frame:
         columns, weights = grid.setting.columns, grid.setting.row_weights
-        count = len(next(iter(columns.values())))
+        count = grid.setting.rows
         rows = (u * count).astype(int) if weights is None else np.searchsorted(weights.cumsum(), u)
         return {name: column[np.minimum(rows, count - 1)] for name, column in columns.items()}
     if not variable.law.discrete:

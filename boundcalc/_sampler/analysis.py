@@ -19,7 +19,7 @@ from boundcalc._sampler.groups import Floats
 from boundcalc._sampler.influence import Influence, Observed, design_variances
 from boundcalc._sampler.learners import CrossFit, Learner
 from boundcalc._sampler.options import Options
-from boundcalc._sampler.plug_in import Fitted, PlugIn, is_conditional, unknowns_in
+from boundcalc._sampler.plug_in import Fitted, PlugIn
 from boundcalc._sampler.regression import Regression
 from boundcalc._sampler.stored import read_sample
 from boundcalc._specification.specification import Specification
@@ -35,13 +35,7 @@ def estimate(
     spec: Specification, options: Options, sample: Any, folder: Path, seed: int
 ) -> Estimates:
     regression = Regression.of(spec)
-    fitted = regression.residuals.unknowns if regression else []
-    within_reach = [
-        target
-        for target in spec.targets
-        if not is_conditional(target.functional)
-        and all(theta in fitted for theta in unknowns_in(target.functional))
-    ]
+    within_reach = [t for t in spec.targets if estimators.is_estimable(t.functional, regression)]
     lacking = ", ".join(target.name for target in spec.targets if target not in within_reach)
     reach = (
         f"No estimator is built in for {lacking}. `estimate` covers smooth functions of means,"

@@ -61,9 +61,10 @@ def summarised(
     return rows(values, (design_variances(own, data, independent) for own in influences))
 
 
-def _fits(regression: Regression | None, functional: Node) -> bool:
-    known = regression.residuals.unknowns if regression else []
-    return all(theta in known for theta in unknowns_in(functional))
+def is_estimable(functional: Node, regression: Regression | None) -> bool:
+    """Whether it needs no unknown function, and no unknown that the regression leaves out."""
+    fitted = regression.residuals.unknowns if regression else []
+    return not is_conditional(functional) and all(u in fitted for u in unknowns_in(functional))
 
 
 class Feasible:
@@ -82,11 +83,7 @@ class Feasible:
                 _under_mean_model(t.functional, own, spec) if own and usable else None
                 for t in spec.targets
             ]
-        found = {
-            j: f
-            for j, f in enumerate(functionals)
-            if f and not is_conditional(f) and _fits(self._regression, f)
-        }
+        found = {j: f for j, f in enumerate(functionals) if f and is_estimable(f, self._regression)}
         self.covered, self._plug_in = list(found), PlugIn(list(found.values()), spec)
         self._start = declared_unknowns(self._regression, spec, grid)
 
@@ -152,7 +149,7 @@ class Conventional:
         self.linearised: list[int] = []
         by_form: dict[bool, list[int]] = {}
         for j, (target, term) in enumerate(zip(targets, usual.terms, strict=True)):
-            if is_conditional(target.functional) or not _fits(self._regression, target.functional):
+            if not is_estimable(target.functional, self._regression):
                 self.linearised.append(j)
             else:
                 by_form.setdefault(term is target.influence + target.value, []).append(j)

@@ -55,7 +55,7 @@ class CrossFit:
         folds: Folds,
         rng: np.random.Generator,
     ) -> None:
-        self._learner, self._units, self._folds, self._rng = learner, units, folds, rng
+        self._learner, self._folds, self._rng = learner, folds, rng
         if isinstance(learner, str) and learner == "spline":
             self._terms, self._linear = covariates.flexible(len(units))
         else:

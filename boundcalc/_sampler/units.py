@@ -27,7 +27,7 @@ from boundcalc._language.graph import (
     substitute,
     walk,
 )
-from boundcalc._population.variables import Variable, in_order
+from boundcalc._population.variables import Variable, in_order, leaves_of
 from boundcalc._quadrature.grid import Grid
 from boundcalc._quadrature.refinement import Quadrature
 from boundcalc._sampler.curves import Curves, Place
@@ -274,9 +274,6 @@ def _call(node: Any, units: Units) -> Array:
 
 
 def _by_quadrature(node: Node, units: Units) -> Array:
-    points = {}
-    for variable in node.variables:
-        for leaf in variable.columns if variable.is_frame else [variable]:
-            points[leaf.name] = units[leaf]
+    points = {leaf.name: units[leaf] for leaf in leaves_of(node.variables)}
     values = units.calculator.grid.at([node], points, units.fixed)[0]
     return values if node.variables else values[0]

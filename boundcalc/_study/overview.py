@@ -59,7 +59,7 @@ class Overview(Result):
         if self.optimum:
             found["optimum"] = _optimum_blocks(self.optimum)
         if self.plan:
-            found["plan"] = _between(self.plan._blocks())
+            found["plan"] = self.plan._sample_blocks()
         if check := self.simulation:
             runs = f"{check.reps:,} populations of {check.size:,} units, seed {check.seed}."
             found["simulation"] = [Paragraph(f"{check.verdict} {runs}")]
@@ -101,12 +101,6 @@ def _optimum_blocks(optimum: Optimum) -> list[Block]:
     else:
         columns |= {"Σ_sp": optimum.sigma_sp.diagonal(), "Σ_fp": optimum.sigma_fp.diagonal()}
     return [*blocks, Paragraph(f"{words}:"), table_of(columns, 5)]
-
-
-def _between(blocks: list[Block]) -> list[Block]:
-    """What a result says after its last heading and before its notes."""
-    start = max(k for k, block in enumerate(blocks) if isinstance(block, Heading))
-    return blocks[start + 1 : -1]
 
 
 def overview(study: Study, reps: int, seed: int, progress: bool) -> Overview:

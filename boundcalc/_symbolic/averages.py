@@ -11,7 +11,7 @@ import sympy as sp
 from boundcalc._language.algebra import coefficients
 from boundcalc._language.graph import Node, call, substitute
 from boundcalc._population.integrals import Integral
-from boundcalc._population.variables import Transformed, Variable, ancestry, in_order
+from boundcalc._population.variables import Transformed, Variable, ancestry, leaves_of
 from boundcalc._specification.unspecified import Unspecified
 from boundcalc._symbolic import notation as n
 from boundcalc._symbolic.fractions import cancelled, with_odds
@@ -50,8 +50,7 @@ class Averages:
         return self.formula(at_root * law.inside(root)) * self.means.density(law, root)
 
     def _symbols(self, variables: Iterable[Variable]) -> list[Expr]:
-        leaves = [leaf for v in in_order(variables) for leaf in (v.columns if v.is_frame else [v])]
-        return [self.formula(leaf) for leaf in leaves]
+        return list(map(self.formula, leaves_of(variables)))
 
     def _mean(self, f: Expr, variable: Variable) -> Expr:
         xs, style = self._symbols([variable]), self.formula.style

@@ -8,10 +8,8 @@ import sympy as sp
 
 from boundcalc._bounds import conventional
 from boundcalc._bounds.metric import Metric
-from boundcalc._bounds.result import Bounds, bounds_of
-from boundcalc._bounds.solver import Solver
+from boundcalc._bounds.result import Bounds
 from boundcalc._output.document import Formula
-from boundcalc._specification.specification import Specification
 from boundcalc._symbolic import notation as n
 from boundcalc._symbolic import signs
 from boundcalc._symbolic.limit import DISAGREES, NoFormulaError
@@ -96,10 +94,6 @@ class BoundFormulas:
             return self.formula.tidy(self.formula(node))
 
         return symmetric(len(self.spec.targets), entry)
-
-
-def numbers_of(spec: Specification) -> Bounds:
-    return bounds_of(spec, spec.design, Solver(spec, spec.design.required_pi()).solve(), spec.notes)
 
 
 def confirm(key: str, matrix: sp.Matrix, formula: Translator, others: Sequence[Bounds]) -> None:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import sympy as sp
 
+from boundcalc._bounds.result import declared_bounds
 from boundcalc._bounds.summary import study_blocks, study_dict
 from boundcalc._language.graph import ZERO
 from boundcalc._output.document import Block, Bullets, Formula, Heading, Paragraph
@@ -17,7 +18,6 @@ from boundcalc._specification.specification import Specification
 from boundcalc._symbolic import optimum, signs, split, trials
 from boundcalc._symbolic import sentences as say
 from boundcalc._symbolic.attempts import Attempts, condition_notes, definitions
-from boundcalc._symbolic.bound_formulas import numbers_of
 from boundcalc._symbolic.export import exported, readable, user_symbols
 from boundcalc._symbolic.influences import Shown
 from boundcalc._symbolic.limit import Deadline
@@ -81,7 +81,7 @@ class Derivation(Result):
 
 class _Writer:
     def __init__(self, spec: Specification, deadline: Deadline) -> None:
-        self.spec, self.bounds = spec, numbers_of(spec)
+        self.spec, self.bounds = spec, declared_bounds(spec)
         source = partial(Workings, bounds=self.bounds)
         self.attempts = Attempts(spec, spec.population.parameters.values, source, deadline)
         self.steps: list[tuple[str, list[Paragraph | Formula]]] = []

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from boundcalc._bounds.result import Bounds
+from boundcalc._bounds.result import Bounds, declared_bounds
 from boundcalc._bounds.summary import study_blocks, study_dict
 from boundcalc._errors import BoundcalcError, InputError, suggestion
 from boundcalc._language.syntax import canonical
@@ -22,7 +22,7 @@ from boundcalc._specification.unspecified import LAW_SEED
 from boundcalc._symbolic import notation as n
 from boundcalc._symbolic import signs, trials
 from boundcalc._symbolic.attempts import Attempts, condition_notes, conditions, definitions
-from boundcalc._symbolic.bound_formulas import BoundFormulas, confirm, numbers_of
+from boundcalc._symbolic.bound_formulas import BoundFormulas, confirm
 from boundcalc._symbolic.export import exported, readable, user_symbols
 from boundcalc._symbolic.limit import Deadline
 from boundcalc._symbolic.text_form import number
@@ -105,11 +105,11 @@ def _too_long(entry: sp.Expr) -> bool:
 def exact(spec: Specification, keep: Sequence[Any], deadline: Deadline) -> Exact:
     kept, released = _kept(spec, keep)
     own = trials.instance(spec, released)
-    settings = [numbers_of(own)]
+    settings = [declared_bounds(own)]
     moving = [*kept, LAW_SEED.name]
     for other in trials.neighbours(own, 1, moving):
         try:
-            settings.append(numbers_of(other))
+            settings.append(declared_bounds(other))
         except BoundcalcError:
             continue
     attempts = Attempts(own, kept, BoundFormulas, deadline)

@@ -13,7 +13,7 @@ from boundcalc._population.conditioning import Given, relevant
 from boundcalc._population.exact import surfaces
 from boundcalc._population.expectation import NOTHING, expect
 from boundcalc._population.law import NeedsFamilyError
-from boundcalc._population.variables import ancestry, in_order
+from boundcalc._population.variables import ancestry, leaves_of
 from boundcalc._specification.model import Moment
 from boundcalc._specification.targets import Target
 from boundcalc._specification.unspecified import alias
@@ -63,13 +63,12 @@ class Naming:
         return n.Open.of(name, 0, map(self.formula, unknown.args)) if unknown.args else n.Own(name)
 
     def given(self, given: Given) -> list[Expr]:
-        leaves = [c for v in in_order(given.variables) for c in (v.columns if v.is_frame else [v])]
         names = [self.population.name_of(label) for label in given.labels]
         labels = [
             self.formula.symbol(n.Random(name, real=True), label) if name else self.formula(label)
             for name, label in zip(names, given.labels, strict=True)
         ]
-        return [*map(self.formula, leaves), *labels]
+        return [*map(self.formula, leaves_of(given.variables)), *labels]
 
     @cached_property
     def influences(self) -> list[Node]:
