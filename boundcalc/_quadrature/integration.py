@@ -75,7 +75,7 @@ class Integrator(Evaluator):
         total, lenient = np.zeros(()), node.lenient or bool(self.anchors)
         for binding, rule in pieces:
             f = self.evaluate(node.integrand, scope.plus({variable: binding}))
-            total = total + weighted_sum(self, f, rule, axis, variable, lenient)
+            total = total + weighted_sum(self, f, rule, axis, variable, scope, lenient)
             self.work += 2 * f.size
         return trimmed(total)
 

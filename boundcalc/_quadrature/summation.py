@@ -9,13 +9,19 @@ from boundcalc._population.variables import Variable
 from boundcalc._quadrature import rules
 from boundcalc._quadrature.axes import Axis, Ends
 from boundcalc._quadrature.evaluator import DivergenceError, Evaluator
-from boundcalc._quadrature.scope import reaching, span
+from boundcalc._quadrature.scope import Scope, reaching, span
 
 _DIVERGENT = 1 - 1e-4  # an integrand like p^−α has no integral from α = 1 on
 
 
 def weighted_sum(
-    grid: Evaluator, f: Array, rule: Axis, axis: int, variable: Variable, lenient: bool = False
+    grid: Evaluator,
+    f: Array,
+    rule: Axis,
+    axis: int,
+    variable: Variable,
+    scope: Scope,
+    lenient: bool,
 ) -> Array:
     """NaN where the integral is infinite, with the cause left in `grid.trouble`."""
     terms = reaching(f * rule.weights, axis)
@@ -26,7 +32,7 @@ def weighted_sum(
     if rule.ends and f.shape[axis] > 1 and not grid.resolution.horizon:
         for side in (0, 1):
             total = total + _past_end(
-                grid, f, terms, total, rule.ends, side, axis, variable, lenient
+                grid, f, terms, total, rule.ends, side, axis, variable, scope, lenient
             )
     return total
 
@@ -62,6 +68,7 @@ def _past_end(
     side: int,
     axis: int,
     variable: Variable,
+    scope: Scope,
     lenient: bool,
 ) -> Array | float:
     """Fit a power law to the probes at one end of every panel, and integrate it."""
@@ -100,10 +107,30 @@ def _past_end(
     added[fits] = _continued(ends.level, *[np.broadcast_to(a, fits.shape)[fits] for a in parts])
     if diverges.any() and not lenient:
         added[diverges] = np.nan
-        edge = np.broadcast_to(edges, fits.shape)[diverges][0]
-        goal = f"{edge + 0.0:.6g}" if np.isfinite(edge) else "+∞" if edge > 0 else "−∞"
-        grid.trouble = DivergenceError(variable, f"as {variable.name} → {goal}")
+        grid.trouble = DivergenceError(variable, _place(variable, edges, diverges, scope))
     return added.sum(axis, keepdims=True)
+
+
+def _place(variable: Variable, edges: Array, diverges: Array, scope: Scope) -> str:
+    """An edge that moves with other variables is given at a middle value of them."""
+    found = np.broadcast_to(edges, diverges.shape)[diverges]
+    moving = {
+        other.name: binding.values
+        for other, binding in scope.bindings.items()
+        if isinstance(other, Variable) and not other.is_frame and np.isfinite(found).all()
+        if any(
+            a > 1 and b > 1 for a, b in zip(binding.shape[::-1], edges.shape[::-1], strict=False)
+        )
+    }
+    at = len(found) // 2 if moving else 0
+    edge = found[at]
+    goal = f"{edge + 0.0:.6g}" if np.isfinite(edge) else "+∞" if edge > 0 else "−∞"
+    others = [
+        f"{name} = {np.broadcast_arrays(values, diverges)[0][diverges][at]:.6g}"
+        for name, values in moving.items()
+    ]
+    moves = f" where {', '.join(others)}, among other places"
+    return f"as {variable.name} → {goal}" + moves * bool(moving and np.ptp(found))
 
 
 def _continued(

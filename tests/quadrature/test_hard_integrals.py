@@ -63,6 +63,8 @@ def test_a_hard_integral_is_right(laws, design, variance, truth):
     [
         (UNIFORM, "abs(X - 0.3)", "X → 0.3"),
         (NORMAL, "min(1, abs(X - 12))", "X → 12"),
+        (SQUARE, "abs(Z - X^2)", "Z → 0.25 where X = 0.5, among other places"),
+        (SQUARE, "abs(Z - 0.3)*(1 + X)/2", "Z → 0.3. π"),
         (NORMAL, "exp(-X^4/1000)", "X → +∞"),
         (NORMAL, "Phi(1.05*X + 3)", "X → −∞"),
         ("LogNormal(0, 0.25)", "expit(2 - 0.1*X)", "X → +∞"),
