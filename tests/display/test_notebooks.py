@@ -9,6 +9,7 @@ import nbformat
 import pytest
 from jupyter_client import AsyncKernelManager
 from nbclient import NotebookClient
+from nbclient.output_widget import OutputWidget
 
 FOLDER = Path(__file__).parents[2] / "notebooks"
 each_notebook = pytest.mark.parametrize(
@@ -24,10 +25,16 @@ def pictures(cell):
     return sum("image/png" in output.get("data", {}) for output in cell.outputs)
 
 
+def keep_outputs(widget):
+    """nbclient would send them to the kernel, and may then miss the cell's reply and hang."""
+    widget.executor.widget_state[widget.comm_id]["outputs"] = widget.outputs
+
+
 @each_notebook
 def test_it_runs_and_draws_what_is_stored(path, monkeypatch):
     stored, notebook = nbformat.read(path, 4), nbformat.read(path, 4)
     monkeypatch.delenv("MPLBACKEND", raising=False)
+    monkeypatch.setattr(OutputWidget, "sync_state", keep_outputs)
     with tempfile.TemporaryDirectory() as folder:
         # Sockets in a folder of its own: parallel tests could pick the same port.
         sockets = {"transport": "ipc", "ip": f"{folder}/kernel"} if os.name == "posix" else {}
