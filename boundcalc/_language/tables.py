@@ -36,12 +36,13 @@ def distinct(columns: Sequence[Array]) -> tuple[Array, Array]:
 
 
 class LevelTable:
-    """One number for each row of `keys`."""
+    """One number for each row of `keys`. If it is `open_ended`, the last serves any other row."""
 
-    def __init__(self, keys: ArrayLike, values: ArrayLike) -> None:
+    def __init__(self, keys: ArrayLike, values: ArrayLike, *, open_ended: bool = False) -> None:
         self.values = np.array(values, dtype=float)
+        self.open_ended = open_ended
         self.keys = np.array(keys, dtype=float).reshape(len(self.values), -1)
-        content = self.keys.tobytes() + self.values.tobytes()
+        content = self.keys.tobytes() + self.values.tobytes() + b"open" * open_ended
         self.digest = int.from_bytes(hashlib.blake2b(content, digest_size=15).digest())
 
     def __hash__(self) -> int:
@@ -63,7 +64,7 @@ class LevelTable:
         return steps, ordered
 
     def at(self, indices: Sequence[Array]) -> Array:
-        """The values at these levels; NaN where the table has no such row."""
+        """The values at these levels; NaN where no row serves."""
         steps, ordered = self._index
         wanted, found = np.zeros((), dtype=np.intp), np.ones((), dtype=bool)
         for column, ((levels, joint), index) in enumerate(zip(steps, indices, strict=True)):
@@ -72,7 +73,7 @@ class LevelTable:
             if column:
                 wanted, hit = _match(joint, wanted)
                 found = found & hit
-        return np.where(found, ordered[wanted], np.nan)
+        return np.where(found, ordered[wanted], self.values[-1] if self.open_ended else np.nan)
 
 
 def _match(levels: Array, wanted: Array) -> tuple[Array, Array]:
@@ -86,8 +87,15 @@ class Lookup(Node):
     __slots__ = ()
 
     @classmethod
-    def of(cls, indices: Sequence[Node], keys: ArrayLike, values: ArrayLike) -> Node:
-        return cls._intern(tuple(indices), LevelTable(keys, values))
+    def of(
+        cls,
+        indices: Sequence[Node],
+        keys: ArrayLike,
+        values: ArrayLike,
+        *,
+        open_ended: bool = False,
+    ) -> Node:
+        return cls._intern(tuple(indices), LevelTable(keys, values, open_ended=open_ended))
 
     @property
     def table(self) -> LevelTable:

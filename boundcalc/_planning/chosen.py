@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from contextlib import suppress
 from dataclasses import replace
+from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,6 +12,7 @@ import numpy as np
 from boundcalc._bounds.result import Bounds, bounds_of
 from boundcalc._bounds.solver import Solution, Solver
 from boundcalc._errors import InputError, NoAnswerError
+from boundcalc._language.algebra import MEMO
 from boundcalc._language.graph import ONE, Node, Number, call, substitute, total, walk
 from boundcalc._planning.allocation import Allocation
 from boundcalc._planning.feasible import least_scale
@@ -89,6 +91,7 @@ def formula_of(bounds: Bounds) -> str | None:
     return None
 
 
+@lru_cache(MEMO)
 def _spelt_out(node: Node) -> Node:
     """A mean over a variable's few levels as their weighted sum, which the grammar can write."""
     sums = {}

@@ -17,13 +17,13 @@ from boundcalc._planning.neyman import Array
 from boundcalc._planning.problem import Cells, Goal, Prices, Resource, Solution
 from boundcalc._planning.rule import Rule
 from boundcalc._planning.tabulation import affordable, spread_of_d, tabulate
-from boundcalc._planning.thresholds import Thresholds, thresholds_for
+from boundcalc._planning.thresholds import thresholds_for
 from boundcalc._planning.variance import ClosedForm, MatrixField, Tangent, folded, symmetric
 from boundcalc._population.expectation import expect
 from boundcalc._quadrature.grid import Grid
 from boundcalc._quadrature.refinement import Quadrature, Reading
 
-_SOLVED, _SOLVED_IN_POLYNOMIALS = 1e-14, 1e-10
+_SOLVED = 1e-14
 _TIED = 1e-10  # a gain this small, beside the price, is rounding error
 
 
@@ -38,7 +38,6 @@ class Equations:
         variance: ClosedForm,
         start: Solution,
         grid: Grid,
-        line: Thresholds | None = None,
     ) -> None:
         self.rule, self.goal, form = rule, goal, rule.form
         sigma, loadings = variance(start.pi).sigma, variance.coefficients(start.pi)
@@ -55,11 +54,11 @@ class Equations:
         used[used.size - loadings.size :] = 1
         self._leaves = [Unknown.of(f"`rule {k}`") for k in range(used.size)]
         self.pi = rule.pi([leaf if c else ZERO for leaf, c in zip(self._leaves, used, strict=True)])
-        self._fields, self._close = form.fields, _SOLVED_IN_POLYNOMIALS if form.fitted else _SOLVED
+        self._fields = form.fields
         self._moments = self._moments_of(self.pi)
         costs = [budget.cost for budget in rule.budgets if budget.cost]
         self._thresholds = (
-            (line or thresholds_for([*self._fields, *costs], grid)) if rule.is_threshold else None
+            thresholds_for([*self._fields, *costs], grid) if rule.is_threshold else None
         )
 
     def _moments_of(self, pi: Node) -> list[Node]:
@@ -113,7 +112,7 @@ class Equations:
                 found = np.r_[(reached - point)[:count], np.minimum(point, -reached)[count:]]
                 if (size := float(abs(found).max())) < best[0]:
                     best[0], self.point = size, point.copy()
-                if size < self._close or not np.isfinite(size):
+                if size < _SOLVED or not np.isfinite(size):
                     raise StopIteration
                 return found
 

@@ -34,26 +34,18 @@ class Form:
     scores: Sequence[Node] = ()
     loadings: Array | None = None
     prior: Array | float = 0.0
-    fitted: Sequence[Node] = ()  # cheap stand-ins for the information
 
     @property
     def fields(self) -> list[Node]:
         """The residual covariances, then the information, as functions of phase 1."""
-        if self.fitted:
-            return [*self.residual, *self.fitted]
         pairs = zip(*entries(len(self.scores)), strict=True)
         information = [covariance(self.scores[j], self.scores[k], self.phase1) for j, k in pairs]
         return [*self.residual, *information]
 
     def spread(self, coefficients: Sequence[Node]) -> Node:
         """The variance, given phase 1, of this combination of the scores."""
-        if not self.fitted:
-            d = total(e * c for e, c in zip(self.scores, coefficients, strict=True))
-            return covariance(d, d, self.phase1)
-        terms = zip(*entries(len(self.scores)), self.fitted, strict=True)
-        return total(
-            (1 if j == k else 2) * coefficients[j] * coefficients[k] * f for j, k, f in terms
-        )
+        d = total(e * c for e, c in zip(self.scores, coefficients, strict=True))
+        return covariance(d, d, self.phase1)
 
     def on(self, weights: Array, values: Array) -> ClosedForm:
         """The variance over cells in which `fields` take these values."""
@@ -89,18 +81,6 @@ def of_gradients(gradients: Sequence[Node], phase1: Given, pairs: Pairs, grid: G
     """The variance of the estimators that weight these gradients, whatever π is."""
     own = [covariance(gradients[j], gradients[k], phase1) for j, k in zip(*pairs, strict=True)]
     return Form(phase1, pairs, _between(gradients, phase1, grid), own)
-
-
-def of_basis(basis: Sequence[Node], bound: Solution, pairs: Pairs) -> Form:
-    """The Galerkin lower bound in a basis of the tangent space, whatever π is."""
-    grid, phase1, size = bound.grid, bound.metric.phase1, len(bound.influences)
-    gram = grid.matrix(lambda j, k: expect(basis[j] * basis[k]), len(basis))
-    scale = np.sqrt(np.diag(gram))
-    squares, vectors = np.linalg.eigh(gram / np.outer(scale, scale))
-    whitening = (vectors / scale[:, None] / np.sqrt(np.maximum(squares, 1e-300))).T[squares > 1e-10]
-    scores = [total(c * h for c, h in zip(row, basis, strict=True)) for row in whitening.tolist()]
-    loadings, prior = _loadings(scores, bound), _between(scores, phase1, grid)
-    return Form(phase1, pairs, np.zeros((size, size)), (), scores, loadings, prior)
 
 
 def _loadings(scores: Sequence[Node], solution: Solution) -> Array:

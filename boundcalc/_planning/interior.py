@@ -1,7 +1,7 @@
 """A primal–dual interior-point method for design problems, linear in the number of cells.
 
-The Hessian is diagonal plus low rank, so eliminating the cells leaves a system with only as many
-unknowns as there are scores and constraints: the finite-dimensional dual. Cells tied at a
+The Hessian is diagonal or sparse, plus low rank, so eliminating the cells leaves a system with only
+as many unknowns as there are scores and constraints: the finite-dimensional dual. Cells tied at a
 threshold need no special care. Where only Σ_sp and Var(d|X) are known, the low-rank part is
 learnt from successive gradients.
 """
@@ -43,10 +43,10 @@ class _Iterate:
         d, e, f = (z + dual * dz for z, dz in zip(self.dual, step.dual, strict=True))
         return _Iterate((a, b, c), (d, e, f))
 
-    def complementarity(self, weights: Array) -> float:
+    def complementarity(self, weights: Array, light: float) -> float:
         (above, below, slack), (floor, ceiling, multipliers) = self.primal, self.dual
         total = weights @ (above * floor + below * ceiling) + slack @ multipliers
-        return float(total / (2 * weights.sum() + slack.size))
+        return float(total / (2 * np.maximum(weights, light).sum() + slack.size))
 
 
 def interior_point(
@@ -60,14 +60,17 @@ def interior_point(
     count = point.excess.size
     primal = (start - cells.lower)[free], (cells.upper - start)[free], np.full(count, 0.1)
     size = 0.1 * max(float(weights @ np.abs(point.gradients[0] * start)[free]), 1e-6)
-    state = _Iterate(primal, (size / primal[0], size / primal[1], size / primal[2]))
+    # A stiffer barrier keeps the lightest cells from cutting every step short.
+    stiffness = np.maximum(cells.light / weights, 1) if cells.light else 1.0
+    pushes = size * stiffness
+    state = _Iterate(primal, (pushes / primal[0], pushes / primal[1], size / primal[2]))
     history: deque[tuple[Array, Array]] = deque(maxlen=_MEMORY + 1)
     best, best_error, stalled = (point, state), np.inf, 0
 
     for _ in range(steps):
         floor, ceiling, multipliers = state.dual
         gradient = (point.gradients[0] + multipliers @ point.gradients[1:])[free]
-        mu = state.complementarity(weights)
+        mu = state.complementarity(weights, cells.light)
         residual = float(
             weights @ (np.abs(gradient - floor + ceiling) * point.pi[free])
             + (size + multipliers) @ np.abs(point.excess + state.primal[2])
@@ -90,11 +93,14 @@ def interior_point(
         # Mehrotra's rule, held back so that complementarity does not outrun the nonlinear part.
         affine = newton((0.0, 0.0, 0.0))
         reach = _reach(state.primal, affine.primal), _reach(state.dual, affine.dual)
-        hoped = state.moved(affine, *reach).complementarity(weights)
+        hoped = state.moved(affine, *reach).complementarity(weights, cells.light)
         target = max(mu * (hoped / mu) ** 3, min(0.03 * residual, 0.7 * mu), 1e-3 * mu)
         damping = min(reach)
         a, b, c = (
-            target - damping * dx * dz for dx, dz in zip(affine.primal, affine.dual, strict=True)
+            target * own - damping * dx * dz
+            for own, dx, dz in zip(
+                (stiffness, stiffness, 1), affine.primal, affine.dual, strict=True
+            )
         )
         step = newton((a, b, c))
         # 1/π is far from its tangent once π has changed severalfold.
@@ -206,9 +212,9 @@ def _newton(
     """The Newton step as a function of the complementarity that it aims at."""
     (above, below, slack), (floor, ceiling, multipliers) = state.primal, state.dual
     floor_ratio, ceiling_ratio = floor / above, ceiling / below
-    inverse = 1 / (curvature.diagonal[free] + floor_ratio + ceiling_ratio)
+    inverse = curvature.inverse(floor_ratio + ceiling_ratio, free)
     rows = np.vstack([curvature.factors, point.gradients[1:]])[:, free]
-    weighted = rows * (weights * inverse)
+    weighted = inverse(rows) * weights
     system = weighted @ rows.T + np.diag(np.append(curvature.signs, slack / multipliers))
     rank = len(curvature.signs)
 
@@ -221,7 +227,7 @@ def _newton(
             unknowns = np.linalg.solve(system, right)
         except np.linalg.LinAlgError:
             unknowns = np.linalg.lstsq(system, right)[0]
-        move, extra = inverse * (pull - unknowns @ rows), unknowns[rank:]
+        move, extra = inverse((pull - unknowns @ rows)[None])[0], unknowns[rank:]
         return _Iterate(
             (move, -move, (targets[2] - slack * extra) / multipliers - slack),
             (

@@ -18,9 +18,11 @@ from boundcalc._planning.chosen import bounds_with, census_of
 from boundcalc._planning.limits import Limits, read_limits
 from boundcalc._planning.optimum import Optimum
 from boundcalc._planning.search import GAP, Found, Search
+from boundcalc._quadrature.scope import TooCostlyError
 from boundcalc._specification.specification import Specification
 
 _WORST_GAP = 0.25
+_BY_STRATA = 'Cut phase 1 into strata and use kind = "stratified"'
 
 
 def optimize(spec: Specification) -> Optimum:
@@ -62,11 +64,19 @@ def optimize(spec: Specification) -> Optimum:
 
 
 def best_design(spec: Specification, limits: Limits, census: Bound) -> Found:
-    found = Search(spec, limits, census).run(approximations)
+    try:
+        found = Search(spec, limits, census).run(approximations)
+    except TooCostlyError:
+        if spec.design.constant_in_strata:
+            raise
+        raise NoAnswerError(
+            "[optimize]: choosing π unit by unit needs more grid points than the limit allows."
+            f" {_BY_STRATA}."
+        ) from None
     if not found.gap + found.error < _WORST_GAP:
         raise NoAnswerError(
-            "[optimize]: the search does not converge, so no gap can be certified. Cut phase 1 into"
-            ' strata and use kind = "stratified", or raise floor.'
+            f"[optimize]: the search does not converge, so no gap can be certified. {_BY_STRATA},"
+            " or raise floor."
         )
     return found
 

@@ -23,12 +23,16 @@ class Resource:
 
 @dataclass(frozen=True)
 class Cells:
-    """The cells that each get one inclusion probability."""
+    """The cells that each get one inclusion probability.
+
+    A cell much lighter than `light` is settled only as far as its weight makes that matter.
+    """
 
     weights: Array
     lower: Array
     upper: Array
     resources: tuple[Resource, ...]
+    light: float = 0.0
 
     def spent(self, pi: Array) -> Array:
         return np.array([self.weights @ resource.use(pi) for resource in self.resources])

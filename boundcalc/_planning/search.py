@@ -10,7 +10,6 @@ import numpy as np
 from boundcalc._bounds.solver import Solution as Bound
 from boundcalc._bounds.solver import Solver
 from boundcalc._errors import NoAnswerError
-from boundcalc._language.functions import where
 from boundcalc._language.graph import Node, Number, call
 from boundcalc._planning.certificate import certified_gap
 from boundcalc._planning.continuous import Equations, gap_on_grid, worth_more
@@ -22,6 +21,7 @@ from boundcalc._planning.problem import Cells, Solution
 from boundcalc._planning.rule import Rule
 from boundcalc._planning.solver import FEASIBLE, solve
 from boundcalc._planning.tabulation import (
+    FEW_STRATA,
     Tabulated,
     box_nodes,
     needed_pairs,
@@ -30,7 +30,6 @@ from boundcalc._planning.tabulation import (
     steadied,
     stratum_pi,
 )
-from boundcalc._planning.thresholds import Thresholds
 from boundcalc._planning.ties import matched
 from boundcalc._planning.variance import ClosedForm
 from boundcalc._population.conditioning import is_discrete
@@ -62,7 +61,7 @@ class Search:
         self.form = closed_form(spec, census, self.pairs)
 
     def run(self, approximations: Callable[[Search], Iterator[Found]]) -> Found:
-        """`approximations` serves a continuous phase 1 under which the projection moves with π."""
+        """`approximations` serves a phase 1 with too many values to be taken as strata."""
         spec, form, population = self.spec, self.form, self.spec.population
         if spec.design.constant_in_strata:
             return self._by_strata(spec.design.strata, counted=True)
@@ -72,8 +71,10 @@ class Search:
         on_frame = population.row in nodes
         if all(map(_has_few_values, nodes)) and not (form and on_frame):
             columns = population.row.columns if population.row and on_frame else ()
-            return self._by_strata([*columns, *[n for n in nodes if n is not population.row]])
-        return self._best(self.by_rule(form, self.census) if form else approximations(self))
+            labels = [*columns, *[n for n in nodes if n is not population.row]]
+            if form or len(enumerate_strata(labels, population).keys) <= FEW_STRATA:
+                return self._by_strata(labels)
+        return self._best(approximations(self))
 
     def _best(self, attempts: Iterator[Found]) -> Found:
         """The first attempt that closes its gap, or the best, held against every lower bound."""
@@ -109,9 +110,9 @@ class Search:
         bound = Solver(self.spec, node).solve()
         gap = certified_gap(self.goal, space.cells, best, table.variance(best.pi))
         found = Found(bound, gap, table.error, space.cells.spent(best.pi), table, space, best)
-        return self._with_overrun(found)
+        return self.with_overrun(found)
 
-    def _with_overrun(self, found: Found) -> Found:
+    def with_overrun(self, found: Found) -> Found:
         excess = self.goal.excess(found.bound.sigma_sp, found.spent)
         overrun = float(np.maximum(found.solution.multipliers, 1) @ np.maximum(excess, 0))
         return replace(found, error=found.error + overrun)
@@ -164,7 +165,7 @@ class Search:
         node, pi = matched(node, best.pi, table.weights, used, grid, self.spec.population.levels)
         return self._certified(node, table, space, replace(best, pi=pi))
 
-    def by_rule(self, form: Form, near: Bound, line: Thresholds | None = None) -> Iterator[Found]:
+    def by_rule(self, form: Form, near: Bound) -> Iterator[Found]:
         """The rule itself; then, if units tie at its threshold, strata cut ever more finely."""
         grid = near.grid
         table = on_points(form, self.limits, grid)
@@ -180,12 +181,12 @@ class Search:
                 self._solved_at(with_numbers(edge, grid)), rule, (table, space, start)
             )
         if not tied:
-            equations = Equations(rule, self.goal, cells, table.variance, start, grid, line)
+            equations = Equations(rule, self.goal, cells, table.variance, start, grid)
             solver = Solver(steadied(self.spec, equations.pi), equations.pi)
             node, multipliers = equations.solve(solver.quadrature)
             priced = replace(start, multipliers=multipliers)
             bound = self._solved_at(with_numbers(node, grid))
-            yield self.judged(bound, rule, (table, space, priced), line)
+            yield self.judged(bound, rule, (table, space, priced))
         if divisible:
             yield from self._by_cuts(rule)
 
@@ -206,21 +207,11 @@ class Search:
         return Solver(steadied(self.spec, pi), pi).solve()
 
     def judged(
-        self,
-        bound: Bound,
-        rule: Rule,
-        grid_optimum: tuple[Tabulated, Feasible, Solution],
-        line: Thresholds | None = None,
+        self, bound: Bound, rule: Rule, grid_optimum: tuple[Tabulated, Feasible, Solution]
     ) -> Found:
         """The gap in the whole class, at the multipliers of `grid_optimum`."""
-        goal, multipliers = self.goal, grid_optimum[2].multipliers
-        gap, spent = gap_on_grid(rule, goal, bound, multipliers)
-        if line and rule.is_threshold:
-            # Cuts that are slightly out of place leave slivers, which a grid's nodes would miss.
-            better = worth_more(rule, bound, goal.prices(bound.sigma_sp, spent, multipliers))
-            split = line(where(better, rule.ceiling, rule.floor), bound.grid)
-            gap = gap_on_grid(rule, goal, bound, multipliers, [split])[0]
-        return self._with_overrun(Found(bound, gap, 0.0, spent, *grid_optimum))
+        gap, spent = gap_on_grid(rule, self.goal, bound, grid_optimum[2].multipliers)
+        return self.with_overrun(Found(bound, gap, 0.0, spent, *grid_optimum))
 
 
 def _has_few_values(node: Node) -> bool:

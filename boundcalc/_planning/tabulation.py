@@ -9,23 +9,24 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from boundcalc._bounds.solver import Solution, Solver
-from boundcalc._language.graph import ONE, ZERO, Node, Number, Parameter
-from boundcalc._language.tables import pick
+from boundcalc._language.graph import ONE, ZERO, Node, Number, Parameter, Sum, walk
+from boundcalc._language.tables import Lookup, pick
 from boundcalc._planning.form import Form
 from boundcalc._planning.limits import Limits
 from boundcalc._planning.neyman import Array
 from boundcalc._planning.variance import MatrixField, Pairs, Tangent, Variance, entries
-from boundcalc._population.conditioning import conditioning, is_discrete
+from boundcalc._population.conditioning import Given, conditioning, is_discrete
 from boundcalc._population.expectation import covariance, expect
-from boundcalc._population.variables import ancestry
+from boundcalc._population.variables import Variable, ancestry
 from boundcalc._quadrature.common import anchors
 from boundcalc._quadrature.grid import Grid
+from boundcalc._quadrature.mesh import FinelyCut
 from boundcalc._quadrature.refinement import ACCURACY, Reading
 from boundcalc._specification.specification import Specification
 from boundcalc._specification.strata import Strata
 
-_FEW = 32
-BRACKET = 1e-15  # Var(d|X) is only as good as the root of the bracket's width
+FEW_STRATA = 32
+_BRACKET = 1e-15  # Var(d|X) is only as good as the root of the bracket's width
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,13 +152,28 @@ def spread_of_d(solution: Solution, pairs: Pairs) -> list[Node]:
 
 
 def steadied(spec: Specification, pi: Node) -> Specification:
-    """A π that holds integrals is costly, so it is evaluated on nodes that stay put."""
-    phase1 = spec.population.phase1
-    if is_discrete(pi) or all(v.parents <= phase1.variables for v in phase1.variables):
-        return spec
+    """A π that holds integrals or many boxes is costly, so it is put on nodes that suit it."""
     population = copy.copy(spec.population)
-    population.quadrature = population.quadrature.anchored(anchors([phase1]))
+    phase1, plain = population.phase1, population.quadrature
+    if edges := _box_edges(pi, phase1):
+        population.quadrature = FinelyCut(plain, edges, anchors([phase1]))
+    elif is_discrete(pi) or all(v.parents <= phase1.variables for v in phase1.variables):
+        return spec
+    else:
+        population.quadrature = plain.anchored(anchors([phase1]))
     return replace(spec, population=population)
+
+
+def _box_edges(pi: Node, phase1: Given) -> dict[Variable, Array]:
+    """Where π is a table of boxes, each index counts the edges below one variable."""
+    tables = [n for n in walk(pi) if isinstance(n, Lookup) and n.table.open_ended]
+    counts = [i for table in tables for i in table.args if i.variables <= phase1.variables]
+    return {
+        variable: np.array([float(step.args[0].data) for step in count.args])
+        for count in counts
+        for variable in count.variables
+        if isinstance(count, Sum) and not variable.law.discrete
+    }
 
 
 class _Projected:
@@ -171,7 +187,9 @@ class _Projected:
         self._pairs = needed_pairs(limits, len(spec.targets))
         uneven = strata.by_stratum(0.1 + 0.4 * (np.arange(count) % 2))
         self._grid = Solver(spec, uneven).solve().grid
-        self._rates = [Parameter.of(f"`rate {h}`") for h in range(count if count <= _FEW else 0)]
+        self._rates = [
+            Parameter.of(f"`rate {h}`") for h in range(count if count <= FEW_STRATA else 0)
+        ]
         pi = pick(strata.nodes or (ONE,), strata.keys, self._rates) if self._rates else uneven
         self._solver = Solver(spec, pi)
         self._last: tuple[bytes, Tangent] | None = None
@@ -195,7 +213,7 @@ class _Projected:
         else:
             solver = Solver(self._spec, self._strata.by_stratum(pi))
         # Rounding keeps the bracket wider where π varies widely.
-        for accuracy in min(BRACKET * (pi.max() / pi.min()) ** 2, ACCURACY), ACCURACY:
+        for accuracy in min(_BRACKET * (pi.max() / pi.min()) ** 2, ACCURACY), ACCURACY:
             solver.accuracy = accuracy
             solution = solver.read(grid).detail
             if (solution.gaps <= ACCURACY * np.diag(solution.sigma_sp)).all():

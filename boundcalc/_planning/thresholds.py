@@ -1,15 +1,14 @@
-"""Phase 1 as one continuous variable in a few groups, and functions of it rewritten cheaply."""
+"""A threshold rule along one continuous variable, rewritten as intervals that cost no integral."""
 
 from __future__ import annotations
 
 from itertools import pairwise
 
 import numpy as np
-from numpy.polynomial.chebyshev import cheb2poly, chebvander
 from scipy.special import ndtr
 
 from boundcalc._language.functions import less, where
-from boundcalc._language.graph import ONE, ZERO, Call, Node, call, product, total, walk
+from boundcalc._language.graph import ONE, Call, Node, call, product, total, walk
 from boundcalc._language.tables import distinct
 from boundcalc._planning.neyman import Array
 from boundcalc._planning.tabulation import tabulate
@@ -19,69 +18,45 @@ from boundcalc._quadrature.grid import Grid
 _MESH = ndtr(np.linspace(-7, 7, 281))
 _MAX_GROUPS = 32
 _POINTS = 256
-_DEGREE = 30
-_SPAN = 3.0  # standard deviations over which the polynomial's variable is nearly linear
 
 
 class Thresholds:
-    """`groups` holds each combination of the discrete variables, and a mesh spans the other.
-
-    `beyond` is 1 in the far tails that the mesh leaves out.
-    """
+    """A group is one combination of the discrete variables, and a mesh spans the other."""
 
     def __init__(self, axis: Variable, discrete: list[Variable], grid: Grid) -> None:
         self._axis, self._discrete = axis, discrete
         weights, (values, *levels) = tabulate([axis, *discrete], grid)
-        self.groups = distinct(levels)[0] if levels else np.zeros((1, 0))
+        self._groups = distinct(levels)[0] if levels else np.zeros((1, 0))
         order = np.argsort(values)
         below = np.cumsum(weights[order])
         self._mesh = np.unique(np.interp(_MESH, below, values[order]))
         ends = [grid.value(end) for end in axis.law.support if end and not end.variables]
-        self.beyond = less(axis, float(self._mesh[0])) + less(float(self._mesh[-1]), axis)
         if len(ends) == 2:  # a Gauss rule stops short of them
             spaced = ends[0] + (ends[1] - ends[0]) * ndtr(np.linspace(-5, 5, 101))
-            self._mesh, self.beyond = np.union1d(self._mesh, spaced), ZERO
-        below = np.clip(np.interp(self._mesh, values[order], below), 1e-12, 1 - 1e-12)
-        self.emphasis = np.sqrt(below * (1 - below))
-        self._centre = float(weights @ values)
-        self._scale = _SPAN * float(np.sqrt(weights @ (values - self._centre) ** 2))
+            self._mesh = np.union1d(self._mesh, spaced)
 
     def __call__(self, pi: Node, grid: Grid) -> Node:
         """`pi` is where(a < b, high, low), or a constant."""
         if not isinstance(pi, Call) or pi.name != "where":
             return pi
         condition, high, low = pi.args
-        return where(self.positive(condition.args[1] - condition.args[0], grid), high, low)
+        return where(self._positive(condition.args[1] - condition.args[0], grid), high, low)
 
-    def on_mesh(self, node: Node, grid: Grid) -> Array:
+    def _on_mesh(self, node: Node, grid: Grid) -> Array:
         """A row for each group."""
-        mesh, count = self._mesh, len(self.groups)
+        mesh, count = self._mesh, len(self._groups)
         groups = np.arange(count).repeat(mesh.size)
         return self._at(node, groups, np.tile(mesh, count), grid).reshape(count, -1)
 
-    def positive(self, margin: Node, grid: Grid) -> Node:
+    def _positive(self, margin: Node, grid: Grid) -> Node:
         """1 on the intervals where `margin` is above 0."""
-        mesh, margins = self._mesh, self.on_mesh(margin, grid)
+        mesh, margins = self._mesh, self._on_mesh(margin, grid)
         group, k = np.nonzero(np.diff(margins > 0))
         roots = self._roots(margin, group, mesh[k], mesh[k + 1], grid) if k.size else k
         return total(
             self._in_group(key) * self._between(roots[group == h].tolist(), margins[h, 0] > 0)
-            for h, key in enumerate(self.groups.tolist())
+            for h, key in enumerate(self._groups.tolist())
         )
-
-    def smooth(self, values: Array, sizes: Array) -> Node:
-        """A polynomial near `values` on the mesh, by an error relative to `sizes`. Its variable
-        stays between −1 and 1."""
-        basis = chebvander(np.tanh((self._mesh - self._centre) / self._scale), _DEGREE)
-        u, pieces = call("tanh", (self._axis - self._centre) / self._scale), []
-        for key, row, size in zip(self.groups.tolist(), values, sizes, strict=True):
-            weights = self.emphasis / size
-            fitted = np.linalg.lstsq(basis * weights[:, None], row * weights, rcond=1e-11)[0]
-            polynomial: Node = ZERO
-            for coefficient in cheb2poly(fitted)[::-1].tolist():
-                polynomial = polynomial * u + coefficient
-            pieces.append(self._in_group(key) * polynomial)
-        return total(pieces)
 
     def _roots(self, margin: Node, group: Array, low: Array, high: Array, grid: Grid) -> Array:
         """A few wide passes, since a pass costs much the same however many points it has."""
@@ -96,7 +71,7 @@ class Thresholds:
         return low + (high - low) * np.clip(np.nan_to_num(share), 0, 1)
 
     def _at(self, node: Node, groups: Array, x: Array, grid: Grid) -> Array:
-        levels = {v.name: self.groups[groups, k] for k, v in enumerate(self._discrete)}
+        levels = {v.name: self._groups[groups, k] for k, v in enumerate(self._discrete)}
         return grid.at([node], levels | {self._axis.name: x})[0]
 
     def _in_group(self, key: list[float]) -> Node:

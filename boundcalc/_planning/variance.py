@@ -5,7 +5,8 @@ its expectation is its sum against the cells' weights.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,6 +14,7 @@ from numpy.typing import NDArray
 from boundcalc._planning.neyman import Array
 
 Pairs = tuple[NDArray[np.intp], NDArray[np.intp]]
+Inverse = Callable[[Array], Array]  # of each row
 
 
 def entries(size: int, diagonal: bool = False) -> Pairs:
@@ -54,15 +56,35 @@ class MatrixField:
 
 @dataclass(frozen=True)
 class Curvature:
-    """The Hessian diag(diagonal) + Σ signs[r] · factors[r] factors[r]ᵀ."""
+    """The Hessian diag(diagonal) + Σ signs[r] · factors[r] factors[r]ᵀ, and perhaps a sparse part.
+
+    Given a diagonal, `coupled` inverts its sum with that part. An infinite entry pins its cell.
+    """
 
     diagonal: Array
     factors: Array
     signs: Array
+    coupled: Callable[[Array], Inverse] | None = None
 
     def plus(self, factors: Array, sign: float) -> "Curvature":
         signs = np.append(self.signs, np.full(len(factors), sign))
-        return Curvature(self.diagonal, np.vstack([self.factors, factors]), signs)
+        return replace(self, factors=np.vstack([self.factors, factors]), signs=signs)
+
+    def inverse(self, extra: Array, free: slice | Array) -> Inverse:
+        """Over the `free` cells, of all but the factors, with `extra` added to the diagonal."""
+        own = self.diagonal[free] + extra
+        if self.coupled is None:
+            return partial(np.multiply, 1 / own)
+        diagonal = np.full(self.diagonal.size, np.inf)
+        diagonal[free] = own
+        solve = self.coupled(diagonal)
+
+        def inverse(rows: Array) -> Array:
+            whole = np.zeros((len(rows), diagonal.size))
+            whole[:, free] = rows
+            return solve(whole)[:, free]
+
+        return inverse
 
 
 @dataclass(frozen=True)

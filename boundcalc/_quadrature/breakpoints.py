@@ -8,11 +8,12 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from enum import IntEnum
+from functools import lru_cache
 
 import numpy as np
 
 from boundcalc._errors import NoAnswerError
-from boundcalc._language.algebra import branching, derivative, roots
+from boundcalc._language.algebra import MEMO, branching, derivative, roots
 from boundcalc._language.functions import Array, log
 from boundcalc._language.graph import (
     ZERO,
@@ -246,6 +247,7 @@ def _extremes(g: Node, variable: Variable) -> Iterator[Node]:
             yield substitute(part, {variable: location + scale * unknown})
 
 
+@lru_cache(MEMO)
 def slope_between_jumps(g: Node, variable: Variable) -> Node:
     """0 where it has no formula."""
     try:

@@ -18,7 +18,7 @@ from boundcalc._population.variables import VALUE, Transformed, Variable
 from boundcalc._quadrature.axes import MAX_NODES, Axis
 from boundcalc._quadrature.cover import Cover, reach
 from boundcalc._quadrature.evaluator import Evaluator
-from boundcalc._quadrature.rules import TOP_GAUSS_LEVEL, legendre, tanh_sinh
+from boundcalc._quadrature.rules import Rule, tanh_sinh
 from boundcalc._quadrature.scope import Scope, TooCostlyError, along, span, stacked
 
 
@@ -55,13 +55,16 @@ def _logistic(pilot: Array) -> Logistic:
 
 
 def pinned_axis(
-    grid: Evaluator, variable: Variable, cover: Cover, points: list[Array], scope: Scope, axis: int
+    grid: Evaluator,
+    variable: Variable,
+    cover: Cover,
+    rule: Rule,
+    points: list[Array],
+    scope: Scope,
+    axis: int,
 ) -> Axis:
-    """Gauss rules on the panels of `cover`, split at `points`, weighted by the density there."""
-    ends, rule = (
-        cover.edges[[0, -1]],
-        legendre(min(grid.resolution.level(variable), TOP_GAUSS_LEVEL)),
-    )
+    """`rule` on each panel of `cover`, split at `points`, weighted by the density there."""
+    ends = cover.edges[[0, -1]]
     inner = [np.where((u > ends[0]) & (u < ends[1]), u, np.inf) for u in map(cover.forward, points)]
     edges = np.sort(stacked([along(cover.edges, axis), *inner], axis), axis)
     edges = np.minimum(span(edges, axis, 0, int(np.isfinite(edges).sum(axis).max())), ends[1])

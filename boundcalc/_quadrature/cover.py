@@ -104,7 +104,7 @@ def _scenarios(grid: Evaluator, variable: Variable) -> tuple[Scope, Array]:
     """Values of the ancestors, spread evenly in normal scores, and how far out each set lies."""
     ancestors, columns = in_order(ancestry(variable.parents)), grid.setting.columns
     rows = grid.setting.rows if any(v.is_frame for v in ancestors) else 0
-    size = max(_SCENARIOS * len(ancestors), min(rows, _MAX_ROWS))
+    size = max(_SCENARIOS * len(ancestors), min(rows, _MAX_ROWS), 1)
     rng, scope, squares = np.random.default_rng(0), Scope({}), np.zeros(size)
     for own in ancestors:
         law, share = own.law, rng.permutation(np.linspace(0, 1, size))

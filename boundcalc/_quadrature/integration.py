@@ -194,6 +194,13 @@ class Integrator(Evaluator):
     def _pinned_axis(
         self, variable: Variable, cuts: tuple[Cut, ...], scope: Scope, axis: int
     ) -> Axis:
+        rule = rules.legendre(min(self.resolution.level(variable), rules.TOP_GAUSS_LEVEL))
+        points = self._pinned_points(variable, cuts, scope, axis)
+        return common.pinned_axis(self, variable, self._cover(variable), rule, points, scope, axis)
+
+    def _pinned_points(
+        self, variable: Variable, cuts: tuple[Cut, ...], scope: Scope, axis: int
+    ) -> list[Array]:
         cover, level = self._cover(variable), self.resolution.level(variable)
         own = [cut for cut in cuts if self._follows(cut, variable)]
         points = [along(self._every_root(c, variable), axis) for c in cuts if c not in own]
@@ -202,7 +209,7 @@ class Integrator(Evaluator):
             points += found
             if cut.graded:
                 points += [along(cover.graded(np.ravel(x), level), axis) for x in found]
-        return common.pinned_axis(self, variable, cover, points, scope, axis)
+        return points
 
     def _cover(self, variable: Variable) -> Cover:
         if variable not in self._covers:

@@ -56,12 +56,13 @@ class Quadrature:
     def grid(self, resolution: Resolution | None = None) -> Grid:
         resolution = resolution or self.start
         grid = self._grids.pop(resolution, None)
-        self._grids[resolution] = grid or Grid(
-            self.setting, resolution, self._breakpoints, self.anchors
-        )
+        self._grids[resolution] = grid or self._new_grid(resolution)
         if len(self._grids) > _GRIDS_KEPT:
             del self._grids[next(iter(self._grids))]
         return self._grids[resolution]
+
+    def _new_grid(self, resolution: Resolution) -> Grid:
+        return Grid(self.setting, resolution, self._breakpoints, self.anchors)
 
     def converge(
         self, read: Callable[[Grid], Reading[T]], accuracy: float = ACCURACY

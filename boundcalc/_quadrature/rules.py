@@ -57,9 +57,13 @@ class Rule:
     weights: Array
 
 
-@cache
 def legendre(level: int) -> Rule:
-    x, w = np.polynomial.legendre.leggauss(_GAUSS_ORDERS[level])
+    return gauss_legendre(_GAUSS_ORDERS[level])
+
+
+@cache
+def gauss_legendre(order: int) -> Rule:
+    x, w = np.polynomial.legendre.leggauss(order)
     return Rule((1 + x) / 2, (1 - x) / 2, w / w.sum())
 
 

@@ -2,11 +2,12 @@
 
 import cvxpy as cp
 import numpy as np
+import pandas as pd
 import pytest
 from planning.studies import POISSON, least, pasted_back
 from scipy import integrate, optimize, stats
 
-from boundcalc import Study
+from boundcalc import NoAnswerError, Study
 
 UNIFORM = {"X": "Uniform(-1, 1)"}
 QUARTER = {"fraction": 0.25, "floor": 0.05}
@@ -58,26 +59,72 @@ def test_a_continuous_outcome_is_sampled_by_intervals():
     assert pasted_back(study, best) == pytest.approx(best.sigma_sp, rel=1e-8)
 
 
-def test_an_open_gap_covers_the_true_excess():
-    """The best design takes the tails of X, and within them follows the scatter in W."""
-    study = Study(
+def through_origin(variance, given="X", phase1=(), **tables):
+    return Study(
         parameters={"b": 1},
-        phase1=UNIFORM | {"W": "Bernoulli(0.5)"},
-        phase2={"Y": {"mean": "b*X", "variance": "1 + 3*W"}},
-        model={"assume": ["E[Y | X] = b*X"], "unknown": ["b"]},
+        phase1=UNIFORM | {"W": "Bernoulli(0.5)"} | dict(phase1),
+        phase2={"Y": {"mean": "b*X", "variance": variance}},
+        model={"assume": [f"E[Y | {given}] = b*X"], "unknown": ["b"]},
         target={"slope": "b"},
         design=POISSON,
-        optimize=QUARTER,
+        **{"optimize": QUARTER} | tables,
     )
-    x = (np.arange(200) + 0.5) / 200
-    pi = cp.Variable((2, 200))
-    # 1/Σ = E[X² / E[Var/π | X]], a harmonic mean of the two groups' π/Var.
-    means = [cp.harmonic_mean(cp.multiply(pi[:, k], [1, 1 / 4])) for k in range(200)]
-    allowed = [pi >= 0.05, pi <= 1, cp.mean(pi) <= 0.25]
-    truth = -1 / least(-(x**2) @ cp.hstack(means) / 200, allowed)
+
+
+def least_through_origin(scales, fraction=0.25):
+    """For the variance scale × (1 + 3W), 1/Σ = E[X² ÷ E[variance/π | X]]. Let t = |X|/√(scale ×
+    price). Below t = 3/2 the quieter group is at its floor, and above it the other at its ceiling.
+    """
+
+    def pis(t):
+        if t < 1.5:
+            return 0.05, max(0.05 * (4 * t - 4), 0.05)
+        return min((2 * t - 1) / 4, 1), 1
+
+    def average(f, root):
+        def own(unit):
+            breaks = np.minimum(unit * np.array([1.25, 1.5, 2.5]), 1)
+            return integrate.quad(lambda x: f(x / unit, *pis(x / unit)), 0, 1, points=breaks)[0]
+
+        return np.mean([own(root * scale**0.5) for scale in scales])
+
+    def spent(root):
+        return average(lambda _, a, b: (a + b) / 2, root)
+
+    root = optimize.brentq(lambda root: spent(root) - fraction, 0.1, 2, xtol=1e-15)
+    return 1 / average(lambda t, a, b: 2 * (t * root) ** 2 / (1 / a + 4 / b), root)
+
+
+def test_a_regression_on_part_of_phase_1_matches_its_closed_form():
+    study = through_origin("1 + 3*W")
     best = study.optimize()
-    assert -1e-4 < best.sigma_sp[0, 0] / truth - 1 <= best.gap <= best.rel_error < 0.05
+    assert -best.rel_error <= best.sigma_sp[0, 0] / least_through_origin([1]) - 1 <= best.gap
+    assert best.rel_error <= 1e-8 and best.fraction == pytest.approx(0.25, rel=1e-8)
+    assert pasted_back(study, best) == pytest.approx(best.sigma_sp, rel=1e-9)
+    assert best.pi(X=[0.1, -0.1, 0.9], W=[0, 1, 1]).tolist() == [0.05, 0.05, 1]
+
+
+def test_groups_that_the_model_keeps_apart_have_thresholds_of_their_own():
+    best = through_origin("(1 + 3*W)*(1 + G/2)", "X, G", {"G": "Bernoulli(0.5)"}).optimize()
+    excess = best.sigma_sp[0, 0] / least_through_origin([1, 1.5]) - 1
+    assert -best.rel_error <= excess <= best.gap <= 1e-8
+
+
+@pytest.mark.parametrize("fraction", [0.25, 0.4])
+def test_the_gap_of_boxes_covers_their_true_excess(fraction):
+    """V tells nothing, so the best design is still known, and jumps along a side of the boxes."""
+    tables = {"phase1": {"V": "Uniform(0, 1)"}, "optimize": QUARTER | {"fraction": fraction}}
+    best = through_origin("1 + 3*W", **tables).optimize()
+    excess = best.sigma_sp[0, 0] / least_through_origin([1], fraction) - 1
+    assert 0 < excess <= best.gap <= best.rel_error < 1e-3
+    assert best.fraction == pytest.approx(fraction, rel=1e-7)
     assert any("certified only" in note for note in best.notes)
+
+
+def test_too_many_continuous_variables_are_refused_with_a_way_out():
+    study = through_origin("1 + 3*W", phase1=dict.fromkeys("TUV", "Normal(0, 1)"))
+    with pytest.raises(NoAnswerError, match="Cut phase 1 into strata"):
+        study.optimize()
 
 
 def test_a_costly_covariate_under_a_mean_model():
@@ -98,18 +145,92 @@ def test_a_costly_covariate_under_a_mean_model():
     assert pasted_back(study, best) == pytest.approx(best.sigma_sp, rel=1e-8)
 
 
-def test_a_rough_design_still_keeps_to_its_budget():
-    study = Study(
-        parameters={"b0": 1, "b1": 0.5},
-        phase1={"X": "Uniform(0, 1)", "Y": "Bernoulli(expit(b0 + b1*Z - 2*X))"},
-        phase2={"Z": "Bernoulli(0.3)"},
-        model={"assume": ["law(Y)"], "unknown": ["b0", "b1"]},
+def logistic(**tables):
+    outcome = {"Y": "Bernoulli(expit(b0 + b1*Z + b2*X))"}
+    return Study(
+        parameters={"b0": -1, "b1": 1, "b2": 1},
+        phase1=tables.pop("phase1", {}) | outcome,
+        phase2={"Z": "Bernoulli(0.2 + X/2)"},
+        model={"assume": ["law(Y)"], "unknown": ["b0", "b1", "b2"]},
         target={"slope": "b1"},
         design=POISSON,
-        optimize={"fraction": 0.2},
+        optimize=QUARTER,
+        **tables,
     )
+
+
+def least_logistic(x):
+    """With P(Z = 1 | x) as one more parameter at each x, the information is linear in π."""
+    y, z = np.indices((2, 2))[..., None] * np.ones(x.size)
+    risk, share = stats.logistic.cdf(z + x - 1), 0.2 + x / 2
+    joint = abs(1 - y - risk) * abs(1 - z - share) / x.size
+    own = (z - share) * np.eye(x.size)[:, None, None]
+    scores, weights = (
+        np.concatenate([(y - risk) * np.array([z, z**0, x + 0 * z]), own]),
+        joint.sum(1),
+    )
+    seen = (scores * joint).sum(2) / weights
+    hidden = np.einsum("ayzx,byzx,yzx->yxab", *[scores - seen[:, :, None]] * 2, joint)
+    prior, hidden = np.einsum("ayx,byx,yx->ab", seen, seen, weights), hidden.reshape(2 * x.size, -1)
+
+    def bound(pi):
+        d = np.linalg.inv(prior + (pi @ hidden).reshape(prior.shape))[0]
+        return np.log(d[0]), -hidden @ np.outer(d, d).ravel() / d[0]
+
+    budget = optimize.LinearConstraint(weights.ravel(), ub=0.25)
+    options = {"method": "SLSQP", "tol": 1e-15, "options": {"maxiter": 500}, "jac": True}
+    start, box = np.full(2 * x.size, 0.25), optimize.Bounds(0.05, 1)
+    return np.exp(optimize.minimize(bound, start, bounds=box, constraints=budget, **options).fun)
+
+
+def test_a_costly_covariate_beside_a_continuous_one():
+    study = logistic(phase1={"X": "Uniform(0, 1)"})
     best = study.optimize()
-    assert best.fraction <= 0.2 * (1 + 1e-6) and best.gap < 0.05
+    assert best.sigma_sp[0, 0] == pytest.approx(least_logistic(np.arange(0.5, 40) / 40), rel=1e-4)
+    assert best.rel_error <= 1e-8 and best.fraction == pytest.approx(0.25, rel=1e-8)
+    assert pasted_back(study, best) == pytest.approx(best.sigma_sp, rel=1e-9)
+
+
+def test_a_costly_covariate_on_a_frame():
+    x = np.random.default_rng(0).uniform(size=25)
+    best = logistic(frame=pd.DataFrame({"X": x})).optimize()
+    assert best.sigma_sp[0, 0] == pytest.approx(least_logistic(x), rel=1e-9)
+    assert best.gap <= 1e-8
+
+
+def test_a_count_outcome_is_sampled_by_its_value():
+    study = costly("Poisson(exp(b0 + b1*Z))", "Uniform(0, 1)", "mean(Y)")
+    best = study.optimize()
+    strata = {"kind": "stratified", "strata": "min(Y, 9)"}
+    assert best.sigma_sp == pytest.approx(
+        study.replace(design=strata).optimize().sigma_sp, rel=1e-7
+    )
+    assert best.gap <= 1e-8 and 0.05 <= best.pi(Y=500) <= 1
+
+
+def test_boxes_meet_a_precision_exactly():
+    """The best sample has |D − W| above c√(1 + W), where 1/Σ = E[π (D − W)² ÷ (1 + W)]."""
+    study = Study(
+        size=2000,
+        phase1={"W": "Uniform(0, 1)", "D": "Normal(W, 1)"},
+        phase2={"Y": {"mean": "2*D + W^2", "variance": "1 + W"}},
+        model={"assume": ["E[Y | D, W] = b*D + g(W)"], "unknown": ["b", "g"]},
+        target={"b": "b"},
+        design=POISSON,
+        optimize={"floor": 0.05},
+        plan={"se": 0.033, "centre": "sp"},
+    )
+
+    def average(c, degrees, power):
+        def own(w):
+            return (0.05 + 0.95 * stats.chi2.sf(c * c * (1 + w), degrees)) / (1 + w) ** power
+
+        return integrate.quad(own, 0, 1)[0]
+
+    c = optimize.brentq(lambda c: 2000 * average(c, 3, 1) - 0.033**-2, 0.1, 3)
+    found = study.plan()
+    assert 0 < found.n_real / (2000 * average(c, 1, 0)) - 1 <= found.gap < 5e-3
+    assert found.bounds.se_sp[0] == pytest.approx(0.033, rel=1e-6)
 
 
 def partially_linear(variance, **tables):

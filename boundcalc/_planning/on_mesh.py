@@ -1,0 +1,209 @@
+"""The best π at each node of a mesh over phase 1, and what it costs to stray from it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+
+from boundcalc._bounds.tangent import conditions
+from boundcalc._language.graph import ONE, ZERO, Node
+from boundcalc._language.tables import Lookup, distinct
+from boundcalc._planning.atoms import Atoms, atoms_of, columns_of
+from boundcalc._planning.certificate import certified_gap
+from boundcalc._planning.feasible import Feasible
+from boundcalc._planning.least_gradient import LeastGradient
+from boundcalc._planning.neyman import Array
+from boundcalc._planning.problem import Cells, Goal, Resource, Solution
+from boundcalc._planning.rule import Rule
+from boundcalc._planning.solver import solve
+from boundcalc._planning.tabulation import tabulate
+from boundcalc._population.variables import in_order
+from boundcalc._quadrature.common import anchors
+from boundcalc._quadrature.mesh import Mesh, MeshGrid, first_mesh, split
+from boundcalc._quadrature.refinement import ACCURACY
+from boundcalc._quadrature.rules import TOP_GAUSS_LEVEL, Resolution
+from boundcalc._quadrature.scope import TooCostlyError
+from boundcalc._specification.specification import Specification
+
+MOST_ATOMS = 200_000
+_FEW_BREAKS = 40
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A mesh for each value of `family`, with `order` nodes to a panel. The other variables' rules
+    are at `level`, and atoms far lighter than `accuracy` are left out."""
+
+    meshes: Sequence[Mesh]
+    order: int
+    level: int
+    accuracy: float
+    family: Node = ZERO
+
+
+@dataclass(frozen=True, eq=False)
+class Nodes:
+    """A study as a design problem with one cell for each node of phase 1.
+
+    `meshes` are the layout's, with the study's own breakpoints. A group is one value of `labels`.
+    """
+
+    meshes: list[Mesh]
+    breaks: list[Array]  # by axis
+    atoms: Atoms
+    cells: Cells
+    variance: LeastGradient
+    goal: Goal
+    family: Array
+    labels: list[Node]
+
+    @cached_property
+    def groups(self) -> tuple[Array, Array]:
+        """The labels of each, and that of each node."""
+        return distinct([self.atoms.values[label] for label in self.labels])
+
+    @cached_property
+    def places(self) -> list[Array]:
+        """By axis, on the scale of its edges."""
+        return [cover.forward(self.atoms.values[axis]) for axis, cover in self.meshes[0].items()]
+
+    def line(self, axis: int) -> list[Array]:
+        """What the nodes on a line along this axis have in common."""
+        return [self.groups[1], *self.places[:axis], *self.places[axis + 1 :]]
+
+    def pi(self, rise: Array) -> Array:
+        """The rise places π between its floor, at 0, and its ceiling, at 1."""
+        return self.cells.lower + (self.cells.upper - self.cells.lower) * rise
+
+    def outcome(self, rise: Array) -> Array:
+        pi = self.pi(rise)
+        return outcome(self.goal, self.variance(pi).sigma, self.cells.spent(pi))
+
+
+@dataclass(frozen=True, eq=False)
+class OnMesh:
+    """The optimum. A change of its rise by e costs at most |slope·e| + bend·e² of the objective."""
+
+    nodes: Nodes
+    solution: Solution
+    least: float  # the certified lower bound on the objective's logarithm
+    rise: Array
+    price: Array  # of raising a node from its floor to its ceiling
+    slope: Array
+    bend: Array
+
+    def loss(self, change: Array, at: Array | slice = slice(None)) -> Array:
+        return abs(self.slope[at] * change) + self.bend[at] * change**2
+
+    def unresolved(self) -> float:
+        """What the objective may gain from π jumping anywhere between one node and the next."""
+        nodes, total = self.nodes, 0.0
+        weights = nodes.cells.weights
+        for axis, (u, breaks) in enumerate(zip(nodes.places, nodes.breaks, strict=True)):
+            line = distinct([*nodes.line(axis), np.searchsorted(breaks, u)])[1]
+            at = np.lexsort([u, line])
+            steps = np.diff(self.rise[at]) * np.diff((self.slope / weights)[at])
+            mass = (weights[at[1:]] + weights[at[:-1]]) / 2
+            total += float(abs(steps) @ (mass * (np.diff(line[at]) == 0))) / 4
+        return total
+
+    def priced(self, outcome: Array) -> float:
+        """The Lagrangian of a design, above the least objective."""
+        return float(outcome[0] + self.solution.multipliers @ outcome[1:] - self.least)
+
+
+def outcome(goal: Goal, sigma: Array, spent: Array) -> Array:
+    """The logarithm of the objective, then the excess over each limit."""
+    return np.r_[np.log(goal.objective(sigma, spent)), goal.excess(sigma, spent)]
+
+
+class Mesher:
+    """`space` holds the default floor and the equal probability, which no mesh may change."""
+
+    def __init__(self, spec: Specification, goal: Goal, rule: Rule, space: Feasible) -> None:
+        self.spec, self.goal, self.rule, self.space = spec, goal, rule, space
+        phase1 = spec.population.phase1
+        self.axes = [v for v in in_order(phase1.variables) if not v.law.discrete]
+        self.labels = [node for node in columns_of(phase1) if node not in self.axes] or [ONE]
+        self._givens = [phase1, *conditions(spec.model)]
+        self._quadrature = spec.population.quadrature.anchored(anchors(self._givens))
+
+    def first_mesh(self) -> Mesh:
+        return first_mesh(self._quadrature.grid(), self.axes)
+
+    def families(self, nodes: Nodes) -> tuple[Node, int]:
+        """Groups may have meshes of their own if the model never pools them at one point."""
+        pooled = [given for given in self._givens if given.variables.intersection(self.axes)]
+        apart = [n for n in self.labels if all(given.fixes(n) for given in pooled)] or [ONE]
+        keys = distinct([nodes.atoms.values[label] for label in apart])[0]
+        return Lookup.of(apart, keys, range(len(keys)), open_ended=True), len(keys)
+
+    def level(self, mesh: Mesh, order: int, accuracy: float) -> int:
+        """The first at which the other variables' rules settle, or the last that leaves room."""
+        before = np.zeros(0)
+        for level in range(TOP_GAUSS_LEVEL + 1):
+            nodes = self.nodes(Layout([mesh], order, level, accuracy))
+            found = nodes.outcome(np.full(nodes.family.size, self.space.level))
+            if level and abs(found - before).max() < accuracy:
+                return level - 1
+            if nodes.atoms.size > MOST_ATOMS / 20:
+                break
+            before = found
+        return level
+
+    def nodes(self, layout: Layout) -> Nodes:
+        rule, quadrature = self.rule, self._quadrature
+        like = quadrature.grid(Resolution(base=layout.level, gauss=frozenset(quadrature.variables)))
+        grids = [MeshGrid(like, mesh, dict.fromkeys(mesh, layout.order)) for mesh in layout.meshes]
+        for grid in grids:
+            grid.budget = quadrature.budget
+        costs = [budget.cost for budget in rule.budgets]
+        wanted = [ONE, layout.family, rule.floor, rule.ceiling, *filter(None, costs)]
+        atoms = atoms_of(self.spec, partial(_tabulated, grids, layout), wanted)
+        values, count = atoms.values, atoms.weights.size
+        # Going easy on light cells halves the steps, but leaves π ragged where designs tie.
+        hurried = layout.accuracy > ACCURACY or atoms.size > 4 * count
+        light = 1 / count if hurried else ACCURACY
+        resources = tuple(Resource(values[c]) if c else Resource(draws=True) for c in costs)
+        cells = Cells(atoms.weights, values[rule.floor], values[rule.ceiling], resources, light)
+        meshes = [
+            split(mesh, {axis: u for axis, u in grid.breaks.items() if u.size <= _FEW_BREAKS})
+            for mesh, grid in zip(layout.meshes, grids, strict=True)
+        ]
+        family = values[layout.family].astype(np.intp)
+        breaks = [np.unique(np.concatenate([g.breaks[axis] for g in grids])) for axis in self.axes]
+        variance = LeastGradient(atoms)
+        return Nodes(meshes, breaks, atoms, cells, variance, self.goal, family, self.labels)
+
+    def optimum(self, nodes: Nodes, tolerance: float) -> OnMesh:
+        goal, cells = self.goal, nodes.cells
+        best = solve(goal, cells, nodes.variance, self.space.level, tolerance)
+        tangent, spent = nodes.variance(best.pi), cells.spent(best.pi)
+        gap = certified_gap(goal, cells, best, tangent)
+        prices = goal.prices(tangent.sigma, spent, best.multipliers)
+        worth, width = tangent.sensitivity(prices.variance), cells.upper - cells.lower
+        price = prices.resources @ [resource.slope(best.pi) for resource in cells.resources]
+        return OnMesh(
+            nodes,
+            best,
+            float(np.log(goal.objective(tangent.sigma, spent)) - np.log1p(gap)),
+            (best.pi - cells.lower) / np.where(width > 0, width, 1),
+            cells.weights * width * price,
+            cells.weights * width * (price - worth),
+            cells.weights * width**2 * worth / best.pi,
+        )
+
+
+def _tabulated(grids: list[MeshGrid], layout: Layout, nodes: Sequence[Node]) -> tuple[Array, Array]:
+    parts: list[Array] = []
+    for k, grid in enumerate(grids):
+        weights, (family, *rows) = tabulate([layout.family, *nodes], grid)
+        kept = (weights > layout.accuracy**2) & (family == k)
+        if kept.sum() + sum(part.shape[1] for part in parts) > MOST_ATOMS:
+            raise TooCostlyError
+        parts.append(np.array([row[kept] for row in (weights, *rows)]))
+    table = np.hstack(parts)
+    return table[0], table[1:]

@@ -1,0 +1,136 @@
+"""π* under any model, from finite populations on ever finer meshes over phase 1.
+
+A design is written down from one of them, and held against the optimum of another, whose nodes it
+has not seen. Theorem 3.14 certifies that optimum.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from math import prod
+
+import numpy as np
+
+from boundcalc._bounds.solver import Solution as Bound
+from boundcalc._bounds.solver import Solver
+from boundcalc._language.graph import Node
+from boundcalc._planning.boxes import Boxes
+from boundcalc._planning.form import with_numbers
+from boundcalc._planning.neyman import Array
+from boundcalc._planning.on_mesh import MOST_ATOMS, Layout, Mesher, OnMesh, outcome
+from boundcalc._planning.pieces import Pieces
+from boundcalc._planning.search import GAP, Found
+from boundcalc._planning.tabulation import Tabulated, steadied
+from boundcalc._population.expectation import expect
+from boundcalc._quadrature.mesh import FINELY_CUT_ACCURACY, Mesh
+from boundcalc._quadrature.refinement import ACCURACY
+from boundcalc._quadrature.rules import TOP_GAUSS_LEVEL
+from boundcalc._quadrature.scope import TooCostlyError
+
+_ROUNDS = 16
+_MOST_GROUPS = 100  # that get pieces of their own
+_MOST_BOXES = 1000
+_MOST_NODES = 500_000  # of phase 1, on the grid that finds a design's bounds
+
+
+def by_meshes(mesher: Mesher) -> Iterator[Found]:
+    mesh = mesher.first_mesh()
+    if _panels([mesh]) * 5 ** len(mesh) > _MOST_NODES:
+        raise TooCostlyError
+    rough = mesher.nodes(Layout([mesh], 2, 0, ACCURACY if len(mesh) < 2 else FINELY_CUT_ACCURACY))
+    if len(mesh) == 1 and len(rough.groups[0]) <= _MOST_GROUPS:
+        family, count = mesher.families(rough)
+        level = mesher.level(mesh, 8, ACCURACY)
+        yield from _in_pieces(mesher, Layout([mesh] * count, 8, level, ACCURACY, family))
+        return
+    # With no continuous variable in phase 1, each of its values is a box, and nothing is lost.
+    accuracy = FINELY_CUT_ACCURACY if mesh else ACCURACY
+    order = 3 if rough.atoms.size * 2 ** len(mesh) < MOST_ATOMS / 4 else 2
+    yield _in_boxes(mesher, Layout([mesh], order, mesher.level(mesh, order, accuracy), accuracy))
+
+
+def _in_pieces(mesher: Mesher, layout: Layout) -> Iterator[Found]:
+    for allowed in GAP / 8, GAP / 100:
+        before = np.inf
+        for _ in range(_ROUNDS):
+            found = mesher.optimum(nodes := mesher.nodes(layout), 1e-13)
+            pieces = Pieces(found, allowed)
+            loss = found.priced(nodes.outcome(pieces.rise(nodes)))
+            if max(loss, abs(found.least - before)) < allowed:
+                break
+            growth = _panels(finer := pieces.finer()) / _panels(nodes.meshes)
+            if growth == 1 or 2 * growth * nodes.atoms.size > MOST_ATOMS:
+                break
+            layout, before = replace(layout, meshes=finer), found.least
+        unseen = replace(layout, meshes=pieces.with_cuts(), order=layout.order + 3)
+        judged, level = _judged(mesher, pieces, found, unseen)
+        yield judged
+        if judged.gap <= GAP or 4 * nodes.atoms.size > MOST_ATOMS:
+            return
+        layout = replace(layout, level=level)
+
+
+def _in_boxes(mesher: Mesher, layout: Layout) -> Found:
+    goal, order = mesher.goal, layout.order
+    for _ in range(_ROUNDS):
+        found = mesher.optimum(nodes := mesher.nodes(layout), 1e-7 if mesher.axes else 1e-13)
+        boxes, count = Boxes(found), _panels(nodes.meshes)
+        room = MOST_ATOMS / 2 / nodes.atoms.size * (order / (order + 1)) ** len(mesher.axes)
+        most = min(_MOST_BOXES, count * room)
+        if count > 0.9 * most or _panels([finer := boxes.finer(most)]) == count:
+            break
+        layout = replace(layout, meshes=[finer])
+    boxes.meet_limits(0.0)
+    pi = boxes.pi(mesher.rule)
+    # A budget is checked without solving the projection equation.
+    sigma = np.zeros(0) if goal.limits is None else _solved(mesher, pi, layout).sigma_sp
+    boxes.meet_limits(goal.excess(sigma, _spent(mesher, pi)) - nodes.outcome(boxes.rise(nodes))[1:])
+    return _judged(mesher, boxes, found, replace(layout, meshes=nodes.meshes, order=order + 1))[0]
+
+
+def _panels(meshes: list[Mesh]) -> int:
+    return sum(prod(cover.edges.size - 1 for cover in mesh.values()) for mesh in meshes)
+
+
+def _spent(mesher: Mesher, pi: Node) -> Array:
+    number = steadied(mesher.spec, pi).population.quadrature.number
+    return np.array([number(expect(budget.use(pi)), 1e-11) for budget in mesher.rule.budgets])
+
+
+def _solved(mesher: Mesher, pi: Node, layout: Layout) -> Bound:
+    pi = with_numbers(pi, mesher.spec.population.quadrature.grid())
+    return Solver(steadied(mesher.spec, pi), pi, accuracy=layout.accuracy).solve()
+
+
+def _judged(
+    mesher: Mesher, design: Pieces | Boxes, source: OnMesh, unseen: Layout
+) -> tuple[Found, int]:
+    """The design's gap, and the level at which the nodes agree with its bounds.
+
+    The gap is its loss on the `unseen` nodes, plus the change from its loss on those that it came
+    from, plus what may lie between nodes, plus twice what they get wrong of its bounds.
+    """
+    bound = _solved(mesher, design.pi(mesher.rule), unseen)
+    spent = bound.grid.values([expect(b.use(bound.metric.pi)) for b in mesher.rule.budgets])
+    reached = source.priced(outcome(mesher.goal, bound.sigma_sp, spent))
+    loss, wrong = source.priced(source.nodes.outcome(design.rise(source.nodes))), np.inf
+    nodes = mesher.nodes(unseen)
+    for level in range(unseen.level, TOP_GAUSS_LEVEL + 1):
+        seen = nodes.outcome(design.rise(nodes))
+        wrong = abs(source.priced(seen) - reached)
+        if wrong < max(GAP / 20, abs(loss) / 20, bound.rel_error) or level == TOP_GAUSS_LEVEL:
+            break
+        try:
+            finer = mesher.nodes(replace(unseen, level=level + 1))
+        except TooCostlyError:
+            break
+        if finer.atoms.size == nodes.atoms.size:
+            break
+        nodes = finer
+    check = mesher.optimum(nodes, max(1e-12, abs(loss) / 1000))
+    doubt = abs(check.priced(seen) - loss) + check.unresolved() + 2 * wrong
+    gap = np.expm1(max(seen[0] - check.least, 0) + doubt)
+    table = Tabulated(nodes.cells.weights, nodes.variance, (), {})
+    space = replace(mesher.space, cells=nodes.cells)
+    return Found(bound, float(gap), 0.0, spent, table, space, check.solution), level
