@@ -13,6 +13,7 @@ from boundcalc._bounds.metric import Metric
 from boundcalc._errors import NoAnswerError
 from boundcalc._language.functions import pivot
 from boundcalc._language.graph import ZERO, Node, Unknown, call, total
+from boundcalc._population.backfitting import Backfitting, Term, shared
 from boundcalc._population.conditioning import Given
 from boundcalc._population.expectation import expect
 from boundcalc._population.variables import Variable, ancestry
@@ -32,7 +33,23 @@ class Multiples:
     sign: int = 1
 
 
-Step = Multiples | KnownLaw
+@dataclass(frozen=True)
+class Sums:
+    """What functions whose arguments do not nest give back together: sums of their `members`."""
+
+    members: tuple[Multiples, ...]
+    backfitting: Backfitting
+
+    @property
+    def given(self) -> Given:
+        return shared([member.given for member in self.members])
+
+    @property
+    def residual(self) -> Node:
+        return total(member.residual**2 for member in self.members)
+
+
+Step = Multiples | Sums | KnownLaw
 
 
 @dataclass(frozen=True)
@@ -40,6 +57,7 @@ class Chain:
     """`scores` lie among the forbidden directions, and move one unknown each at unit rate."""
 
     metric: Metric
+    sweeps: int = 0  # of backfitting
     steps: tuple[Step, ...] = ()
     scores: Mapping[Unknown, Node] = field(default_factory=dict)
     gross: Mapping[Unknown, Node] = field(default_factory=dict)  # before functions took a share
@@ -53,6 +71,8 @@ class Chain:
     def _part(self, step: Step, f: Node) -> Node:
         if isinstance(step, KnownLaw):
             return expect(f, step.whole) - expect(f, step.given)
+        if isinstance(step, Sums):
+            return -step.backfitting.projection(f, self.sweeps)
         share = self.metric.inner(f, step.residual, step.given) * step.weight
         return step.sign * step.residual * share
 
@@ -99,29 +119,52 @@ class Chain:
     def finished(self, coming: Given | None = None) -> Chain:
         """Give back the directions of each unknown function that `coming` does not fix."""
         domains = {theta: domain(theta) for theta in self.scores if theta.args}
+        ordered = sorted(domains, key=lambda g: -sum(map(domains[g].includes, domains.values())))
         chain = self
-        for function in sorted(
-            domains, key=lambda g: -sum(map(domains[g].includes, domains.values()))
-        ):
-            if coming is None or not coming.includes(domains[function]):
-                chain = chain._without(function, domains[function])
+        for function in ordered:
+            if function in chain.scores and not (coming and coming.includes(domains[function])):
+                chain = chain._without(function, [g for g in ordered if g in chain.scores])
         return chain
 
-    def _without(self, function: Unknown, given: Given) -> Chain:
-        score, gross, inner = self.scores[function], self.gross[function], self.metric.inner
-        weight = pivot(inner(score, score, given), inner(gross, gross, given))
-        step = Multiples(score, given, weight, -1)
-        for other in self.steps:
-            crossing = not other.given.includes(given)
-            if crossing and not self._orthogonal(other, step):
-                raise entangled()
-        scores = {k: s + self._part(step, s) for k, s in self.scores.items() if k is not function}
+    def _without(self, function: Unknown, remaining: list[Unknown]) -> Chain:
+        """`function` goes alone if the remaining ones nest in it. Otherwise they go with it."""
+        own = self._returned(function, self.scores[function])
+        others = [self._returned(g, self.scores[g]) for g in remaining]
+        alone = all(own.given.includes(o.given) or self._orthogonal(own, o) for o in others)
+        for member in [own] if alone else others:
+            for other in self.steps:
+                crossing = not other.given.includes(member.given)
+                if crossing and not self._orthogonal(other, member):
+                    raise entangled()
+        step, gone = (own, [function]) if alone else (self._sums(remaining), remaining)
+        scores = {k: s + self._part(step, s) for k, s in self.scores.items() if k not in gone}
         return replace(
-            self, steps=(*self.steps, step), scores=scores, closed=self.closed | {function}
+            self, steps=(*self.steps, step), scores=scores, closed=self.closed.union(gone)
         )
+
+    def _returned(self, function: Unknown, score: Node) -> Multiples:
+        given, gross, inner = domain(function), self.gross[function], self.metric.inner
+        weight = pivot(inner(score, score, given), inner(gross, gross, given))
+        return Multiples(score, given, weight, -1)
+
+    def _sums(self, functions: list[Unknown]) -> Sums:
+        """Those that do nest are made orthogonal first, which leaves less to iterate on."""
+        members: list[Multiples] = []
+        terms = []
+        for function in functions:
+            score, given = self.scores[function], domain(function)
+            for finer in members:
+                score += self._part(finer, score) if finer.given.includes(given) else ZERO
+            members.append(self._returned(function, score))
+            terms.append(Term(score, given, self.gross[function]))
+        return Sums(tuple(members), Backfitting(terms, self.metric.inner))
 
     def _orthogonal(self, a: Step, b: Step) -> bool:
         """Whether algebra alone shows it. Where it does not, the answer is slower but as right."""
+        if isinstance(a, Sums):
+            return all(self._orthogonal(member, b) for member in a.members)
+        if isinstance(b, Sums):
+            return self._orthogonal(b, a)
         if isinstance(a, Multiples) and isinstance(b, Multiples):
             return self.metric.inner(a.residual, b.residual, a.given | b.given) is ZERO
         for law, other in ((a, b), (b, a)):

@@ -12,10 +12,11 @@ import numpy as np
 from boundcalc._bounds.bases import Basis
 from boundcalc._bounds.galerkin import FixedBasis, Growth, Trial
 from boundcalc._bounds.metric import Metric
-from boundcalc._bounds.tangent import Tangent, chains, conditions, nests_with
+from boundcalc._bounds.tangent import Tangent, chains, conditions, iterates, nests_with
 from boundcalc._errors import NoAnswerError
 from boundcalc._language.functions import Array
-from boundcalc._language.graph import ONE, Node, Unknown
+from boundcalc._language.graph import ONE, Node
+from boundcalc._population.backfitting import SWEEPS
 from boundcalc._population.conditioning import Given
 from boundcalc._population.expectation import expect
 from boundcalc._population.variables import ancestry
@@ -26,7 +27,6 @@ from boundcalc._quadrature.refinement import ACCURACY, Converged, Reading
 from boundcalc._specification.model import Moment
 from boundcalc._specification.specification import Specification
 
-_SWEEPS = Unknown.of("`sweeps`")  # refined like a variable's rule
 _WORST_GAP = 1e-3
 _FULL = (
     "Σ_F, the full-data bound,",
@@ -78,21 +78,21 @@ class Solver:
         nested = pi is ONE or nests_with(spec.model, self.metric.phase1)
         self.closed_form = nested and basis is None
         metrics = [Metric(), *[self.metric] * self.closed_form]
-        self._crossed = any(len(chains(spec.model, metric)) > 1 for metric in metrics)
+        self._crossed = any(iterates(chains(spec.model, metric)) for metric in metrics)
         iterative = self._crossed or not nested
         common = anchors([self.metric.phase1, *conditions(spec.model)]) if iterative else {}
         self.quadrature = spec.population.quadrature.anchored(common)
-        self._problems: dict[int, Problem] = {}
+        self._problems: dict[int | None, Problem] = {}
 
     def problem(self, grid: Grid | None = None) -> Problem:
-        sweeps = 0
+        level = None
         if self._crossed:
             grid = grid or self.quadrature.grid()
-            grid.refinable.add(_SWEEPS)
-            sweeps = 2 + 3 * grid.resolution.level(_SWEEPS)
-        if sweeps not in self._problems:
-            self._problems[sweeps] = Problem(self.spec, self.metric, sweeps, self.basis)
-        return self._problems[sweeps]
+            grid.refinable.add(SWEEPS)
+            level = grid.resolution.level(SWEEPS)
+        if level not in self._problems:
+            self._problems[level] = Problem(self.spec, self.metric, level, self.basis)
+        return self._problems[level]
 
     def solve(self, fixed: Fixed | None = None) -> Solution:
         self.spec.validator  # noqa: B018
@@ -235,16 +235,16 @@ class Problem:
     """The nodes of a solution, each built when it is first needed."""
 
     def __init__(
-        self, spec: Specification, metric: Metric, sweeps: int, basis: Basis | None
+        self, spec: Specification, metric: Metric, level: int | None, basis: Basis | None
     ) -> None:
-        self._spec, self.metric, self._sweeps, self._basis = spec, metric, sweeps, basis
-        self.tangent = Tangent(spec.model, Metric(), sweeps)
+        self._spec, self.metric, self._level, self._basis = spec, metric, level, basis
+        self.tangent = Tangent(spec.model, Metric(), level)
         self.full = [self.tangent.least(t.influence, t.slopes) for t in spec.targets]
 
     @cached_property
     def closed_form(self) -> tuple[Influence, ...]:
         """The gradient that is shortest in the design's metric is M d."""
-        observed = Tangent(self._spec.model, self.metric, self._sweeps)
+        observed = Tangent(self._spec.model, self.metric, self._level)
         gradients = [observed.least(t.influence, t.slopes) for t in self._spec.targets]
         pairs = zip(self.full, gradients, strict=True)
         return tuple(Influence(phi, self.metric.m_inverse(g), g) for phi, g in pairs)

@@ -4,12 +4,13 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from boundcalc._bounds.chain import Chain, Ratio, entangled
+from boundcalc._bounds.chain import Chain, Ratio, Sums, entangled
 from boundcalc._bounds.metric import Metric
 from boundcalc._bounds.orthogonal import Orthogonal
 from boundcalc._errors import NoAnswerError
 from boundcalc._language.functions import pivot
 from boundcalc._language.graph import ZERO, Node, Unknown, total
+from boundcalc._population.backfitting import steps_at
 from boundcalc._population.conditioning import Given
 from boundcalc._population.expectation import expect
 from boundcalc._quadrature.grid import Fixed, Grid
@@ -35,14 +36,14 @@ def nests_with(model: Model, phase1: Given) -> bool:
     )
 
 
-def chains(model: Model, metric: Metric) -> list[Chain]:
+def chains(model: Model, metric: Metric, sweeps: int = 0) -> list[Chain]:
     """The restrictions, finest first, in as few chains as will hold them."""
     givens = [restriction.given for restriction in model.restrictions]
     found: list[Chain] = []
     for restriction in sorted(
         model.restrictions, key=lambda r: -sum(map(r.given.includes, givens))
     ):
-        for position, chain in enumerate([*found, Chain(metric)]):
+        for position, chain in enumerate([*found, Chain(metric, sweeps)]):
             if extended := chain.extended(restriction):
                 found[position : position + 1] = [extended]
                 break
@@ -53,12 +54,23 @@ def chains(model: Model, metric: Metric) -> list[Chain]:
     return found
 
 
-class Tangent:
-    """With several chains, a projection takes `sweeps` steps of conjugate gradients."""
+def iterates(found: list[Chain]) -> bool:
+    """Whether the projection on these chains has no closed form."""
+    return len(found) > 1 or any(isinstance(s, Sums) for chain in found for s in chain.steps)
 
-    def __init__(self, model: Model, metric: Metric, sweeps: int = 0) -> None:
-        self.metric, self.sweeps, self.unknowns = metric, sweeps, model.parameters
-        self.chains = chains(model, metric)
+
+class Tangent:
+    """A projection with no closed form is iterated, for longer at a higher `level`."""
+
+    def __init__(self, model: Model, metric: Metric, level: int | None = None) -> None:
+        self.metric, self.unknowns = metric, model.parameters
+        self.sweeps = 0 if level is None else 2 + 3 * level
+        self.chains = chains(model, metric, 0 if level is None else steps_at(level))
+        if level is None and iterates(self.chains[:1]):
+            raise NoAnswerError(
+                "[model] The arguments of its unknown functions do not nest, and this result needs"
+                " a projection in closed form. Use one function of all the arguments."
+            )
         self.scores = [
             self._joined(total(chain.scores.get(theta, ZERO) for chain in self.chains))
             for theta in self.unknowns

@@ -92,7 +92,8 @@ def read_model(table: object, population: Population) -> Model:
             text, equation = _moment_of(feature, population.definitions[name], population, unknown)
             equations.append((text, feature, equation))
     declared: dict[Unknown, Node] = {theta: parameter for parameter, theta in unknown.items()}
-    truth = solve_unknowns([e for *_, e in equations], declared, list(solved.values()))
+    absent, columns = list(solved.values()), population.setting.columns
+    truth = solve_unknowns([e for *_, e in equations], declared, absent, columns)
     moments = [_linearised(text, feature, e, truth) for text, feature, e in equations]
     laws = list(dict.fromkeys(laws))
     known = [_known_law(name, laws[k + 1 :], population, unknown) for k, name in enumerate(laws)]

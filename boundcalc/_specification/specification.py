@@ -8,19 +8,13 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import numpy as np
-
 from boundcalc._errors import InputError
 from boundcalc._input.frame import Frame, FrameSource
 from boundcalc._input.section import Section, as_table
-from boundcalc._language.graph import ZERO
 from boundcalc._language.syntax import canonical
 from boundcalc._population.conditioning import NotConditionableError
-from boundcalc._population.expectation import expect
-from boundcalc._quadrature.evaluator import computing
-from boundcalc._quadrature.grid import Grid
-from boundcalc._quadrature.refinement import Reading
 from boundcalc._specification.binder import expression_of
+from boundcalc._specification.breach import check_assumption
 from boundcalc._specification.design import EXPRESSION_KEYS, Design, read_design
 from boundcalc._specification.design_checks import check_design
 from boundcalc._specification.model import Model, Moment, read_model
@@ -33,7 +27,6 @@ SECTIONS = ("parameters", "frame", "phase1", "phase2", "model", "target", "desig
 TASKS = ("optimize", "plan", "claims", "estimate")
 KEYS = ("title", "size", "format", *SECTIONS, *TASKS)
 _MAX_PROMOTIONS = 16
-_BREACH = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +53,7 @@ class Specification:
         validator.check(map(self.model.at_truth, self.model.checks))
         for restriction in self.model.restrictions:
             if isinstance(restriction, Moment) and not restriction.feature:
-                self._check_assumption(restriction)
+                check_assumption(restriction, self.model, self.population.quadrature)
         validator.check(check for target in self.targets for check in target.checks)
         return validator
 
@@ -73,27 +66,6 @@ class Specification:
                 f"The frame's {frame.size:,} units stand for a population of {self.size:,}."
             )
         return tuple(dict.fromkeys([*(frame.notes if frame else ()), *notes]))
-
-    def _check_assumption(self, moment: Moment) -> None:
-        h = self.model.truth(moment.equation.h)
-        if h is ZERO:
-            return
-
-        def read(grid: Grid) -> Reading[float]:
-            with computing(f"An expectation in the assumption {moment.text}", ""):
-                breach, spread = np.sqrt(grid.values([expect(h**2), expect(moment.residual**2)]))
-            return Reading(np.array([breach]), spread or 1.0, spread or 1.0)
-
-        found = self.population.quadrature.converge(read)
-        breach = float(found.values[0])
-        if breach > found.detail * max(_BREACH, 3 * found.error):
-            fitted = ", at the best values found for its unknowns" * bool(self.model.solved)
-            raise InputError(
-                f"[model] assume: the population breaks the assumption {moment.text}. Its sides"
-                f" differ by {breach:.3g} (root mean square){fitted}. Change the population or the"
-                " assumption. To define a best linear fit instead, use equations with no |, such as"
-                " E[X*(Y - a - b*X)] = 0."
-            )
 
 
 def read_specification(tables: Mapping[str, Any], source: FrameSource | None) -> Specification:

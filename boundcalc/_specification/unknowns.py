@@ -6,12 +6,15 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from boundcalc._errors import NoAnswerError
+from boundcalc._language.functions import Array
 from boundcalc._language.gradient import gradient
 from boundcalc._language.graph import HALF, ZERO, Call, Node, Unknown, substitute, total, walk
 from boundcalc._language.operators import Mean
 from boundcalc._population.conditioning import Given, conditioning
 from boundcalc._population.expectation import expect, lower
 from boundcalc._population.integrals import Fit, Root, Solved
+from boundcalc._population.substitution import replaced
+from boundcalc._specification.additive import Additive, as_additive, functions_of, rate
 
 _HEIGHT = Unknown.of("`height`")
 
@@ -26,14 +29,19 @@ class Equation:
 
 @dataclass(frozen=True)
 class Truth:
-    """`functions` gives each unknown function in terms of the parameters, and `values` those."""
+    """`functions` gives each unknown function in terms of the parameters, and `values` those.
+
+    The functions of an `additive` equation have the right sum, but may each be off by a constant.
+    """
 
     values: Mapping[Unknown, Node] = field(default_factory=dict)
     functions: Mapping[Unknown, Node] = field(default_factory=dict)
+    additive: Mapping[Equation, Additive] = field(default_factory=dict)
+    summed: frozenset[Unknown] = frozenset()  # those functions, and any that are found from them
 
     def __call__(self, node: Node) -> Node:
         """`node` at the true values, with its operators worked out."""
-        node = substitute(substitute(node, self.functions), self.values)
+        node = replaced(substitute(node, self.functions), self.values)
         implicit = [part for part in walk(node) if isinstance(part, _Implicit)]
         return lower(substitute(node, {p: Root.of(lower(p.args[0]), _HEIGHT) for p in implicit}))
 
@@ -41,8 +49,14 @@ class Truth:
         """Unknown functions that `given` does not fix, as the functionals of the law they are."""
         averaged = [g for g in _functions_in(node) if not given.includes(domain(g))]
         for function in averaged:
+            if function in self.summed:
+                raise out_of_reach(
+                    f"{function.name} is known only through a sum of unknown functions, so it"
+                    " cannot be averaged. Use the conditional mean that holds the sum, as in"
+                    " E[E[Y | D == 1, W, V] - E[Y | D == 0, W, V]]"
+                )
             if isinstance(self.functions.get(function), _Implicit | None):
-                raise _out_of_reach(
+                raise out_of_reach(
                     f"{function.name} can be averaged only with the arguments that it has in an"
                     " equation that is linear in it"
                 )
@@ -71,33 +85,81 @@ def domain(function: Unknown) -> Given:
     return conditioning(map(lower, function.args))
 
 
-def _out_of_reach(cause: str) -> NoAnswerError:
+def out_of_reach(cause: str) -> NoAnswerError:
     return NoAnswerError(f"[model] This use of an unknown function is out of reach: {cause}.")
 
 
 def solve_unknowns(
-    equations: Sequence[Equation], declared: Mapping[Unknown, Node], absent: Sequence[Unknown]
+    equations: Sequence[Equation],
+    declared: Mapping[Unknown, Node],
+    absent: Sequence[Unknown],
+    columns: Mapping[str, Array],
 ) -> Truth:
     """Functions are profiled out; the `absent` parameters then minimise the mean squared breach."""
-    functions: dict[Unknown, Node] = {}
-    givens = [conditioning(map(lower, equation.given)) for equation in equations]
-    for equation, given in zip(equations, givens, strict=True):
-        own = [g for g in _functions_in(equation.h) if given.includes(domain(g))]
-        if own := [g for g in own if g not in functions]:
-            functions |= _profiled(equation, own, functions)
-    names = [function.name for function in functions]
+    partial, pending = Truth(declared), list(equations)
+    while pending:
+        # A sum leaves constants open that another equation may fix, so sums come last.
+        equation = min(pending, key=lambda e: _is_sum(e, _own(e, partial)))
+        pending.remove(equation)
+        partial = _extended(partial, equation, absent, columns)
+    names = [function.name for function in partial.functions]
     if twice := [name for name in names if names.count(name) > 1]:
-        raise _out_of_reach(f"{twice[0]} is called with different arguments")
-    partial = Truth(declared, functions)
+        raise out_of_reach(f"{twice[0]} is called with different arguments")
     if not absent:
         return partial
     # A step is flat far from its threshold, so the search starts where straight lines lead.
     straight = [replace(equation, h=_straightened(equation.h)) for equation in equations]
     start: list[Node] = [ZERO] * len(absent)
-    if not functions and straight != list(equations):
+    if not partial.functions and straight != list(equations):
         start = _fitted(straight, partial, absent, start)
     solved = dict(zip(absent, _fitted(equations, partial, absent, start), strict=True))
-    return Truth({**declared, **solved}, functions)
+    return replace(partial, values={**declared, **solved})
+
+
+def _own(equation: Equation, partial: Truth) -> list[Unknown]:
+    """The functions that are left for this equation to determine."""
+    given = conditioning(map(lower, equation.given))
+    found = [g for g in _functions_in(equation.h) if given.includes(domain(g))]
+    return [g for g in found if g not in partial.functions]
+
+
+def _nest(functions: Sequence[Unknown]) -> bool:
+    domains = [domain(function) for function in functions]
+    return all(a.includes(b) or b.includes(a) for a in domains for b in domains)
+
+
+def _is_linear(equation: Equation, own: Sequence[Unknown]) -> bool:
+    slopes = gradient(equation.h, equation.given).slopes
+    return not any(slopes[function].free.intersection(own) for function in own)
+
+
+def _is_sum(equation: Equation, own: Sequence[Unknown]) -> bool:
+    """Whether no profile gives these functions one at a time."""
+    return len(own) > 1 and not (_nest(own) and _is_linear(equation, own))
+
+
+def _extended(
+    partial: Truth, equation: Equation, absent: Sequence[Unknown], columns: Mapping[str, Array]
+) -> Truth:
+    if not (own := _own(equation, partial)):
+        return partial
+    if not _is_sum(equation, own):
+        found = _profiled(equation, own, partial.functions)
+        summed = partial.summed.union(own if partial.summed & equation.h.free else ())
+        return replace(partial, functions={**partial.functions, **found}, summed=summed)
+    # This refuses a function that the equation's conditions do not fix.
+    h = partial.without_functions(equation.h, conditioning(map(lower, equation.given)))
+    additive = as_additive(h, equation.given, {g: domain(g) for g in own}, partial)
+    if additive is None:
+        raise out_of_reach(
+            "several of them in one equation must enter through one sum, as in expit(D*g(W) + h(V))"
+        )
+    return Truth(
+        partial.values,
+        {**partial.functions, **functions_of(additive, absent, columns)},
+        {**partial.additive, equation: additive},
+        partial.summed.union(own),
+    )
 
 
 def _straightened(h: Node) -> Node:
@@ -113,19 +175,8 @@ def _straightened(h: Node) -> Node:
 def _fitted(
     equations: Sequence[Equation], partial: Truth, absent: Sequence[Unknown], start: Sequence[Node]
 ) -> list[Node]:
-    active = []
-    for equation in equations:
-        given = conditioning(map(lower, equation.given))
-        linear = gradient(partial.without_functions(equation.h, given), equation.given).slopes
-        row = [linear.get(theta, ZERO) for theta in absent]
-        live = [g for g in partial.functions if g in linear]
-        for function, direction, test in _directions(live, linear, partial.functions):
-            row = [
-                slope - direction * _coefficient(slope, direction, test, function) for slope in row
-            ]
-        row = [partial(slope) for slope in row]
-        if any(slope is not ZERO for slope in row):
-            active.append((partial(equation.h), row))
+    every = [_with_slopes(equation, partial, absent) for equation in equations]
+    active = [(h, row) for h, row in every if any(slope is not ZERO for slope in row)]
     size, rows = range(len(absent)), [[h, *row] for h, row in active]
     fit = Fit.of(
         absent,
@@ -138,14 +189,29 @@ def _fitted(
     return [Solved.of(theta.name, fit, k) for k, theta in enumerate(absent)]
 
 
+def _with_slopes(
+    equation: Equation, partial: Truth, absent: Sequence[Unknown]
+) -> tuple[Node, list[Node]]:
+    """An equation, and its slopes in the absent parameters as the functions follow them."""
+    given = conditioning(map(lower, equation.given))
+    linear = gradient(partial.without_functions(equation.h, given), equation.given).slopes
+    live = [g for g in partial.functions if g in linear]
+    if partial.summed.intersection(live) or not _nest(live):
+        additive = partial.additive.get(equation)
+        h = additive.left(partial.functions) if additive else partial(equation.h)
+        return h, [rate(h, theta) for theta in absent]
+    row = [linear.get(theta, ZERO) for theta in absent]
+    for function, direction, test in _directions(live, linear, partial.functions):
+        row = [slope - direction * _coefficient(slope, direction, test, function) for slope in row]
+    return partial(equation.h), [partial(slope) for slope in row]
+
+
 def _profiled(
     equation: Equation, own: list[Unknown], earlier: Mapping[Unknown, Node]
 ) -> dict[Unknown, Node]:
     """Each function, as the least-squares solution of its equation at every argument."""
     slopes = gradient(equation.h, equation.given).slopes
-    if any(slopes[function].free.intersection(own) for function in own):
-        if len(own) > 1:
-            raise _out_of_reach("an equation with several of them must be linear in each")
+    if not _is_linear(equation, own):
         h = substitute(substitute(equation.h, {own[0]: _HEIGHT}), earlier)
         return {own[0]: _Implicit.of(Mean.of(h, own[0].args))}
     found: dict[Unknown, Node] = {}
@@ -166,11 +232,6 @@ def _directions(
     for function in ordered:
         direction = slopes[function]
         for other, earlier, test in found:
-            if not domains[other].includes(domains[function]):
-                raise _out_of_reach(
-                    f"the arguments of {function.name} must be among those of {other.name}, or the"
-                    " reverse. One function of all the arguments gives an upper limit for the bound"
-                )
             direction -= earlier * _coefficient(direction, earlier, test, other)
         implicit = isinstance(profiles.get(function), _Implicit)
         found.append((function, direction, direction**0 if implicit else direction))

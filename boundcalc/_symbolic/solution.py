@@ -12,7 +12,7 @@ import sympy as sp
 
 from boundcalc._bounds.metric import Metric
 from boundcalc._bounds.orthogonal import Orthogonal
-from boundcalc._bounds.tangent import Tangent, nests_with
+from boundcalc._bounds.tangent import Tangent, chains, iterates, nests_with
 from boundcalc._language.graph import ONE, ZERO, Node, total
 from boundcalc._population.expectation import covariance, expect
 from boundcalc._specification.model import Moment
@@ -60,10 +60,10 @@ class Least:
             raise NoFormulaError(
                 "the model's conditions do not nest with phase 1, so d solves an integral equation"
             )
-        tangent = Tangent(self.spec.model, self.metric)
-        if len(tangent.chains) > 1:
-            raise NoFormulaError("the assumptions overlap, so the projection is found by iteration")
-        return tangent
+        if iterates(found := chains(self.spec.model, self.metric)):
+            what = "assumptions" if len(found) > 1 else "unknown functions"
+            raise NoFormulaError(f"the {what} overlap, so the projection is found by iteration")
+        return Tangent(self.spec.model, self.metric)
 
     @cached_property
     def rest(self) -> list[Node]:

@@ -1,0 +1,119 @@
+"""Least squares on sums Σₖ sₖ × aₖ(Wₖ), where the arguments Wₖ of the functions need not nest."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+
+from boundcalc._language.functions import pivot
+from boundcalc._language.graph import ONE, ZERO, Node, Unknown, total
+from boundcalc._population.conditioning import Given, conditioning
+from boundcalc._population.expectation import NOTHING, expect
+from boundcalc._population.variables import leaves_of
+
+SWEEPS = Unknown.of("`sweeps`")  # refined like a variable's rule
+Inner = Callable[[Node, Node, Given], Node]
+Vector = list[Node]
+
+
+@dataclass(frozen=True)
+class Term:
+    """The functions `slope` × a(domain). `gross` measures what is rounding error in the slope."""
+
+    slope: Node
+    domain: Given
+    gross: Node
+
+
+def plain_inner(a: Node, b: Node, given: Given) -> Node:
+    return expect(a * b, given)
+
+
+def steps_at(level: int) -> int:
+    """They grow faster than the level, so that slow convergence shows as a change."""
+    return 6 + 4 * level + level**2 // 2
+
+
+def arguments(domain: Given) -> list[Node]:
+    return [*leaves_of(domain.variables), *domain.labels]
+
+
+def joined(domains: Iterable[Given]) -> Given:
+    return conditioning(node for domain in domains for node in domain.nodes)
+
+
+def shared(domains: Sequence[Given]) -> Given:
+    nodes = [node for domain in domains for node in arguments(domain)]
+    return conditioning(node for node in nodes if all(own.fixes(node) for own in domains))
+
+
+class Backfitting:
+    """Backfitting, hastened by conjugate directions. Each step lowers the sum of squares.
+
+    All but the functions' arguments is averaged out first. The steps then act on coordinates along
+    axes that are orthogonal given those arguments, which spares them every other variable.
+    """
+
+    def __init__(self, terms: Sequence[Term], inner: Inner = plain_inner) -> None:
+        self._inner, self._whole = inner, joined(term.domain for term in terms)
+        self._domains = [term.domain for term in terms]
+        self._axes: list[tuple[Node, Node]] = []  # each with 1/its square
+        self._squares: Vector = []
+        rows = [self._placed(term.slope) for term in terms]
+        self._rows = [row + [ZERO] * (len(self._axes) - len(row)) for row in rows]
+        self._slopes = [term.slope for term in terms]
+        self._weights = []
+        for term, row in zip(terms, self._rows, strict=True):
+            square = self._dot(row, row, term.domain)
+            gross = expect(inner(term.gross, term.gross, self._whole), term.domain)
+            self._weights.append(pivot(square, gross))
+
+    def _placed(self, slope: Node) -> Vector:
+        """The coordinates of a slope, along a new axis too if it needs one."""
+        row = self._coordinates(slope)
+        rest = slope - total(c * axis for c, (axis, _) in zip(row, self._axes, strict=True))
+        if rest is ZERO:
+            return row
+        square = self._inner(rest, rest, self._whole)
+        self._axes.append((rest, pivot(square, self._inner(slope, slope, self._whole))))
+        self._squares.append(square)
+        return [*row, ONE]
+
+    def _coordinates(self, f: Node) -> Vector:
+        return [self._inner(f, axis, self._whole) * weight for axis, weight in self._axes]
+
+    def _dot(self, a: Vector, b: Vector, given: Given = NOTHING) -> Node:
+        products = total(x * y * square for x, y, square in zip(a, b, self._squares, strict=True))
+        return expect(products, given)
+
+    def projection(self, f: Node, steps: int) -> Node:
+        pairs = zip(self._slopes, self.functions(f, steps), strict=True)
+        return total(slope * function for slope, function in pairs)
+
+    def functions(self, f: Node, steps: int) -> Vector:
+        """The aₖ that come nearest to f."""
+        residual = self._coordinates(f)
+        found: Vector = [ZERO] * len(self._rows)
+        image: Vector = [ZERO] * len(residual)
+        weight: Node = ZERO
+        direction = found
+        for _ in range(steps if any(part is not ZERO for part in residual) else 0):
+            sweep = [
+                self._dot(residual, row, domain) * own
+                for row, domain, own in zip(self._rows, self._domains, self._weights, strict=True)
+            ]
+            moved = [
+                total(a * c for a, c in zip(sweep, column, strict=True))
+                for column in zip(*self._rows, strict=True)
+            ]
+            overlap = -self._dot(moved, image) * weight
+            direction, image = _plus(sweep, overlap, direction), _plus(moved, overlap, image)
+            # A direction that is all rounding error lies outside the span, and is not followed.
+            weight = pivot(self._dot(image, image), self._dot(residual, residual) / 10**5)
+            length = self._dot(residual, image) * weight
+            found, residual = _plus(found, length, direction), _plus(residual, -length, image)
+        return found
+
+
+def _plus(a: Vector, scale: Node, b: Vector) -> Vector:
+    return [x + scale * y for x, y in zip(a, b, strict=True)]
