@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
-from boundcalc._language.functions import pivot
-from boundcalc._language.graph import ONE, ZERO, Node, Unknown, total
+from boundcalc._language.functions import less, pivot
+from boundcalc._language.graph import ONE, ZERO, Node, Unknown, call, total
 from boundcalc._population.conditioning import Given, conditioning
 from boundcalc._population.expectation import NOTHING, expect
 from boundcalc._population.variables import leaves_of
@@ -62,11 +62,12 @@ class Backfitting:
         rows = [self._placed(term.slope) for term in terms]
         self._rows = [row + [ZERO] * (len(self._axes) - len(row)) for row in rows]
         self._slopes = [term.slope for term in terms]
-        self._weights = []
+        self._sizes: Vector = []
+        self._weights: Vector = []
         for term, row in zip(terms, self._rows, strict=True):
-            square = self._dot(row, row, term.domain)
+            self._sizes.append(self._dot(row, row, term.domain))
             gross = expect(inner(term.gross, term.gross, self._whole), term.domain)
-            self._weights.append(pivot(square, gross))
+            self._weights.append(pivot(self._sizes[-1], gross))
 
     def _placed(self, slope: Node) -> Vector:
         """The coordinates of a slope, along a new axis too if it needs one."""
@@ -108,9 +109,11 @@ class Backfitting:
             ]
             overlap = -self._dot(moved, image) * weight
             direction, image = _plus(sweep, overlap, direction), _plus(moved, overlap, image)
-            # A direction that is all rounding error lies outside the span, and is not followed.
-            weight = pivot(self._dot(image, image), self._dot(residual, residual) / 10**5)
-            length = self._dot(residual, image) * weight
+            gain = self._dot(residual, image)
+            due = total(expect(a**2 * size) for a, size in zip(sweep, self._sizes, strict=True))
+            # These are equal until all that is left is the grid's error, which steps would magnify.
+            weight = less(call("abs", gain - due), due / 2) * pivot(self._dot(image, image), due)
+            length = gain * weight
             found, residual = _plus(found, length, direction), _plus(residual, -length, image)
         return found
 
