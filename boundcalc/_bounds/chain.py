@@ -13,7 +13,7 @@ from boundcalc._bounds.metric import Metric
 from boundcalc._errors import NoAnswerError
 from boundcalc._language.functions import pivot
 from boundcalc._language.graph import ZERO, Node, Unknown, call, total
-from boundcalc._population.backfitting import Backfitting, Term, shared
+from boundcalc._population.backfitting import Backfitting, Term, reciprocal, shared
 from boundcalc._population.conditioning import Given
 from boundcalc._population.expectation import expect
 from boundcalc._population.variables import Variable, ancestry
@@ -144,7 +144,7 @@ class Chain:
 
     def _returned(self, function: Unknown, score: Node) -> Multiples:
         given, gross, inner = domain(function), self.gross[function], self.metric.inner
-        weight = pivot(inner(score, score, given), inner(gross, gross, given))
+        weight = reciprocal(inner(score, score, given), inner(gross, gross, given))
         return Multiples(score, given, weight, -1)
 
     def _sums(self, functions: list[Unknown]) -> Sums:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 from boundcalc._language.functions import less, pivot
-from boundcalc._language.graph import ONE, ZERO, Node, Unknown, call, total
+from boundcalc._language.graph import ONE, ZERO, Node, Number, Unknown, call, total
 from boundcalc._population.conditioning import Given, conditioning
 from boundcalc._population.expectation import NOTHING, expect
 from boundcalc._population.variables import leaves_of
@@ -27,6 +27,11 @@ class Term:
 
 def plain_inner(a: Node, b: Node, given: Given) -> Node:
     return expect(a * b, given)
+
+
+def reciprocal(square: Node, original: Node) -> Node:
+    """As `pivot`, but algebra cannot cancel it against a slope, which may be 0 for some units."""
+    return pivot(square, original) if type(square) is Number else call("pivot", square, original)
 
 
 def steps_at(level: int) -> int:
@@ -67,16 +72,19 @@ class Backfitting:
         for term, row in zip(terms, self._rows, strict=True):
             self._sizes.append(self._dot(row, row, term.domain))
             gross = expect(inner(term.gross, term.gross, self._whole), term.domain)
-            self._weights.append(pivot(self._sizes[-1], gross))
+            self._weights.append(reciprocal(self._sizes[-1], gross))
 
     def _placed(self, slope: Node) -> Vector:
         """The coordinates of a slope, along a new axis too if it needs one."""
+        for position, (axis, _) in enumerate(self._axes):
+            if isinstance(ratio := slope / axis, Number):
+                return [*[ZERO] * position, ratio]
         row = self._coordinates(slope)
         rest = slope - total(c * axis for c, (axis, _) in zip(row, self._axes, strict=True))
         if rest is ZERO:
             return row
         square = self._inner(rest, rest, self._whole)
-        self._axes.append((rest, pivot(square, self._inner(slope, slope, self._whole))))
+        self._axes.append((rest, reciprocal(square, self._inner(slope, slope, self._whole))))
         self._squares.append(square)
         return [*row, ONE]
 

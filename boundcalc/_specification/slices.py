@@ -9,9 +9,9 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from scipy import special
 
-from boundcalc._language.functions import Array, less, pivot, where
+from boundcalc._language.functions import Array, less, where
 from boundcalc._language.graph import HALF, ZERO, Node, Number, call, total
-from boundcalc._population.backfitting import Term, arguments, joined, shared
+from boundcalc._population.backfitting import Term, arguments, joined, reciprocal, shared
 from boundcalc._population.conditioning import Given
 from boundcalc._population.expectation import expect
 from boundcalc._population.law import TwoMoments
@@ -65,7 +65,7 @@ def sliced(f: Node, terms: Sequence[Term], units: Sequence[Unit]) -> list[Node]:
         return expect(replaced(node, held), own.domain)
 
     def coefficient(node: Node) -> Node:
-        weight = pivot(on_slice(square), on_slice(gross))
+        weight = reciprocal(on_slice(square), on_slice(gross))
         return on_slice(expect(node * own.slope, whole)) * weight
 
     rest, shares = list(terms), {}

@@ -6,9 +6,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from boundcalc._errors import NoAnswerError
-from boundcalc._language.functions import Array
+from boundcalc._language.functions import Array, where
 from boundcalc._language.gradient import gradient
-from boundcalc._language.graph import HALF, ZERO, Call, Node, Unknown, substitute, total, walk
+from boundcalc._language.graph import HALF, ZERO, Call, Node, Unknown, call, substitute, total, walk
 from boundcalc._language.operators import Mean
 from boundcalc._population.conditioning import Given, conditioning
 from boundcalc._population.expectation import expect, lower
@@ -218,6 +218,9 @@ def _profiled(
     rest = substitute(equation.h, dict.fromkeys(own, ZERO))
     for function, direction, test in reversed(_directions(own, slopes, {})):
         found[function] = -_coefficient(rest, direction, test, function)
+        if (slope := lower(direction)).variables and domain(function).fixes(slope):
+            # Algebra would cancel the slope, and so hide a breach where it is 0.
+            found[function] = where(call("eq", slope, 0), 0, found[function])
         rest += slopes[function] * found[function]
     return {function: substitute(profile, earlier) for function, profile in found.items()}
 
