@@ -23,7 +23,7 @@ from boundcalc._population.variables import ancestry
 from boundcalc._quadrature.common import anchors
 from boundcalc._quadrature.evaluator import computing
 from boundcalc._quadrature.grid import Fixed, Grid
-from boundcalc._quadrature.refinement import ACCURACY, Converged, Reading
+from boundcalc._quadrature.refinement import ACCURACY, Converged, NoConvergenceError, Reading
 from boundcalc._specification.model import Moment
 from boundcalc._specification.specification import Specification
 
@@ -33,6 +33,10 @@ _FULL = (
     "A moment that it needs does not exist, so no design can help.",
 )
 _DESIGN = ("Σ_sp, the bound under this design,", "π falls to 0 too fast there. Give it a floor.")
+_SLOW = (
+    "Or the iteration on the model is too slow, as where the arguments of its unknown functions,"
+    " or the conditions of its assumptions, all but determine each other."
+)
 _BRACKET = ("The upper end of the bracket for Σ_sp", _DESIGN[1])
 
 
@@ -96,7 +100,12 @@ class Solver:
 
     def solve(self, fixed: Fixed | None = None) -> Solution:
         self.spec.validator  # noqa: B018
-        found = self._converged(fixed)
+        try:
+            found = self._converged(fixed)
+        except NoConvergenceError as error:
+            if not self._crossed:
+                raise
+            raise NoAnswerError(f"{error} {_SLOW}") from None
         solution, size = found.detail, len(self.spec.targets)
         with computing(*_FULL):
             rounding = self.problem(found.grid).tangent.check(found.grid, self.spec.targets, fixed)

@@ -35,8 +35,8 @@ def reciprocal(square: Node, original: Node) -> Node:
 
 
 def steps_at(level: int) -> int:
-    """They grow faster than the level, so that slow convergence shows as a change."""
-    return 6 + 4 * level + level**2 // 2
+    """They grow by a fixed share, so that even an error like 1/steps shows as a change."""
+    return round(8 * 1.3**level)
 
 
 def arguments(domain: Given) -> list[Node]:

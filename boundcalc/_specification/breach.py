@@ -7,9 +7,10 @@ from functools import cache
 import numpy as np
 
 from boundcalc._errors import InputError, NoAnswerError
-from boundcalc._language.graph import ZERO, Node, substitute
+from boundcalc._language.graph import ZERO, Node, call, substitute
 from boundcalc._population.backfitting import SWEEPS, Backfitting, Term, steps_at
 from boundcalc._population.expectation import NOTHING, expect
+from boundcalc._population.law import Requirement
 from boundcalc._quadrature.common import anchors
 from boundcalc._quadrature.evaluator import DivergenceError, computing
 from boundcalc._quadrature.grid import Grid
@@ -17,19 +18,24 @@ from boundcalc._quadrature.refinement import ACCURACY, Quadrature, Reading
 from boundcalc._specification.additive import SUM, Additive, rate
 from boundcalc._specification.model import Model, Moment
 from boundcalc._specification.unknowns import out_of_reach
+from boundcalc._specification.validation import Validator
 
 _BREACH = 1e-9
 _SIZE_ACCURACY = 1e-5  # a message gives three digits
 
 
-def check_assumption(moment: Moment, model: Model, quadrature: Quadrature) -> None:
+def check_assumption(moment: Moment, model: Model, validator: Validator) -> None:
     h, truth = model.truth(moment.equation.h), model.truth
     if h is ZERO:
         return
+    quadrature = validator.population.quadrature
     if additive := truth.additive.get(moment.equation):
         with suppress(DivergenceError):  # a slice may leave the support, where h is undefined
             if not _breach(lambda _: h, moment, quadrature):
                 return
+        total = truth(additive.total)
+        demand = f"the population breaks {moment.text}, unless the functions' sum has a value"
+        validator.check([("[model] assume", Requirement(call("undefined", total), total, demand))])
         breach = _least_breach(additive, moment, model, quadrature)
     elif not (breach := _breach(lambda _: h, moment, quadrature)):
         return

@@ -53,7 +53,7 @@ class Specification:
         validator.check(map(self.model.at_truth, self.model.checks))
         for restriction in self.model.restrictions:
             if isinstance(restriction, Moment) and not restriction.feature:
-                check_assumption(restriction, self.model, self.population.quadrature)
+                check_assumption(restriction, self.model, validator)
         validator.check(check for target in self.targets for check in target.checks)
         return validator
 

@@ -1,11 +1,12 @@
 """Judge claims by quadrature, at one setting of the parameters."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
-from boundcalc._bounds.solver import Solver
+from boundcalc._bounds.solver import Problem, Solver
 from boundcalc._errors import InputError
 from boundcalc._language.functions import Array
 from boundcalc._language.graph import HALF, Node, call
@@ -21,6 +22,7 @@ TOLERANCE = 1e-7  # its square must lie above rounding error
 _DOUBTFUL = 1e-6
 _MARGIN = 10  # a difference counts only if it is this many times the error of quadrature
 _DRAWS = 16
+Nodes = Callable[[Grid], list[Node]]
 
 
 @dataclass(frozen=True)
@@ -51,20 +53,20 @@ class Judge:
             reason = f"It is infinite: it diverges {error.place}."
             return Finding("different", reason, failed="equality")
 
-    def _converged(self, nodes: list[Node], scale: float) -> Converged[None]:
+    def _converged(self, nodes: Nodes, scale: float) -> Converged[None]:
         def read(grid: Grid) -> Reading[None]:
-            values = grid.values(nodes)
+            values = grid.values(nodes(grid))
             return Reading(values, np.maximum(abs(values), scale), None)
 
         return self.solver.quadrature.converge(read)
 
-    def _squares(self, nodes: list[Node], scale: float) -> Converged[None]:
+    def _squares(self, nodes: Nodes, scale: float) -> Converged[None]:
         """Mean squares. A small one may be a coarse grid's error, so its root is refined too."""
         found = self._converged(nodes, scale)
         shares = found.values / (scale or 1.0)
         if not ((shares > self._tolerance(found.error) ** 2) & (shares < _DOUBTFUL)).any():
             return found
-        roots = self._converged([call("abs", node) ** HALF for node in nodes], scale**0.5)
+        roots = self._converged(lambda g: [call("abs", f) ** HALF for f in nodes(g)], scale**0.5)
         return replace(roots, values=roots.values**2)
 
     def _tolerance(self, error: float) -> float:
@@ -73,7 +75,7 @@ class Judge:
     def _bound(self, claim: Claim) -> Finding:
         j, name = claim.target, BOUNDS[claim.kind]
         bounds = {key: float(getattr(self.solution, key)[j, j]) for key in BOUNDS}
-        found = self._converged([claim.node], bounds["sigma_sp"])
+        found = self._converged(lambda _: [claim.node], bounds["sigma_sp"])
         value, tolerance = float(found.values[0]), self._tolerance(found.error)
         near = [k for k, v in bounds.items() if abs(value - v) <= tolerance * bounds["sigma_sp"]]
         if claim.kind in near:
@@ -89,7 +91,7 @@ class Judge:
         bound, g = float(self.solution.sigma_sp[j, j]), claim.gradient
         square = pi * claim.sampled**2 + (1 - pi) * claim.unsampled**2
         peeking = (1 - pi) * covariance(claim.unsampled, claim.unsampled, phase1)
-        first = self._squares([expect(square), expect(peeking), expect(g) ** 2], bound)
+        first = self._squares(lambda _: [expect(square), expect(peeking), expect(g) ** 2], bound)
         variance, peek, bias = first.values.tolist()
         tolerance = self._tolerance(first.error)
         floor = max(bound, variance) or 1.0
@@ -98,14 +100,22 @@ class Judge:
         if bias > tolerance**2 * floor:
             reason = f"Its mean is {first.grid.value(expect(g)):.4g}, not 0."
             return Finding("invalid", reason, tolerance, failed="mean zero")
-        problem = self.solver.problem(self.solution.grid)
-        full = problem.full[j]
-        error = problem.tangent.least(g - expect(g) - full)
-        second = self._squares([expect(error**2), self._distance(claim)], floor)
+
+        @cache
+        def error(problem: Problem) -> Node:
+            return problem.tangent.least(g - expect(g) - problem.full[j])
+
+        def squares(grid: Grid) -> list[Node]:
+            # An iterated projection that gives the bound's digits gives half as many of the EIF's.
+            problem = self.solver.problem(grid)
+            return [expect(error(problem) ** 2), self._distance(claim, problem)]
+
+        second = self._squares(squares, floor)
         wrong, distance = second.values.tolist()
         tolerance = self._tolerance(first.error + second.error)
         if wrong > tolerance**2 * floor:
-            reason = self._not_a_gradient(claim, full, error, second.grid)
+            problem = self.solver.problem(second.grid)
+            reason = self._not_a_gradient(claim, problem.full[j], error(problem), second.grid)
             return Finding("invalid", reason, tolerance, failed="gradient")
         if not self.solver.closed_form:
             distance, tolerance = variance - bound, tolerance**0.5
@@ -117,11 +127,11 @@ class Judge:
         )
         return Finding("inefficient", reason, tolerance, min(bound / variance, 1.0))
 
-    def _distance(self, claim: Claim) -> Node:
+    def _distance(self, claim: Claim, problem: Problem) -> Node:
         """The mean square of the claim less the EIF, which is far sharper than two variances."""
         if not self.solver.closed_form:
             return 0 * self.pi
-        d = self.solution.influences[claim.target].d
+        d = problem.closed_form[claim.target].d
         between = expect(d, self.spec.population.phase1)
         return expect(
             self.pi * (claim.sampled - d) ** 2 + (1 - self.pi) * (claim.unsampled - between) ** 2

@@ -43,7 +43,7 @@ def dummies(*columns):
 
 
 def dense(p, y, cells, design, seen, pi):
-    """The bounds for b and E[Y], if the mean in `cells` moves along `design`, whose first is b's."""
+    """The bounds for b and E[Y], if the mean in `cells` moves along `design`, led by b."""
 
     def mean(f, groups):
         return groups @ (groups.T @ (p[:, None] * f) / (groups.T @ p)[:, None])
