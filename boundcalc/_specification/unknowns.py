@@ -218,9 +218,6 @@ def _profiled(
     rest = substitute(equation.h, dict.fromkeys(own, ZERO))
     for function, direction, test in reversed(_directions(own, slopes, {})):
         found[function] = -_coefficient(rest, direction, test, function)
-        if (slope := lower(direction)).variables and domain(function).fixes(slope):
-            # Algebra would cancel the slope, and so hide a breach where it is 0.
-            found[function] = where(call("eq", slope, 0), 0, found[function])
         rest += slopes[function] * found[function]
     return {function: substitute(profile, earlier) for function, profile in found.items()}
 
@@ -242,4 +239,8 @@ def _directions(
 
 
 def _coefficient(f: Node, direction: Node, test: Node, function: Unknown) -> Node:
-    return Mean.of(f * test, function.args) / Mean.of(direction * test, function.args)
+    ratio = Mean.of(f * test, function.args) / Mean.of(direction * test, function.args)
+    if _functions_in(direction) or not (slope := lower(direction)).variables:
+        return ratio
+    # Algebra would cancel a slope that the arguments fix, even where it is 0.
+    return where(call("eq", slope, 0), 0, ratio) if domain(function).fixes(slope) else ratio

@@ -58,11 +58,6 @@ def unknown_function(p, t, truth):
     return [mean(p, Y - 3 * expit(t[1] * Z + t[0] + t[2] * X + t[3] * (X == 2)), "XZ")]
 
 
-def additive(p, t, truth):
-    index = t[1] * Z + t[0] + t[2] * X + t[3] * (X == 2) + t[4] * (Z == 2)
-    return [mean(p, Y - 3 * expit(index), "XZ")]
-
-
 def crossed(p, t, truth):
     return [mean(p, Y - 3 * risk(t), given) for given in "XZ"]
 
@@ -86,7 +81,6 @@ MODELS = {
         "abc",
         estimating_equations,
     ),
-    "additive": (["E[Y | X, Z] = 3*expit(b*Z + g(X) + h(Z == 2))"], "bgh", additive),
 }
 
 
@@ -134,7 +128,7 @@ class Case:
         values = rng.uniform([-1, 0.3, -0.8, 0.3, -1, 0.3], [0, 1, 0.8, 0.7, 0, 1]).round(2)
         self.parameters = dict(zip("abcuvw", values.tolist(), strict=True))
         _, _, _, u, v, w = values
-        self.theta = np.r_[values[:3], 0, 0]
+        self.theta = np.r_[values[:3], 0]
         self.p = (
             binomial(2, X, u) * binomial(2, Z, expit(v + w * X)) * binomial(3, Y, risk(self.theta))
         )

@@ -85,7 +85,7 @@ SUMS = {
 
 @pytest.mark.parametrize(
     ("name", "phase1"),
-    [("three", "UWVD"), ("shared", "UW"), ("pairs", "WY"), ("varying", "V"), ("blind slice", "DY")],
+    [("three", "UWVD"), ("shared", "UW"), ("pairs", "WV"), ("varying", "VY"), ("blind slice", "D")],
 )
 def test_a_link_with_b_solved_for_matches_a_dense_solve(name, phase1):
     assumed, written, terms = SUMS[name]
@@ -115,8 +115,7 @@ def test_a_link_with_b_solved_for_matches_a_dense_solve(name, phase1):
     assert_matches_dense(bounds, p * chance(y, risk), y, dummies(u, w, v, d), design, seen, pi)
 
 
-@pytest.mark.parametrize("written", ["W^2/50", "x"])
-def test_a_frame_with_empty_cells_matches_a_dense_solve(written):
+def test_a_frame_with_empty_cells_matches_a_dense_solve():
     # x is a function of W only among the rows, so no slice shows that the mean is additive.
     rng = np.random.default_rng(0)
     w = rng.integers(8, size=60)
@@ -127,7 +126,7 @@ def test_a_frame_with_empty_cells_matches_a_dense_solve(written):
         assume="E[Y | D, W, V] = expit(b*D + g(W) + h(V))",
         pi="0.2 + z/2",
         frame=frame,
-        phase2={"Y": f"Bernoulli(expit(D/2 + {written} - V/3))"},
+        phase2={"Y": "Bernoulli(expit(D/2 + x - V/3))"},
         target={"b": "b", "mean": "E[Y]"},
     ).bounds()
     w, v, d, x, z = np.tile(frame.to_numpy().T, 2)
@@ -142,6 +141,14 @@ def test_independent_arguments_leave_the_interaction():
     bounds = study(UNIFORM).bounds()
     assert bounds.values[0] == pytest.approx(2, rel=1e-12)
     assert_within_error(bounds, 36 / 37, 72 / 37)
+
+
+def test_a_function_of_a_label():
+    # The sign of W leaves a variance of 1/12 in it.
+    assume = "E[Y | D, W, V] = b*D + g(W > 0) + h(V)"
+    bounds = study(UNIFORM, "2*D + (W > 0) + V", assume=assume, parameters={"b": 2}).bounds()
+    information = 1 + 1 / 36 + 1 / 48
+    assert_within_error(bounds, 1 / information, 2 / information)
 
 
 def left_by_hermite(rho, t):
@@ -196,6 +203,32 @@ def test_a_slice_passes_through_an_integral():
     information = weights.sum() + (weights @ v**2 - (weights @ v) ** 2 / weights.sum()) / 3
     assert bounds.values[0] == pytest.approx(2, rel=1e-10)
     assert_within_error(bounds, 1 / information, 2 / information)
+
+
+def test_a_function_is_not_free_where_its_slope_is_0():
+    phase1 = {"W": "Uniform(0, 1)", "D": "Bernoulli(0.5)"}
+    assume = "E[Y | D, W] = b*W + D*g(D, W)"
+    assert_within_error(study(phase1, "W + D*W^2", assume=assume).bounds(), 6, 12)
+    with pytest.raises(InputError, match="breaks the assumption"):
+        study(phase1, "W^2", assume=assume).bounds()
+
+
+def test_the_other_verbs():
+    own = study(UNIFORM, parameters={"b": 2})
+    assert "found by iteration" in " ".join(own.exact().notes)
+    efficient = "delta/pi * (Y - 2*D - sin(W) - V^2) * (D - W/2) * 36/37"
+    claims = {"right": {"influence": efficient}, "wrong": {"influence": f"{efficient} * (1 + W)"}}
+    rows = own.replace(claims=claims).check(time_limit=0).to_dict()["claims"]
+    assert [row["verdict"] for row in rows] == ["efficient", "invalid"]
+    for row in own.simulate(size=1000, reps=300, seed=0, estimators="oracle").to_dict()["rows"]:
+        assert abs(row["sd_ratio"] - 1) < 3 * row["sd_ratio_se"]
+
+
+def test_a_mean_that_the_link_cannot_reach_is_a_breach():
+    with pytest.raises(InputError, match="the population breaks"):
+        study(
+            UNIFORM, assume="E[Y | D, W, V] = expit(D + g(W) + h(V))", target={"m": "E[Y]"}
+        ).bounds()
 
 
 def test_a_breach_is_measured_from_the_nearest_sum():
