@@ -10,7 +10,7 @@ import numpy as np
 from boundcalc._bounds.chain import Step
 from boundcalc._bounds.metric import Metric
 from boundcalc._bounds.solver import Solution
-from boundcalc._bounds.tangent import Tangent, chains
+from boundcalc._bounds.tangent import Tangent, chains, iterates
 from boundcalc._language.graph import Level, Node, Number, substitute, total, walk
 from boundcalc._planning.neyman import Array
 from boundcalc._planning.variance import ClosedForm, MatrixField, Pairs, entries
@@ -58,7 +58,7 @@ class Form:
 def closed_form(spec: Specification, census: Solution, pairs: Pairs) -> Form | None:
     """None if the projection moves with π. `census` is the solution for π = 1."""
     found, phase1, grid = chains(spec.model, Metric()), spec.population.phase1, census.grid
-    if len(found) > 1 or not all(_stands_still(s, phase1) for c in found for s in c.steps):
+    if iterates(found) or not all(_stands_still(s, phase1) for c in found for s in c.steps):
         return None
     tangent = Tangent(spec.model, Metric())
     free = [t.influence - tangent.forbidden(t.influence) for t in spec.targets]
