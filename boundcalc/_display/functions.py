@@ -7,7 +7,7 @@ from boundcalc._bounds.result import Bounds
 from boundcalc._display.profile import Profile, Series
 from boundcalc._display.style import axes_or_new, finished, label_levels, literal, look, position
 from boundcalc._errors import InputError
-from boundcalc._planning.tabulation import stratum_means
+from boundcalc._planning.stratified import stratum_means
 from boundcalc._population.expectation import expect
 from boundcalc._specification.strata import enumerate_strata
 

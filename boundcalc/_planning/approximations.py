@@ -24,6 +24,8 @@ def approximations(search: Search) -> Iterator[Found]:
         for found in search.by_rule(form, bound):
             least = min(least, found.gap + found.error)
             yield found
+        if not spec.model.restrictions:
+            return  # Neyman's rule is exact, so the gap is the quadrature's
     else:
         ceiling, wanted = search.limits.ceiling, search.goal.limits
         bound = bound if ceiling is ONE else Solver(spec, ceiling).solve()
@@ -34,7 +36,7 @@ def approximations(search: Search) -> Iterator[Found]:
         form = of_gradients(gradients, bound.metric.phase1, search.pairs, bound.grid)
     _, space, _, rule, _ = search.priced(form, bound)
     mesher = Mesher(spec, search.goal, rule, space)
-    if search.edge(rule, space.cells):
+    if search.edge(rule, space.cells) and not search.form:
         yield next(search.by_rule(form, bound))
     elif least > (_BOXES if len(mesher.axes) > 1 else GAP):
         yield from map(search.with_overrun, by_meshes(mesher))

@@ -7,6 +7,7 @@ so one symmetric system gives the Newton step in both.
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -28,11 +29,36 @@ _RIDGE = 1e-8  # for assumptions that repeat one another, and unknowns that noth
 
 
 class LeastGradient:
-    def __init__(self, atoms: Atoms) -> None:
-        self._atoms = atoms
+    """A function of π by stratum. Unless `stratum` says otherwise, each cell is one."""
+
+    def __init__(self, atoms: Atoms, stratum: Array | None = None) -> None:
+        self._atoms, count = atoms, atoms.weights.size
+        self._stratum = np.arange(count) if stratum is None else stratum
+        self._owner = self._stratum[atoms.cell]  # by coordinate
+        self.weights = np.bincount(self._stratum, atoms.weights)
+        self._spans = np.bincount(self._stratum, atoms.spans[:count])
         self._means = (atoms.constants.T @ atoms.forbidden).tocsr()
 
     def __call__(self, pi: Array) -> Tangent:
+        system, gradients = self._least(pi[self._stratum])
+        within, pairs = self._centred(gradients), entries(gradients.shape[1])
+        products = (within[:, j] * within[:, k] for j, k in zip(*pairs, strict=True))
+        spread = np.array([np.bincount(self._owner, own) for own in products]) / self.weights
+        field = MatrixField(gradients.shape[1], pairs, spread)
+
+        def sensitivity(matrix: Array) -> Array:
+            return field.inner(matrix) / (pi * pi)
+
+        def curvature(matrix: Array) -> Curvature:
+            moved = within @ square_root(2 * matrix) / (pi * pi)[self._owner, None]
+            coupled = partial(self._inverse, system, moved)
+            return Curvature(2 * sensitivity(matrix) / pi, np.zeros((0, pi.size)), pi[:0], coupled)
+
+        sigma = gradients.T @ gradients + field.total(self.weights * (1 / pi - 1))
+        return Tangent(sigma, sensitivity, curvature)
+
+    def _least(self, pi: Array) -> tuple[sparse.csr_array, Array]:
+        """The system at this π by cell, and the gradients that solve it."""
         atoms, odds = self._atoms, np.maximum(1 / pi - 1, 0)
         exact, gradients = self._system(pi, odds), atoms.influences
         counts = [pi.size, atoms.forbidden.shape[1], atoms.ties.shape[0]]
@@ -45,26 +71,7 @@ class LeastGradient:
             unknowns += (step := solve(right - exact @ unknowns))
             if (abs(step[own]).max(0) <= 1e-9 * abs(unknowns[own]).max(0)).all():
                 break
-        gradients = gradients + atoms.forbidden @ unknowns[own]
-        within, pairs = self._centred(gradients), entries(gradients.shape[1])
-        products = (within[:, j] * within[:, k] for j, k in zip(*pairs, strict=True))
-        spread = np.array([np.bincount(atoms.cell, own) for own in products]) / atoms.weights
-        field = MatrixField(gradients.shape[1], pairs, spread)
-
-        def sensitivity(matrix: Array) -> Array:
-            return field.inner(matrix) / (pi * pi)
-
-        def curvature(matrix: Array) -> Curvature:
-            moved = within @ square_root(2 * matrix) / (pi * pi)[atoms.cell, None]
-            return Curvature(
-                2 * sensitivity(matrix) / pi,
-                np.zeros((0, pi.size)),
-                np.zeros(0),
-                lambda diagonal: self._inverse(system, moved, diagonal),
-            )
-
-        sigma = gradients.T @ gradients + field.total(atoms.weights * odds)
-        return Tangent(sigma, sensitivity, curvature)
+        return system, gradients + atoms.forbidden @ unknowns[own]
 
     def _centred(self, functions: Array) -> Array:
         constants = self._atoms.constants
@@ -85,16 +92,19 @@ class LeastGradient:
     def _inverse(self, system: sparse.csr_array, moved: Array, diagonal: Array) -> Inverse:
         """`moved` holds, for each target, how π changes the pull on its gradient."""
         atoms, count, copies = self._atoms, diagonal.size, moved.shape[1]
-        root, scale = np.sqrt(atoms.weights), 1 / np.sqrt(diagonal)
-        places, blocks = (np.arange(atoms.cell.size), atoms.cell), []
+        root, scale = np.sqrt(self.weights), 1 / np.sqrt(diagonal)
+        places, blocks = (np.arange(self._owner.size), self._owner), []
         for column in moved.T:
-            by_cell = sparse.coo_array((column * (scale / root)[atoms.cell], places))
-            blocks += [sparse.csr_array((count, count)), atoms.forbidden.T @ by_cell]
+            by_stratum = sparse.coo_array((column * (scale / root)[self._owner], places))
+            blocks += [
+                sparse.csr_array((atoms.weights.size, count)),
+                atoms.forbidden.T @ by_stratum,
+            ]
             blocks.append(sparse.csr_array((atoms.ties.shape[0], count)))
         coupling = sparse.vstack(blocks or [sparse.csr_array((0, count))])
         others = sparse.kron(sparse.eye_array(copies), system, format="csr")
         joint = sparse.block_array([[sparse.eye_array(count), coupling.T], [coupling, others]])
-        solve = _factorised(joint, np.r_[atoms.spans[:count], np.tile(atoms.spans, copies)])
+        solve = _factorised(joint, np.r_[self._spans, np.tile(atoms.spans, copies)])
 
         def inverse(rows: Array) -> Array:
             right = np.vstack([(rows * root * scale).T, np.zeros((others.shape[0], len(rows)))])

@@ -2,46 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
-from boundcalc._bounds.tangent import conditions
-from boundcalc._language.graph import ONE, ZERO, Node
+from boundcalc._language.graph import ONE, Node
 from boundcalc._language.tables import Lookup, distinct
-from boundcalc._planning.atoms import Atoms, atoms_of, columns_of
+from boundcalc._planning.atoms import Atoms, columns_of
 from boundcalc._planning.certificate import certified_gap
 from boundcalc._planning.feasible import Feasible
+from boundcalc._planning.layout import MOST_ATOMS, Layout, Layouts
 from boundcalc._planning.least_gradient import LeastGradient
 from boundcalc._planning.neyman import Array
 from boundcalc._planning.problem import Cells, Goal, Resource, Solution
 from boundcalc._planning.rule import Rule
 from boundcalc._planning.solver import solve
-from boundcalc._planning.tabulation import tabulate
-from boundcalc._population.variables import in_order
-from boundcalc._quadrature.common import anchors
-from boundcalc._quadrature.mesh import Mesh, MeshGrid, first_mesh, split
+from boundcalc._quadrature.mesh import Mesh, split
 from boundcalc._quadrature.refinement import ACCURACY
-from boundcalc._quadrature.rules import TOP_GAUSS_LEVEL, Resolution
-from boundcalc._quadrature.scope import TooCostlyError
+from boundcalc._quadrature.rules import TOP_GAUSS_LEVEL
 from boundcalc._specification.specification import Specification
 
-MOST_ATOMS = 200_000
 _FEW_BREAKS = 40
-
-
-@dataclass(frozen=True)
-class Layout:
-    """A mesh for each value of `family`, with `order` nodes to a panel. The other variables' rules
-    are at `level`, and atoms far lighter than `accuracy` are left out."""
-
-    meshes: Sequence[Mesh]
-    order: int
-    level: int
-    accuracy: float
-    family: Node = ZERO
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,18 +107,13 @@ class Mesher:
 
     def __init__(self, spec: Specification, goal: Goal, rule: Rule, space: Feasible) -> None:
         self.spec, self.goal, self.rule, self.space = spec, goal, rule, space
-        phase1 = spec.population.phase1
-        self.axes = [v for v in in_order(phase1.variables) if not v.law.discrete]
+        self.layouts = Layouts(spec)
+        self.axes, phase1 = self.layouts.axes, spec.population.phase1
         self.labels = [node for node in columns_of(phase1) if node not in self.axes] or [ONE]
-        self._givens = [phase1, *conditions(spec.model)]
-        self._quadrature = spec.population.quadrature.anchored(anchors(self._givens))
-
-    def first_mesh(self) -> Mesh:
-        return first_mesh(self._quadrature.grid(), self.axes)
 
     def families(self, nodes: Nodes) -> tuple[Node, int]:
         """Groups may have meshes of their own if the model never pools them at one point."""
-        pooled = [given for given in self._givens if given.variables.intersection(self.axes)]
+        pooled = [given for given in self.layouts.givens if given.variables.intersection(self.axes)]
         apart = [n for n in self.labels if all(given.fixes(n) for given in pooled)] or [ONE]
         keys = distinct([nodes.atoms.values[label] for label in apart])[0]
         return Lookup.of(apart, keys, range(len(keys)), open_ended=True), len(keys)
@@ -155,14 +132,10 @@ class Mesher:
         return level
 
     def nodes(self, layout: Layout) -> Nodes:
-        rule, quadrature = self.rule, self._quadrature
-        like = quadrature.grid(Resolution(base=layout.level, gauss=frozenset(quadrature.variables)))
-        grids = [MeshGrid(like, mesh, dict.fromkeys(mesh, layout.order)) for mesh in layout.meshes]
-        for grid in grids:
-            grid.budget = quadrature.budget
+        rule = self.rule
         costs = [budget.cost for budget in rule.budgets]
         wanted = [ONE, layout.family, rule.floor, rule.ceiling, *filter(None, costs)]
-        atoms = atoms_of(self.spec, partial(_tabulated, grids, layout), wanted)
+        atoms, grids = self.layouts.atoms(layout, wanted)
         values, count = atoms.values, atoms.weights.size
         # Going easy on light cells halves the steps, but leaves π ragged where designs tie.
         hurried = layout.accuracy > ACCURACY or atoms.size > 4 * count
@@ -195,15 +168,3 @@ class Mesher:
             cells.weights * width * (price - worth),
             cells.weights * width**2 * worth / best.pi,
         )
-
-
-def _tabulated(grids: list[MeshGrid], layout: Layout, nodes: Sequence[Node]) -> tuple[Array, Array]:
-    parts: list[Array] = []
-    for k, grid in enumerate(grids):
-        weights, (family, *rows) = tabulate([layout.family, *nodes], grid)
-        kept = (weights > layout.accuracy**2) & (family == k)
-        if kept.sum() + sum(part.shape[1] for part in parts) > MOST_ATOMS:
-            raise TooCostlyError
-        parts.append(np.array([row[kept] for row in (weights, *rows)]))
-    table = np.hstack(parts)
-    return table[0], table[1:]

@@ -17,8 +17,9 @@ from boundcalc._bounds.solver import Solver
 from boundcalc._language.graph import Node
 from boundcalc._planning.boxes import Boxes
 from boundcalc._planning.form import with_numbers
+from boundcalc._planning.layout import MOST_ATOMS, Layout
 from boundcalc._planning.neyman import Array
-from boundcalc._planning.on_mesh import MOST_ATOMS, Layout, Mesher, OnMesh, outcome
+from boundcalc._planning.on_mesh import Mesher, OnMesh, outcome
 from boundcalc._planning.pieces import Pieces
 from boundcalc._planning.search import GAP, Found
 from boundcalc._planning.tabulation import Tabulated, steadied
@@ -35,7 +36,7 @@ _MOST_NODES = 500_000  # of phase 1, on the grid that finds a design's bounds
 
 
 def by_meshes(mesher: Mesher) -> Iterator[Found]:
-    mesh = mesher.first_mesh()
+    mesh = mesher.layouts.first_mesh()
     if _panels([mesh]) * 5 ** len(mesh) > _MOST_NODES:
         raise TooCostlyError
     rough = mesher.nodes(Layout([mesh], 2, 0, ACCURACY if len(mesh) < 2 else FINELY_CUT_ACCURACY))

@@ -20,18 +20,16 @@ from boundcalc._planning.neyman import Array
 from boundcalc._planning.problem import Cells, Solution
 from boundcalc._planning.rule import Rule
 from boundcalc._planning.solver import FEASIBLE, solve
+from boundcalc._planning.stratified import on_strata, stratum_pi
 from boundcalc._planning.tabulation import (
-    FEW_STRATA,
     Tabulated,
     box_nodes,
     needed_pairs,
     on_points,
-    on_strata,
     steadied,
-    stratum_pi,
 )
 from boundcalc._planning.ties import matched
-from boundcalc._planning.variance import ClosedForm
+from boundcalc._planning.variance import ClosedForm, relative_distance
 from boundcalc._population.conditioning import is_discrete
 from boundcalc._specification.specification import Specification
 from boundcalc._specification.strata import enumerate_strata
@@ -71,9 +69,7 @@ class Search:
         on_frame = population.row in nodes
         if all(map(_has_few_values, nodes)) and not (form and on_frame):
             columns = population.row.columns if population.row and on_frame else ()
-            labels = [*columns, *[n for n in nodes if n is not population.row]]
-            if form or len(enumerate_strata(labels, population).keys) <= FEW_STRATA:
-                return self._by_strata(labels)
+            return self._by_strata([*columns, *[n for n in nodes if n is not population.row]])
         return self._best(approximations(self))
 
     def _best(self, attempts: Iterator[Found]) -> Found:
@@ -108,9 +104,11 @@ class Search:
 
     def _certified(self, node: Node, table: Tabulated, space: Feasible, best: Solution) -> Found:
         bound = Solver(self.spec, node).solve()
-        gap = certified_gap(self.goal, space.cells, best, table.variance(best.pi))
-        found = Found(bound, gap, table.error, space.cells.spent(best.pi), table, space, best)
-        return self.with_overrun(found)
+        tangent, spent, error = table.variance(best.pi), space.cells.spent(best.pi), table.error
+        gap = certified_gap(self.goal, space.cells, best, tangent)
+        if not self.form:  # its error was measured at another π
+            error += 2 * relative_distance(tangent.sigma, bound.sigma_sp)
+        return self.with_overrun(Found(bound, gap, error, spent, table, space, best))
 
     def with_overrun(self, found: Found) -> Found:
         excess = self.goal.excess(found.bound.sigma_sp, found.spent)

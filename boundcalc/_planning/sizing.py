@@ -22,13 +22,8 @@ from boundcalc._planning.optimize import best_design, design_notes
 from boundcalc._planning.precision import Precision
 from boundcalc._planning.search import Found
 from boundcalc._planning.solver import FEASIBLE
-from boundcalc._planning.tabulation import (
-    needed_pairs,
-    on_strata,
-    steadied,
-    stratum_means,
-    stratum_pi,
-)
+from boundcalc._planning.stratified import on_strata, stratum_means, stratum_pi
+from boundcalc._planning.tabulation import needed_pairs, steadied
 from boundcalc._planning.wright import wright
 from boundcalc._population.expectation import expect
 from boundcalc._specification.specification import Specification

@@ -1,4 +1,4 @@
-"""A study as a design problem over finitely many cells: strata, rows, or quadrature nodes."""
+"""A study as a design problem over finitely many cells: rows of a frame, or quadrature nodes."""
 
 from __future__ import annotations
 
@@ -8,25 +8,21 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from boundcalc._bounds.solver import Solution, Solver
-from boundcalc._language.graph import ONE, ZERO, Node, Number, Parameter, Sum, walk
-from boundcalc._language.tables import Lookup, pick
+from boundcalc._bounds.solver import Solution
+from boundcalc._language.graph import Node, Sum, walk
+from boundcalc._language.tables import Lookup
 from boundcalc._planning.form import Form
 from boundcalc._planning.limits import Limits
 from boundcalc._planning.neyman import Array
-from boundcalc._planning.variance import MatrixField, Pairs, Tangent, Variance, entries
-from boundcalc._population.conditioning import Given, conditioning, is_discrete
-from boundcalc._population.expectation import covariance, expect
+from boundcalc._planning.variance import Pairs, Variance, entries
+from boundcalc._population.conditioning import Given, is_discrete
+from boundcalc._population.expectation import covariance
 from boundcalc._population.variables import Variable, ancestry
 from boundcalc._quadrature.common import anchors
 from boundcalc._quadrature.grid import Grid
 from boundcalc._quadrature.mesh import FinelyCut
-from boundcalc._quadrature.refinement import ACCURACY, Reading
 from boundcalc._specification.specification import Specification
 from boundcalc._specification.strata import Strata
-
-FEW_STRATA = 32
-_BRACKET = 1e-15  # Var(d|X) is only as good as the root of the bracket's width
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,70 +74,6 @@ def on_points(form: Form, limits: Limits, grid: Grid) -> Tabulated:
     return Tabulated(weights, form.on(weights, values), rest[: len(costs)], edges)
 
 
-def on_strata(spec: Specification, form: Form | None, limits: Limits, strata: Strata) -> Tabulated:
-    fields, costs = form.fields if form else [], limits.costs
-
-    def read(grid: Grid) -> Reading[tuple[Array, Array]]:
-        weights, means = stratum_means([*fields, *costs], strata, grid)
-        totals = np.vstack([weights, weights * means])
-        sizes = abs(totals).sum(1, keepdims=True)
-        if form:
-            # A covariance that vanishes is judged against the variances beside it.
-            sizes[1 : 1 + len(fields)] += _yardsticks(form, sizes[1:, 0])[:, None]
-        return Reading(totals, sizes, (weights, means))
-
-    found = spec.population.quadrature.converge(read, 1e-10)
-    weights = found.values[0]
-    means = found.values[1:] / weights if found.grid.resolution.power else found.detail[1]
-    variance = form.on(weights, means[: len(fields)]) if form else _Projected(spec, limits, strata)
-    box = _extremes(box_nodes(limits), strata, found.grid)
-    return Tabulated(weights, variance, list(means[len(fields) :]), box, strata, found.error)
-
-
-def _yardsticks(form: Form, sizes: Array) -> Array:
-    rows, columns = (index[: len(form.residual)] for index in form.pairs)
-    variances = sizes[: rows.size][rows == columns]
-    scores = len(form.scores)
-    return np.r_[np.sqrt(variances[rows] * variances[columns]), np.ones(scores * (scores + 1) // 2)]
-
-
-def stratum_pi(strata: Strata, pi: Array) -> Node:
-    return Number.of(float(pi[0])) if pi.min() == pi.max() else strata.by_stratum(pi)
-
-
-def stratum_means(nodes: Sequence[Node], strata: Strata, grid: Grid) -> tuple[Array, Array]:
-    """Each stratum's share of the population, and a row of means for each node."""
-    rows = [v for node in strata.nodes for v in node.variables if v.is_frame]
-    given = conditioning([*strata.nodes, *rows])
-    position = strata.position if strata.nodes else ZERO
-    weights, (at, *values) = tabulate([position, *[expect(node, given) for node in nodes]], grid)
-    at, count = at.astype(np.intp), len(strata.keys)
-    shares = _sums(at, weights, count)
-    return shares, np.array([_sums(at, weights * row, count) for row in values]) / shares
-
-
-def _sums(at: Array, values: Array, count: int) -> Array:
-    """By stratum, in blocks, since one running sum over millions of rows would lose digits."""
-    step = max(4096, count)
-    parts = (slice(start, start + step) for start in range(0, at.size, step))
-    return sum((np.bincount(at[part], values[part], count) for part in parts), np.zeros(count))
-
-
-def _extremes(box: dict[str, Node], strata: Strata, grid: Grid) -> dict[str, Array]:
-    """The strictest value of each limit in each stratum."""
-    found = {}
-    for key, node in box.items():
-        if not node.variables:
-            found[key] = np.full(len(strata.keys), grid.value(node))
-            continue
-        _, (at, values) = tabulate([strata.position if strata.nodes else ZERO, node], grid)
-        sign = 1 if key in ("floor", "min_n") else -1
-        found[key] = np.full(len(strata.keys), -np.inf)
-        np.maximum.at(found[key], at.astype(np.intp), sign * values)
-        found[key] *= sign
-    return found
-
-
 def needed_pairs(limits: Limits, count: int) -> Pairs:
     return entries(count, diagonal=not limits.goal.is_determinant)
 
@@ -174,48 +106,3 @@ def _box_edges(pi: Node, phase1: Given) -> dict[Variable, Array]:
         for variable in count.variables
         if isinstance(count, Sum) and not variable.law.discrete
     }
-
-
-class _Projected:
-    """Σ_sp and Var(d|X) under any model, from the projection equation at each π.
-
-    With few strata their probabilities are parameters, so that one graph serves every π.
-    """
-
-    def __init__(self, spec: Specification, limits: Limits, strata: Strata) -> None:
-        self._spec, self._strata, count = spec, strata, len(strata.keys)
-        self._pairs = needed_pairs(limits, len(spec.targets))
-        uneven = strata.by_stratum(0.1 + 0.4 * (np.arange(count) % 2))
-        self._grid = Solver(spec, uneven).solve().grid
-        self._rates = [
-            Parameter.of(f"`rate {h}`") for h in range(count if count <= FEW_STRATA else 0)
-        ]
-        pi = pick(strata.nodes or (ONE,), strata.keys, self._rates) if self._rates else uneven
-        self._solver = Solver(spec, pi)
-        self._last: tuple[bytes, Tangent] | None = None
-
-    def __call__(self, pi: Array) -> Tangent:
-        if self._last is None or self._last[0] != pi.tobytes():
-            solution = self._solved(pi)
-            means = stratum_means(spread_of_d(solution, self._pairs), self._strata, solution.grid)[
-                1
-            ]
-            field = MatrixField(len(solution.values), self._pairs, means)
-            self._last = pi.tobytes(), Tangent(solution.sigma_sp, field.inner)
-        return self._last[1]
-
-    def _solved(self, pi: Array) -> Solution:
-        grid, solver = self._grid, self._solver
-        if self._rates:
-            rates = {rate.name: value for rate, value in zip(self._rates, pi.tolist(), strict=True)}
-            setting = replace(grid.setting, parameters={**grid.setting.parameters, **rates})
-            grid = Grid(setting, grid.resolution, grid.breakpoints, grid.anchors)
-        else:
-            solver = Solver(self._spec, self._strata.by_stratum(pi))
-        # Rounding keeps the bracket wider where π varies widely.
-        for accuracy in min(_BRACKET * (pi.max() / pi.min()) ** 2, ACCURACY), ACCURACY:
-            solver.accuracy = accuracy
-            solution = solver.read(grid).detail
-            if (solution.gaps <= ACCURACY * np.diag(solution.sigma_sp)).all():
-                break
-        return solution

@@ -31,6 +31,12 @@ def symmetric(size: int, pairs: Pairs, values: Array) -> Array:
     return matrix
 
 
+def relative_distance(a: Array, b: Array) -> float:
+    """The largest difference between two covariance matrices, on the scale of correlations."""
+    spread = np.sqrt(np.diag(b))
+    return float(np.max(abs(a - b) / np.maximum(np.outer(spread, spread), 1e-300)))
+
+
 def folded(matrix: Array, pairs: Pairs) -> Array:
     """The coefficients of a symmetric matrix's `pairs` in its inner product with `matrix`."""
     rows, columns = pairs

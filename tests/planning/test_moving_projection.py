@@ -198,6 +198,24 @@ def test_a_costly_covariate_on_a_frame():
     assert best.gap <= 1e-8
 
 
+@pytest.mark.parametrize("room", [200_000, 0])
+def test_strata_match_a_dense_search_with_or_without_room_for_atoms(room, monkeypatch):
+    monkeypatch.setattr("boundcalc._planning.layout.MOST_ATOMS", room)
+    frame, strata = pd.DataFrame({"X": [0.1, 0.5, 0.8]}), ["X", "Y"]
+    study = logistic(frame=frame).replace(design={"kind": "stratified", "strata": strata})
+    best = study.set({"size": 30_000}).optimize()
+    assert best.sigma_sp[0, 0] == pytest.approx(least_logistic(frame.X.to_numpy()), rel=1e-8)
+    assert best.gap <= 1e-8
+
+
+def test_fifty_strata_are_certified():
+    bands = " + ".join(f"(X > {k / 25})" for k in range(1, 25))
+    study = logistic(phase1={"X": "Uniform(0, 1)"})
+    best = study.replace(design={"kind": "stratified", "strata": [bands, "Y"]}).optimize()
+    assert best.sigma_sp[0, 0] == pytest.approx(least_logistic(np.arange(0.5, 25) / 25), rel=2e-4)
+    assert best.rel_error <= 1e-8
+
+
 def test_a_count_outcome_is_sampled_by_its_value():
     study = costly("Poisson(exp(b0 + b1*Z))", "Uniform(0, 1)", "mean(Y)")
     best = study.optimize()
