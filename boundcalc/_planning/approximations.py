@@ -39,4 +39,4 @@ def approximations(search: Search) -> Iterator[Found]:
     if search.edge(rule, space.cells) and not search.form:
         yield next(search.by_rule(form, bound))
     elif least > (_BOXES if len(mesher.axes) > 1 else GAP):
-        yield from map(search.with_overrun, by_meshes(mesher))
+        yield from by_meshes(mesher)

@@ -33,6 +33,7 @@ class Layout:
     level: int
     accuracy: float
     family: Node = ZERO
+    light: float = 1.0  # as in `Cells`, beside the mean weight
 
 
 class Layouts:

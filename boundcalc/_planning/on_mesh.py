@@ -67,7 +67,7 @@ class Nodes:
 
 @dataclass(frozen=True, eq=False)
 class OnMesh:
-    """The optimum. A change of its rise by e costs at most |slope·e| + bend·e² of the objective."""
+    """The optimum. `slope` and `bend` are the Lagrangian's in the rise, were the gradient fixed."""
 
     nodes: Nodes
     solution: Solution
@@ -78,7 +78,10 @@ class OnMesh:
     bend: Array
 
     def loss(self, change: Array, at: Array | slice = slice(None)) -> Array:
-        return abs(self.slope[at] * change) + self.bend[at] * change**2
+        """At most this share of the objective is lost by a change of the rise."""
+        cells, pi = self.nodes.cells, self.solution.pi[at]
+        moved = pi + (cells.upper[at] - cells.lower[at]) * change
+        return abs(self.slope[at] * change) + self.bend[at] * change**2 * pi / abs(moved)
 
     def unresolved(self) -> float:
         """What the objective may gain from π jumping anywhere between one node and the next."""
@@ -136,10 +139,7 @@ class Mesher:
         costs = [budget.cost for budget in rule.budgets]
         wanted = [ONE, layout.family, rule.floor, rule.ceiling, *filter(None, costs)]
         atoms, grids = self.layouts.atoms(layout, wanted)
-        values, count = atoms.values, atoms.weights.size
-        # Going easy on light cells halves the steps, but leaves π ragged where designs tie.
-        hurried = layout.accuracy > ACCURACY or atoms.size > 4 * count
-        light = 1 / count if hurried else ACCURACY
+        values, light = atoms.values, layout.light / atoms.weights.size
         resources = tuple(Resource(values[c]) if c else Resource(draws=True) for c in costs)
         cells = Cells(atoms.weights, values[rule.floor], values[rule.ceiling], resources, light)
         meshes = [

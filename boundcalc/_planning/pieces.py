@@ -21,7 +21,6 @@ from boundcalc._quadrature.mesh import Mesh, split
 _AT_LIMIT = 1e-5  # of the rise: the interior-point method stops about this short of a limit
 _MOST_TERMS = 9
 _SLIVER = 1e-4  # of the population
-_ACROSS = np.cos(np.linspace(0, np.pi, 201))
 
 
 @dataclass(frozen=True)
@@ -40,7 +39,9 @@ class _Piece:
 
     def within_limits(self, low: float, high: float) -> _Piece:
         """Flattened until it stays between 0 and 1 from `low` to `high`. The mean is kept."""
-        swing = self.at((low + high + (high - low) * _ACROSS) / 2) - self.mean
+        turns = polynomial.polyroots(polynomial.polyder(self.terms)).real
+        turns = (self.low + self.high + (self.high - self.low) * turns) / 2
+        swing = self.at(np.r_[low, high, np.clip(turns, low, high)]) - self.mean
         down, up = max(-swing.min(), 1e-300), max(swing.max(), 1e-300)
         room = min(self.mean / down, (1 - self.mean) / up) * (1 - _AT_LIMIT)
         return replace(self, terms=self.terms * min(1.0, room))
@@ -76,7 +77,7 @@ class _Line:
         low, high = self._cover.edges[[first, last]].tolist()
         rise, weights = found.rise[at], found.price[at] + 1e-300
         for limit in 0.0, 1.0:
-            if abs(rise - limit) @ (weights + abs(found.slope[at])) <= self._tolerance:
+            if abs(rise - limit) @ weights + found.loss(limit - rise, at).sum() <= self._tolerance:
                 return _Piece(low, high, limit)
         mean, root = float(np.average(rise, weights=weights)), np.sqrt(weights / weights.max())
         most = 1 if self._crossed[first:last].all() else min(_MOST_TERMS, max(at.size - 1, 1))
@@ -96,13 +97,20 @@ class _Line:
             first, last = self._panel[k : k + 2]
             held = slice(*self._starts[[first, first + 1]]) if first == last else slice(k, k + 2)
             mass, near = self._weights[held].sum(), slice(max(held.start - 1, 0), held.stop + 1)
-            stake = mass * margin[near].max() * np.ptp(rise[held])
-            if stake > self._tolerance and mass > self._tolerance**0.5 / 100:
+            if mass * margin[near].max() * np.ptp(rise[held]) > self._tolerance:
                 edges += self._u[k : k + 2].tolist()
-        for k in np.flatnonzero(self._crossed == 0).tolist():
-            if (piece := self._fitted(k, k + 1)).loss > self._tolerance:
-                edges.append((piece.low + piece.high) / 2)
+        for k, crossed in enumerate(self._crossed.tolist()):
+            if (self._spread(k) if crossed else self._fitted(k, k + 1).loss) > self._tolerance:
+                edges.append(float(self._cover.edges[k : k + 2].mean()))
         return edges
+
+    def _spread(self, panel: int) -> float:
+        """The loss from levelling π where it is clear of its limits, and of any jump."""
+        rise, at = self._found.rise[self._at], np.flatnonzero(self._panel == panel)
+        at = np.setdiff1d(at, np.add.outer(self._crossings, [0, 1]))
+        if not (at := at[abs(rise[at] - 0.5) < 0.5 - _AT_LIMIT]).size:
+            return 0.0
+        return float(self._found.loss(np.median(rise[at]) - rise[at], self._at[at]).sum())
 
     @cached_property
     def merged(self) -> tuple[list[_Piece], list[float]]:
@@ -134,7 +142,7 @@ class _Line:
         kept, cuts, start = pieces[:1], [], None
         for before, piece, after in zip(pieces, pieces[1:], [*pieces[2:], None], strict=False):
             cut, start = piece.low if start is None else start, None
-            if after and before is kept[-1] and self._is_sliver(piece):
+            if after and before is kept[-1] and self._is_sliver(piece, before, after):
                 left, right = float(before.at(piece.low)), float(after.at(piece.high))
                 if (left - piece.mean) * (piece.mean - right) > 0:
                     share = (piece.mean - right) / (left - right)
@@ -144,11 +152,12 @@ class _Line:
             cuts.append(cut)
         return kept, cuts
 
-    def _is_sliver(self, piece: _Piece) -> bool:
-        """Whether it is light, level in price, and no other group's π has to jump in step."""
-        inside = (self._u > piece.low) & (self._u < piece.high)
-        offsets = (self._u[inside] - (piece.low + piece.high) / 2) / (piece.high - piece.low)
-        level = abs(self._found.price[self._at[inside]] @ offsets) < self._tolerance
+    def _is_sliver(self, piece: _Piece, *beside: _Piece) -> bool:
+        """Whether it is light, all is level across it, and no other group has to jump in step."""
+        inside, ends = (self._u > piece.low) & (self._u < piece.high), np.r_[piece.low, piece.high]
+        price = self._found.price[self._at[inside]]
+        tilt = price @ (self._u[inside] - ends.mean()) / np.ptp(ends)
+        level = abs(tilt) + price.sum() * sum(np.ptp(p.at(ends)) for p in beside) < self._tolerance
         alone = (self._crossed[self._panel[inside]] == 1).all()
         return bool(level and alone and self._weights @ inside < _SLIVER)
 

@@ -43,12 +43,21 @@ def by_meshes(mesher: Mesher) -> Iterator[Found]:
     if len(mesh) == 1 and len(rough.groups[0]) <= _MOST_GROUPS:
         family, count = mesher.families(rough)
         level = mesher.level(mesh, 8, ACCURACY)
-        yield from _in_pieces(mesher, Layout([mesh] * count, 8, level, ACCURACY, family))
+        layout = Layout([mesh] * count, 8, level, ACCURACY, family, light=0.1)
+        yield from _in_pieces(mesher, _evened(mesher, layout))
         return
     # With no continuous variable in phase 1, each of its values is a box, and nothing is lost.
     accuracy = FINELY_CUT_ACCURACY if mesh else ACCURACY
     order = 3 if rough.atoms.size * 2 ** len(mesh) < MOST_ATOMS / 4 else 2
     yield _in_boxes(mesher, Layout([mesh], order, mesher.level(mesh, order, accuracy), accuracy))
+
+
+def _evened(mesher: Mesher, layout: Layout) -> Layout:
+    """Where many designs tie, going easy on light cells picks a ragged one."""
+    even = replace(layout, light=1e-6)
+    a, b = (mesher.optimum(mesher.nodes(own), 1e-13) for own in (layout, even))
+    tied = abs(a.least - b.least) < GAP and abs(a.rise - b.rise) @ a.price > 1e-5
+    return even if tied else layout
 
 
 def _in_pieces(mesher: Mesher, layout: Layout) -> Iterator[Found]:
@@ -67,7 +76,7 @@ def _in_pieces(mesher: Mesher, layout: Layout) -> Iterator[Found]:
         unseen = replace(layout, meshes=pieces.with_cuts(), order=layout.order + 3)
         judged, level = _judged(mesher, pieces, found, unseen)
         yield judged
-        if judged.gap <= GAP or 4 * nodes.atoms.size > MOST_ATOMS:
+        if judged.gap + judged.error <= GAP or 4 * nodes.atoms.size > MOST_ATOMS:
             return
         layout = replace(layout, level=level)
 
@@ -134,4 +143,5 @@ def _judged(
     gap = np.expm1(max(seen[0] - check.least, 0) + doubt)
     table = Tabulated(nodes.cells.weights, nodes.variance, (), {})
     space = replace(mesher.space, cells=nodes.cells)
-    return Found(bound, float(gap), 0.0, spent, table, space, check.solution), level
+    found = Found(bound, float(gap), 0.0, spent, table, space, check.solution)
+    return found.with_overrun(mesher.goal), level

@@ -17,7 +17,7 @@ from boundcalc._planning.feasible import Feasible, feasible
 from boundcalc._planning.form import Form, closed_form, with_numbers
 from boundcalc._planning.limits import Limits
 from boundcalc._planning.neyman import Array
-from boundcalc._planning.problem import Cells, Solution
+from boundcalc._planning.problem import Cells, Goal, Solution
 from boundcalc._planning.rule import Rule
 from boundcalc._planning.solver import FEASIBLE, solve
 from boundcalc._planning.stratified import on_strata, stratum_pi
@@ -50,6 +50,11 @@ class Found:
     table: Tabulated
     feasible: Feasible
     solution: Solution
+
+    def with_overrun(self, goal: Goal) -> Found:
+        excess = goal.excess(self.bound.sigma_sp, self.spent)
+        overrun = float(np.maximum(self.solution.multipliers, 1) @ np.maximum(excess, 0))
+        return replace(self, error=self.error + overrun)
 
 
 class Search:
@@ -108,12 +113,7 @@ class Search:
         gap = certified_gap(self.goal, space.cells, best, tangent)
         if not self.form:  # its error was measured at another π
             error += 2 * relative_distance(tangent.sigma, bound.sigma_sp)
-        return self.with_overrun(Found(bound, gap, error, spent, table, space, best))
-
-    def with_overrun(self, found: Found) -> Found:
-        excess = self.goal.excess(found.bound.sigma_sp, found.spent)
-        overrun = float(np.maximum(found.solution.multipliers, 1) @ np.maximum(excess, 0))
-        return replace(found, error=found.error + overrun)
+        return Found(bound, gap, error, spent, table, space, best).with_overrun(self.goal)
 
     def _by_strata(self, nodes: list[Node] | tuple[Node, ...], counted: bool = False) -> Found:
         strata = enumerate_strata(nodes, self.spec.population)
@@ -209,7 +209,7 @@ class Search:
     ) -> Found:
         """The gap in the whole class, at the multipliers of `grid_optimum`."""
         gap, spent = gap_on_grid(rule, self.goal, bound, grid_optimum[2].multipliers)
-        return self.with_overrun(Found(bound, gap, 0.0, spent, *grid_optimum))
+        return Found(bound, gap, 0.0, spent, *grid_optimum).with_overrun(self.goal)
 
 
 def _has_few_values(node: Node) -> bool:

@@ -57,11 +57,11 @@ class MeshGrid(Grid):
         if variable not in self.breaks:
             return super()._pinned_axis(variable, cuts, scope, axis)
         cover, points = self._covers[variable], self._pinned_points(variable, cuts, scope, axis)
-        points = [x for x in points if not np.isin(cover.forward(x), cover.edges).all()]
         for found in points:
             u = cover.forward(np.ravel(found))
             inside = (u > cover.edges[0]) & (u < cover.edges[-1])
             self.breaks[variable] = np.union1d(self.breaks[variable], u[inside])
+        points = [x for x in points if not np.isin(cover.forward(x), cover.edges).all()]
         rule = gauss_legendre(self._orders[variable])
         return pinned_axis(self, variable, cover, rule, points, scope, axis)
 
