@@ -16,6 +16,7 @@ from boundcalc._planning.tabulation import tabulate
 from boundcalc._population.variables import in_order
 from boundcalc._quadrature.common import anchors
 from boundcalc._quadrature.mesh import Mesh, MeshGrid, first_mesh
+from boundcalc._quadrature.refinement import ACCURACY
 from boundcalc._quadrature.rules import Resolution
 from boundcalc._quadrature.scope import TooCostlyError
 from boundcalc._specification.specification import Specification
@@ -58,10 +59,12 @@ class Layouts:
 
 
 def _tabulated(grids: list[MeshGrid], layout: Layout, nodes: Sequence[Node]) -> tuple[Array, Array]:
+    # Leaving out a rare outcome makes its regression look exact, so only rough work leaves much.
+    least = layout.accuracy ** (2 if layout.accuracy > ACCURACY else 3)
     parts: list[Array] = []
     for k, grid in enumerate(grids):
         weights, (family, *rows) = tabulate([layout.family, *nodes], grid)
-        kept = (weights > layout.accuracy**2) & (family == k)
+        kept = (weights > least) & (family == k)
         if kept.sum() + sum(part.shape[1] for part in parts) > MOST_ATOMS:
             raise TooCostlyError
         parts.append(np.array([row[kept] for row in (weights, *rows)]))

@@ -19,7 +19,6 @@ from boundcalc._planning.problem import Cells, Goal, Resource, Solution
 from boundcalc._planning.rule import Rule
 from boundcalc._planning.solver import solve
 from boundcalc._quadrature.mesh import Mesh, split
-from boundcalc._quadrature.refinement import ACCURACY
 from boundcalc._quadrature.rules import TOP_GAUSS_LEVEL
 from boundcalc._specification.specification import Specification
 

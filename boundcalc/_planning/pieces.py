@@ -8,14 +8,13 @@ from functools import cached_property
 import numpy as np
 from numpy.polynomial import polynomial
 
-from boundcalc._language.functions import less, log, where
+from boundcalc._language.functions import less, where
 from boundcalc._language.graph import ZERO, Node, call
 from boundcalc._language.tables import LevelTable, Lookup
 from boundcalc._planning.neyman import Array
 from boundcalc._planning.on_mesh import Nodes, OnMesh
 from boundcalc._planning.rule import Rule
 from boundcalc._population.variables import Variable
-from boundcalc._quadrature.cover import Cover
 from boundcalc._quadrature.mesh import Mesh, split
 
 _AT_LIMIT = 1e-5  # of the rise: the interior-point method stops about this short of a limit
@@ -33,8 +32,8 @@ class _Piece:
     terms: Array = field(default_factory=lambda: np.zeros(1))
     loss: float = 0.0
 
-    def at(self, u: Array | float) -> Array:
-        z = (2 * np.asarray(u) - self.low - self.high) / (self.high - self.low)
+    def at(self, x: Array | float) -> Array:
+        z = (2 * np.asarray(x) - self.low - self.high) / (self.high - self.low or 1)
         return self.mean + polynomial.polyval(z, self.terms)
 
     def within_limits(self, low: float, high: float) -> _Piece:
@@ -46,10 +45,10 @@ class _Piece:
         room = min(self.mean / down, (1 - self.mean) / up) * (1 - _AT_LIMIT)
         return replace(self, terms=self.terms * min(1.0, room))
 
-    def pi(self, u: Node, rule: Rule) -> Node:
+    def pi(self, x: Node, rule: Rule) -> Node:
         if self.mean in (0, 1):
             return rule.ceiling if self.mean else rule.floor
-        z = (2 * u - (self.low + self.high)) / (self.high - self.low)
+        z = (2 * x - (self.low + self.high)) / (self.high - self.low)
         swing: Node = ZERO
         for term in self.terms[::-1].tolist():
             swing = swing * z + term
@@ -64,9 +63,13 @@ class _Line:
         self.family = int(found.nodes.family[at[0]])
         ((self._axis, self._cover),) = found.nodes.meshes[self.family].items()
         self._found, self._at, self._crossed, self._tolerance = found, at, crossed, tolerance
-        self._u, self._weights = found.nodes.places[0][at], found.nodes.cells.weights[at]
-        self._panel = np.searchsorted(self._cover.edges[1:-1], self._u)
-        self._starts = np.searchsorted(self._panel, np.arange(self._cover.edges.size))
+        self._x, self._weights = (
+            found.nodes.atoms.values[self._axis][at],
+            found.nodes.cells.weights[at],
+        )
+        self._edges = self._cover.back(self._cover.edges)[0]
+        self._panel = np.searchsorted(self._edges[1:-1], self._x)
+        self._starts = np.searchsorted(self._panel, np.arange(self._edges.size))
         crossings = np.diff(np.digitize(found.rise[at], [_AT_LIMIT, 1 - _AT_LIMIT])) != 0
         crossed[self._panel[1:][crossings & (np.diff(self._panel) == 0)]] += 1
         self._crossings = np.flatnonzero(crossings).tolist()
@@ -74,18 +77,18 @@ class _Line:
     def _fitted(self, first: int, last: int) -> _Piece:
         """Over these panels, the lowest polynomial that is close enough, or else the highest."""
         found, at = self._found, self._at[(part := slice(self._starts[first], self._starts[last]))]
-        low, high = self._cover.edges[[first, last]].tolist()
+        low, high = self._edges[[first, last]].tolist()
         rise, weights = found.rise[at], found.price[at] + 1e-300
         for limit in 0.0, 1.0:
             if abs(rise - limit) @ weights + found.loss(limit - rise, at).sum() <= self._tolerance:
                 return _Piece(low, high, limit)
         mean, root = float(np.average(rise, weights=weights)), np.sqrt(weights / weights.max())
         most = 1 if self._crossed[first:last].all() else min(_MOST_TERMS, max(at.size - 1, 1))
-        powers = polynomial.polyvander((2 * self._u[part] - low - high) / (high - low), most - 1)
+        powers = polynomial.polyvander((2 * self._x[part] - low - high) / (high - low), most - 1)
         for count in range(1, most + 1):
             terms = np.linalg.lstsq(powers[:, :count] * root[:, None], (rise - mean) * root)[0]
             piece = _Piece(low, high, mean, terms * (count > 1)).within_limits(low, high)
-            if (loss := found.loss(piece.at(self._u[part]) - rise, at).sum()) <= self._tolerance:
+            if (loss := found.loss(piece.at(self._x[part]) - rise, at).sum()) <= self._tolerance:
                 break
         return replace(piece, loss=float(loss))
 
@@ -98,10 +101,10 @@ class _Line:
             held = slice(*self._starts[[first, first + 1]]) if first == last else slice(k, k + 2)
             mass, near = self._weights[held].sum(), slice(max(held.start - 1, 0), held.stop + 1)
             if mass * margin[near].max() * np.ptp(rise[held]) > self._tolerance:
-                edges += self._u[k : k + 2].tolist()
+                edges += self._x[k : k + 2].tolist()
         for k, crossed in enumerate(self._crossed.tolist()):
             if (self._spread(k) if crossed else self._fitted(k, k + 1).loss) > self._tolerance:
-                edges.append(float(self._cover.edges[k : k + 2].mean()))
+                edges.append(float(self._cover.back(self._cover.edges[k : k + 2].mean())[0]))
         return edges
 
     def _spread(self, panel: int) -> float:
@@ -127,7 +130,7 @@ class _Line:
     def written(self) -> tuple[list[_Piece], list[float]]:
         """As `merged`, without slivers, and level beyond the mesh."""
         pieces, cuts = self._without_slivers(self.merged[0])
-        ends = self._cover.edges[[0, -1]].tolist()
+        ends = self._edges[[0, -1]].tolist()
         spans = zip(pieces, [ends[0], *cuts], [*cuts, ends[1]], strict=True)
         pieces = [piece.within_limits(low, high) for piece, low, high in spans]
         for side, end in zip((0, -1), ends, strict=True):
@@ -154,17 +157,16 @@ class _Line:
 
     def _is_sliver(self, piece: _Piece, *beside: _Piece) -> bool:
         """Whether it is light, all is level across it, and no other group has to jump in step."""
-        inside, ends = (self._u > piece.low) & (self._u < piece.high), np.r_[piece.low, piece.high]
+        inside, ends = (self._x > piece.low) & (self._x < piece.high), np.r_[piece.low, piece.high]
         price = self._found.price[self._at[inside]]
-        tilt = price @ (self._u[inside] - ends.mean()) / np.ptp(ends)
+        tilt = price @ (self._x[inside] - ends.mean()) / np.ptp(ends)
         level = abs(tilt) + price.sum() * sum(np.ptp(p.at(ends)) for p in beside) < self._tolerance
         alone = (self._crossed[self._panel[inside]] == 1).all()
         return bool(level and alone and self._weights @ inside < _SLIVER)
 
     def pi(self, rule: Rule) -> Node:
-        (pieces, cuts), u = self.written, _on_scale(self._axis, self._cover)
-        cuts = self._cover.back(np.array(cuts))[0].tolist()
-        return _chosen(self._axis, cuts, [piece.pi(u, rule) for piece in pieces])
+        pieces, cuts = self.written
+        return _chosen(self._axis, cuts, [piece.pi(self._axis, rule) for piece in pieces])
 
 
 class Pieces:
@@ -187,20 +189,24 @@ class Pieces:
     def _split(self, edges: list[list[float]]) -> list[Mesh]:
         meshes = list(self._nodes.meshes)
         for line, own in zip(self._lines, edges, strict=True):
-            meshes[line.family] = split(meshes[line.family], {self._axis: np.array(own)})
+            mesh = meshes[line.family]
+            meshes[line.family] = split(mesh, {self._axis: mesh[self._axis].forward(np.array(own))})
         return meshes
 
     def rise(self, nodes: Nodes) -> Array:
         """Its own nodes cannot tell where in a sliver a cut falls, so they are given the sliver."""
         table = LevelTable(self._keys, range(len(self._keys)), open_ended=True)
-        group, (u,) = table.at([nodes.atoms.values[n] for n in nodes.labels]), nodes.places
-        rise = np.empty(u.size)
+        group, x = (
+            table.at([nodes.atoms.values[n] for n in nodes.labels]),
+            nodes.atoms.values[self._axis],
+        )
+        rise = np.empty(x.size)
         for h, line in enumerate(self._lines):
             pieces, cuts = line.merged if nodes is self._nodes else line.written
             members = np.flatnonzero(group == h)
-            which = np.searchsorted(cuts, u[members])
+            which = np.searchsorted(cuts, x[members])
             for k, piece in enumerate(pieces):
-                rise[members[which == k]] = piece.at(u[members[which == k]])
+                rise[members[which == k]] = piece.at(x[members[which == k]])
         return rise
 
     def pi(self, rule: Rule) -> Node:
@@ -209,12 +215,6 @@ class Pieces:
         own = [h for h, pi in enumerate(pis) if pi is not pis[-1]] + [len(pis) - 1]
         position = Lookup.of(self._nodes.labels, self._keys[own], range(len(own)), open_ended=True)
         return call("pick", position, *[pis[h] for h in own]) if len(own) > 1 else pis[-1]
-
-
-def _on_scale(axis: Variable, cover: Cover) -> Node:
-    if cover.low is None:
-        return axis
-    return log(axis - cover.low) - (ZERO if cover.high is None else log(cover.high - axis))
 
 
 def _chosen(axis: Variable, cuts: list[float], pis: list[Node]) -> Node:

@@ -8,6 +8,7 @@ from planning.studies import POISSON, least, pasted_back
 from scipy import integrate, optimize, stats
 
 from boundcalc import NoAnswerError, Study
+from boundcalc._planning.pieces import _Piece
 
 UNIFORM = {"X": "Uniform(-1, 1)"}
 QUARTER = {"fraction": 0.25, "floor": 0.05}
@@ -282,6 +283,42 @@ def test_equal_variances_tie_every_w():
     tables = {"optimize": {}, "plan": {"se": 0.2, "centre": "sp"}, "size": 2000}
     found = partially_linear("1", **tables).plan()
     assert found.n_real == pytest.approx(100, rel=1e-8) and found.gap <= 1e-8
+
+
+def test_a_jump_in_the_variance_ends_the_tie():
+    """Only W below 1/2 is worth sampling above the floor, and there equal groups tie again."""
+    best = partially_linear("1 + (W > 0.5)", optimize={"fraction": 0.1, "floor": 0.01}).optimize()
+    floor = integrate.quad(lambda w: 0.01 * (0.2 + w / 2) * (0.8 - w / 2) / 2, 0.5, 1)[0]
+    assert best.sigma_sp[0, 0] == pytest.approx(1 / (0.095 / 4 + floor), rel=1e-8)
+    assert best.gap <= 1e-8
+
+
+def test_a_rare_outcome_far_in_a_tail_gives_no_false_information():
+    study = logistic(phase1={"X": "Exponential(1)"})
+    best = study.set({"phase2.Z": "Bernoulli(0.3)", "model.assume": ["mean(Y)"]}).optimize()
+    assert best.rel_error <= 1e-8
+
+
+def test_a_plan_far_below_equal_probabilities_converges_and_pastes_back():
+    study = Study(
+        size=20_000,
+        parameters={"b0": 0, "b1": 1},
+        phase1={"X": "LogNormal(0, 0.4)", "Z": "Bernoulli(0.4)"},
+        phase2={"Y": "Normal(b0 + b1*X, 1 + 2*Z)"},
+        model={"assume": ["E[Y <= b0 + b1*X | X] = 0.5"], "unknown": ["b0", "b1"]},
+        target={"slope": "b1"},
+        design=POISSON,
+        optimize={},
+        plan={"se": 0.22, "centre": "sp"},
+    )
+    found = study.plan()
+    assert found.gap <= 1e-8
+    assert pasted_back(study, found)[0, 0] == pytest.approx(20_000 * 0.22**2, rel=1e-8)
+
+
+def test_a_piece_keeps_within_its_limits_between_any_points():
+    piece = _Piece(0, 2, 1e-3, np.array([-1.1e-3, 0.02, 1, 0, 0])).within_limits(0, 2)
+    assert 0 <= piece.at(np.linspace(0, 2, 100_001)).min() < 1e-7
 
 
 def test_a_plan_is_the_optimum_at_its_own_size():
