@@ -65,7 +65,7 @@ def interior_point(
     pushes = size * stiffness
     state = _Iterate(primal, (pushes / primal[0], pushes / primal[1], size / primal[2]))
     history: deque[tuple[Array, Array]] = deque(maxlen=_MEMORY + 1)
-    best, best_error, stalled = (point, state), np.inf, 0
+    best, best_error, stalled, outlay = (point, state), np.inf, 0, point.spent[0]
 
     for _ in range(steps):
         floor, ceiling, multipliers = state.dual
@@ -76,7 +76,10 @@ def interior_point(
             + (size + multipliers) @ np.abs(point.excess + state.primal[2])
         )
         error = max(mu, residual)
-        stalled = 0 if error < 0.9 * best_error else stalled + 1
+        # Far from the optimum, the outlay can fall for many steps before the error does.
+        if saving := point.spent[0] < 0.9 * outlay:
+            outlay = point.spent[0]
+        stalled = 0 if error < 0.9 * best_error or saving else stalled + 1
         if error < best_error:
             best, best_error = (point, state), error
         if (

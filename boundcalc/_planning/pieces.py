@@ -56,13 +56,14 @@ class _Piece:
 
 
 class _Line:
-    """One group's nodes, in order. `crossed` counts, by panel, its family's groups that meet a
-    limit there."""
+    """One group's nodes, in order. It adds to two counts by panel that its family shares: the
+    groups that meet a limit there, and those whose π moves much."""
 
-    def __init__(self, found: OnMesh, at: Array, crossed: Array, tolerance: float) -> None:
+    def __init__(self, found: OnMesh, at: Array, counts: Array, tolerance: float) -> None:
         self.family = int(found.nodes.family[at[0]])
         ((self._axis, self._cover),) = found.nodes.meshes[self.family].items()
-        self._found, self._at, self._crossed, self._tolerance = found, at, crossed, tolerance
+        self._found, self._at, self._tolerance = found, at, tolerance
+        self._crossed, self._moving = counts
         self._x, self._weights = (
             found.nodes.atoms.values[self._axis][at],
             found.nodes.cells.weights[at],
@@ -71,7 +72,9 @@ class _Line:
         self._panel = np.searchsorted(self._edges[1:-1], self._x)
         self._starts = np.searchsorted(self._panel, np.arange(self._edges.size))
         crossings = np.diff(np.digitize(found.rise[at], [_AT_LIMIT, 1 - _AT_LIMIT])) != 0
-        crossed[self._panel[1:][crossings & (np.diff(self._panel) == 0)]] += 1
+        inner, steep = np.diff(self._panel) == 0, abs(np.diff(np.log(found.solution.pi[at]))) > 0.01
+        self._crossed[self._panel[1:][crossings & inner]] += 1
+        self._moving[self._panel[1:][steep & inner]] += 1
         self._crossings = np.flatnonzero(crossings).tolist()
 
     def _fitted(self, first: int, last: int) -> _Piece:
@@ -106,6 +109,9 @@ class _Line:
             if (self._spread(k) if crossed else self._fitted(k, k + 1).loss) > self._tolerance:
                 edges.append(float(self._cover.back(self._cover.edges[k : k + 2].mean())[0]))
         return edges
+
+    def new_cuts(self) -> list[float]:
+        return np.setdiff1d(self.written[1], self._edges).tolist()
 
     def _spread(self, panel: int) -> float:
         """The loss from levelling π where it is clear of its limits, and of any jump."""
@@ -161,7 +167,7 @@ class _Line:
         price = self._found.price[self._at[inside]]
         tilt = price @ (self._x[inside] - ends.mean()) / np.ptp(ends)
         level = abs(tilt) + price.sum() * sum(np.ptp(p.at(ends)) for p in beside) < self._tolerance
-        alone = (self._crossed[self._panel[inside]] == 1).all()
+        alone = ((self._crossed > 0) & (self._moving <= 1))[self._panel[inside]].all()
         return bool(level and alone and self._weights @ inside < _SLIVER)
 
     def pi(self, rule: Rule) -> Node:
@@ -176,15 +182,17 @@ class Pieces:
         self._nodes = nodes = found.nodes
         (self._keys, group), ((self._axis,), *_) = nodes.groups, nodes.meshes
         members = np.split(np.lexsort([nodes.places[0], group]), np.cumsum(np.bincount(group))[:-1])
-        crossed = [np.zeros(mesh[self._axis].edges.size - 1, dtype=int) for mesh in nodes.meshes]
+        counts = [
+            np.zeros((2, mesh[self._axis].edges.size - 1), dtype=int) for mesh in nodes.meshes
+        ]
         tolerance = allowed / (4 * len(members) ** 0.5)
-        self._lines = [_Line(found, at, crossed[nodes.family[at[0]]], tolerance) for at in members]
+        self._lines = [_Line(found, at, counts[nodes.family[at[0]]], tolerance) for at in members]
 
     def finer(self) -> list[Mesh]:
         return self._split([line.new_edges() for line in self._lines])
 
     def with_cuts(self) -> list[Mesh]:
-        return self._split([line.written[1] for line in self._lines])
+        return self._split([line.new_cuts() for line in self._lines])
 
     def _split(self, edges: list[list[float]]) -> list[Mesh]:
         meshes = list(self._nodes.meshes)

@@ -293,6 +293,13 @@ def test_a_jump_in_the_variance_ends_the_tie():
     assert best.gap <= 1e-8
 
 
+def test_groups_that_jump_together_keep_in_step():
+    changes = {"parameters.b0": -0.96, "parameters.b1": 0.75, "parameters.b2": -0.43}
+    changes |= {"phase2.Z": "Bernoulli(expit(0.88*X - 1))", "model.assume": ["mean(Y)"]}
+    study = logistic(phase1={"X": "Uniform(-1, 2)"}).replace(optimize={"fraction": 0.11})
+    assert study.set(changes).optimize().rel_error <= 1e-8
+
+
 def test_a_rare_outcome_far_in_a_tail_gives_no_false_information():
     study = logistic(phase1={"X": "Exponential(1)"})
     best = study.set({"phase2.Z": "Bernoulli(0.3)", "model.assume": ["mean(Y)"]}).optimize()
@@ -303,17 +310,17 @@ def test_a_plan_far_below_equal_probabilities_converges_and_pastes_back():
     study = Study(
         size=20_000,
         parameters={"b0": 0, "b1": 1},
-        phase1={"X": "LogNormal(0, 0.4)", "Z": "Bernoulli(0.4)"},
+        phase1={"X": "Normal(0, 1)", "Z": "Bernoulli(0.4)"},
         phase2={"Y": "Normal(b0 + b1*X, 1 + 2*Z)"},
         model={"assume": ["E[Y <= b0 + b1*X | X] = 0.5"], "unknown": ["b0", "b1"]},
         target={"slope": "b1"},
         design=POISSON,
         optimize={},
-        plan={"se": 0.22, "centre": "sp"},
+        plan={"se": 0.2, "centre": "sp"},
     )
     found = study.plan()
     assert found.gap <= 1e-8
-    assert pasted_back(study, found)[0, 0] == pytest.approx(20_000 * 0.22**2, rel=1e-8)
+    assert pasted_back(study, found)[0, 0] == pytest.approx(20_000 * 0.2**2, rel=1e-8)
 
 
 def test_a_piece_keeps_within_its_limits_between_any_points():
