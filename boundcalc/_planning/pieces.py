@@ -64,10 +64,8 @@ class _Line:
         ((self._axis, self._cover),) = found.nodes.meshes[self.family].items()
         self._found, self._at, self._tolerance = found, at, tolerance
         self._crossed, self._moving = counts
-        self._x, self._weights = (
-            found.nodes.atoms.values[self._axis][at],
-            found.nodes.cells.weights[at],
-        )
+        self._x = found.nodes.atoms.values[self._axis][at]
+        self._weights = found.nodes.cells.weights[at]
         self._edges = self._cover.back(self._cover.edges)[0]
         self._panel = np.searchsorted(self._edges[1:-1], self._x)
         self._starts = np.searchsorted(self._panel, np.arange(self._edges.size))
@@ -204,10 +202,8 @@ class Pieces:
     def rise(self, nodes: Nodes) -> Array:
         """Its own nodes cannot tell where in a sliver a cut falls, so they are given the sliver."""
         table = LevelTable(self._keys, range(len(self._keys)), open_ended=True)
-        group, x = (
-            table.at([nodes.atoms.values[n] for n in nodes.labels]),
-            nodes.atoms.values[self._axis],
-        )
+        group = table.at([nodes.atoms.values[label] for label in nodes.labels])
+        x = nodes.atoms.values[self._axis]
         rise = np.empty(x.size)
         for h, line in enumerate(self._lines):
             pieces, cuts = line.merged if nodes is self._nodes else line.written

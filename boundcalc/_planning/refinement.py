@@ -123,12 +123,12 @@ def _judged(
     """
     bound = _solved(mesher, design.pi(mesher.rule), unseen)
     spent = bound.grid.values([expect(b.use(bound.metric.pi)) for b in mesher.rule.budgets])
-    reached = source.priced(outcome(mesher.goal, bound.sigma_sp, spent))
-    loss, wrong = source.priced(source.nodes.outcome(design.rise(source.nodes))), np.inf
+    reached = outcome(mesher.goal, bound.sigma_sp, spent)
+    loss = source.priced(source.nodes.outcome(design.rise(source.nodes)))
     nodes = mesher.nodes(unseen)
     for level in range(unseen.level, TOP_GAUSS_LEVEL + 1):
         seen = nodes.outcome(design.rise(nodes))
-        wrong = abs(source.priced(seen) - reached)
+        wrong = abs(source.priced(seen) - source.priced(reached))
         if wrong < max(GAP / 20, abs(loss) / 20, bound.rel_error) or level == TOP_GAUSS_LEVEL:
             break
         try:
@@ -140,7 +140,8 @@ def _judged(
         nodes = finer
     check = mesher.optimum(nodes, max(1e-12, abs(loss) / 1000))
     doubt = abs(check.priced(seen) - loss) + check.unresolved() + 2 * wrong
-    gap = np.expm1(max(seen[0] - check.least, 0) + doubt)
+    unspent = -check.solution.multipliers @ reached[1:]
+    gap = np.expm1(max(check.priced(seen) + unspent, 0) + doubt)
     table = Tabulated(nodes.cells.weights, nodes.variance, (), {})
     space = replace(mesher.space, cells=nodes.cells)
     found = Found(bound, float(gap), 0.0, spent, table, space, check.solution)
