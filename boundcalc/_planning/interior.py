@@ -98,6 +98,8 @@ def interior_point(
         reach = _reach(state.primal, affine.primal), _reach(state.dual, affine.dual)
         hoped = state.moved(affine, *reach).complementarity(weights, cells.light)
         target = max(mu * (hoped / mu) ** 3, min(0.03 * residual, 0.7 * mu), 1e-3 * mu)
+        if cells.light:  # where designs tie, rounding would steer any step past the tolerance
+            target = max(target, 0.3 * tolerance * size)
         damping = min(reach)
         a, b, c = (
             target * own - damping * dx * dz

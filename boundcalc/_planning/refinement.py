@@ -30,6 +30,7 @@ from boundcalc._quadrature.rules import TOP_GAUSS_LEVEL
 from boundcalc._quadrature.scope import TooCostlyError
 
 _ROUNDS = 16
+_EVEN = 1e-6  # a layout's `light`, where designs tie
 _MOST_GROUPS = 100  # that get pieces of their own
 _MOST_BOXES = 1000
 _MOST_NODES = 500_000  # of phase 1, on the grid that finds a design's bounds
@@ -44,7 +45,7 @@ def by_meshes(mesher: Mesher) -> Iterator[Found]:
         family, count = mesher.families(rough)
         level = mesher.level(mesh, 8, ACCURACY)
         layout = Layout([mesh] * count, 8, level, ACCURACY, family, light=0.1)
-        yield from _in_pieces(mesher, _evened(mesher, layout))
+        yield from _in_pieces(mesher, layout)
         return
     # With no continuous variable in phase 1, each of its values is a box, and nothing is lost.
     accuracy = FINELY_CUT_ACCURACY if mesh else ACCURACY
@@ -52,21 +53,26 @@ def by_meshes(mesher: Mesher) -> Iterator[Found]:
     yield _in_boxes(mesher, Layout([mesh], order, mesher.level(mesh, order, accuracy), accuracy))
 
 
-def _evened(mesher: Mesher, layout: Layout) -> Layout:
-    """Where many designs tie, going easy on light cells picks a ragged one."""
-    even = replace(layout, light=1e-6)
-    a, b = (mesher.optimum(mesher.nodes(own), 1e-13) for own in (layout, even))
-    tied = abs(a.least - b.least) < GAP and abs(a.rise - b.rise) @ a.price > 1e-5
-    return even if tied else layout
+def _fitted(mesher: Mesher, layout: Layout, allowed: float) -> tuple[OnMesh, Pieces, float]:
+    """The optimum, the pieces fitted to it, and what they lose."""
+    tolerance = GAP / 10 if layout.light == _EVEN else 1e-13
+    found = mesher.optimum(nodes := mesher.nodes(layout), tolerance)
+    pieces = Pieces(found, allowed)
+    return found, pieces, found.priced(nodes.outcome(pieces.rise(nodes)))
 
 
 def _in_pieces(mesher: Mesher, layout: Layout) -> Iterator[Found]:
     for allowed in GAP / 8, GAP / 100:
-        before = np.inf
+        before, last = np.inf, 0.0
         for _ in range(_ROUNDS):
-            found = mesher.optimum(nodes := mesher.nodes(layout), 1e-13)
-            pieces = Pieces(found, allowed)
-            loss = found.priced(nodes.outcome(pieces.rise(nodes)))
+            found, pieces, loss = _fitted(mesher, layout, allowed)
+            if loss > max(last / 3, GAP) and layout.light != _EVEN:
+                # Where designs tie, a ragged one is picked by going easy on light cells, or by
+                # going on until rounding decides.
+                even = _fitted(mesher, evened := replace(layout, light=_EVEN), allowed)
+                if even[2] < loss / 10:
+                    layout, (found, pieces, loss) = evened, even
+            nodes, last = found.nodes, loss
             if max(loss, abs(found.least - before)) < allowed:
                 break
             growth = _panels(finer := pieces.finer()) / _panels(nodes.meshes)

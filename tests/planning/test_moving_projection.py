@@ -300,6 +300,23 @@ def test_groups_that_jump_together_keep_in_step():
     assert study.set(changes).optimize().rel_error <= 1e-8
 
 
+def test_an_additive_model_whose_designs_tie_gets_a_short_formula():
+    study = Study(
+        phase1={
+            "W": "Uniform(0, 1)",
+            "V": "Categorical([.2, .3, .5])",
+            "D": "Bernoulli(.2 + W*V/5)",
+        },
+        phase2={"Y": {"mean": "2*D + W^2 + V", "variance": "1 + D + W"}},
+        model={"assume": ["E[Y | D, W, V] = b*D + g(W) + h(V)"], "unknown": ["b", "g", "h"]},
+        target={"b": "b"},
+        design=POISSON,
+        optimize=QUARTER,
+    )
+    best = study.optimize()
+    assert best.rel_error <= 1e-8 and len(best.formula) < 10_000
+
+
 def test_a_rare_outcome_far_in_a_tail_gives_no_false_information():
     study = logistic(phase1={"X": "Exponential(1)"})
     best = study.set({"phase2.Z": "Bernoulli(0.3)", "model.assume": ["mean(Y)"]}).optimize()
