@@ -63,7 +63,7 @@ def _fitted(mesher: Mesher, layout: Layout, allowed: float) -> tuple[OnMesh, Pie
 
 def _in_pieces(mesher: Mesher, layout: Layout) -> Iterator[Found]:
     for allowed in GAP / 8, GAP / 100:
-        before, last = np.inf, 0.0
+        before = last = np.inf
         for _ in range(_ROUNDS):
             found, pieces, loss = _fitted(mesher, layout, allowed)
             if loss > max(last / 3, GAP) and layout.light != _EVEN:
