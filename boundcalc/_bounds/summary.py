@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from boundcalc._bounds.metric import Metric
+from boundcalc._bounds.tangent import chains, iterates
 from boundcalc._output.document import Block, Bullets, Cell, Heading, Paragraph, Table
 from boundcalc._specification.design import Design
 from boundcalc._specification.specification import Specification
@@ -121,7 +123,8 @@ def accuracy_line(bounds: Bounds) -> Paragraph:
     if bounds.size:
         sample += f", or {bounds.fraction * bounds.size:,.0f} of {bounds.size:,} units"
     projection = bounds.projection
-    found = "d has a closed form"
+    iterated = iterates(chains(bounds._spec.model, Metric()))
+    found = "d is found by iteration" if iterated else "d has a closed form"
     if projection.basis != "closed form":
         found = f"Basis for d: {projection.basis}, {projection.size} function"
         found += "s" * (projection.size != 1)

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from scipy import special
 
 from boundcalc._language import large_gamma
-from boundcalc._language.graph import HALF, ZERO, Call, Node, Operand, call
+from boundcalc._language.graph import HALF, ONE, ZERO, Call, Node, Operand, call
 
 Array = NDArray[Any]
 PI = call("PI")
@@ -155,6 +155,8 @@ FUNCTIONS: dict[str, Function] = {
     "undefined": Function(lambda x: np.isnan(x).astype(float)),
     # A conditional mean by Bayes' rule. Where the density underflows, the point has no weight.
     "average": Function(lambda a, b: np.where(b <= 1e-290, 0.0, a / b)),
+    # A polynomial that is known to be tame, and to lie between 0 and 1, wherever it is used.
+    "fitted": Function(lambda x: np.clip(x, 0, 1), lambda _: [ONE]),
     "pivot": Function(lambda a, b: np.where(a <= PIVOT_FLOOR * b, 0.0, 1 / a)),
     "lgamma": Function(special.gammaln, lambda x: [call("digamma", x)]),
     "digamma": Function(special.digamma),

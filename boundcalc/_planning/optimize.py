@@ -105,7 +105,7 @@ def design_notes(spec: Specification, limits: Limits, found: Found) -> list[str]
 def _share_at_floor(found: Found) -> float:
     cells = found.feasible.cells
     share = float(cells.weights @ (found.solution.pi <= cells.lower * (1 + 1e-9)))
-    return share if share > 1e-9 else 0.0
+    return share if share > 1e-6 else 0.0
 
 
 def _refuse_degenerate(limits: Limits, census: Bound) -> None:

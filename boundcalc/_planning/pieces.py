@@ -52,7 +52,8 @@ class _Piece:
         swing: Node = ZERO
         for term in self.terms[::-1].tolist():
             swing = swing * z + term
-        return rule.floor + (rule.ceiling - rule.floor) * (self.mean + swing)
+        rise = call("fitted", self.mean + swing) if swing.variables else self.mean + swing
+        return rule.floor + (rule.ceiling - rule.floor) * rise
 
 
 class _Line:

@@ -30,7 +30,7 @@ from boundcalc._quadrature.rules import TOP_GAUSS_LEVEL
 from boundcalc._quadrature.scope import TooCostlyError
 
 _ROUNDS = 16
-_EVEN = 1e-6  # a layout's `light`, where designs tie
+_HASTY, _EVEN = 0.1, 1e-6  # a layout's `light`: as a rule, and where designs tie
 _MOST_GROUPS = 100  # that get pieces of their own
 _MOST_BOXES = 1000
 _MOST_NODES = 500_000  # of phase 1, on the grid that finds a design's bounds
@@ -44,7 +44,7 @@ def by_meshes(mesher: Mesher) -> Iterator[Found]:
     if len(mesh) == 1 and len(rough.groups[0]) <= _MOST_GROUPS:
         family, count = mesher.families(rough)
         level = mesher.level(mesh, 8, ACCURACY)
-        layout = Layout([mesh] * count, 8, level, ACCURACY, family, light=0.1)
+        layout = Layout([mesh] * count, 8, level, ACCURACY, family, light=_HASTY)
         yield from _in_pieces(mesher, layout)
         return
     # With no continuous variable in phase 1, each of its values is a box, and nothing is lost.
@@ -53,38 +53,51 @@ def by_meshes(mesher: Mesher) -> Iterator[Found]:
     yield _in_boxes(mesher, Layout([mesh], order, mesher.level(mesh, order, accuracy), accuracy))
 
 
-def _fitted(mesher: Mesher, layout: Layout, allowed: float) -> tuple[OnMesh, Pieces, float]:
-    """The optimum, the pieces fitted to it, and what they lose."""
-    tolerance = GAP / 10 if layout.light == _EVEN else 1e-13
-    found = mesher.optimum(nodes := mesher.nodes(layout), tolerance)
-    pieces = Pieces(found, allowed)
-    return found, pieces, found.priced(nodes.outcome(pieces.rise(nodes)))
+class _Fit:
+    """The optimum on a layout, the pieces fitted to it, and what they lose."""
+
+    def __init__(self, mesher: Mesher, layout: Layout, allowed: float) -> None:
+        self.layout, self.nodes = layout, mesher.nodes(layout)
+        self.found = mesher.optimum(self.nodes, GAP / 10 if layout.light == _EVEN else 1e-13)
+        self.solved = self.found.priced(self.nodes.outcome(self.found.rise)) < 100 * GAP
+        self.pieces = Pieces(self.found, allowed)
+        self.loss = self.found.priced(self.nodes.outcome(self.pieces.rise(self.nodes)))
+
+
+def _refined(mesher: Mesher, layout: Layout, allowed: float) -> _Fit:
+    """The last fit worth making. A mesh on which the solver fails is never built on."""
+    fit = _Fit(mesher, layout, allowed)
+    for _ in range(_ROUNDS):
+        growth = _panels(finer := fit.pieces.finer()) / _panels(fit.nodes.meshes)
+        if not fit.solved or growth == 1 or 2 * growth * fit.nodes.atoms.size > MOST_ATOMS:
+            break
+        new = _Fit(mesher, replace(fit.layout, meshes=finer), allowed)
+        change, even = abs(new.found.least - fit.found.least), new.layout.light == _EVEN
+        # Where designs tie, a ragged one is picked by going easy on light cells, or by going on
+        # until rounding decides. Then the optimum stands still, or the fit does.
+        ragged = new.loss > allowed and (change < 1e-12 or new.loss > fit.loss / 3) and not even
+        if ragged or not new.solved:
+            other = _Fit(mesher, replace(new.layout, light=_HASTY if even else _EVEN), allowed)
+            if other.solved and (not new.solved or other.loss < new.loss / 3):
+                new = other
+        if not new.solved:
+            break
+        stuck, fit = new.loss > fit.loss / 2, new
+        if max(fit.loss, change) < (3 if stuck else 1) * allowed:
+            break
+    return fit
 
 
 def _in_pieces(mesher: Mesher, layout: Layout) -> Iterator[Found]:
     for allowed in GAP / 8, GAP / 100:
-        before = last = np.inf
-        for _ in range(_ROUNDS):
-            found, pieces, loss = _fitted(mesher, layout, allowed)
-            if loss > max(last / 3, GAP) and layout.light != _EVEN:
-                # Where designs tie, a ragged one is picked by going easy on light cells, or by
-                # going on until rounding decides.
-                even = _fitted(mesher, evened := replace(layout, light=_EVEN), allowed)
-                if even[2] < loss / 10:
-                    layout, (found, pieces, loss) = evened, even
-            nodes, last = found.nodes, loss
-            if max(loss, abs(found.least - before)) < allowed:
-                break
-            growth = _panels(finer := pieces.finer()) / _panels(nodes.meshes)
-            if growth == 1 or 2 * growth * nodes.atoms.size > MOST_ATOMS:
-                break
-            layout, before = replace(layout, meshes=finer), found.least
-        unseen = replace(layout, meshes=pieces.with_cuts(), order=layout.order + 3)
-        judged, level = _judged(mesher, pieces, found, unseen)
+        fit = _refined(mesher, layout, allowed)
+        meshes, order = fit.pieces.with_cuts(), layout.order + 3
+        unseen = replace(layout, meshes=meshes, order=order, light=_HASTY)
+        judged, level = _judged(mesher, fit.pieces, fit.found, unseen)
         yield judged
-        if judged.gap + judged.error <= GAP or 4 * nodes.atoms.size > MOST_ATOMS:
+        if judged.gap + judged.error <= GAP or 4 * fit.nodes.atoms.size > MOST_ATOMS:
             return
-        layout = replace(layout, level=level)
+        layout = replace(fit.layout, level=level)
 
 
 def _in_boxes(mesher: Mesher, layout: Layout) -> Found:

@@ -263,6 +263,14 @@ def _all_discrete(node: Node) -> bool:
 
 
 def _explicit(g: Node) -> bool:
-    """Whether g is a formula in continuous variables, with no integral that depends on them."""
-    hidden = (n for n in walk(g) if n.opaque and not isinstance(n, Variable))
+    """Whether g is a formula in continuous variables, with no integral that depends on them.
+
+    Nor may it hold a fitted polynomial, whose many turning points are not worth a search.
+    """
+    hidden = (
+        n
+        for n in walk(g)
+        if (n.opaque and not isinstance(n, Variable))
+        or (isinstance(n, Call) and n.name == "fitted")
+    )
     return not is_discrete(g) and all(map(_all_discrete, hidden))

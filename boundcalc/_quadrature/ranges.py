@@ -133,6 +133,8 @@ def _called(name: str, parts: list[Range]) -> Range:
     if name == "pow":
         exponent = _times(parts[1], _called("log", [first]))
         return _called("exp", [exponent]) if exponent.defined else _DOUBTFUL
+    if name == "fitted":
+        return Range(0.0, 1.0)
     if name == "undefined":
         return Range(0.0, 0.0)
     return Range(-1.0, 1.0) if name in ("sin", "cos") else _DOUBTFUL

@@ -315,6 +315,15 @@ def test_an_additive_model_whose_designs_tie_gets_a_short_formula():
     )
     best = study.optimize()
     assert best.rel_error <= 1e-8 and len(best.formula) < 10_000
+    assert 0.05 <= best.pi(W=-3, V=1, D=0) <= 1 and "found by iteration" in str(best)
+
+
+def test_a_rare_treatment_is_matched_by_as_many_controls():
+    """But for the floor, which overfills the far tail, Σ is that of a balanced trial."""
+    study = partially_linear("1", optimize={"fraction": 0.005})
+    best = study.set({"phase1.W": "Normal(0, 1)", "phase1.D": "Bernoulli(expit(W - 6))"}).optimize()
+    assert best.sigma_sp[0, 0] == pytest.approx(4 / 0.005, rel=1e-7)
+    assert 0 < best.pi(W=-40, D=0) <= 1
 
 
 def test_a_rare_outcome_far_in_a_tail_gives_no_false_information():
