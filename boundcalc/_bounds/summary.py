@@ -123,11 +123,13 @@ def accuracy_line(bounds: Bounds) -> Paragraph:
     if bounds.size:
         sample += f", or {bounds.fraction * bounds.size:,.0f} of {bounds.size:,} units"
     projection = bounds.projection
-    iterated = iterates(chains(bounds._spec.model, Metric()))
-    found = "d is found by iteration" if iterated else "d has a closed form"
     if projection.basis != "closed form":
         found = f"Basis for d: {projection.basis}, {projection.size} function"
         found += "s" * (projection.size != 1)
+    elif iterates(chains(bounds._spec.model, Metric())):
+        found = "d is found by iteration"
+    else:
+        found = "d has a closed form"
     return Paragraph(f"{sample}. {found}. Relative error at most {bounds.rel_error:.1e}.")
 
 

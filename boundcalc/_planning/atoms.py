@@ -21,7 +21,7 @@ from boundcalc._planning.neyman import Array
 from boundcalc._planning.variance import entries
 from boundcalc._population.conditioning import Given, conditioning
 from boundcalc._population.expectation import NOTHING, covariance, expect
-from boundcalc._population.variables import Variable, ancestry
+from boundcalc._population.variables import ancestry
 from boundcalc._specification.model import Moment, Restriction
 from boundcalc._specification.specification import Specification
 from boundcalc._specification.unknowns import domain
@@ -57,15 +57,6 @@ class Atoms:
     spans: Array
     size: int
     values: Mapping[Node, Array]  # by cell
-
-
-def columns_of(given: Given) -> list[Node]:
-    """The nodes whose values tell what is given."""
-    return [
-        column
-        for node in given.nodes
-        for column in (node.columns if isinstance(node, Variable) and node.is_frame else [node])
-    ]
 
 
 def atoms_of(spec: Specification, tabulate: Tabulate, wanted: Sequence[Node]) -> Atoms:
@@ -104,7 +95,7 @@ def atoms_of(spec: Specification, tabulate: Tabulate, wanted: Sequence[Node]) ->
         np.vstack([np.zeros((ties.shape[0] - len(dense), len(targets))), own_rates]),
         np.concatenate([*spans, np.full(len(dense), cell.size)]),
         cell.size,
-        {node: table.mean(node)[first] for node in (*columns_of(phase1), *wanted)},
+        {node: table.mean(node)[first] for node in (*phase1.columns, *wanted)},
     )
 
 
@@ -114,7 +105,7 @@ class _Table:
     def __init__(
         self, givens: list[Given], functions: list[Node], means: list[Node], tabulate: Tabulate
     ) -> None:
-        keys = [column for given in givens for column in columns_of(given)]
+        keys = [column for given in givens for column in given.columns]
         self._atom = atom = conditioning(ancestry(v for key in keys for v in key.variables))
         varying = [f for f in dict.fromkeys(functions) if not atom.fixes(f)]
         pairs = zip(*entries(len(varying)), strict=True)
@@ -138,7 +129,7 @@ class _Table:
         return (np.vstack([self.mean(f), rest]) * np.sqrt(self.weights)).ravel()
 
     def position(self, given: Given) -> Array:
-        return distinct([self.mean(column) for column in columns_of(given) or [ONE]])[1]
+        return distinct([self.mean(column) for column in given.columns or [ONE]])[1]
 
 
 def _directions(restriction: Restriction) -> _Directions:

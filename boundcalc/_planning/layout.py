@@ -13,7 +13,7 @@ from boundcalc._language.graph import ZERO, Node
 from boundcalc._planning.atoms import Atoms, atoms_of
 from boundcalc._planning.neyman import Array
 from boundcalc._planning.tabulation import tabulate
-from boundcalc._population.variables import in_order
+from boundcalc._population.variables import Variable, in_order
 from boundcalc._quadrature.common import anchors
 from boundcalc._quadrature.mesh import Mesh, MeshGrid, first_mesh
 from boundcalc._quadrature.refinement import ACCURACY
@@ -37,13 +37,15 @@ class Layout:
     light: float = 1.0  # as in `Cells`, beside the mean weight
 
 
-class Layouts:
-    """`axes` are the continuous variables of phase 1."""
+def axes_of(spec: Specification) -> list[Variable]:
+    """The continuous variables of phase 1."""
+    return [v for v in in_order(spec.population.phase1.variables) if not v.law.discrete]
 
+
+class Layouts:
     def __init__(self, spec: Specification) -> None:
-        self._spec, phase1 = spec, spec.population.phase1
-        self.axes = [v for v in in_order(phase1.variables) if not v.law.discrete]
-        self.givens = [phase1, *conditions(spec.model)]
+        self._spec, self.axes = spec, axes_of(spec)
+        self.givens = [spec.population.phase1, *conditions(spec.model)]
         self._quadrature = spec.population.quadrature.anchored(anchors(self.givens))
 
     def first_mesh(self) -> Mesh:

@@ -9,7 +9,7 @@ import numpy as np
 
 from boundcalc._language.graph import ONE, Node
 from boundcalc._language.tables import Lookup, distinct
-from boundcalc._planning.atoms import Atoms, columns_of
+from boundcalc._planning.atoms import Atoms
 from boundcalc._planning.certificate import certified_gap
 from boundcalc._planning.feasible import Feasible
 from boundcalc._planning.layout import MOST_ATOMS, Layout, Layouts
@@ -111,7 +111,7 @@ class Mesher:
         self.spec, self.goal, self.rule, self.space = spec, goal, rule, space
         self.layouts = Layouts(spec)
         self.axes, phase1 = self.layouts.axes, spec.population.phase1
-        self.labels = [node for node in columns_of(phase1) if node not in self.axes] or [ONE]
+        self.labels = [node for node in phase1.columns if node not in self.axes] or [ONE]
 
     def families(self, nodes: Nodes) -> tuple[Node, int]:
         """Groups may have meshes of their own if the model never pools them at one point."""

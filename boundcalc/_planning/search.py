@@ -175,7 +175,7 @@ class Search:
         divisible = rule.is_threshold and box and form is self.form
         tied = divisible and inside.sum() > 4 * (len(form.fields) + 2)
         if edge := self.edge(rule, cells):
-            yield self.judged(
+            yield self._judged(
                 self._solved_at(with_numbers(edge, grid)), rule, (table, space, start)
             )
         if not tied:
@@ -184,7 +184,7 @@ class Search:
             node, multipliers = equations.solve(solver.quadrature)
             priced = replace(start, multipliers=multipliers)
             bound = self._solved_at(with_numbers(node, grid))
-            yield self.judged(bound, rule, (table, space, priced))
+            yield self._judged(bound, rule, (table, space, priced))
         if divisible:
             yield from self._by_cuts(rule)
 
@@ -204,7 +204,7 @@ class Search:
     def _solved_at(self, pi: Node) -> Bound:
         return Solver(steadied(self.spec, pi), pi).solve()
 
-    def judged(
+    def _judged(
         self, bound: Bound, rule: Rule, grid_optimum: tuple[Tabulated, Feasible, Solution]
     ) -> Found:
         """The gap in the whole class, at the multipliers of `grid_optimum`."""

@@ -9,7 +9,6 @@ from boundcalc._language.functions import less, pivot
 from boundcalc._language.graph import ONE, ZERO, Node, Number, Unknown, call, total
 from boundcalc._population.conditioning import Given, conditioning
 from boundcalc._population.expectation import NOTHING, expect
-from boundcalc._population.variables import leaves_of
 
 SWEEPS = Unknown.of("`sweeps`")  # refined like a variable's rule
 Inner = Callable[[Node, Node, Given], Node]
@@ -39,16 +38,12 @@ def steps_at(level: int) -> int:
     return round(8 * 1.3**level)
 
 
-def arguments(domain: Given) -> list[Node]:
-    return [*leaves_of(domain.variables), *domain.labels]
-
-
 def joined(domains: Iterable[Given]) -> Given:
     return conditioning(node for domain in domains for node in domain.nodes)
 
 
 def shared(domains: Sequence[Given]) -> Given:
-    nodes = [node for domain in domains for node in arguments(domain)]
+    nodes = [node for domain in domains for node in domain.columns]
     return conditioning(node for node in nodes if all(own.fixes(node) for own in domains))
 
 

@@ -12,7 +12,7 @@ from boundcalc._language.graph import Call, Node, Product, Sum, is_comparison
 from boundcalc._language.tables import Lookup
 from boundcalc._population.discrete import Categorical
 from boundcalc._population.integrals import ByLevel
-from boundcalc._population.variables import VALUE, Variable, ancestry, in_order
+from boundcalc._population.variables import VALUE, Variable, ancestry, in_order, leaves_of
 
 
 @dataclass(frozen=True)
@@ -25,6 +25,11 @@ class Given:
     @property
     def nodes(self) -> tuple[Node, ...]:
         return (*in_order(self.variables), *self.labels)
+
+    @property
+    def columns(self) -> list[Node]:
+        """As `nodes`, with a frame's columns in place of its row."""
+        return [*leaves_of(self.variables), *self.labels]
 
     def fixes(self, node: Node) -> bool:
         """Whether `node` is plainly a function of what is given."""

@@ -11,7 +11,7 @@ from scipy import special
 
 from boundcalc._language.functions import Array, less, where
 from boundcalc._language.graph import HALF, ZERO, Node, Number, call, total
-from boundcalc._population.backfitting import Term, arguments, joined, reciprocal, shared
+from boundcalc._population.backfitting import Term, joined, reciprocal, shared
 from boundcalc._population.conditioning import Given
 from boundcalc._population.expectation import expect
 from boundcalc._population.law import TwoMoments
@@ -59,7 +59,7 @@ def sliced(f: Node, terms: Sequence[Term], units: Sequence[Unit]) -> list[Node]:
     first = min(finest, key=lambda k: sum(not n.opaque for n in terms[k].domain.labels))
     own, whole = terms[first], joined(terms[k].domain for k in live)
     square, gross = expect(own.slope**2, whole), expect(own.gross**2, whole)
-    held = _held([n for n in arguments(whole) if not own.domain.fixes(n)], square, units)
+    held = _held([n for n in whole.columns if not own.domain.fixes(n)], square, units)
 
     def on_slice(node: Node) -> Node:
         return expect(replaced(node, held), own.domain)
