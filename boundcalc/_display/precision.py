@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 
 _BUDGETS = (*BUDGET_KEYS, "phase1_cost")
 _SPAN = 3  # on each side of the study's own sampling fraction
-_ACCURACY = 1e-5  # far finer than the eye
+_ACCURACY, _GAP = 1e-5, 1e-3  # far finer than the eye
 
 
 @dataclass(frozen=True)
@@ -85,7 +85,7 @@ def curves(study: Study, fractions: Sequence[float], x: str | None, centre: str)
         pi, best = pi_at_fraction(spec, fraction), None
         bounds = bounds_with(spec, Solver(spec, pi, accuracy=_ACCURACY).solve())
         outlay = spec.population.quadrature.number(expect(cost * pi)) if priced else fraction
-        budget = {"budget_per_unit" if priced else "fraction": outlay}
+        budget = {"budget_per_unit" if priced else "fraction": outlay, "gap": _GAP}
         try:
             best = study.replace(optimize=limits | budget).optimize()
         except BoundcalcError as refusal:  # such as a budget below what the floors take

@@ -14,21 +14,21 @@ from boundcalc._planning.form import Form, of_gradients
 from boundcalc._planning.layout import axes_of
 from boundcalc._planning.on_mesh import Mesher
 from boundcalc._planning.refinement import by_meshes
-from boundcalc._planning.search import GAP, Found, Search
+from boundcalc._planning.search import Found, Search
 from boundcalc._planning.solver import FEASIBLE
 
 _BOXES = 5e-3  # a gap that boxes would hardly improve on
 
 
 def approximations(search: Search) -> Iterator[Found]:
-    spec, bound = search.spec, search.census
+    spec, bound, gap = search.spec, search.census, search.limits.gap
     if form := search.form:
         least = np.inf
         for found in search.by_rule(form, bound):
             least = min(least, found.gap + found.error)
             yield found
         # With nothing assumed Neyman's rule is exact, so its gap is the quadrature's.
-        if not spec.model.restrictions or least <= (_BOXES if len(axes_of(spec)) > 1 else GAP):
+        if not spec.model.restrictions or least <= max(gap, _BOXES * (len(axes_of(spec)) > 2)):
             return
     else:
         form, bound = _at_the_ceiling(search)
@@ -36,7 +36,7 @@ def approximations(search: Search) -> Iterator[Found]:
     if search.edge(rule, space.cells) and not search.form:
         yield next(search.by_rule(form, bound))
     else:
-        yield from by_meshes(Mesher(spec, search.goal, rule, space))
+        yield from by_meshes(Mesher(spec, search.goal, rule, space, gap))
 
 
 def _at_the_ceiling(search: Search) -> tuple[Form, Bound]:

@@ -2,30 +2,47 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy.optimize import brentq
 
-from boundcalc._language.functions import less
-from boundcalc._language.graph import Node, total
-from boundcalc._language.tables import LevelTable, Lookup, distinct
+from boundcalc._language.graph import Node
+from boundcalc._language.tables import Fitted, LevelTable, Lookup, distinct
 from boundcalc._planning.neyman import Array
 from boundcalc._planning.on_mesh import Nodes, OnMesh
 from boundcalc._planning.rule import Rule
+from boundcalc._population.variables import Variable
 from boundcalc._quadrature.mesh import Mesh, split
 
 _WIDEST_TILT = 3.0
 
 
+@dataclass(frozen=True, eq=False)
+class _Table:
+    edges: dict[Variable, Array]
+    rises: LevelTable  # by group, and by the number of edges below each variable
+    seams = None
+
+    @property
+    def digest(self) -> int:
+        return self.rises.digest
+
+    def at(self, group: Array, *places: Array) -> Array:
+        return self.rises.at([group, *map(np.searchsorted, self.edges.values(), places)])
+
+
 class Boxes:
     def __init__(self, found: OnMesh) -> None:
         self._found, (self.mesh,) = found, found.nodes.meshes
+        self._groups = found.nodes.grouping
         self._keys, self._box = distinct(self._indices(found.nodes))
         self._rises = np.clip(self._means(self._box), 0, 1)
 
     def _indices(self, nodes: Nodes) -> list[Array]:
         pairs = zip(self.mesh.values(), nodes.places, strict=True)
         panels = [np.searchsorted(cover.edges[1:-1], u) for cover, u in pairs]
-        return [*[nodes.atoms.values[label] for label in nodes.labels], *panels]
+        return [self._groups.of(nodes), *panels]
 
     def _means(self, position: Array) -> Array:
         """Weighted by price, so that they take the same budget."""
@@ -37,7 +54,7 @@ class Boxes:
         found, nodes = self._found, self._found.nodes
         counts = np.array([cover.edges.size - 1 for cover in self.mesh.values()])
         ranked = []
-        for k, panel in enumerate(self._indices(nodes)[len(nodes.labels) :]):
+        for k, panel in enumerate(self._indices(nodes)[1:]):
             along = distinct([*nodes.line(k), panel])[1]
             losses = np.bincount(panel, found.loss(self._means(along)[along] - found.rise))
             ranked += [(loss * counts[k], k, at) for at, loss in enumerate(losses.tolist())]
@@ -67,13 +84,14 @@ class Boxes:
             self._rises = tilted(brentq(excess, -_WIDEST_TILT, _WIDEST_TILT, xtol=1e-13))
 
     def rise(self, nodes: Nodes) -> Array:
-        return LevelTable(self._keys, self._rises, open_ended=True).at(self._indices(nodes))
+        return self._table().rises.at(self._indices(nodes))
 
     def pi(self, rule: Rule) -> Node:
-        panels = [
-            total(less(edge, axis) for edge in cover.back(cover.edges[1:-1])[0].tolist())
-            for axis, cover in self.mesh.items()
-        ]
-        indices = [*self._found.nodes.labels, *panels]
-        rise = Lookup.of(indices, self._keys, self._rises, open_ended=True)
-        return rule.floor + (rule.ceiling - rule.floor) * rise
+        if not self.mesh:
+            keys = self._groups.keys
+            return rule.between(Lookup.of(self._groups.labels, keys, self._rises, open_ended=True))
+        return rule.between(Fitted.of(self._table(), self._groups.node, list(self.mesh)))
+
+    def _table(self) -> _Table:
+        edges = {axis: cover.back(cover.edges[1:-1])[0] for axis, cover in self.mesh.items()}
+        return _Table(edges, LevelTable(self._keys, self._rises, open_ended=True))

@@ -25,8 +25,9 @@ _DRAWS = ("draw_rate", "draws")
 BUDGET_KEYS = ("fraction", "n", *_DRAWS, "budget", "budget_per_unit")
 _KEYS = (
     *(*BUDGET_KEYS, "cost", "phase1_cost"),
-    *("floor", "ceiling", "min_n", "max_n", "weights", "criterion"),
+    *("floor", "ceiling", "min_n", "max_n", "weights", "criterion", "gap"),
 )
+GAP = 1e-8
 _BELOW_ONE = 1 - 1e-12  # no number of draws makes a unit certain
 
 
@@ -56,6 +57,7 @@ class Limits:
     size: float | None
     phase1_cost: float | None = None
     total: float | None = None  # the budget for both phases
+    gap: float = GAP  # at which a search may stop
     precision: Array | None = None  # limits on the diagonal of Σ_sp
 
     @property
@@ -88,8 +90,8 @@ def read_limits(spec: Specification, *, budgeted: bool = True) -> Limits:
     elif budgeted and spec.size is None and (min_n or max_n):
         raise _needs_size(section, "min_n" if min_n else "max_n", "floor and ceiling")
     ceiling = class_ceiling(spec, ceiling)
-    weights = _weights(spec, section)
-    return Limits(budgets, floor, ceiling, min_n, max_n, weights, size, phase1_cost, total)
+    weights, gap = _weights(spec, section), _gap(spec, section)
+    return Limits(budgets, floor, ceiling, min_n, max_n, weights, size, phase1_cost, total, gap)
 
 
 def number(spec: Specification, value: object, label: str) -> float:
@@ -121,6 +123,13 @@ def by_target(spec: Specification, section: Section, key: str) -> Array:
     if not value:
         raise section.error(key, "the table is empty. Give a number for at least one target.")
     return found
+
+
+def _gap(spec: Specification, section: Section) -> float:
+    gap = amount(spec, section, "gap") if "gap" in section else GAP
+    if not 1e-10 <= gap <= 0.1:
+        raise section.error("gap", f"it must lie between 1e-10 and 0.1, and it is {gap:g}.")
+    return gap
 
 
 def _known(spec: Specification, section: Section, key: str) -> Node:

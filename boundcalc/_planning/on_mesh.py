@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from boundcalc._language.graph import ONE, Node
-from boundcalc._language.tables import Lookup, distinct
+from boundcalc._language.graph import ONE, ZERO, Node
+from boundcalc._language.tables import LevelTable, Lookup, distinct
 from boundcalc._planning.atoms import Atoms
 from boundcalc._planning.certificate import certified_gap
 from boundcalc._planning.feasible import Feasible
+from boundcalc._planning.interior import linearised
 from boundcalc._planning.layout import MOST_ATOMS, Layout, Layouts
 from boundcalc._planning.least_gradient import LeastGradient
 from boundcalc._planning.neyman import Array
@@ -23,6 +25,23 @@ from boundcalc._quadrature.rules import TOP_GAUSS_LEVEL
 from boundcalc._specification.specification import Specification
 
 _FEW_BREAKS = 40
+
+
+@dataclass(frozen=True, eq=False)
+class Groups:
+    """The values of `labels` that a population held, by number. The last serves any other."""
+
+    labels: list[Node]
+    keys: Array
+
+    @cached_property
+    def node(self) -> Node:
+        numbers = range(len(self.keys))
+        return Lookup.of(self.labels, self.keys, numbers, open_ended=True) if numbers[1:] else ZERO
+
+    def of(self, nodes: Nodes) -> Array:
+        table = LevelTable(self.keys, range(len(self.keys)), open_ended=True)
+        return table.at([nodes.atoms.values[label] for label in self.labels])
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,11 +59,16 @@ class Nodes:
     goal: Goal
     family: Array
     labels: list[Node]
+    moving: Mapping[float, set[float]] | None  # as in `MeshGrid`, if the layout has seams
 
     @cached_property
     def groups(self) -> tuple[Array, Array]:
         """The labels of each, and that of each node."""
         return distinct([self.atoms.values[label] for label in self.labels])
+
+    @property
+    def grouping(self) -> Groups:
+        return Groups(self.labels, self.groups[0])
 
     @cached_property
     def places(self) -> list[Array]:
@@ -54,6 +78,30 @@ class Nodes:
     def line(self, axis: int) -> list[Array]:
         """What the nodes on a line along this axis have in common."""
         return [self.groups[1], *self.places[:axis], *self.places[axis + 1 :]]
+
+    @cached_property
+    def seamed_lines(self) -> list[tuple[Array, Array]]:
+        """For each value of the outer variable in order, its nodes and the breaks among them."""
+        values, position = np.unique(self.atoms.values[next(iter(self.meshes[0]))], False, True)
+        ends, moving = np.cumsum(np.bincount(position))[:-1], self.moving or {}
+        breaks = [np.union1d(self.breaks[1], list(moving.get(x, ()))) for x in values.tolist()]
+        return list(zip(np.split(np.argsort(position, kind="stable"), ends), breaks, strict=True))
+
+    def stretches(self) -> Iterator[tuple[Array, Array]]:
+        """For each axis that nodes line up along: their places, and who shares an unbroken line."""
+        sides = list(map(np.searchsorted, self.breaks, self.places))
+        for at, breaks in self.seamed_lines if self.moving is not None else ():
+            # A seam may differ from a break by rounding, and the nodes between are on neither side.
+            margins = np.sort(np.outer(1 + abs(breaks), [-1e-11, 1e-11]) + breaks[:, None], None)
+            sides[1][at] = np.searchsorted(margins, self.places[1][at])
+        for axis in range(self.moving is not None, len(sides)):
+            yield self.places[axis], distinct([*self.line(axis), sides[axis]])[1]
+
+    def slope(self, rise: Array, multipliers: Array) -> Array:
+        """Of the Lagrangian, in each node's rise."""
+        cells = self.cells
+        gradients = linearised(self.goal, cells, self.variance, self.pi(rise)).gradients
+        return cells.weights * (cells.upper - cells.lower) * (np.r_[1, multipliers] @ gradients)
 
     def pi(self, rise: Array) -> Array:
         """The rise places π between its floor, at 0, and its ceiling, at 1."""
@@ -75,6 +123,7 @@ class OnMesh:
     price: Array  # of raising a node from its floor to its ceiling
     slope: Array
     bend: Array
+    pulls: Array  # the slopes of each constraint's excess
 
     def loss(self, change: Array, at: Array | slice = slice(None)) -> Array:
         """At most this share of the objective is lost by a change of the rise."""
@@ -86,8 +135,7 @@ class OnMesh:
         """What the objective may gain from π jumping anywhere between one node and the next."""
         nodes, total = self.nodes, 0.0
         weights = nodes.cells.weights
-        for axis, (u, breaks) in enumerate(zip(nodes.places, nodes.breaks, strict=True)):
-            line = distinct([*nodes.line(axis), np.searchsorted(breaks, u)])[1]
+        for u, line in nodes.stretches():
             at = np.lexsort([u, line])
             steps = np.diff(self.rise[at]) * np.diff((self.slope / weights)[at])
             mass = (weights[at[1:]] + weights[at[:-1]]) / 2
@@ -107,8 +155,10 @@ def outcome(goal: Goal, sigma: Array, spent: Array) -> Array:
 class Mesher:
     """`space` holds the default floor and the equal probability, which no mesh may change."""
 
-    def __init__(self, spec: Specification, goal: Goal, rule: Rule, space: Feasible) -> None:
-        self.spec, self.goal, self.rule, self.space = spec, goal, rule, space
+    def __init__(
+        self, spec: Specification, goal: Goal, rule: Rule, space: Feasible, gap: float
+    ) -> None:
+        self.spec, self.goal, self.rule, self.space, self.gap = spec, goal, rule, space, gap
         self.layouts = Layouts(spec)
         self.axes, phase1 = self.layouts.axes, spec.population.phase1
         self.labels = [node for node in phase1.columns if node not in self.axes] or [ONE]
@@ -146,9 +196,10 @@ class Mesher:
             for mesh, grid in zip(layout.meshes, grids, strict=True)
         ]
         family = values[layout.family].astype(np.intp)
-        breaks = [np.unique(np.concatenate([g.breaks[axis] for g in grids])) for axis in self.axes]
+        breaks = [np.unique(np.concatenate([g.breaks[axis] for g in grids])) for axis in meshes[0]]
         variance = LeastGradient(atoms)
-        return Nodes(meshes, breaks, atoms, cells, variance, self.goal, family, self.labels)
+        shared = self.goal, family, self.labels, grids[0].moving if layout.seams else None
+        return Nodes(meshes, breaks, atoms, cells, variance, *shared)
 
     def optimum(self, nodes: Nodes, tolerance: float) -> OnMesh:
         goal, cells = self.goal, nodes.cells
@@ -158,6 +209,7 @@ class Mesher:
         prices = goal.prices(tangent.sigma, spent, best.multipliers)
         worth, width = tangent.sensitivity(prices.variance), cells.upper - cells.lower
         price = prices.resources @ [resource.slope(best.pi) for resource in cells.resources]
+        pulls = linearised(goal, cells, nodes.variance, best.pi).gradients[1:]
         return OnMesh(
             nodes,
             best,
@@ -166,4 +218,5 @@ class Mesher:
             cells.weights * width * price,
             cells.weights * width * (price - worth),
             cells.weights * width**2 * worth / best.pi,
+            cells.weights * width * pulls,
         )

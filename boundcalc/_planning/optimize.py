@@ -17,7 +17,7 @@ from boundcalc._planning.approximations import approximations
 from boundcalc._planning.chosen import bounds_with, census_of
 from boundcalc._planning.limits import Limits, read_limits
 from boundcalc._planning.optimum import Optimum
-from boundcalc._planning.search import GAP, Found, Search
+from boundcalc._planning.search import Found, Search
 from boundcalc._quadrature.scope import TooCostlyError
 from boundcalc._specification.specification import Specification
 
@@ -93,7 +93,7 @@ def design_notes(spec: Specification, limits: Limits, found: Found) -> list[str]
             f"The default floor{floor}, a hundredth of the equal probability, binds for about"
             f" {100 * share:.2g}% of the units. Set floor to change it."
         )
-    if found.gap > GAP:
+    if found.gap > limits.gap:
         notes.append(f"This design is certified only to within {found.gap:.1e} of the optimum.")
     if spec.model.restrictions and found.table.weights.size > 1:
         notes.append(

@@ -10,7 +10,7 @@ from numpy.polynomial import polynomial
 
 from boundcalc._language.functions import less, where
 from boundcalc._language.graph import ZERO, Node, call
-from boundcalc._language.tables import LevelTable, Lookup
+from boundcalc._language.tables import Lookup
 from boundcalc._planning.neyman import Array
 from boundcalc._planning.on_mesh import Nodes, OnMesh
 from boundcalc._planning.rule import Rule
@@ -53,7 +53,7 @@ class _Piece:
         for term in self.terms[::-1].tolist():
             swing = swing * z + term
         rise = call("fitted", self.mean + swing) if swing.variables else self.mean + swing
-        return rule.floor + (rule.ceiling - rule.floor) * rise
+        return rule.between(rise)
 
 
 class _Line:
@@ -202,9 +202,7 @@ class Pieces:
 
     def rise(self, nodes: Nodes) -> Array:
         """Its own nodes cannot tell where in a sliver a cut falls, so they are given the sliver."""
-        table = LevelTable(self._keys, range(len(self._keys)), open_ended=True)
-        group = table.at([nodes.atoms.values[label] for label in nodes.labels])
-        x = nodes.atoms.values[self._axis]
+        group, x = self._nodes.grouping.of(nodes), nodes.atoms.values[self._axis]
         rise = np.empty(x.size)
         for h, line in enumerate(self._lines):
             pieces, cuts = line.merged if nodes is self._nodes else line.written

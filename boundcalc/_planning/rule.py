@@ -33,6 +33,10 @@ class Rule:
         """Whether π is its floor or its ceiling, except where units tie."""
         return not self.form.residual and all(budget.cost for budget in self.budgets)
 
+    def between(self, rise: Node) -> Node:
+        """The floor where `rise` is 0, and the ceiling where it is 1."""
+        return self.floor + (self.ceiling - self.floor) * rise
+
     def coefficients(self, prices: Prices, loadings: Array) -> Array:
         """`loadings` are those of d on the scores. The largest price is made 1."""
         scale = prices.resources.max() or 1.0

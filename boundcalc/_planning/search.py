@@ -34,7 +34,6 @@ from boundcalc._population.conditioning import is_discrete
 from boundcalc._specification.specification import Specification
 from boundcalc._specification.strata import enumerate_strata
 
-GAP = 1e-8
 _CUTS = 16
 _OVERRUN = 1e-6  # a design further past its limits is the last resort, however precise
 
@@ -82,7 +81,7 @@ class Search:
         tried: list[tuple[float, Found]] = []
         try:
             for found in attempts:
-                if found.gap + found.error <= GAP / 10 + 3 * found.bound.rel_error:
+                if found.gap + found.error <= self.limits.gap / 10 + 3 * found.bound.rel_error:
                     return found
                 tried.append((self.goal.objective(found.bound.sigma_sp, found.spent), found))
         except NoAnswerError:

@@ -23,6 +23,7 @@ from boundcalc._planning.limits import read_limits
 from boundcalc._planning.optimize import optimize
 from boundcalc._planning.optimum import saved_share
 from boundcalc._planning.planner import plan
+from boundcalc._planning.tabulation import steadied
 from boundcalc._population.variables import Variable
 from boundcalc._specification.specification import Specification
 
@@ -159,7 +160,7 @@ class _Loss:
     def __call__(self, spec: Specification) -> Columns:
         self._check(spec)
         best, goal = optimize(spec), read_limits(spec).goal
-        held = Solver(spec, self._pi).solve()
+        held = Solver(steadied(spec, self._pi), self._pi).solve()
         fp, least = np.diag(held.sigma_fp), np.diag(best.sigma_fp)
         return {
             "fraction": held.fraction,

@@ -9,15 +9,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from boundcalc._bounds.solver import Solution
-from boundcalc._language.graph import Node, Sum, walk
-from boundcalc._language.tables import Lookup
+from boundcalc._language.graph import Node
+from boundcalc._language.tables import fitted_in
 from boundcalc._planning.form import Form
 from boundcalc._planning.limits import Limits
 from boundcalc._planning.neyman import Array
 from boundcalc._planning.variance import Pairs, Variance, entries
-from boundcalc._population.conditioning import Given, is_discrete
+from boundcalc._population.conditioning import is_discrete
 from boundcalc._population.expectation import covariance
-from boundcalc._population.variables import Variable, ancestry
+from boundcalc._population.variables import ancestry
 from boundcalc._quadrature.common import anchors
 from boundcalc._quadrature.grid import Grid
 from boundcalc._quadrature.mesh import FinelyCut
@@ -84,25 +84,14 @@ def spread_of_d(solution: Solution, pairs: Pairs) -> list[Node]:
 
 
 def steadied(spec: Specification, pi: Node) -> Specification:
-    """A π that holds integrals or many boxes is costly, so it is put on nodes that suit it."""
+    """A π that holds integrals or was fitted is costly, so it is put on nodes that suit it."""
     population = copy.copy(spec.population)
     phase1, plain = population.phase1, population.quadrature
-    if edges := _box_edges(pi, phase1):
-        population.quadrature = FinelyCut(plain, edges, anchors([phase1]))
+    if fitted := fitted_in(pi):
+        (surface,) = [node.data for node in fitted]
+        population.quadrature = FinelyCut(plain, surface.edges, surface.seams, anchors([phase1]))
     elif is_discrete(pi) or all(v.parents <= phase1.variables for v in phase1.variables):
         return spec
     else:
         population.quadrature = plain.anchored(anchors([phase1]))
     return replace(spec, population=population)
-
-
-def _box_edges(pi: Node, phase1: Given) -> dict[Variable, Array]:
-    """Where π is a table of boxes, each index counts the edges below one variable."""
-    tables = [n for n in walk(pi) if isinstance(n, Lookup) and n.table.open_ended]
-    counts = [i for table in tables for i in table.args if i.variables <= phase1.variables]
-    return {
-        variable: np.array([float(step.args[0].data) for step in count.args])
-        for count in counts
-        for variable in count.variables
-        if isinstance(count, Sum) and not variable.law.discrete
-    }

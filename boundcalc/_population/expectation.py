@@ -27,6 +27,7 @@ from boundcalc._language.graph import (
     walk,
 )
 from boundcalc._language.operators import Mean, Quantile
+from boundcalc._language.tables import fitted_in
 from boundcalc._population import exact
 from boundcalc._population.conditioning import Given, conditioning, inverse, is_discrete, relevant
 from boundcalc._population.integrals import ByLevel, GroupMean, Integral, Root, level
@@ -164,7 +165,8 @@ def _eliminate(f: Node, hidden: Hidden, lenient: bool) -> Node:
     parents = frozenset().union(*[variable.parents for variable in hidden])
     # A continuous variable goes innermost, where its breakpoints can move with the others.
     leaves = in_order(hidden - parents)[::-1]
-    leaves.sort(key=lambda v: v.law.discrete)
+    outer = [node.args[1] for node in fitted_in(f)] if len(leaves) > 1 else []
+    leaves.sort(key=lambda v: (v in outer, v.law.discrete))
     wide = tensor_size(hidden, 16) > _WIDE
     expandable = wide and not any(map(_is_tangled, walk(f)))
     for leaf in leaves:

@@ -26,6 +26,7 @@ from boundcalc._language.graph import (
     substitute,
     walk,
 )
+from boundcalc._language.tables import Fitted
 from boundcalc._population.conditioning import is_discrete
 from boundcalc._population.integrals import Integral, Root
 from boundcalc._population.law import TwoMoments
@@ -271,6 +272,7 @@ def _explicit(g: Node) -> bool:
         n
         for n in walk(g)
         if (n.opaque and not isinstance(n, Variable))
+        or isinstance(n, Fitted)
         or (isinstance(n, Call) and n.name == "fitted")
     )
     return not is_discrete(g) and all(map(_all_discrete, hidden))

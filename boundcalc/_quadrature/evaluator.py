@@ -15,7 +15,7 @@ from boundcalc._errors import InputError, NoAnswerError
 from boundcalc._language.algebra import MEMO
 from boundcalc._language.functions import FUNCTIONS, Array
 from boundcalc._language.graph import Call, Level, Node, Number, Parameter, Product, Sum, Unknown
-from boundcalc._language.tables import Lookup
+from boundcalc._language.tables import Fitted, Lookup
 from boundcalc._population.variables import Column, Variable
 from boundcalc._quadrature.rules import Resolution, Rule
 from boundcalc._quadrature.scope import Scope, Store, TooCostlyError
@@ -145,6 +145,9 @@ class Evaluator:
     def _lookup(self, node: Lookup, scope: Scope) -> Array:
         return node.table.at([self.evaluate(arg, scope) for arg in node.args])
 
+    def _fitted(self, node: Fitted, scope: Scope) -> Array:
+        return node.data.at(*[self.evaluate(arg, scope) for arg in node.args])
+
     def _column(self, node: Column, scope: Scope) -> Array:
         return scope.bindings[node.args[0]].values[node.name]
 
@@ -184,6 +187,7 @@ _PLAIN: dict[type, Callable[[Evaluator, Any, Scope], Array]] = {
     Product: Evaluator._product,
     Call: Evaluator._call,
     Lookup: Evaluator._lookup,
+    Fitted: Evaluator._fitted,
     Column: Evaluator._column,
     Parameter: Evaluator._parameter,
     Number: lambda _, node, __: np.array(_float(node.value)),

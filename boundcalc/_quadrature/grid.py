@@ -115,7 +115,7 @@ class Grid(Integrator):
         A frame alone comes row by row, in order. Otherwise points of no weight are left out.
         """
         bundle = call("bundle", *nodes)
-        variables = in_order(ancestry(bundle.variables))
+        variables = self._nesting(ancestry(bundle.variables))
         for variable in variables:
             variable.full_law()
         if [variable.is_frame for variable in variables] == [True]:
@@ -142,6 +142,9 @@ class Grid(Integrator):
             )
         table = np.concatenate(tables, axis=1)
         return table[0], table[1:]
+
+    def _nesting(self, variables: frozenset[Variable]) -> list[Variable]:
+        return in_order(variables)
 
     def _extended(
         self, scope: Scope, weights: Array, variable: Variable, integrand: Node

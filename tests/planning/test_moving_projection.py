@@ -4,14 +4,18 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 import pytest
-from planning.studies import POISSON, least, pasted_back
+from planning.studies import (
+    POISSON,
+    QUARTER,
+    least,
+    least_through_origin,
+    pasted_back,
+    through_origin,
+)
 from scipy import integrate, optimize, stats
 
 from boundcalc import NoAnswerError, Study
 from boundcalc._planning.pieces import _Piece
-
-UNIFORM = {"X": "Uniform(-1, 1)"}
-QUARTER = {"fraction": 0.25, "floor": 0.05}
 
 
 def costly(phase1, exposure, assume, **tables):
@@ -60,42 +64,6 @@ def test_a_continuous_outcome_is_sampled_by_intervals():
     assert pasted_back(study, best) == pytest.approx(best.sigma_sp, rel=1e-8)
 
 
-def through_origin(variance, given="X", phase1=(), **tables):
-    return Study(
-        parameters={"b": 1},
-        phase1=UNIFORM | {"W": "Bernoulli(0.5)"} | dict(phase1),
-        phase2={"Y": {"mean": "b*X", "variance": variance}},
-        model={"assume": [f"E[Y | {given}] = b*X"], "unknown": ["b"]},
-        target={"slope": "b"},
-        design=POISSON,
-        **{"optimize": QUARTER} | tables,
-    )
-
-
-def least_through_origin(scales, fraction=0.25):
-    """For the variance scale × (1 + 3W), 1/Σ = E[X² ÷ E[variance/π | X]]. Let t = |X|/√(scale ×
-    price). Below t = 3/2 the quieter group is at its floor, and above it the other at its ceiling.
-    """
-
-    def pis(t):
-        if t < 1.5:
-            return 0.05, max(0.05 * (4 * t - 4), 0.05)
-        return min((2 * t - 1) / 4, 1), 1
-
-    def average(f, root):
-        def own(unit):
-            breaks = np.minimum(unit * np.array([1.25, 1.5, 2.5]), 1)
-            return integrate.quad(lambda x: f(x / unit, *pis(x / unit)), 0, 1, points=breaks)[0]
-
-        return np.mean([own(root * scale**0.5) for scale in scales])
-
-    def spent(root):
-        return average(lambda _, a, b: (a + b) / 2, root)
-
-    root = optimize.brentq(lambda root: spent(root) - fraction, 0.1, 2, xtol=1e-15)
-    return 1 / average(lambda t, a, b: 2 * (t * root) ** 2 / (1 / a + 4 / b), root)
-
-
 def test_a_regression_on_part_of_phase_1_matches_its_closed_form():
     study = through_origin("1 + 3*W")
     best = study.optimize()
@@ -109,17 +77,6 @@ def test_groups_that_the_model_keeps_apart_have_thresholds_of_their_own():
     best = through_origin("(1 + 3*W)*(1 + G/2)", "X, G", {"G": "Bernoulli(0.5)"}).optimize()
     excess = best.sigma_sp[0, 0] / least_through_origin([1, 1.5]) - 1
     assert -best.rel_error <= excess <= best.gap <= 1e-8
-
-
-@pytest.mark.parametrize("fraction", [0.25, 0.4])
-def test_the_gap_of_boxes_covers_their_true_excess(fraction):
-    """V tells nothing, so the best design is still known, and jumps along a side of the boxes."""
-    tables = {"phase1": {"V": "Uniform(0, 1)"}, "optimize": QUARTER | {"fraction": fraction}}
-    best = through_origin("1 + 3*W", **tables).optimize()
-    excess = best.sigma_sp[0, 0] / least_through_origin([1], fraction) - 1
-    assert 0 < excess <= best.gap <= best.rel_error < 1e-3
-    assert best.fraction == pytest.approx(fraction, rel=1e-7)
-    assert any("certified only" in note for note in best.notes)
 
 
 def test_too_many_continuous_variables_are_refused_with_a_way_out():
@@ -225,31 +182,6 @@ def test_a_count_outcome_is_sampled_by_its_value():
         study.replace(design=strata).optimize().sigma_sp, rel=1e-7
     )
     assert best.gap <= 1e-8 and 0.05 <= best.pi(Y=500) <= 1
-
-
-def test_boxes_meet_a_precision_exactly():
-    """The best sample has |D − W| above c√(1 + W), where 1/Σ = E[π (D − W)² ÷ (1 + W)]."""
-    study = Study(
-        size=2000,
-        phase1={"W": "Uniform(0, 1)", "D": "Normal(W, 1)"},
-        phase2={"Y": {"mean": "2*D + W^2", "variance": "1 + W"}},
-        model={"assume": ["E[Y | D, W] = b*D + g(W)"], "unknown": ["b", "g"]},
-        target={"b": "b"},
-        design=POISSON,
-        optimize={"floor": 0.05},
-        plan={"se": 0.033, "centre": "sp"},
-    )
-
-    def average(c, degrees, power):
-        def own(w):
-            return (0.05 + 0.95 * stats.chi2.sf(c * c * (1 + w), degrees)) / (1 + w) ** power
-
-        return integrate.quad(own, 0, 1)[0]
-
-    c = optimize.brentq(lambda c: 2000 * average(c, 3, 1) - 0.033**-2, 0.1, 3)
-    found = study.plan()
-    assert 0 < found.n_real / (2000 * average(c, 1, 0)) - 1 <= found.gap < 5e-3
-    assert found.bounds.se_sp[0] == pytest.approx(0.033, rel=1e-6)
 
 
 def partially_linear(variance, **tables):

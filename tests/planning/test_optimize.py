@@ -7,13 +7,12 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 import pytest
-from planning.studies import POISSON, least, mean, pasted_back, random_frame, slope, strata
+from planning.studies import POISSON, QUARTER, least, mean, pasted_back, random_frame, slope, strata
 from scipy import integrate, optimize, stats
 
 from boundcalc import InputError, NoAnswerError, Study
 
 UNIFORM, NORMAL = {"X": "Uniform(-1, 1)"}, {"X": "Normal(1, 1)"}
-QUARTER = {"fraction": 0.25, "floor": 0.05}
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -225,6 +224,8 @@ def test_notes_say_what_a_planner_would_not_expect():
         ({"draw_rate": 0.1}, "only kind 'pps'"),
         ({"fraction": 0.1, "min_n": 2}, "no strata"),
         ({"fraction": 0.1, "floor": 0}, "above 0"),
+        ({"fraction": 0.1, "gap": 1e-12}, "gap: it must lie between 1e-10 and 0.1"),
+        ({"fraction": 0.1, "gap": 1}, "gap: it must lie between"),
         ({"fraction": 0.1, "weights": {"nu": 1}}, "not a target"),
         ({"fraction": 0.1, "weights": {"mu": 0}}, "one must be above 0"),
         ({"phase1_cost": 1, "n": 5}, "still open"),
