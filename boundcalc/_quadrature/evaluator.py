@@ -22,6 +22,7 @@ from boundcalc._quadrature.scope import Scope, Store, TooCostlyError
 from boundcalc._quadrature.stable_forms import stable_form
 
 _CAPACITY = 1 << 24  # numbers kept for one grid
+_LARGE = 1 << 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,6 +90,8 @@ class Evaluator:
                 value = _PLAIN[kind](self, node, scope)
             self.store.keep(shelf, (node, key), value, value.size, kind in self.binders)
             self.charge(value.size * max(1, len(node.args) // 2) + 1000)
+        elif value.size > _LARGE and shelf is self.store.lasting:
+            self.store.reread.add((node, key))
         return value
 
     def charge(self, operations: float) -> None:

@@ -133,7 +133,6 @@ class FinelyCut(Quadrature):
     ) -> None:
         super().__init__(plain.setting, plain.variables, anchors)
         self._edges, self._seams = edges, seams
-        self.budget *= 4 if seams else 1
 
     def anchored(self, anchors: Anchors) -> Quadrature:
         return FinelyCut(self, self._edges, self._seams, anchors) if anchors else self

@@ -101,11 +101,11 @@ Shelf = dict[Hashable, Any]
 
 
 class _Queue:
-    """Large entries of shelves, of which the oldest go first when room is short."""
+    """Large entries of shelves. When room is short the oldest go first, unless `reread` since."""
 
-    def __init__(self, room: int) -> None:
+    def __init__(self, room: int, reread: set[Hashable]) -> None:
         self._entries: deque[tuple[Shelf, Hashable, int]] = deque()
-        self._room = room
+        self._room, self._reread = room, reread
 
     def add(self, shelf: Shelf, key: Hashable, size: int) -> None:
         self._entries.append((shelf, key, size))
@@ -114,9 +114,13 @@ class _Queue:
 
     def trim(self, room: int) -> None:
         while self._room < room and len(self._entries) > 1:
-            old_shelf, old_key, old_size = self._entries.popleft()
-            old_shelf.pop(old_key, None)
-            self._room += old_size
+            shelf, key, size = entry = self._entries.popleft()
+            if key in self._reread:
+                self._reread.remove(key)
+                self._entries.append(entry)
+            else:
+                shelf.pop(key, None)
+                self._room += size
 
     def release(self, shelf: Shelf) -> None:
         while self._entries and self._entries[-1][0] is shelf:
@@ -134,7 +138,8 @@ class Store:
         self.lasting: Shelf = {}
         self.passing: Shelf = {}
         self._capacity = capacity
-        self._queues = _Queue(capacity), _Queue(min(capacity, _AT_REST))
+        self.reread: set[Hashable] = set()
+        self._queues = _Queue(capacity, self.reread), _Queue(capacity // 2, self.reread)
         self._keys: dict[Hashable, int] = {}
 
     def shelf(self, key: tuple[int, ...]) -> Shelf:
@@ -148,6 +153,7 @@ class Store:
     def rest(self) -> None:
         """Give back most of a large store's memory."""
         self._queues[0].trim(self._capacity - _AT_REST)
+        self._queues[1].trim(self._capacity // 2 - _AT_REST)
 
     def forget_passing(self) -> None:
         if self.passing:

@@ -168,3 +168,21 @@ def test_a_continuous_surrogate_of_a_skewed_outcome():
     within = p @ phi.T**2 - (p @ phi.T) ** 2 / p.sum(1, keepdims=True)
     assert bounds.rel_error < 1e-9
     assert np.diag(bounds.sigma_fp) == pytest.approx(np.where(x > 4, 1, 4) @ within, rel=1e-9)
+
+
+def test_a_grid_short_of_memory_does_not_repeat_the_solvers_steps(monkeypatch):
+    def solved():
+        tables = {
+            "parameters": {"a": -1, "b": 1, "c": 0.5},
+            "phase1": {"X": "Normal(0, 1)", "Y": "Normal(a + b*Z + c*X, 1)"},
+            "phase2": {"Z": "Bernoulli(expit(X/2 - 1))"},
+            "model": {"assume": ["mean(Y)"], "unknown": [*"abc"]},
+        }
+        design = {"kind": "poisson", "pi": "0.02 + 0.9*(abs(Y - X/2) > 1.5)"}
+        return study("mean(Y)").replace(design=design, **tables).bounds()
+
+    roomy = solved()
+    monkeypatch.setattr("boundcalc._quadrature.integration._ANCHORED_CAPACITY", 1 << 20)
+    cramped = solved()
+    assert cramped.sigma_sp == pytest.approx(roomy.sigma_sp, rel=1e-12)
+    assert 1 < cramped._solution.grid.work / roomy._solution.grid.work < 3
