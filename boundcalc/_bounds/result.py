@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from boundcalc._bounds import conventional as usual
 from boundcalc._bounds.points import evaluate
-from boundcalc._bounds.solver import Solution, Solver
+from boundcalc._bounds.solver import CLOSED_FORM, Solution, Solver
 from boundcalc._bounds.summary import bounds_blocks, study_blocks, study_dict
 from boundcalc._language.functions import Array
 from boundcalc._language.graph import Node
@@ -94,7 +94,7 @@ class Bounds(Result):
         spec = self._spec
         if any(target.holds_unknowns for target in spec.targets):
             return None
-        if not spec.model.restrictions and self.projection.basis == "closed form":
+        if not spec.model.restrictions and self.projection.basis == CLOSED_FORM:
             return self.sigma_fp
         entry = partial(usual.godambe_joshi, spec, self._solution.metric.pi)
         found = usual.matrices(spec, entry, accuracy=ACCURACY)

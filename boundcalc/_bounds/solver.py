@@ -27,6 +27,7 @@ from boundcalc._quadrature.refinement import ACCURACY, Converged, NoConvergenceE
 from boundcalc._specification.model import Moment
 from boundcalc._specification.specification import Specification
 
+CLOSED_FORM, ITERATION = "closed form", "iteration"  # where d needs no basis
 _WORST_GAP = 1e-3
 _FULL = (
     "Σ_F, the full-data bound,",
@@ -186,7 +187,8 @@ class Solver:
             fraction = grid.value(expect(self.metric.pi), fixed)
             if self.closed_form:
                 sigma_fp = grid.matrix(problem.finite_population, size, fixed)
-                influences, name, count = problem.closed_form, "closed form", size
+                influences, count = problem.closed_form, size
+                name = ITERATION if self._crossed else CLOSED_FORM
                 ends = np.diag(sigma_F + sigma_fp)
                 history = tuple(np.array([[end, end]]) for end in ends)
                 gaps = np.zeros(size)

@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from boundcalc._bounds.metric import Metric
-from boundcalc._bounds.tangent import chains, iterates
+from boundcalc._bounds.solver import CLOSED_FORM, ITERATION
 from boundcalc._output.document import Block, Bullets, Cell, Heading, Paragraph, Table
 from boundcalc._specification.design import Design
 from boundcalc._specification.specification import Specification
@@ -123,13 +122,9 @@ def accuracy_line(bounds: Bounds) -> Paragraph:
     if bounds.size:
         sample += f", or {bounds.fraction * bounds.size:,.0f} of {bounds.size:,} units"
     projection = bounds.projection
-    if projection.basis != "closed form":
-        found = f"Basis for d: {projection.basis}, {projection.size} function"
-        found += "s" * (projection.size != 1)
-    elif iterates(chains(bounds._spec.model, Metric())):
-        found = "d is found by iteration"
-    else:
-        found = "d has a closed form"
+    basis = f"Basis for d: {projection.basis}, {projection.size} function"
+    without = {CLOSED_FORM: "d has a closed form", ITERATION: "d is found by iteration"}
+    found = without.get(projection.basis, basis + "s" * (projection.size != 1))
     return Paragraph(f"{sample}. {found}. Relative error at most {bounds.rel_error:.1e}.")
 
 

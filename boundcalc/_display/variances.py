@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from boundcalc._bounds.result import Bounds
+from boundcalc._bounds.solver import CLOSED_FORM, ITERATION
 from boundcalc._display.style import (
     CENTRES,
     COLOURS,
@@ -69,9 +70,9 @@ def bracket(families: Mapping[str, Sequence[Bounds]], target: str | None, ax: Ax
 
 def _steps(bounds: Bounds, target: str | None) -> np.ndarray:
     projection = bounds.projection
-    if projection.basis == "closed form":
+    if projection.basis in (CLOSED_FORM, ITERATION):
         raise InputError(
-            "d has a closed form here, so there is no bracket to plot. To see one, fix a basis, as"
+            "d needs no basis here, so there is no bracket to plot. To see one, fix a basis, as"
             ' in bounds(basis="polynomial:2").'
         )
     ends = projection.history[position("target", target, bounds.targets)]

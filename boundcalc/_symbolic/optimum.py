@@ -8,6 +8,7 @@ from typing import Literal
 
 import sympy as sp
 
+from boundcalc._bounds.solver import CLOSED_FORM, ITERATION
 from boundcalc._input.section import as_table
 from boundcalc._language.graph import Node
 from boundcalc._output.document import Formula
@@ -80,7 +81,7 @@ class Optimum:
                 spread = self._spread([ONE, *own.weights.row(j)], [rest, *own.scores])
             else:
                 spread = w.spread(rest)
-            if w.solution.basis == "closed form":
+            if w.solution.basis in (CLOSED_FORM, ITERATION):
                 node = covariance(
                     w.solution.influences[j].gradient, w.solution.influences[j].gradient, w.phase1
                 )

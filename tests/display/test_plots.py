@@ -204,7 +204,7 @@ def test_a_plot_makes_its_own_figure_and_changes_no_setting(mean):
     [
         (lambda s: plot.inclusion(s, "Y"), "x: 'Y' cannot be plotted"),
         (lambda s: plot.influence(s, target="nu"), "Choose from mu"),
-        (lambda s: plot.bracket(s), "closed form"),
+        (lambda s: plot.bracket(s), "needs no basis"),
         (lambda s: plot.errors(s), "simulate"),
         (lambda s: plot.sweep(s.bounds()), "got Bounds"),
         (lambda s: plot.split({}), "got dict"),

@@ -248,6 +248,7 @@ def test_an_additive_model_whose_designs_tie_gets_a_short_formula():
     best = study.optimize()
     assert best.rel_error <= 1e-8 and len(best.formula) < 10_000
     assert 0.05 <= best.pi(W=-3, V=1, D=0) <= 1 and "found by iteration" in str(best)
+    assert best.projection.basis == "iteration"
 
 
 def test_a_rare_treatment_is_matched_by_as_many_controls():
