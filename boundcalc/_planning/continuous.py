@@ -24,6 +24,7 @@ from boundcalc._quadrature.grid import Grid
 from boundcalc._quadrature.refinement import Quadrature, Reading
 
 _SOLVED = 1e-14
+_TRACE = 1e-9
 _TIED = 1e-10  # a gain this small, beside the price, is rounding error
 
 
@@ -80,6 +81,8 @@ class Equations:
 
     def _coefficients(self, point: Array) -> Array:
         sigma, spent, loadings, multipliers = self._split(point)
+        # A trace of a variable that π* does not depend on would tilt its threshold into a sliver.
+        loadings = np.where(abs(loadings) < _TRACE * abs(loadings).max(0, initial=0), 0, loadings)
         return self.rule.coefficients(self.goal.prices(sigma, spent, multipliers), loadings)
 
     def _reached(self, point: Array, grid: Grid) -> Array:

@@ -64,19 +64,29 @@ def _seams(mesh: Mesh, *sources: Callable[[float], Array]) -> Seams:
     return Seams(mesh, at)
 
 
+def _drafted(mesher: Mesher, layout: Layout, allowed: float) -> Draft:
+    return Draft(mesher.optimum(mesher.nodes(layout), _TOLERANCE), allowed)
+
+
 def _refined(mesher: Mesher, layout: Layout, draft: Draft, allowed: float) -> Draft:
     """The best draft, once it is good enough, or has long been the best, or room has run out."""
-    best, idle, work = draft, 0, 0
+    best, idle, work, may_tie = draft, 0, 0, True
     for _ in range(_ROUNDS):
         work += draft.found.nodes.atoms.size
         if best.doubt < allowed / 3 or idle == _PATIENCE or work > 2 * MOST_ATOMS:
             break
         mesh = draft.finer()
+        layout = replace(layout, meshes=[mesh], seams=_seams(mesh, draft.edges_at))
         try:
-            nodes = mesher.nodes(replace(layout, meshes=[mesh], seams=_seams(mesh, draft.edges_at)))
+            draft = _drafted(mesher, layout, allowed)
         except TooCostlyError:
             break
-        draft = Draft(mesher.optimum(nodes, _TOLERANCE), allowed)
+        # Where designs tie, going easy on light cells picks a ragged one.
+        if may_tie and max(best.loss / 3, 30 * draft.risk, allowed) < draft.loss < _ROUGH:
+            may_tie = False
+            for even in replace(layout, light=1e-6), replace(layout, light=0):
+                if (other := _drafted(mesher, even, allowed)).doubt < draft.doubt / 3:
+                    draft, layout = other, even
         idle = 0 if draft.doubt < 0.7 * best.doubt else idle + 1
         best = min(best, draft, key=lambda own: own.doubt)
     return best

@@ -28,7 +28,7 @@ from boundcalc._planning.tabulation import (
     on_points,
     steadied,
 )
-from boundcalc._planning.ties import matched
+from boundcalc._planning.ties import many_tie, matched
 from boundcalc._planning.variance import ClosedForm, relative_distance
 from boundcalc._population.conditioning import is_discrete
 from boundcalc._specification.specification import Specification
@@ -172,7 +172,7 @@ class Search:
         inside = np.minimum(start.pi - cells.lower, cells.upper - start.pi) > 1e-6 * start.pi
         box = is_discrete(rule.floor) and is_discrete(rule.ceiling)
         divisible = rule.is_threshold and box and form is self.form
-        tied = divisible and inside.sum() > 4 * (len(form.fields) + 2)
+        tied = divisible and many_tie(table.variance, inside)
         if edge := self.edge(rule, cells):
             yield self._judged(
                 self._solved_at(with_numbers(edge, grid)), rule, (table, space, start)

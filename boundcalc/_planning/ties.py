@@ -1,4 +1,4 @@
-"""On a frame, the few rows that tie at a rule's threshold share what is left of the budget."""
+"""Units that tie at a rule's threshold. On a frame, they share what is left of the budget."""
 
 import numpy as np
 
@@ -6,11 +6,25 @@ from boundcalc._language.functions import where
 from boundcalc._language.graph import Node, Number, call, product, walk
 from boundcalc._language.tables import Lookup, distinct
 from boundcalc._planning.neyman import Array
+from boundcalc._planning.variance import ClosedForm
 from boundcalc._population.variables import Column
 from boundcalc._quadrature.grid import Grid
 from boundcalc._specification.levels import Levels
 
 _EXCEPTIONS = 24  # the most rows that a formula names one by one
+_FEW = 12
+
+
+def many_tie(variance: ClosedForm, inside: Array) -> bool:
+    """Whether the nodes `inside` their limits are more than a threshold that passes through some.
+
+    One that ignores a variable passes through a whole line of them, where some field stands still.
+    """
+    assert variance.information is not None
+    fields = variance.information.values
+    if inside.sum() <= 4 * (len(fields) + 2):
+        return False
+    return not any(np.unique(f[inside]).size <= 2 and np.unique(f).size > _FEW for f in fields)
 
 
 def matched(

@@ -315,3 +315,18 @@ def test_labels_are_ordered_by_number_and_by_spelling():
     design = {"kind": "stratified", "strata": ["g", "k", "X"]}
     best = mean("1", frame=frame, design=design, optimize={"n": 5}).optimize()
     assert best.strata.labels == ("a/-2/0.5", "a/10/0.5", "b/9/0.5", "b/9/1.5", "b/10/0.5")
+
+
+@pytest.mark.parametrize("kind", ["poisson", "pps"])
+def test_a_threshold_in_one_variable_takes_no_trace_of_another(kind):
+    """The mean's best design depends on V alone, and X adds its own variance to the bound."""
+
+    def best(phase1, centre, unknown):
+        tables = {"parameters": dict.fromkeys(unknown, 1), "design": {"kind": kind}}
+        tables |= {"model": {"assume": ["mean(Y)"], "unknown": unknown}, "phase1": phase1}
+        return mean("exp(0.27*V)", centre=centre, optimize={"fraction": 0.48}, **tables).optimize()
+
+    both = best({"X": "Exponential(1)", "V": "Beta(2, 2)"}, "a + b*X + c*V", [*"abc"])
+    alone = best({"V": "Beta(2, 2)"}, "a + c*V", [*"ac"])
+    assert both.sigma_sp == pytest.approx(alone.sigma_sp + 1, rel=1e-9)
+    assert "X" not in both.formula

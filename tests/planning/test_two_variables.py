@@ -147,3 +147,17 @@ def test_the_gap_of_boxes_covers_their_true_excess(fraction, in_boxes):
     assert 0 < excess <= best.gap <= best.rel_error < 1e-3
     assert best.fraction == pytest.approx(fraction, rel=1e-7)
     assert any("certified only" in note for note in best.notes)
+
+
+def test_designs_that_tie_everywhere_get_smooth_patches():
+    """With room for it, any sample that has equal groups at each W and V gives Σ = 4/n."""
+    study = Study(
+        phase1={"W": "Exponential(1)", "V": "Uniform(0, 1)", "D": "Bernoulli(0.3 + V/4)"},
+        phase2={"Y": {"mean": "2*D + W^2", "variance": "1"}},
+        model={"assume": ["E[Y | D, W, V] = b*D + g(W, V)"], "unknown": ["b", "g"]},
+        target={"b": "b"},
+        design=POISSON,
+        optimize={"fraction": 0.2},
+    )
+    best = study.optimize()
+    assert -1e-10 < best.sigma_sp[0, 0] / 20 - 1 <= best.rel_error <= 1e-8
