@@ -23,6 +23,7 @@ _ROUNDS, _PATIENCE = 16, 3
 _ORDER = 5
 _TOLERANCE = 1e-12  # with a looser one, a node near a limit cannot be told from one on it
 _FLAT_END = 0.01  # of the range: no Gauss node would see a threshold so near an end
+_LOOSEST = 1e-6  # a rougher patch may dip to the floor between nodes, where 1/π has a spike
 _ROUGH = 1e-3  # boxes do as well
 
 
@@ -31,7 +32,7 @@ def in_strips(mesher: Mesher, mesh: Mesh) -> Iterator[Found]:
     level = mesher.level(mesh, 3, 1e-6)
     layout = Layout([mesh], _ORDER, level, 1e-8, light=0.1, across=gauss_lobatto(LINES), room=0.8)
     found = mesher.optimum(mesher.nodes(replace(layout, seams=_seams(mesh))), _TOLERANCE)
-    for allowed in mesher.gap, mesher.gap / 10:
+    for allowed in min(mesher.gap, _LOOSEST), min(mesher.gap, _LOOSEST) / 10:
         draft = _refined(mesher, layout, Draft(found, allowed), allowed)
         if draft.doubt > max(mesher.gap, _ROUGH):
             raise TooCostlyError

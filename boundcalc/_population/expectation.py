@@ -165,8 +165,9 @@ def _eliminate(f: Node, hidden: Hidden, lenient: bool) -> Node:
     parents = frozenset().union(*[variable.parents for variable in hidden])
     # A continuous variable goes innermost, where its breakpoints can move with the others.
     leaves = in_order(hidden - parents)[::-1]
-    outer = [node.args[1] for node in fitted_in(f)] if len(leaves) > 1 else []
-    leaves.sort(key=lambda v: (v in outer, v.law.discrete))
+    if len(leaves) > 1:
+        outer, held = [node.args[1] for node in fitted_in(f)], _held_by_integrals(f, leaves)
+        leaves.sort(key=lambda v: (v in outer, v.law.discrete, v in held))
     wide = tensor_size(hidden, 16) > _WIDE
     expandable = wide and not any(map(_is_tangled, walk(f)))
     for leaf in leaves:
@@ -194,6 +195,13 @@ def _eliminate(f: Node, hidden: Hidden, lenient: bool) -> Node:
     elif wide:
         leaf = next((v for v in leaves if any(v in g.free for g in exact.surfaces(f))), leaf)
     return average_out(average_out(f, frozenset([leaf]), lenient), hidden - {leaf}, lenient)
+
+
+def _held_by_integrals(f: Node, leaves: list[Variable]) -> Hidden:
+    """Were their nodes to move with another variable, those integrals would gain a dimension."""
+    continuous = frozenset(leaf for leaf in leaves if not leaf.law.discrete)
+    inner = [n.variables for n in walk(f) if isinstance(n, Integral)] if len(continuous) > 1 else []
+    return continuous & frozenset().union(*inner)
 
 
 def _is_tangled(f: Node) -> bool:

@@ -194,3 +194,23 @@ def test_a_best_fit_in_calendar_years_is_that_in_centred_ones(degree, accuracy):
     years, centred = fit(2010), fit(0)
     assert years.rel_error < accuracy
     assert years.sigma_sp == pytest.approx(centred.sigma_sp, rel=years.rel_error)
+
+
+def test_a_partially_linear_model_whose_variance_has_a_moving_kink():
+    """The function's argument must be integrated last, or its projection gains a dimension."""
+    study = Study(
+        phase1={"W": "Uniform(-1, 2)", "D": "Normal(0, 1)"},
+        phase2={"Y": {"mean": "2*D + W^2", "variance": "1 + abs(D - W)"}},
+        model={"assume": ["E[Y | D, W] = b*D + g(W)"], "unknown": ["b", "g"]},
+        target={"b": "b"},
+        design={"kind": "poisson", "pi": 0.5},
+    )
+    x, weights = np.polynomial.legendre.leggauss(60)
+
+    def information(w):
+        d = w + np.r_[-5.5 * (x + 1), 5.5 * (x + 1)]
+        own = 5.5 * np.tile(weights, 2) * stats.norm.pdf(d) / (1 + abs(d - w))
+        return own @ (d - np.average(d, weights=own)) ** 2 / 3
+
+    truth = 2 / integrate.quad(information, -1, 2, epsrel=1e-12)[0]
+    assert study.bounds().sigma_sp[0, 0] == pytest.approx(truth, rel=1e-9)

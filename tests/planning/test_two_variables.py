@@ -121,12 +121,12 @@ def test_a_free_region_between_two_kinks():
     assert -1e-10 < best.sigma_sp[0, 0] * averages(root)[1] - 1 <= best.gap <= 1e-8
 
 
-@pytest.mark.parametrize("gap", [1e-8, 1e-3])
+@pytest.mark.parametrize("gap", [1e-8, 1e-6])
 def test_a_jump_between_strips_is_within_the_gap_asked_for(gap):
     """V tells nothing, so the best design is known, and jumps where one strip meets the next."""
     best = through_origin("1 + 3*W", phase1=BYSTANDER, optimize=QUARTER | {"gap": gap}).optimize()
     excess = best.sigma_sp[0, 0] / least_through_origin([1]) - 1
-    assert gap / 1e4 < excess <= best.gap <= gap
+    assert gap / 1e3 < excess <= best.gap <= gap
     assert best.fraction == pytest.approx(0.25, rel=gap / 10)
     assert not any("certified only" in note for note in best.notes)
 
