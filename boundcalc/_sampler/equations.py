@@ -4,18 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from operator import mul
 
 import numpy as np
 
 from boundcalc._errors import NoAnswerError
 from boundcalc._language.algebra import derivative
-from boundcalc._language.graph import Node, Unknown, call, substitute, total
+from boundcalc._language.graph import ONE, ZERO, Node, Unknown, call, substitute, total
 from boundcalc._language.operators import Mean, outermost
+from boundcalc._population.conditioning import Given
+from boundcalc._population.expectation import NOTHING, expect
 from boundcalc._sampler.groups import Floats
 from boundcalc._sampler.plug_in import is_rough, unknowns_in
 from boundcalc._sampler.units import Units
 from boundcalc._specification.model import Model, Moment, Restriction
-from boundcalc._specification.unknowns import Truth
+from boundcalc._specification.unknowns import Truth, domain
 
 _ITERATIONS, _PATIENCE = 100, 10
 _SETTLED = 1e-6  # standard errors
@@ -39,6 +42,36 @@ def with_true_nuisances(node: Node, model: Model) -> Node:
     """Unknown functions and inner expectations take their true values. Parameters stay free."""
     functions = {function: model.truth(function) for function in model.truth.functions}
     return Truth({}, functions)(node)
+
+
+def with_moving_nuisances(node: Node, model: Model) -> Node:
+    """As `with_true_nuisances`, but each function takes up what it can of a parameter's change.
+
+    Held still, g in b·D + g(W) would leave the equation's slope a noise in proportion to E[D | W].
+    """
+    moments = [own for own in model.restrictions if isinstance(own, Moment)]
+    paths = {function: model.truth(function) for function in model.truth.functions}
+    # By Gram–Schmidt, finest first: how each direction moves the residuals and the functions.
+    directions: list[tuple[Given, list[Node], dict[Unknown, Node]]] = []
+
+    def rest(unknown: Unknown, given: Given) -> tuple[list[Node], dict[Unknown, Node]]:
+        left = [moment.slopes.get(unknown, ZERO) for moment in moments]
+        moves: dict[Unknown, Node] = dict.fromkeys(paths, ZERO)
+        for where, slopes, own in directions:
+            if where.includes(given):
+                square = expect(total(s * s for s in slopes), where)
+                share = expect(total(map(mul, left, slopes)), where) * call("pivot", square, square)
+                left = [a - share * s for a, s in zip(left, slopes, strict=True)]
+                moves = {g: moves[g] - share * own[g] for g in paths}
+        return left, moves
+
+    for function in sorted(paths, key=lambda g: -len(g.args)):
+        slopes, moves = rest(function, domain(function))
+        directions.append((domain(function), slopes, moves | {function: ONE}))
+    for theta in model.parameters:
+        for function, move in rest(theta, NOTHING)[1].items():
+            paths[function] += (theta - model.truth(theta)) * move
+    return Truth({}, paths)(node)
 
 
 def slope_of(node: Node, theta: Unknown) -> Node:

@@ -221,7 +221,7 @@ def _residuals(model: Model) -> Residuals:
     for restriction in model.restrictions:
         if (own := equations.declared_residuals(restriction, model)) is None:
             raise NoAnswerError("an assumption is no mean of a residual")
-        nodes += [equations.with_true_nuisances(node, model) for node in own]
+        nodes += [equations.with_moving_nuisances(node, model) for node in own]
     return Residuals(nodes, model.parameters)
 
 

@@ -26,12 +26,22 @@ def realised(law, target, model=None):
         target=target,
         design={"kind": "poisson", "pi": "0.3 + 0.1*X"},
     )
+    (x, y), *rest = drawn(study, "XY")
+    return x, y, *rest
+
+
+def drawn(study, names):
     bounds, spec, rng = study.bounds(), study._spec, np.random.default_rng(1)
     oracle = Oracle(spec, bounds._solution)
     parts = spec.population.variables, spec.design, 500, bounds.values, oracle.census, []
     data, census = Experiment(Calculator(oracle.grid), *parts).sample(rng)
-    x, y = (data.everyone[spec.population.named[name]] for name in "XY")
-    return x, y, np.isin(np.arange(500), data.selection.units), census, oracle.estimate(data, rng)
+    columns = [data.everyone[spec.population.named[name]] for name in names]
+    return (
+        columns,
+        np.isin(np.arange(500), data.selection.units),
+        census,
+        oracle.estimate(data, rng),
+    )
 
 
 def test_mean():
@@ -125,3 +135,17 @@ def test_a_worker_is_not_sent_the_arrays_of_quadrature():
     )
     oracle = Oracle(study._spec, study.bounds()._solution)
     assert len(pickle.dumps(oracle)) < 100_000
+
+
+def test_partially_linear_is_robinsons_estimator_however_far_the_regressor_is_from_0():
+    study = Study(
+        phase1={"W": "Uniform(0, 1)", "T": "Bernoulli(0.5)", "D": "Normal(50 + W + 3*T, 1)"},
+        phase2={"Y": "Normal(2*D + W*T, 1)"},
+        model={"assume": ["E[Y | D, W, T] = b*D + g(W) + h(W)*T"], "unknown": [*"bgh"]},
+        target={"b": "b"},
+        design={"kind": "poisson", "pi": 0.3},
+    )
+    (w, t, d, y), delta, census, found = drawn(study, "WTDY")
+    spread, error = d - 50 - w - 3 * t, y - 2 * d - w * t
+    for estimate, kept in (found[0, 0], delta), (census[0], slice(None)):
+        assert estimate == pytest.approx(2 + spread[kept] @ error[kept] / (spread[kept] ** 2).sum())
