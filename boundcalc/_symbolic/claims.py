@@ -64,7 +64,10 @@ def read_claims(spec: Specification) -> list[Claim]:
 def _claim(name: str, entry: object, spec: Specification) -> Claim:
     label = f"[claims] {name}"
     if not isinstance(entry, Mapping) or not entry.keys() - {"target"}:
-        raise InputError(f'{label}: write {{ influence = "…" }}, or {", ".join(BOUNDS)} instead.')
+        raise InputError(
+            f'{label}: write a claim as a name and a table, such as mine = {{ sigma_sp = "…" }}.'
+            f" Its keys may be influence, or {', '.join(BOUNDS)}."
+        )
     section = Section(f"claims.{name}", entry, (*_KINDS, "target"))
     kind = section.at_most_one(*_KINDS) or "influence"
     expression = expression_of(section.get(kind), section.label(kind))

@@ -168,7 +168,7 @@ def test_two_moments_can_refute_what_they_cannot_confirm():
     ("claims", "message"),
     [
         (None, r"\[claims\] is missing"),
-        ({"c": "Y"}, "write { influence"),
+        ({"c": "Y"}, "a name and a table"),
         ({"c": {"sigma": "1"}}, "unknown key"),
         ({"c": {"sigma_sp": "1", "sigma_F": "1"}}, "Keep one"),
         ({"c": {"sigma_sp": "Y"}}, "differs from unit to unit"),
