@@ -56,9 +56,11 @@ class Quadrature:
     def grid(self, resolution: Resolution | None = None) -> Grid:
         resolution = resolution or self.start
         grid = self._grids.pop(resolution, None)
+        for other in self._grids.values() if grid is None else ():
+            other.store.rest()
         self._grids[resolution] = grid or self._new_grid(resolution)
         if len(self._grids) > _GRIDS_KEPT:
-            del self._grids[next(iter(self._grids))]
+            self._grids.pop(next(iter(self._grids))).store.rest(0)  # a reading may still hold it
         return self._grids[resolution]
 
     def _new_grid(self, resolution: Resolution) -> Grid:

@@ -150,10 +150,10 @@ class Store:
         if size > 256:
             self._queues[dear].add(shelf, key, size)
 
-    def rest(self) -> None:
+    def rest(self, kept: int = _AT_REST) -> None:
         """Give back most of a large store's memory."""
-        self._queues[0].trim(self._capacity - _AT_REST)
-        self._queues[1].trim(self._capacity // 2 - _AT_REST)
+        self._queues[0].trim(self._capacity - kept)
+        self._queues[1].trim(self._capacity // 2 - kept)
 
     def forget_passing(self) -> None:
         if self.passing:

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from boundcalc import Study
+from boundcalc._quadrature.rules import Resolution
 
 
 def test_a_product_of_many_overlapping_sums_is_not_expanded():
@@ -16,3 +17,19 @@ def test_a_product_of_many_overlapping_sums_is_not_expanded():
     x = np.random.default_rng(0).uniform(-1, 1, (30, 200_000))
     drawn = np.prod([1 + x[list(triple)].sum(0) / 30 for triple in triples], axis=0)
     assert bounds.sigma_F[0, 0] == pytest.approx(drawn.var(), rel=0.02)
+
+
+def test_a_grid_that_is_set_aside_gives_back_its_arrays():
+    laws = {"X": "Normal(0, 1)", "V": "Normal(X, 1)"}
+    study = Study(phase1=laws, target={"m": "E[expit(X*V)]"}, design={"kind": "poisson", "pi": 1})
+    quadrature, (target,) = study._spec.population.quadrature, study._spec.targets
+
+    def held(grid):
+        return sum(getattr(value, "size", 0) > 256 for value in grid.store.lasting.values())
+
+    first = quadrature.grid(Resolution(base=2))
+    value = first.value(target.value)
+    assert held(first) > 2
+    for base in range(3, 8):
+        quadrature.grid(Resolution(base=base))
+    assert held(first) <= 2 and first.value(target.value) == value
