@@ -20,11 +20,9 @@ class Draft:
 
     def __init__(self, found: OnMesh, allowed: float) -> None:
         self.found, nodes, (mesh,) = found, found.nodes, found.nodes.meshes
-        (_, across), (inner, along) = mesh.items()
-        ends = along.edges[[0, -1]] if inner.law.flat else None
-        self._edges = edges = across.edges
+        self._edges = edges = next(iter(mesh.values())).edges
         lines = groupby(lines_of(found, allowed), lambda line: np.searchsorted(edges, line.outer))
-        held = {k: _Panel(list(own), edges[k - 1 : k + 1], ends, found.pulls) for k, own in lines}
+        held = {k: _Panel(list(own), edges[k - 1 : k + 1], found.pulls) for k, own in lines}
         # A panel too light to hold a node goes with its neighbour.
         keys = np.array(list(held))
         self._panels = [held[keys[abs(keys - k).argmin()]] for k in range(1, edges.size)]
@@ -66,14 +64,14 @@ class Draft:
 
 
 class _Panel:
-    """The lines between two `edges`. `ends` are those of the inner variable, if it is flat."""
+    """The lines between two `edges`."""
 
-    def __init__(self, lines: list[Line], edges: Array, ends: Array | None, pulls: Array) -> None:
+    def __init__(self, lines: list[Line], edges: Array, pulls: Array) -> None:
         self.lines, (self._low, self._high) = lines, edges.tolist()
         self.risk, self._allowed = sum(x.risk for x in lines), sum(x.allowed for x in lines)
         alike = groupby(lines, key=lambda line: line.regimes)
         self._runs = [Run(list(own), lines, self._low, self._high) for _, own in alike]
-        self._fits = [StripFit(run, ends, pulls, self._allowed / 4) for run in self._runs]
+        self._fits = [StripFit(run, pulls, self._allowed / 4) for run in self._runs]
         self._best = min(self._fits, key=self._misfit)
         self.strip = self._best.strip
 

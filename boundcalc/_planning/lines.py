@@ -54,6 +54,7 @@ def merged(brackets: list[Bracket]) -> list[Bracket]:
 class Line:
     """Arrays are by group and node. Each of `cuts` stands between two of `regimes`.
 
+    `span` holds all that matters of the line.
     `weights` are for a fit of the rise where it is free. `doubts` are the other places worth a
     closer look. `risk` is what the objective may lose because no node tells where in its bracket a
     cut falls, and `allowed` is what it should be brought to.
@@ -86,6 +87,9 @@ class Line:
         self.weights = np.where(trusted, self.bend + self.price / 100, 0)
         self._read(np.vstack([codes, np.searchsorted(breaks, self.inner)]))
         self.doubts += self._near_misses(pressure, raw)
+        axis, cover = list(nodes.meshes[0].items())[1]
+        self.flat = axis.law.flat
+        self.span = self._support(cover.edges) if self.flat else self._weighty()
 
     def of(self, by_cell: Array) -> Array:
         return np.where(self._index >= 0, by_cell[self._index], 0.0)
@@ -103,6 +107,15 @@ class Line:
         found = [self.between(k) for k, own in enumerate(self.regimes) if own == regime]
         at = np.concatenate([np.zeros(0, np.intp), *found])
         return at[(low < self.inner[at]) & (self.inner[at] < high)]
+
+    def _support(self, edges: Array) -> Array:
+        """Its ends are among the breaks, if they move."""
+        ends = np.union1d(self._breaks, edges[[0, -1]])
+        return ends[np.searchsorted(ends[1:-1], self.inner[[0, -1]]) + np.array([0, 1])]
+
+    def _weighty(self) -> Array:
+        stakes = (self.price + abs(self.slope)).sum(0)
+        return self.inner[stakes >= min(self.allowed / 100, stakes.max() / 100)][[0, -1]]
 
     def _swayed(self, mass: Array) -> Array:
         """What a move of this much of the sample may cost even at a flat margin, if the model has

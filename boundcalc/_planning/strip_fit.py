@@ -80,11 +80,11 @@ class StripFit:
     """The strip with a run's regimes. `wanted` are curves on which its lines need edges, and
     `rough` is the loss that is down to their having too few nodes."""
 
-    def __init__(self, run: Run, ends: Array | None, pulls: Array, allowed: float) -> None:
+    def __init__(self, run: Run, pulls: Array, allowed: float) -> None:
         self.run, self._allowed, self._pulls = run, allowed, pulls
         self.wanted: list[Array] = []
         self.rough = 0.0
-        curves = _in_order(run, ends)
+        curves = _in_order(run)
         self._seams, self._seam_pulls = [curves[0]], [np.zeros(len(pulls))]
         self._patches: list[Array] = []
         self._patch_pulls: list[Array] = []
@@ -179,33 +179,25 @@ class StripFit:
         return self._pull(lines, jumps, sides) * size
 
 
-def _in_order(run: Run, ends: Array | None) -> Array:
+def _in_order(run: Run) -> Array:
     """The run's curves, moved apart where they would cross, and one either side of all that
     matters."""
-    count = len(run.curves)
+    count, flat = len(run.curves), run.lines[0].flat
     curves = np.array([np.zeros(_TERMS), *[own.terms for own in run.curves], np.zeros(_TERMS)])
-    if ends is None:
-        spans = [line.inner[_weighty(line)][[0, -1]] for line in run.lines]
-        degree = min(len(spans) - 1, 1)
-        curves[[0, -1], : degree + 1] = chebfit(run.across, np.array(spans), degree).T
-    else:
-        curves[[0, -1], 0] = ends
+    degree = min(len(run.lines), _TERMS if flat else 2) - 1
+    spans = np.array([line.span for line in run.lines])
+    curves[[0, -1], : degree + 1] = chebfit(run.across, spans, degree).T
 
     def overlap(k: int) -> float:
         return max(float(chebval(_ACROSS, curves[k] - curves[k + 1]).max()), 0.0)
 
-    if ends is None and count:
+    if count and not flat:
         curves[0, 0] -= overlap(0)
-    for k in range(count + (ends is None)):
+    for k in range(count + (not flat)):
         curves[k + 1, 0] += overlap(k)
     for k in range(count, 0, -1):
         curves[k, 0] -= overlap(k)
     return curves
-
-
-def _weighty(line: Line) -> Array:
-    stakes = (line.price + abs(line.slope)).sum(0)
-    return stakes >= min(line.allowed / 100, stakes.max() / 100)
 
 
 def _between_limits(powers: Array, rise: Array, root: Array, everywhere: Array) -> Array:

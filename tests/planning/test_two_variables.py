@@ -95,8 +95,8 @@ def test_a_break_of_the_study_may_move_with_the_outer_variable():
     assert -1e-10 < best.sigma_sp[0, 0] * moments(*root)[2] - 1 <= best.gap <= 1e-8
 
 
-def test_a_free_region_between_two_kinks():
-    """At each X, π is c√(1 + 3V) within its limits. With A = E[(1 + 3V)/π], the best c has
+def test_a_free_region_between_two_kinks_on_a_support_that_moves():
+    """With V = W − 20X, π is c√(1 + 3V) within its limits. If A = E[(1 + 3V)/π], the best c has
     |X| = cA√price, and 1/Σ = E[X²/A]."""
 
     def spent_and_a(c):
@@ -117,7 +117,7 @@ def test_a_free_region_between_two_kinks():
         return integrate.quad_vec(at, 0, 1, epsabs=1e-12, epsrel=1e-12, points=points)[0]
 
     root = optimize.brentq(lambda root: averages(root)[0] - 0.25, 0.3, 0.6, xtol=1e-13)
-    best = through_origin("1 + 3*W", phase1={"W": "Uniform(0, 1)"}).optimize()
+    best = through_origin("1 + 3*(W - 20*X)", phase1={"W": "Uniform(20*X, 20*X + 1)"}).optimize()
     assert -1e-10 < best.sigma_sp[0, 0] * averages(root)[1] - 1 <= best.gap <= 1e-8
 
 

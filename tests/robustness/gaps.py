@@ -1,0 +1,96 @@
+"""Random optimal designs over two continuous variables, for the table in docs/planning.md.
+
+Each is also found to a looser gap. That one is wrong if the closer design beats it by more than
+its stated error.
+"""
+
+import argparse
+import random
+import statistics
+import time
+from concurrent.futures import ProcessPoolExecutor
+
+from boundcalc import NoAnswerError, Study
+
+FIRST = ["Normal(0, 1)", "Normal(3, 2)", "Uniform(-1, 2)", "Beta(2, 3)", "Gamma(3, 0.5)"]
+SECOND = ["Normal(s*X, 1)", "Normal(0, 1 + abs(X)/3)", "Uniform(0, 1)", "Uniform(X, X + 2)"]
+VARIANCES = ["1", "1 + r*V^2", "exp(s*V/2)", "1 + r*X^2", "1 + (V > r)", "1 + abs(V - X)"]
+
+
+def moment(mean, assume, unknown, **phase1):
+    def tables(pick):
+        return {
+            "phase1": {"X": pick(FIRST), "V": pick([*SECOND, "Gamma(2, 0.5)"])} | phase1,
+            "phase2": {"Y": {"mean": mean, "variance": pick(VARIANCES)}},
+            "model": {"assume": [assume], "unknown": [*unknown]},
+        }
+
+    return tables
+
+
+def costly(pick):
+    return {
+        "phase1": {"X": pick(FIRST), "Y": "Normal(a + b*Z + c*X, 1)"},
+        "phase2": {"Z": "Bernoulli(expit(s*X/2 - r))"},
+        "model": {"assume": [pick(["law(Y)", "mean(Y)"])], "unknown": [*"abc"]},
+    }
+
+
+KINDS = {
+    "partially linear": moment("b*V + X^2", "E[Y | V, X] = b*V + g(X)", "bg"),
+    "binary treatment": moment(
+        "b*D + X^2", "E[Y | D, V, X] = b*D + g(X, V)", "bg", D="Bernoulli(expit(s*(X + V)/2 - r))"
+    ),
+    "regression on one": moment("a + b*X + (V - E[V | X])/2", "E[Y | X] = a + b*X", "ab"),
+    "costly covariate": costly,
+}
+
+
+def study(kind, seed):
+    rng = random.Random(f"{kind} {seed}")
+    ranges = {"a": (-1, 1), "b": (0.3, 1.5), "c": (-1, 1), "r": (0.1, 1.5), "s": (-0.8, 0.8)}
+    limits = {"fraction": round(rng.uniform(0.05, 0.6), 2)}
+    limits |= rng.choice([{}, {"floor": 0.01}, {"floor": 0.04, "ceiling": 0.8}])
+    if rng.random() < 0.2:
+        limits |= {"cost": "1 + abs(X)/2", "budget_per_unit": 1.3 * limits["fraction"]}
+    return Study(
+        parameters={name: round(rng.uniform(*ends), 2) for name, ends in ranges.items()},
+        target={"slope": "b"},
+        design={"kind": rng.choice(["poisson", "pps"])},
+        optimize=limits,
+        **KINDS[kind](rng.choice),
+    )
+
+
+def outcome(kind, seed):
+    """The gap, the seconds at it and at the looser gap, and whether that one is wrong."""
+    try:
+        own, start = study(kind, seed), time.perf_counter()
+        close, middle = own.optimize(), time.perf_counter()
+        loose = own.set({"optimize.gap": 1e-6}).optimize()
+    except NoAnswerError:
+        return None
+    wrong = loose.criterion / close.criterion - 1 > loose.rel_error + close.rel_error - close.gap
+    return close.gap, middle - start, time.perf_counter() - middle, wrong
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--each", type=int, default=10)
+    parser.add_argument("--seed", type=int, default=2026)
+    given = parser.parse_args()
+    print("| kind | to 1e-8 | refused | wrong | widest gap | seconds | longest | seconds to 1e-6 |")
+    print("|---" * 8 + "|")
+    with ProcessPoolExecutor(2) as pool:
+        seeds = range(given.seed, given.seed + given.each)
+        runs = {kind: pool.map(outcome, [kind] * given.each, seeds) for kind in KINDS}
+        for kind, found in runs.items():
+            gaps, slow, quick, wrong = zip(*filter(None, found), strict=True)
+            counts = sum(gap <= 1e-8 for gap in gaps), given.each - len(gaps), sum(wrong)
+            times = map(round, (statistics.median(slow), max(slow), statistics.median(quick)))
+            cells = map(str, (kind, *counts, f"{max(gaps):.0e}", *times))
+            print("|", " | ".join(cells), "|", flush=True)
+
+
+if __name__ == "__main__":
+    main()
