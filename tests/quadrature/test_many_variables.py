@@ -21,7 +21,8 @@ def test_a_product_of_many_overlapping_sums_is_not_expanded():
 
 def test_a_grid_that_is_set_aside_gives_back_its_arrays():
     laws = {"X": "Normal(0, 1)", "V": "Normal(X, 1)"}
-    study = Study(phase1=laws, target={"m": "E[expit(X*V)]"}, design={"kind": "poisson", "pi": 1})
+    target = {"m": "E[expit(X*V) * log(2 + V^2) * exp(-V^2) * sqrt(1 + X^2 + V^2)]"}
+    study = Study(phase1=laws, target=target, design={"kind": "poisson", "pi": 1})
     quadrature, (target,) = study._spec.population.quadrature, study._spec.targets
 
     def held(grid):
