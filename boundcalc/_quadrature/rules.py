@@ -71,7 +71,7 @@ def gauss_legendre(order: int) -> Rule:
 def gauss_lobatto(order: int) -> Rule:
     """Its end points stand a little inside, so that each falls on its own side of a jump."""
     legendre = np.polynomial.Legendre.basis(order - 1)
-    x = np.r_[-1 + 1e-6, legendre.deriv().roots(), 1 - 1e-6]
+    x = np.r_[-1 + 1e-6, legendre.deriv().roots().real, 1 - 1e-6]  # complex from NumPy 2.5
     w = np.linalg.solve(np.polynomial.legendre.legvander(x, order - 1).T, np.eye(order)[0])
     return Rule((1 + x) / 2, (1 - x) / 2, w)
 
