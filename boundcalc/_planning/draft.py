@@ -29,12 +29,12 @@ class Draft:
         strips = tuple(panel.strip for panel in self._panels)
         self.strips = Strips(mesh, nodes.grouping, strips, self._edge_pulls())
         rise = self.strips.rise(nodes)
-        self.loss = found.priced(nodes.outcome(rise))
+        outcome, slope = nodes.outcome_and_slope(rise, found.solution.multipliers)
+        self.loss = found.priced(outcome)
         self.risk = sum(panel.risk for panel in held.values())
         self.doubt = self.loss + self.risk / 4
         # The trapezoid rule shares the loss among the nodes.
-        slope = (found.slope + nodes.slope(rise, found.solution.multipliers)) / 2
-        losses = slope * (rise - found.rise)
+        losses = (found.slope + slope) / 2 * (rise - found.rise)
         ranked = sorted(held.values(), key=lambda panel: panel.loss(losses))
         spared = np.cumsum([max(panel.loss(losses), 0) for panel in ranked]) < allowed / 4
         self._new_edges = [x for panel in ranked[spared.sum() :] for x in panel.new_edges(losses)]

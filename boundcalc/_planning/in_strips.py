@@ -9,7 +9,7 @@ import numpy as np
 
 from boundcalc._planning.draft import Draft
 from boundcalc._planning.judging import excess_of, judged
-from boundcalc._planning.layout import MOST_ATOMS, Layout
+from boundcalc._planning.layout import EVEN, HASTY, MOST_ATOMS, Layout
 from boundcalc._planning.neyman import Array
 from boundcalc._planning.on_mesh import Mesher
 from boundcalc._planning.search import Found
@@ -30,7 +30,7 @@ _ROUGH = 1e-3  # boxes do as well
 def in_strips(mesher: Mesher, mesh: Mesh) -> Iterator[Found]:
     """A design, and a closer one if that falls short. `mesh` holds the outer variable first."""
     level = mesher.level(mesh, 3, 1e-6)
-    layout = Layout([mesh], _ORDER, level, 1e-8, light=0.1, across=gauss_lobatto(LINES), room=0.8)
+    layout = Layout([mesh], _ORDER, level, 1e-8, light=HASTY, across=gauss_lobatto(LINES), room=0.8)
     found = mesher.optimum(mesher.nodes(replace(layout, seams=_seams(mesh))), _TOLERANCE)
     for allowed in min(mesher.gap, _LOOSEST), min(mesher.gap, _LOOSEST) / 10:
         draft = _refined(mesher, layout, Draft(found, allowed), allowed)
@@ -85,7 +85,7 @@ def _refined(mesher: Mesher, layout: Layout, draft: Draft, allowed: float) -> Dr
         # Where designs tie, going easy on light cells picks a ragged one.
         if may_tie and max(best.loss / 3, 30 * draft.risk, allowed) < draft.loss < _ROUGH:
             may_tie = False
-            for even in replace(layout, light=1e-6), replace(layout, light=0):
+            for even in replace(layout, light=EVEN), replace(layout, light=0):
                 if (other := _drafted(mesher, even, allowed)).doubt < draft.doubt / 3:
                     draft, layout = other, even
         idle = 0 if draft.doubt < 0.7 * best.doubt else idle + 1

@@ -23,6 +23,7 @@ from boundcalc._quadrature.scope import TooCostlyError
 from boundcalc._specification.specification import Specification
 
 MOST_ATOMS = 200_000
+HASTY, EVEN = 0.1, 1e-6  # a layout's `light`: as a rule, and where designs tie
 
 
 @dataclass(frozen=True)

@@ -97,11 +97,13 @@ class Nodes:
         for axis in range(self.moving is not None, len(sides)):
             yield self.places[axis], distinct([*self.line(axis), sides[axis]])[1]
 
-    def slope(self, rise: Array, multipliers: Array) -> Array:
-        """Of the Lagrangian, in each node's rise."""
+    def outcome_and_slope(self, rise: Array, multipliers: Array) -> tuple[Array, Array]:
+        """The slope is the Lagrangian's, in each node's rise."""
         cells = self.cells
-        gradients = linearised(self.goal, cells, self.variance, self.pi(rise)).gradients
-        return cells.weights * (cells.upper - cells.lower) * (np.r_[1, multipliers] @ gradients)
+        point = linearised(self.goal, cells, self.variance, self.pi(rise))
+        gradient = np.r_[1, multipliers] @ point.gradients
+        slope = cells.weights * (cells.upper - cells.lower) * gradient
+        return outcome(self.goal, point.tangent.sigma, point.spent), slope
 
     def pi(self, rise: Array) -> Array:
         """The rise places π between its floor, at 0, and its ceiling, at 1."""
@@ -204,12 +206,12 @@ class Mesher:
     def optimum(self, nodes: Nodes, tolerance: float) -> OnMesh:
         goal, cells = self.goal, nodes.cells
         best = solve(goal, cells, nodes.variance, self.space.level, tolerance)
-        tangent, spent = nodes.variance(best.pi), cells.spent(best.pi)
+        point = linearised(goal, cells, nodes.variance, best.pi)
+        tangent, spent = point.tangent, point.spent
         gap = certified_gap(goal, cells, best, tangent)
         prices = goal.prices(tangent.sigma, spent, best.multipliers)
         worth, width = tangent.sensitivity(prices.variance), cells.upper - cells.lower
         price = prices.resources @ [resource.slope(best.pi) for resource in cells.resources]
-        pulls = linearised(goal, cells, nodes.variance, best.pi).gradients[1:]
         return OnMesh(
             nodes,
             best,
@@ -218,5 +220,5 @@ class Mesher:
             cells.weights * width * price,
             cells.weights * width * (price - worth),
             cells.weights * width**2 * worth / best.pi,
-            cells.weights * width * pulls,
+            cells.weights * width * point.gradients[1:],
         )

@@ -15,7 +15,7 @@ from boundcalc._errors import NoAnswerError
 from boundcalc._planning.boxes import Boxes
 from boundcalc._planning.in_strips import in_strips
 from boundcalc._planning.judging import excess_of, judged
-from boundcalc._planning.layout import MOST_ATOMS, Layout
+from boundcalc._planning.layout import EVEN, HASTY, MOST_ATOMS, Layout
 from boundcalc._planning.on_mesh import Mesher
 from boundcalc._planning.pieces import Pieces
 from boundcalc._planning.search import Found
@@ -24,7 +24,6 @@ from boundcalc._quadrature.refinement import ACCURACY
 from boundcalc._quadrature.scope import TooCostlyError
 
 _ROUNDS = 16
-_HASTY, _EVEN = 0.1, 1e-6  # a layout's `light`: as a rule, and where designs tie
 _MOST_GROUPS = 100  # that get pieces of their own
 _MOST_BOXES = 1000
 _BEST_BOXES = 1e-4  # a gap that they seldom reach
@@ -39,7 +38,7 @@ def by_meshes(mesher: Mesher) -> Iterator[Found]:
     if len(mesh) == 1 and len(rough.groups[0]) <= _MOST_GROUPS:
         family, count = mesher.families(rough)
         level = mesher.level(mesh, 8, ACCURACY)
-        layout = Layout([mesh] * count, 8, level, ACCURACY, family, light=_HASTY)
+        layout = Layout([mesh] * count, 8, level, ACCURACY, family, light=HASTY)
         yield from _in_pieces(mesher, layout)
         return
     if axes := mesher.layouts.nesting():
@@ -61,7 +60,7 @@ class _Fit:
 
     def __init__(self, mesher: Mesher, layout: Layout, allowed: float) -> None:
         self.layout, self.nodes = layout, mesher.nodes(layout)
-        self.found = mesher.optimum(self.nodes, mesher.gap / 10 if layout.light == _EVEN else 1e-13)
+        self.found = mesher.optimum(self.nodes, mesher.gap / 10 if layout.light == EVEN else 1e-13)
         self.solved = self.found.priced(self.nodes.outcome(self.found.rise)) < 100 * mesher.gap
         self.pieces = Pieces(self.found, allowed)
         self.loss = self.found.priced(self.nodes.outcome(self.pieces.rise(self.nodes)))
@@ -75,12 +74,12 @@ def _refined(mesher: Mesher, layout: Layout, allowed: float) -> _Fit:
         if not fit.solved or growth == 1 or 2 * growth * fit.nodes.atoms.size > MOST_ATOMS:
             break
         new = _Fit(mesher, replace(fit.layout, meshes=finer), allowed)
-        change, even = abs(new.found.least - fit.found.least), new.layout.light == _EVEN
+        change, even = abs(new.found.least - fit.found.least), new.layout.light == EVEN
         # Where designs tie, a ragged one is picked by going easy on light cells, or by going on
         # until rounding decides. Then the optimum stands still, or the fit does.
         ragged = new.loss > allowed and (change < 1e-12 or new.loss > fit.loss / 3) and not even
         if ragged or not new.solved:
-            other = _Fit(mesher, replace(new.layout, light=_HASTY if even else _EVEN), allowed)
+            other = _Fit(mesher, replace(new.layout, light=HASTY if even else EVEN), allowed)
             if other.solved and (not new.solved or other.loss < new.loss / 3):
                 new = other
         if not new.solved:
@@ -95,7 +94,7 @@ def _in_pieces(mesher: Mesher, layout: Layout) -> Iterator[Found]:
     for allowed in mesher.gap / 8, mesher.gap / 100:
         fit = _refined(mesher, layout, allowed)
         meshes, order = fit.pieces.with_cuts(), layout.order + 3
-        unseen = replace(layout, meshes=meshes, order=order, light=_HASTY)
+        unseen = replace(layout, meshes=meshes, order=order, light=HASTY)
         found, level = judged(mesher, fit.pieces, fit.found, unseen)
         yield found
         if found.gap + found.error <= mesher.gap or 4 * fit.nodes.atoms.size > MOST_ATOMS:

@@ -44,7 +44,7 @@ def with_true_nuisances(node: Node, model: Model) -> Node:
     return Truth({}, functions)(node)
 
 
-def with_moving_nuisances(node: Node, model: Model) -> Node:
+def moving_nuisances(model: Model) -> Truth:
     """As `with_true_nuisances`, but each function takes up what it can of a parameter's change.
 
     Held still, g in b·D + g(W) would leave the equation's slope a noise in proportion to E[D | W].
@@ -71,7 +71,7 @@ def with_moving_nuisances(node: Node, model: Model) -> Node:
     for theta in model.parameters:
         for function, move in rest(theta, NOTHING)[1].items():
             paths[function] += (theta - model.truth(theta)) * move
-    return Truth({}, paths)(node)
+    return Truth({}, paths)
 
 
 def slope_of(node: Node, theta: Unknown) -> Node:

@@ -217,11 +217,12 @@ def _with_unknowns(spec: Specification, solution: Solution) -> Solution:
 
 
 def _residuals(model: Model) -> Residuals:
-    nodes = []
+    nodes: list[Node] = []
+    moving = equations.moving_nuisances(model)
     for restriction in model.restrictions:
         if (own := equations.declared_residuals(restriction, model)) is None:
             raise NoAnswerError("an assumption is no mean of a residual")
-        nodes += [equations.with_moving_nuisances(node, model) for node in own]
+        nodes += map(moving, own)
     return Residuals(nodes, model.parameters)
 
 
