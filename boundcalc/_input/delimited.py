@@ -12,13 +12,14 @@ from boundcalc._input import layout
 from boundcalc._input.decoding import detect_encoding
 from boundcalc._input.frame_options import Options
 from boundcalc._input.reader import Batch, RowReader
+from boundcalc._output.spreadsheet import FORMULA
 
 # In order of preference: the later ones are likelier to occur within a cell.
 _SEPARATORS = ("\t", ";", "|", ",")
 _NO_SEPARATOR = "\x1f"
 _DECLARATION = re.compile(r'"?sep=(.)"?[,;\t]*\s*', re.IGNORECASE)
 # The apostrophe that keeps a spreadsheet from taking text for a formula.
-_GUARD = re.compile(r"^'(?='*\s*[=+\-@])")
+_GUARD = re.compile(rf"^'(?={FORMULA.pattern})")
 
 
 class DelimitedReader(RowReader):

@@ -25,9 +25,7 @@ from boundcalc._input.typed_tables import DataFrameReader
 if TYPE_CHECKING:
     import pandas as pd
 
-__all__ = ["FRAME_KEYS", "Column", "Frame", "FrameSource", "open_frame"]
-
-FRAME_KEYS = ("file", "id", "count", "missing", "text", *READING_KEYS)
+_KEYS = ("file", "id", "count", "missing", "text", *READING_KEYS)
 
 
 def open_frame(
@@ -35,7 +33,7 @@ def open_frame(
 ) -> "FrameSource":
     """Read the header of the table that a `[frame]` section, a path or a DataFrame gives."""
     keys = table if isinstance(table, Mapping) else {"file": table}
-    return FrameSource(Section(label, keys, FRAME_KEYS), Path(folder))
+    return FrameSource(Section(label, keys, _KEYS), Path(folder))
 
 
 class FrameSource:

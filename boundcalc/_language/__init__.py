@@ -1,1 +1,1 @@
-"""Expressions: from text to a graph, and back."""
+"""Expressions: their grammar, their graph, and its derivatives."""

@@ -146,10 +146,9 @@ FUNCTIONS: dict[str, Function] = {
     "lt": Function(_comparison(lambda excess, slack: excess > slack), _step_partials),
     "le": Function(_comparison(lambda excess, slack: excess >= -slack), _step_partials),
     "eq": Function(_comparison(lambda excess, slack: abs(excess) <= slack), lambda *_: [ZERO] * 2),
-    "where": Function(_where, lambda c, a, b: [a - b, c, 1 - c]),
-    "pick": Function(
-        _pick, lambda at, *rest: [ZERO, *[call("eq", at, k) for k in range(len(rest))]]
-    ),
+    # `derivative` has its own rule for these two.
+    "where": Function(_where),
+    "pick": Function(_pick),
     # Integrated exactly over a continuous variable; on an atom, a step has no derivative.
     "dirac": Function(lambda x: np.where(x == 0, np.nan, 0.0)),
     "undefined": Function(lambda x: np.isnan(x).astype(float)),

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 # Text that already has apostrophes in front gains one more, so that reading can undo it exactly.
-_FORMULA = re.compile(r"'*\s*[=+\-@]")
+FORMULA = re.compile(r"'*\s*[=+\-@]")
 _NUMBER = re.compile(r"[+-](\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
 _NEEDS_QUOTES = re.compile(r'[",;|\t\r\n]|^\s|\s$')
 _EXCEL_ROWS, _EXCEL_COLUMNS, _EXCEL_CHARACTERS = 1_048_576, 16_384, 32_767
@@ -44,7 +44,7 @@ def workbook(table: "pd.DataFrame") -> bytes:
             cell = book.active.cell(i, j, value)
             if isinstance(value, str):
                 cell.data_type = "s"
-                cell.quotePrefix = bool(_FORMULA.match(value))  # still text after an edit
+                cell.quotePrefix = bool(FORMULA.match(value))  # still text after an edit
     buffer = io.BytesIO()
     book.save(buffer)
     return buffer.getvalue()
@@ -85,7 +85,7 @@ def _field(value: Any) -> str:
     text = "" if value is None else str(value)
     if isinstance(value, int | float):
         return text
-    if _FORMULA.match(text) and not _NUMBER.fullmatch(text):
+    if FORMULA.match(text) and not _NUMBER.fullmatch(text):
         text = "'" + text
     return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text
 

@@ -12,8 +12,8 @@ _GUTTER = 3
 _NARROWEST_PROSE = 24
 
 
-def render_text(blocks: Sequence[Block], width: int | None = None) -> str:
-    width = width or max(40, min(100, shutil.get_terminal_size((100, 24)).columns))
+def render_text(blocks: Sequence[Block]) -> str:
+    width = max(40, min(100, shutil.get_terminal_size((100, 24)).columns))
     return "\n\n".join(filter(None, (_block(block, width) for block in blocks))) + "\n"
 
 

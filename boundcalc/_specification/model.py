@@ -221,7 +221,7 @@ def _equation(binder: Binder) -> Equation:
     if not operators:
         raise binder.error(tree, "an assumption needs an expectation, as in E[Y | X] = a + b*X.")
     given = operators[0].given
-    if any(leaf.free for node in given for leaf in walk(node) if isinstance(leaf, Unknown)):
+    if any(isinstance(leaf, Unknown) for node in given for leaf in walk(node)):
         raise binder.error(tree, "what stands after | cannot hold an unknown.")
     common = conditioning(map(lower, given))
     for operator in [node for node in walk(h) if isinstance(node, Operator)]:

@@ -4,8 +4,6 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from boundcalc._errors import InputError
 from boundcalc._input.section import as_number, as_table
 from boundcalc._language.graph import Node, Parameter
@@ -79,8 +77,6 @@ def _is_formula(value: object) -> bool:
 def _flattened(
     name: str, value: Any, at: tuple[str, ...]
 ) -> Iterator[tuple[tuple[str, ...], object]]:
-    if isinstance(value, np.ndarray):
-        value = value.tolist()
     if isinstance(value, list | tuple):
         value = dict(enumerate(value, 1))
     if not hasattr(value, "items"):

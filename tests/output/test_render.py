@@ -2,6 +2,7 @@ import json
 import shutil
 import subprocess
 from dataclasses import dataclass
+from typing import get_args
 from xml.etree import ElementTree
 
 import numpy as np
@@ -10,7 +11,7 @@ from markdown_it import MarkdownIt
 
 from boundcalc._output.document import Bullets, Formula, Heading, Paragraph, Table
 from boundcalc._output.latex_text import _ACCENTS, _MATH, _TEXT, latex_text
-from boundcalc._output.render import FORMATS, render
+from boundcalc._output.render import Format, render
 from boundcalc._output.result import Result, frozen, jsonable
 
 AWKWARD = [
@@ -41,7 +42,7 @@ def test_text_stays_text(text):
     assert shown(markdown.render(render(everywhere(text), "markdown"))) == [text] * 5
 
 
-@pytest.mark.parametrize("format", FORMATS)
+@pytest.mark.parametrize("format", get_args(Format))
 def test_control_characters_are_spelled_out(format):
     page = render(everywhere("a\x1b[2J\x9b\u202e\rb"), format)
     assert page.replace("\n", "").isprintable()
