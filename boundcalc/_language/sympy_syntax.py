@@ -6,18 +6,20 @@ from typing import Any
 import sympy
 
 from boundcalc._errors import InputError
+from boundcalc._language.operators import OPERATORS
 from boundcalc._language.syntax import MAX_NESTING, Expression, Syntax, canonical
 
 _KINDS = {sympy.And: "and", sympy.Or: "or", sympy.Not: "not", sympy.Pow: "power"}
 _RENAMED = {"Abs": "abs", "Min": "min", "Max": "max"}
-_OPERATORS = ("E", "P", "Var", "Cov", "Corr", "Quantile")
 _ZERO, _ONE = Syntax("number", Fraction(0)), Syntax("number", Fraction(1))
 
 
-def from_sympy(expression: sympy.Basic, label: str, *, equation: bool = False) -> Expression:
+def from_sympy(expression: object, label: str, *, equation: bool = False) -> Expression:
     def tree(node: Any, depth: int) -> Syntax:
         if depth > 4 * MAX_NESTING:
             raise InputError(f"{label}: the expression is nested past the limit.")
+        if not isinstance(node, sympy.Basic):
+            raise InputError(f"{label}: expected one SymPy expression, found {node!s:.60}.")
         if node.is_Symbol:
             return Syntax("name", canonical(node.name))
         if node.is_Rational:
@@ -61,9 +63,10 @@ def _applied(node: Any, parts: list[Syntax], label: str) -> Syntax:
         return Syntax(_KINDS[type(node)], None, tuple(parts))
     if node.is_Relational:
         return Syntax("compare", (node.rel_op,), tuple(parts))
-    if name == "Heaviside":
-        return Syntax("compare", (">",), (parts[0], _ZERO))
-    if name in _OPERATORS:
+    if isinstance(node, sympy.Heaviside):
+        above, at = [Syntax("compare", (sign,), (parts[0], _ZERO)) for sign in (">", "==")]
+        return Syntax("sum", ("+", "+"), (above, Syntax("product", ("*", "*"), (parts[1], at))))
+    if name in OPERATORS:
         return _index(name, parts)
     if parts and (node.is_Function or name in _RENAMED):
         return Syntax("call", _RENAMED.get(name, name), tuple(parts))

@@ -22,11 +22,12 @@ _PASTED = "".join(sign for sign in _SIGNS if len(sign) == 1)
 _RAISED = "⁰¹²³⁴⁵⁶⁷⁸⁹⁻"
 _LOWERED = str.maketrans(_RAISED, "0123456789-")
 _LETTER = rf"(?:[^\W{_RAISED}]|[\u0300-\u036f])"
+NAME = rf"(?!\d){_LETTER}+(?:\.{_LETTER}+)*"
 _TOKEN = re.compile(
     rf"""(?P<space>[\s\u200b\ufeff]+)
     |(?P<number>(?:[0-9]+(?:_[0-9]+)*\.?[0-9]*|\.[0-9]+)(?:[eE][-+−]?[0-9]+)?)
     |(?P<raised>⁻?[{_RAISED[:-1]}]+)
-    |(?P<name>(?!\d){_LETTER}+(?:\.{_LETTER}+)*)
+    |(?P<name>{NAME})
     |`(?P<quoted>[^`]+)`
     |['‘’](?P<level>[^'‘’]*)['‘’]
     |["“”„](?P<text>[^"“”]*)["“”]

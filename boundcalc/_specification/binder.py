@@ -33,7 +33,7 @@ from boundcalc._language.graph import (
     substitute,
     walk,
 )
-from boundcalc._language.operators import outermost
+from boundcalc._language.operators import OPERATORS, outermost
 from boundcalc._language.syntax import Expression, Syntax, parse
 from boundcalc._population.discrete import Bernoulli
 from boundcalc._population.law import Requirement
@@ -100,7 +100,9 @@ class Binder:
         return node
 
     def number(self, tree: Syntax) -> Node:
-        node = self.value(tree)
+        return self._numeric(tree, self.value(tree))
+
+    def _numeric(self, tree: Syntax, node: Node) -> Node:
         if self.names.levels.texts(node) is None:
             return node
         cause = "this is text where a number is needed"
@@ -171,7 +173,7 @@ class Binder:
         if sign in ("==", "!="):
             same = call("eq", self._comparable(left, a, b), self._comparable(right, b, a))
             return same if sign == "==" else 1 - same
-        a, b = self.number(left), self.number(right)
+        a, b = self._numeric(left, a), self._numeric(right, b)
         return call("lt" if len(sign) == 1 else "le", *((a, b) if sign[0] == "<" else (b, a)))
 
     def _comparable(self, tree: Syntax, node: Node, other: Node) -> Node:
@@ -186,7 +188,7 @@ class Binder:
             if isinstance(node, Level) and (number := brackets.numeric(text)) is not None:
                 return Number.of(number)
         if texts is None and not isinstance(other, Number):
-            return self.number(tree)
+            return self._numeric(tree, node)
         return node
 
     def _and(self, tree: Syntax) -> Node:
@@ -201,6 +203,8 @@ class Binder:
     def _call(self, tree: Syntax) -> Node:
         name, parts = tree.value, tree.parts
         if name in self.functions:
+            if not parts:
+                raise self.error(tree, f"a function needs arguments. For a number, write {name}.")
             return Unknown.of(name, *map(self.value, parts))
         if name in self.names.parameters.unset:
             if not 0 < len(parts) <= MAX_ARGUMENTS:
@@ -211,7 +215,7 @@ class Binder:
             return PI
         if name not in _FUNCTIONS:
             hint = suggestion(name, [*_FUNCTIONS, *self.functions])
-            if name in brackets.OPERATORS:
+            if name in OPERATORS:
                 hint = f"Write it with square brackets: {name}[…]."
             elif self.names.lookup(name) is not None:
                 hint = "Write * to multiply."
@@ -249,7 +253,7 @@ class Binder:
         return found
 
     def _index(self, tree: Syntax) -> Node:
-        if tree.value in brackets.OPERATORS:
+        if tree.value in OPERATORS:
             return brackets.operator(self, tree)
         return brackets.entry(self, tree)
 
@@ -268,7 +272,7 @@ def _is_indicator(node: Node) -> bool:
         return isinstance(node.law, Bernoulli)
     if isinstance(node, Product):
         return all(_is_indicator(arg) and power > 0 for arg, power in node.factors)
-    return isinstance(node, Call) and is_comparison(node)
+    return is_comparison(node)
 
 
 def _past_limit(node: Node) -> str | None:

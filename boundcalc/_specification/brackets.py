@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from boundcalc._errors import suggestion
 from boundcalc._language.graph import HALF, ONE, Level, Node, Number, call, product, substitute
-from boundcalc._language.operators import Mean, Quantile
+from boundcalc._language.operators import OPERATORS, Mean, Quantile
 from boundcalc._language.syntax import Syntax
 from boundcalc._language.tables import pick
 from boundcalc._population.law import Requirement
@@ -17,7 +17,6 @@ from boundcalc._specification.parameters import Indexed
 if TYPE_CHECKING:
     from boundcalc._specification.binder import Binder
 
-OPERATORS = {"E": 1, "P": 1, "Var": 1, "Cov": 2, "Corr": 2, "Quantile": 2}
 EVENTS = ("compare", "and", "or", "not")
 
 

@@ -7,6 +7,7 @@ from fractions import Fraction
 from boundcalc._language.functions import UNARY
 from boundcalc._language.graph import ONE, Call, Level, Named, Node, Number, Product, Sum, Unknown
 from boundcalc._language.operators import Mean, Quantile
+from boundcalc._language.syntax import MAX_LENGTH, NAME
 from boundcalc._language.tables import Lookup
 from boundcalc._population.integrals import Solved
 from boundcalc._specification.levels import Levels
@@ -15,7 +16,6 @@ from boundcalc._specification.unspecified import alias_parts, is_alias
 _COMPARISON, _SUM, _PRODUCT, _POWER, _ATOM = range(5)
 _SIGNS = {"lt": "<", "le": "<=", "eq": "=="}
 _MAX_ENTRIES = 40
-_MAX_LENGTH = 20_000
 Text = tuple[str, int]  # with how tightly it binds
 
 
@@ -34,7 +34,7 @@ def printed(
 
 
 def quoted(name: str) -> str:
-    plain = re.fullmatch(r"(?!\d)\w+(\.\w+)*", name) and name not in ("and", "or", "not")
+    plain = re.fullmatch(NAME, name) and name not in ("and", "or", "not")
     return name if plain else f"`{name}`"
 
 
@@ -59,7 +59,7 @@ class _Printer:
         if node not in self.done:
             self.done[node] = self._written(node)
         text, binding = self.done[node]
-        if len(text) > _MAX_LENGTH:
+        if len(text) > MAX_LENGTH:
             raise UnprintableError
         return text if binding >= least else f"({text})"
 
