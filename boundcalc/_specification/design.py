@@ -100,7 +100,7 @@ class _Reader:
     def known(self, key: str, value: Any, *, text: bool = False) -> Node:
         """An expression in what phase 1 shows."""
         population = self.population
-        node = population.bind(value, self.section.label(key), text=text)
+        node = population.bind(value, self.section.label(key), text=text, checks=self.checks)
         if not population.phase1.fixes(node):
             hidden = sorted(v.name for v in node.variables - population.phase1.variables)
             raise self.section.error(
@@ -201,7 +201,7 @@ class _Reader:
         if missing := [label for label in strata.labels if label not in given]:
             raise self.section.error("n", f"the stratum '{missing[0]}' has no sample size.")
         rates = [self.per_unit("n", given[label]) for label in strata.labels]
-        return pick(strata.nodes, strata.keys, rates) / strata.share
+        return pick(strata.nodes or (ONE,), strata.keys, rates) / strata.share
 
     def _with_replacement(self, design: Design, key: str, rate: Node) -> Design:
         if key == "pi":

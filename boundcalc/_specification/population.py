@@ -70,6 +70,8 @@ class Population:
         columns = {k: self.levels.coded(k, v) for k, v in (frame.columns if frame else {}).items()}
         self.row = Variable.of("frame", Rows(), list(columns)) if columns else None
         self._declared = _declarations(tables, self.parameters)
+        self._check_columns(columns)
+        self.formula_checks: list[Check] = []
         self.open_laws = [name for name, (_, value) in self._declared.items() if is_open(value)]
         self._pending: list[str] = []
         self._formulas: dict[str, Node] = {}
@@ -126,13 +128,21 @@ class Population:
             return Column.of(str(header), self.row)
         return None
 
-    def binder(self, value: Any, label: str, **options: Any) -> Binder:
-        return Binder(self, expression_of(value, label), **options)
+    def binder(self, value: Any, label: str) -> Binder:
+        return Binder(self, expression_of(value, label))
 
-    def bind(self, value: Any, label: str, *, text: bool = False) -> Node:
-        """An expression with its operators worked out. It may be a level if `text` is set."""
+    def bind(
+        self, value: Any, label: str, *, text: bool = False, checks: list[Check] | None = None
+    ) -> Node:
+        """An expression with its operators worked out. It may be a level if `text` is set.
+
+        What those operators require is added to `checks`.
+        """
         binder = self.binder(value, label)
-        return lower((binder.value if text else binder.number)(binder.expression.tree))
+        node = lower((binder.value if text else binder.number)(binder.expression.tree))
+        if checks is not None:
+            checks += [(label, replace(own, value=lower(own.value))) for own in binder.requirements]
+        return node
 
     def name_of(self, node: Node) -> str | None:
         return next((name for name, own in self.named.items() if own is node), None)
@@ -161,6 +171,16 @@ class Population:
                 return Population(self._tables, self.frame, self._replaced | replaced, self.levels)
         return None
 
+    def _check_columns(self, columns: Iterable[str]) -> None:
+        """Values go by name, so a column that another spelling reached must not share one."""
+        for name in columns:
+            if name in self._declared:
+                raise InputError(
+                    f"[phase{self._declared[name][0]}] {name}: the frame has a column of this name,"
+                    " which the study uses in another spelling. Correct that spelling, or rename"
+                    " the variable."
+                )
+
     def _check_functions(self) -> None:
         unknown = as_table(self._tables.get("model"), "[model]").get("unknown")
         for name in map(str, unknown if isinstance(unknown, list) else [unknown]):
@@ -181,7 +201,8 @@ class Population:
         if name not in self._formulas:
             label = f"[parameters] {name}"
             self._entering(name, label)
-            self._formulas[name] = self.bind(self.parameters.formulas[name], label)
+            formula = self.parameters.formulas[name]
+            self._formulas[name] = self.bind(formula, label, checks=self.formula_checks)
             self._pending.pop()
             if self._formulas[name].variables:
                 raise InputError(f"{label}: it depends on a variable. Move it to [phase1].")
@@ -242,25 +263,26 @@ class Population:
         return Definition(name, phase, node, law, text, tuple(tree.names()), checks)
 
     def _by_moments(self, name: str, phase: int, table: Any, label: str) -> Definition:
-        section = {key for key, value in table.items() if value is not None}
+        present = {key for key, value in table.items() if value is not None}
         keys = ("mean", "variance", "sd", "family")
         for key in table:
             if key not in keys:
                 raise InputError(f"{label}: unknown key '{key}'. {suggestion(key, keys)}")
-        spread = [key for key in ("variance", "sd") if key in section]
-        if "mean" not in section or len(spread) != 1:
+        spread = [key for key in ("variance", "sd") if key in present]
+        if "mean" not in present or len(spread) != 1:
             raise InputError(
                 f'{label}: write {{ mean = "…", variance = "…" }}, or sd for variance.'
             )
         given = {key: expression_of(table[key], f"{label}.{key}") for key in ("mean", *spread)}
-        mean, variance = [lower(Binder(self, e).number(e.tree)) for e in given.values()]
+        binders = [Binder(self, expression) for expression in given.values()]
+        mean, variance = [lower(binder.number(binder.expression.tree)) for binder in binders]
         law: Law = TwoMoments(mean, variance)
         requirements = law.requirements()
         if spread == ["sd"]:
             requirements = [replace(requirements[0], demand="sd must not be negative")]
             law = TwoMoments(mean, variance := variance**2)
         text = ", ".join(f"{key} {expression.text}" for key, expression in given.items())
-        if "family" in section:
+        if "family" in present:
             family = str(table["family"]).strip().casefold().replace("-", "_").replace(" ", "_")
             if family not in FAMILIES:
                 hint = suggestion(family, FAMILIES)
@@ -273,6 +295,7 @@ class Population:
             parents = in_order(frozenset().union(*[n.variables for n in (mean, variance, *nodes)]))
             law = UnspecifiedShape(mean, variance, Level.of(name, 0), *parents)
         uses = tuple(used for expression in given.values() for used in expression.tree.names())
+        requirements = [own for binder in binders for own in binder.requirements] + requirements
         checks = tuple((label, requirement) for requirement in requirements)
         return Definition(
             name, phase, Variable.of(name, law), law, text, uses, checks, (mean, variance)

@@ -111,7 +111,9 @@ def _frame(tables: Mapping[str, Any], source: FrameSource) -> Frame:
     declared |= {str(name) for name in _leaves(model.get("unknown"))}
     design = as_table(tables.get("design"), "[design]")
     optimize = as_table(tables.get("optimize"), "[optimize]")
-    names = _names([tables.get("phase1"), tables.get("phase2"), tables.get("target")])
+    names = _names([*_variables(tables), tables.get("target")])
+    parameters = as_table(tables.get("parameters"), "[parameters]").values()
+    names += _names([value for value in parameters if not isinstance(value, Mapping | list)])
     names += _names([model.get("assume"), *map(design.get, EXPRESSION_KEYS)])
     names += _names([optimize.get(key) for key in ("cost", "floor", "ceiling", "min_n", "max_n")])
     names += _names(as_table(tables.get("estimate"), "[estimate]").get("covariates"))
@@ -119,6 +121,13 @@ def _frame(tables: Mapping[str, Any], source: FrameSource) -> Frame:
     names += [name for name in _names(tables.get("claims")) if name not in own]
     headers = [source.resolve(name) for name in dict.fromkeys(names) if name not in declared]
     return source.load([header for header in headers if header])
+
+
+def _variables(tables: Mapping[str, Any]) -> Iterator[Any]:
+    """Their declarations, without the name of a family, which a column may have too."""
+    for phase in ("phase1", "phase2"):
+        for value in as_table(tables.get(phase), f"[{phase}]").values():
+            yield {**value, "family": None} if isinstance(value, Mapping) else value
 
 
 def _names(value: Any) -> list[str]:
@@ -131,7 +140,7 @@ def _names(value: Any) -> list[str]:
 
 def _leaves(value: Any) -> Iterator[Any]:
     if isinstance(value, Mapping):
-        value = [item for key, item in value.items() if key != "family" or len(value) == 1]
+        value = list(value.values())
     if isinstance(value, list | tuple):
         for item in value:
             yield from _leaves(item)

@@ -10,7 +10,7 @@ from boundcalc._language.functions import Array
 from boundcalc._language.graph import Call, Node, call, walk
 from boundcalc._population.expectation import expect, lower
 from boundcalc._population.law import NeedsFamilyError, Requirement, TwoMoments
-from boundcalc._population.variables import Variable, ancestry, in_order
+from boundcalc._population.variables import ancestry, in_order
 from boundcalc._quadrature.ranges import Ranges
 from boundcalc._specification.population import Check, Population
 
@@ -35,6 +35,7 @@ class Validator:
             for node in written or [definition.node]:
                 self.check_defined(label, node)
             self.check(definition.checks)
+        self.check(self.population.formula_checks)
 
     def check_defined(self, label: str, node: Node) -> None:
         if self.ranges(node).defined:
@@ -104,18 +105,15 @@ class Validator:
                 parts.append(
                     f"{name} = {self.population.levels.text(value) if is_text else _shown(value)}"
                 )
-        others = [v.name for v in in_order(node.variables) if isinstance(v, Variable)]
+        others = [v.name for v in in_order(node.variables)]
         return ", ".join(sorted(parts)) or f"some values of {', '.join(others)}"
 
 
 def _shown(value: float) -> str:
-    return (
-        "undefined"
-        if np.isnan(value)
-        else f"{value + 0.0:.13g}"
-        if 0.9999 < value < 1.0001
-        else f"{value + 0.0:.4g}"
-    )
+    if np.isnan(value):
+        return "undefined"
+    digits = 13 if 0.9999 < value < 1.0001 else 4  # a probability just past 1 must not show as 1
+    return f"{value + 0.0:.{digits}g}"
 
 
 def _in_a_branch(node: Node) -> bool:
