@@ -3,6 +3,7 @@
 import math
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
+from numbers import Integral
 from typing import Any
 
 from boundcalc._errors import InputError, suggestion
@@ -99,4 +100,4 @@ def as_whole(value: Any, label: str, least: int = 1) -> int:
     number = as_number(value, label)
     if number != int(number) or number < least:
         raise InputError(f"{label}: expected a whole number of at least {least}, found {number:g}.")
-    return int(number)
+    return int(value if isinstance(value, Integral) else number)  # a float would round a long seed

@@ -74,7 +74,7 @@ def _assigned(holder: Any, path: list[str], value: Any, name: str) -> Any:
     if not path:
         return value
     key, *rest = path
-    if isinstance(holder, list) and key.isdecimal() and 1 <= int(key[:9]) <= len(holder):
+    if isinstance(holder, list) and re.fullmatch(r"\d{1,9}", key) and 1 <= int(key) <= len(holder):
         at = int(key) - 1
         return [*holder[:at], _assigned(holder[at], rest, value, name), *holder[at + 1 :]]
     if not isinstance(holder, Mapping | None) or ("[" in name and key not in (holder or {})):
