@@ -1,12 +1,13 @@
 """Ways to select from a finite population, each with its exact inclusion probabilities `pi`."""
 
+from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
 
 from boundcalc._sampler.groups import Floats, Groups, Indices
 from boundcalc._sampler.rejective import ConditionalPoisson, proportional
-from boundcalc._sampler.selection import Selection, Stage
+from boundcalc._sampler.selection import CERTAIN, Selection, Stage
 
 
 class Scheme(Protocol):
@@ -106,11 +107,16 @@ def _to_whole_total(pi: Floats) -> Floats:
 class TwoStage:
     """PSUs selected by `first`, then units within them: π is the product of the two stages.
 
+    `strata` groups the PSUs where `first` takes a fixed number from each group, and is else None.
     `second` is None for cluster sampling, which takes every unit of a selected PSU.
     """
 
-    def __init__(self, psus: Groups, first: Scheme, second: "WithinPsus | None" = None) -> None:
+    def __init__(
+        self, psus: Groups, strata: Groups | None, first: Scheme, second: "WithinPsus | None" = None
+    ) -> None:
         self._psus, self._first, self._second = psus, first, second
+        uncertain = first.pi * (first.pi < CERTAIN)
+        self._takes = None if strata is None else np.rint(strata.totals(uncertain))
         self.pi = first.pi[psus.codes] if second is None else first.pi[psus.codes] * second.pi
 
     def select(self, rng: np.random.Generator) -> Selection:
@@ -124,7 +130,7 @@ class TwoStage:
         codes = self._psus.codes[units]
         chosen = np.bincount(codes, minlength=self._psus.count) > 0
         psus = Groups((np.cumsum(chosen) - 1)[codes], int(chosen.sum()))
-        first = self._first.describe(np.flatnonzero(chosen)).first
+        first = replace(self._first.describe(np.flatnonzero(chosen)).first, takes=self._takes)
         second = None
         if self._second is not None:
             second = Stage(self._second.pi[units], None if self._second.takes is None else psus)
@@ -151,19 +157,21 @@ def cluster(strata: Groups, psus: Groups, pi: Floats) -> TwoStage:
     """A simple random sample of whole PSUs in each stratum; `pi` is constant in a stratum."""
     of_psus = Groups(strata.codes[psus.first], strata.count)
     takes = whole_sizes(of_psus.totals(pi[psus.first]), of_psus.sizes)
-    return TwoStage(psus, Stratified(of_psus, takes))
+    return TwoStage(psus, of_psus, Stratified(of_psus, takes))
 
 
 def two_stage(
     strata: Groups, psus: Groups, psu_pi: Floats, second: WithinPsus, *, rejective: bool
 ) -> TwoStage:
     """Any first-stage probabilities, one for each PSU, with any second stage."""
+    if not rejective:
+        return TwoStage(psus, None, Poisson(psu_pi), second)
     of_psus = Groups(strata.codes[psus.first], strata.count)
-    return TwoStage(psus, Rejective(psu_pi, of_psus) if rejective else Poisson(psu_pi), second)
+    return TwoStage(psus, of_psus, Rejective(psu_pi, of_psus), second)
 
 
 def self_weighting(
-    strata: Groups, psus: Groups, pi: Floats, take: int | Indices, *, rejective: bool
+    strata: Groups, psus: Groups, pi: Floats, take: int, *, rejective: bool
 ) -> TwoStage:
     """PSUs with probability proportional to size, then `take` units of each."""
     expected = pi[psus.first] * psus.sizes

@@ -26,7 +26,7 @@ from boundcalc._sampler.sample import (
     stored_name,
     stratum_labels,
 )
-from boundcalc._sampler.selection import Selection, Stage
+from boundcalc._sampler.selection import CERTAIN, Selection, Stage
 from boundcalc._sampler.units import Units
 from boundcalc._specification.design import Design
 from boundcalc._specification.specification import Specification
@@ -93,10 +93,11 @@ def read_sample(
     if file.drawn:
         _check_drawn(file, spec.design, labels[strata.codes[units]])
     if file.has("pi"):
-        selection, layout = _as_stored(file, spec.design, units, strata)
+        selection, layout = _as_stored(file, spec.design, everyone, units, strata)
         notes += ["The inclusion probabilities are the sample's column pi."] * (not file.drawn)
     else:
         selection, layout = _as_declared(spec.design, everyone, units)
+        _check_psus(spec.design, selection, layout, labels)
     _check_sizes(spec.design, selection, strata, labels)
     if (
         file.drawn
@@ -204,13 +205,13 @@ def _as_declared(design: Design, everyone: Units, units: Indices) -> tuple[Selec
 
 
 def _as_stored(
-    file: _File, design: Design, units: Indices, strata: Groups
+    file: _File, design: Design, everyone: Units, units: Indices, strata: Groups
 ) -> tuple[Selection, Layout]:
     size, pi = len(strata.codes), file.probabilities("pi")
     within = Groups(strata.codes[units], strata.count)
     if not design.is_clustered:
         # With replacement, −log(1 − π) is the number of times that a unit expects to be drawn.
-        rates = -np.log1p(-np.minimum(pi, 1 - 1e-12))
+        rates = -np.log1p(-np.minimum(pi, CERTAIN))
         draws = max(1, round(float((rates / pi).sum()))) if design.kind == "pps" else None
         stage = Stage(pi, None if design.kind in ("poisson", "pps") else within, draws)
         return Selection(size, units, pi, stage), Layout(strata, None)
@@ -221,9 +222,9 @@ def _as_stored(
     ).any():
         raise InputError("[sample]: a PSU must have one probability, no less than its units' pi.")
     fixed = design.kind == "cluster" or design.first_stage == "rejective"
-    first = Stage(
-        psu_pi[psus.first], Groups(within.codes[psus.first], strata.count) if fixed else None
-    )
+    takes = _psus_taken(design, everyone, units, psu_pi) if fixed else None
+    of_psus = Groups(within.codes[psus.first], strata.count)
+    first = Stage(psu_pi[psus.first], of_psus if fixed else None, takes=takes)
     second = None
     if design.kind == "two_stage":
         second = Stage(np.minimum(pi / psu_pi, 1), psus if design.take else None)
@@ -231,6 +232,45 @@ def _as_stored(
     codes = psus.count + np.arange(size)
     codes[units] = psus.codes
     return Selection(size, units, pi, first, psus, second), Layout(strata, Groups.by(codes))
+
+
+def _may_leave_psus_empty(design: Design) -> bool:
+    return design.kind == "two_stage" and not design.take
+
+
+def _psus_taken(design: Design, everyone: Units, units: Indices, psu_pi: Floats) -> Floats | None:
+    """A file cannot show a PSU with no sampled unit, but the design that it follows counts it."""
+    if not _may_leave_psus_empty(design):
+        return None
+    layout = lay_out(design, everyone, np.random.default_rng(0))
+    declared = scheme_of(design, everyone, layout).describe(units)
+    assert declared.psus
+    follows = np.allclose(declared.first.pi[declared.psus.codes], psu_pi, rtol=1e-2, atol=0)
+    return declared.first.takes if follows else None
+
+
+def _check_psus(design: Design, selection: Selection, layout: Layout, labels: np.ndarray) -> None:
+    """The numbers that the design fixes: of PSUs in a stratum, and of units in a PSU."""
+    first, psus = selection.first, selection.psus
+    if psus is None or layout.psus is None or _may_leave_psus_empty(design):
+        return
+    if first.fixed_within is not None and first.takes is not None:
+        found = first.fixed_within.sizes
+        wanted = first.takes + first.fixed_within.totals(first.pi >= CERTAIN)
+        for h in np.flatnonzero(found != wanted):
+            raise InputError(
+                f"[sample]: stratum '{labels[h]}' has {found[h]:,} sampled PSUs, where the design"
+                f" gives {wanted[h]:,.0f}. Declare the design under which it was drawn."
+            )
+    members = selection.units[psus.first]
+    sizes = layout.psus.sizes[layout.psus.codes[members]]
+    wanted = np.rint(sizes * selection.pi[psus.first] / first.pi)
+    for a in np.flatnonzero(psus.sizes != wanted):
+        raise InputError(
+            f"[sample]: a PSU of stratum '{labels[layout.strata.codes[members[a]]]}' has"
+            f" {psus.sizes[a]:,} sampled units, where the design gives {wanted[a]:,.0f}. These"
+            " estimators make no allowance for nonresponse."
+        )
 
 
 def _check_sizes(design: Design, selection: Selection, strata: Groups, labels: np.ndarray) -> None:
@@ -242,7 +282,7 @@ def _check_sizes(design: Design, selection: Selection, strata: Groups, labels: n
         wrong = abs(wanted - within.sizes) > 0.5
     else:
         wanted, wrong = np.zeros(strata.count), np.zeros(strata.count, bool)
-    fixed = selection.first.fixed_within is not None
+    fixed = selection.first.fixed_within is not None and not _may_leave_psus_empty(design)
     for h in np.flatnonzero(wrong | (fixed & (within.sizes == 0) & (strata.sizes > 0))):
         raise InputError(
             f"[sample]: stratum '{labels[h]}' has {within.sizes[h]:,} sampled units, where the"

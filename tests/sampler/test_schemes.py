@@ -100,6 +100,12 @@ def designs():
     second = schemes.WithinPsus(PSUS, inner)
     yield "product", schemes.two_stage(STRATA, PSUS, outer, second, rejective=False), law
 
+    # With one π in a stratum, rejective sampling is simple. A selected PSU may stay empty.
+    first = independent(simple([0, 1], 2), simple([2, 3, 4], 2))
+    law = staged(first, lambda a: poisson(inner[list(MEMBERS[a])], MEMBERS[a]))
+    outer = np.repeat([1, 2 / 3], [2, 3])
+    yield "fixed product", schemes.two_stage(STRATA, PSUS, outer, second, rejective=True), law
+
 
 DESIGNS = {name: (scheme, law) for name, scheme, law in designs()}
 
@@ -116,7 +122,9 @@ def test_inclusion_probabilities_match_enumeration(name):
     assert (np.abs(joint(seen, size) / draws - exact) <= 4 * error + 1e-9).all()
 
 
-@pytest.mark.parametrize("name", ["poisson", "srswor", "stratified", "πPS", "product"])
+@pytest.mark.parametrize(
+    "name", ["poisson", "srswor", "stratified", "πPS", "product", "fixed product"]
+)
 def test_design_variance_is_unbiased(name):
     scheme, law = DESIGNS[name]
     y = np.random.default_rng(2).normal(3, 1, len(scheme.pi))
