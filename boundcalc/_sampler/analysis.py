@@ -141,8 +141,9 @@ class _Analysis:
     def _cross_fit(self, learner: Learner) -> CrossFit:
         """Every learner gets the same folds."""
         options = self._options
+        names = options.names_on(self._data.everyone)
         self.notes.append(
-            f"Covariates: {', '.join(options.names) or 'none'}. Cross-fitted rows depend on their"
+            f"Covariates: {', '.join(names) or 'none'}. Cross-fitted rows depend on their"
             f" {options.folds} folds, from seed {self._seed}."
         )
         return estimators.cross_fit(self._data, options, learner, np.random.default_rng(self._seed))

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
+import numpy as np
+
+from boundcalc._errors import InputError
 from boundcalc._input.section import Section, as_table
 from boundcalc._language.algebra import coefficients
 from boundcalc._language.graph import Node, Unknown, substitute, walk
@@ -13,6 +15,7 @@ from boundcalc._population.discrete import Categorical
 from boundcalc._population.variables import Variable
 from boundcalc._sampler.covariates import Covariates
 from boundcalc._sampler.designs import groups_of
+from boundcalc._sampler.groups import Groups
 from boundcalc._sampler.learners import Learner, check_learner
 from boundcalc._sampler.units import Units
 from boundcalc._specification.specification import Specification
@@ -25,8 +28,8 @@ _MOST_LEVELS = 50
 class Options:
     """`learners` is empty if none is named."""
 
-    numeric: tuple[Node, ...]
-    factors: tuple[Node, ...]
+    numeric: Mapping[str, Node]
+    factors: Mapping[str, Node]
     names: tuple[str, ...]
     chosen: bool  # whether the user listed the covariates
     learners: tuple[Learner, ...]
@@ -34,21 +37,32 @@ class Options:
     level: float
 
     def covariates(self, units: Units) -> Covariates:
-        factors = [groups_of((node,), units) for node in self.factors]
-        return Covariates(
-            units.size,
-            [units.each(node) for node in self.numeric],
-            [factor for factor in factors if self.chosen or factor.count <= _MOST_LEVELS],
-        )
+        numeric = [units.each(node) for node in self.numeric.values()]
+        for name, values in zip(self.numeric, numeric, strict=True):
+            if not np.isfinite(values).all():
+                raise InputError(
+                    f"[estimate] covariates: '{name}' is not finite for every unit. Look for the"
+                    " logarithm of 0 or less, or a division by 0. Or list only the others."
+                )
+        return Covariates(units.size, numeric, list(self._factors_on(units).values()))
+
+    def names_on(self, units: Units) -> list[str]:
+        """Without the factors that have too many levels among these units."""
+        factors = self._factors_on(units)
+        return [name for name in self.names if name in self.numeric or name in factors]
+
+    def _factors_on(self, units: Units) -> dict[str, Groups]:
+        found = {name: groups_of((node,), units) for name, node in self.factors.items()}
+        return {name: f for name, f in found.items() if self.chosen or f.count <= _MOST_LEVELS}
 
 
-def read_options(spec: Specification, arguments: Mapping[str, Any]) -> Options:
-    """`arguments` that are not None take the place of the table's keys."""
-    given = {key: value for key, value in arguments.items() if value is not None}
+def read_options(spec: Specification, learner: object = None) -> Options:
+    """A `learner` that is given takes the place of the table's."""
+    given = {} if learner is None else {"learner": learner}
     section = Section("estimate", as_table(spec.tables.get("estimate"), "[estimate]") | given, KEYS)
     learners = section.items("learner")
-    for learner in learners:
-        check_learner(learner, section.label("learner"))
+    for own in learners:
+        check_learner(own, section.label("learner"))
     level = section.number("level")
     if level is not None and not 0 < level < 1:
         raise section.error("level", "it must lie between 0 and 1, as in 0.95.")
@@ -56,10 +70,10 @@ def read_options(spec: Specification, arguments: Mapping[str, Any]) -> Options:
     if folds > 100:
         raise section.error("folds", "at most 100 are allowed. Five or ten are usual.")
     named = _listed(section, spec) if "covariates" in section else _in_use(spec)
-    factors = [node for node in named.values() if _is_factor(node, spec)]
+    factors = {name: node for name, node in named.items() if _is_factor(node, spec)}
     return Options(
-        tuple(node for node in named.values() if node not in factors),
-        tuple(factors),
+        {name: node for name, node in named.items() if name not in factors},
+        factors,
         tuple(named),
         "covariates" in section,
         tuple(learners),

@@ -10,8 +10,8 @@ import numpy as np
 from boundcalc._errors import InputError
 from boundcalc._sampler.groups import Floats
 
-# One repetition: its numbers, with NaN where a part failed, and the cause of each failure.
-Experiment = Callable[[np.random.Generator], tuple[Floats, list[str]]]
+# It returns its numbers, with NaN where a part failed, and the cause of each failure.
+Repetition = Callable[[np.random.Generator], tuple[Floats, list[str]]]
 _LARGEST_BATCH = 2000
 _LARGE_BLOCK = 30 << 20
 
@@ -24,7 +24,7 @@ class Batch:
 
 
 def repeat(
-    experiment: Experiment,
+    experiment: Repetition,
     reps: int,
     seed: int,
     *,
@@ -52,7 +52,7 @@ def repeat(
     return values, sorted(failures)
 
 
-def _run(experiment: Experiment, seed: int, span: range) -> Batch:
+def _run(experiment: Repetition, seed: int, span: range) -> Batch:
     values, failures = [], []
     with np.errstate(all="ignore"):  # the experiment reports what is not finite
         for repetition in span:
@@ -64,7 +64,7 @@ def _run(experiment: Experiment, seed: int, span: range) -> Batch:
     return Batch(span, np.array(values), failures)
 
 
-def _here(experiment: Experiment, seed: int, spans: list[range]) -> Iterator[Batch]:
+def _here(experiment: Repetition, seed: int, spans: list[range]) -> Iterator[Batch]:
     from threadpoolctl import threadpool_limits
 
     # Once it has freed a large block, glibc stops returning memory to the system after each
@@ -76,12 +76,12 @@ def _here(experiment: Experiment, seed: int, spans: list[range]) -> Iterator[Bat
             yield _run(experiment, seed, span)
 
 
-def _on_worker(span: range, experiment: Experiment, seed: int) -> Batch:
+def _on_worker(span: range, experiment: Repetition, seed: int) -> Batch:
     (batch,) = _here(experiment, seed, [span])
     return batch
 
 
-def _on_cores(experiment: Experiment, seed: int, spans: list[range], jobs: int) -> Iterator[Batch]:
+def _on_cores(experiment: Repetition, seed: int, spans: list[range], jobs: int) -> Iterator[Batch]:
     from joblib import Parallel, cpu_count, delayed
 
     workers = min(cpu_count() if jobs == -1 else jobs, len(spans))
@@ -90,7 +90,7 @@ def _on_cores(experiment: Experiment, seed: int, spans: list[range], jobs: int) 
 
 
 def _on_cluster(
-    experiment: Experiment, seed: int, spans: list[range], address: str
+    experiment: Repetition, seed: int, spans: list[range], address: str
 ) -> Iterator[Batch]:
     try:
         from distributed import Client, as_completed

@@ -88,8 +88,9 @@ class Simulation(Result):
         wanted = {"target": target or targets[0], "estimator": estimator, "centre": centre}
         for key, value in wanted.items():
             known = dict.fromkeys(getattr(row, key) for row in rows)
-            if value not in known:
-                raise InputError(f"{key}: '{value}' was not simulated. {suggestion(value, known)}")
+            if not isinstance(value, str) or value not in known:
+                hint = suggestion(str(value), known)
+                raise InputError(f"{key}: '{value}' was not simulated. {hint}")
             rows = tuple(row for row in rows if getattr(row, key) == value)
         own = self._numbers[:, self._estimators.index(estimator), targets.index(wanted["target"])]
         return frozen(own[:, offset + CENTRES.index(centre)])

@@ -58,7 +58,7 @@ class Sampling(StudyBase):
             scheduler=scheduler,
             progress=progress,
         )
-        options = read_options(self._spec, {"learner": learner})
+        options = read_options(self._spec, learner)
         return simulate(self.bounds(), options, request)
 
     def draw(self, *, seed: int | None = None) -> Sample:
@@ -77,7 +77,7 @@ class Sampling(StudyBase):
         from boundcalc._sampler.options import read_options
         from boundcalc._sampler.sample import Sample
 
-        options, folder = read_options(self._spec, {"learner": learner}), Path.cwd()
+        options, folder = read_options(self._spec, learner), Path.cwd()
         if sample is None:
             sample, folder = self._stored_sample(), self._folder
         if sample is None:
@@ -92,6 +92,11 @@ def _seed(seed: object) -> int:
         from secrets import randbelow
 
         return randbelow(2**31)
+    return as_seed(seed)
+
+
+def as_seed(seed: object) -> int:
+    """An integer keeps every digit, which it would not as a float."""
     if isinstance(seed, Integral) and not isinstance(seed, bool) and int(seed) >= 0:
         return int(seed)
     return as_whole(seed, "seed", 0)

@@ -117,6 +117,45 @@ def test_unequal_clusters_have_the_variance_of_a_ratio():
     assert study.estimate(table).rows[0].se_fp == pytest.approx(se)
 
 
+@pytest.mark.parametrize("psus", [{"psu": "village"}, {"psu_size": 10}])
+def test_a_selected_psu_with_no_sampled_unit_counts_as_a_total_of_0(psus):
+    stages = {"psu_pi": 0.5, "unit_pi": 0.1, "first_stage": "rejective"}
+    study = STUDY.replace(
+        design={"kind": "two_stage", "strata": "h", **stages, **psus},
+        target={"mu": "E[y + 20*(h == 'north')]"},
+    )
+    table = study.draw(seed=1).to_frame()
+    values = table.y + 20 * (table.h == "north")
+    table["z"] = (values - values.mean()) / len(table)
+    variance = 0.5 * 0.9 * (table.z**2).sum()
+    for h, taken in (("north", 10), ("south", 20)):
+        totals = table[table.h == h].groupby("psu").z.sum()
+        assert len(totals) < taken
+        variance += 0.5 * taken * np.pad(totals, (0, taken - len(totals))).var(ddof=1)
+    for sample in [table, *[table[["id", "y"]]] * ("psu" in psus)]:
+        assert study.estimate(sample).rows[0].se_fp == pytest.approx(variance**0.5)
+
+
+@pytest.mark.parametrize(("name", "take"), [("cluster", 10), ("two_stage", 4)])
+def test_a_lost_unit_or_psu_is_refused(name, take):
+    study = STUDY.replace(design=DESIGNS[name])
+    table = study.draw(seed=1).to_frame()[["id", "y"]]
+    with pytest.raises(
+        InputError, match=f"{take - 1} sampled units, where the design gives {take}"
+    ):
+        study.estimate(table.iloc[1:])
+    with pytest.raises(InputError, match=r"'north' has \d+ sampled PSUs"):
+        study.estimate(table.iloc[take:])
+
+
+def test_a_factor_that_is_left_out_is_not_named_as_a_covariate():
+    frame = {"file": FRAME.assign(street=[f"s{k % 60}" for k in range(600)]), "id": "id"}
+    study = STUDY.replace(frame=frame, phase2={"y": {"mean": "x + (street == 's1')", "sd": 1}})
+    found = study.estimate(study.draw(seed=1))
+    assert found.rows == STUDY.estimate(STUDY.draw(seed=1)).rows
+    assert not any("street" in note for note in found.notes)
+
+
 def test_psu_labels_may_repeat_across_strata():
     table = STUDY.replace(design=DESIGNS["cluster"]).draw(seed=3).to_frame()
     assert (table.groupby("psu").size() == 10).all() and (
@@ -212,6 +251,8 @@ def test_a_spoilt_sample_is_refused(spoil, words):
     ("tables", "words"),
     [
         ({"estimate": {"covariates": ["y"]}}, "not known for every unit"),
+        ({"estimate": {"covariates": ["log(x - 2)"]}}, "not finite for every unit"),
+        ({"estimate": {"covariates": ["1/(x > 2)"]}}, "not finite for every unit"),
         ({"estimate": {"fold": 3}}, "Did you mean 'folds'"),
         ({"estimate": {"level": 95}}, "level"),
         ({"phase1": {"u": "Normal(0, 1)"}}, "u: it has a law but no values"),

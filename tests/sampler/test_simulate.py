@@ -229,7 +229,7 @@ def test_the_learner_is_given_derived_variables():
         phase2={"Y": "Normal(3*wave, 0.5)"},
         design=DESIGNS["srswor"],
     )
-    assert read_options(study._spec, {}).names == ("X", "Z", "wave")
+    assert read_options(study._spec).names == ("X", "Z", "wave")
     assert_matches_theory(study.simulate(reps=200, seed=1))
 
 
