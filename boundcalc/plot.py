@@ -22,6 +22,7 @@ from boundcalc._planning.plan import Plan
 from boundcalc._planning.sweep import Sweep
 from boundcalc._sampler.simulation import Simulation
 from boundcalc._study import Study
+from boundcalc._study import curves as _curves
 
 __all__ = ["bracket", "errors", "inclusion", "influence", "precision", "split", "sweep"]
 _T = TypeVar("_T")
@@ -63,12 +64,12 @@ def precision(
     _position("x", x, ["n", "cost"])
     _position("centre", str(centre), ["sp", "fp"])
     if fractions is None:
-        fractions = _precision.fractions_around(study, None, 7)
+        fractions = _curves.fractions_around(study, None, 7)
     listed = fractions if isinstance(fractions, Iterable) else []
     shares = [float(_as_number(fraction, "fractions")) for fraction in listed]
     if len(set(shares)) < 2 or not 0 < min(shares) <= max(shares) <= 1:
         raise InputError("fractions: list two or more, each above 0 and at most 1.")
-    return _precision.precision(_precision.curves(study, shares, x, centre), j, ax)
+    return _precision.precision(_curves.curves(study, shares, x, centre), j, ax)
 
 
 def split(

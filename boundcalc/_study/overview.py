@@ -13,6 +13,7 @@ from boundcalc._errors import BoundcalcError, InputError
 from boundcalc._input.section import as_whole
 from boundcalc._output.document import Block, Bullets, Heading, Paragraph
 from boundcalc._output.result import Result
+from boundcalc._study.sampling import as_seed
 
 if TYPE_CHECKING:
     from boundcalc._planning.optimum import Optimum
@@ -21,7 +22,7 @@ if TYPE_CHECKING:
     from boundcalc._study import Study
 
 T = TypeVar("T")
-_HEADINGS = {
+HEADINGS = {
     "bounds": "The bounds",
     "optimum": "The optimal design",
     "plan": "The least sample",
@@ -64,12 +65,12 @@ class Overview(Result):
             runs = f"{check.reps:,} populations of {check.size:,} units, seed {check.seed}."
             found["simulation"] = [Paragraph(f"{check.verdict} {runs}")]
         found |= {part: [Paragraph(f"Left out. {why}")] for part, why in self.skipped.items()}
-        return {heading: found[part] for part, heading in _HEADINGS.items() if part in found}
+        return {heading: found[part] for part, heading in HEADINGS.items() if part in found}
 
     def _blocks(self) -> list[Block]:
         blocks = study_blocks(self._study._spec, self._study._spec.design)
         for heading, section in self._sections().items():
-            blocks += section if heading == _HEADINGS["bounds"] else [Heading(heading), *section]
+            blocks += section if heading == HEADINGS["bounds"] else [Heading(heading), *section]
         return [*blocks, Bullets(self.notes)]
 
     def to_dict(self) -> dict[str, Any]:
@@ -104,7 +105,7 @@ def _optimum_blocks(optimum: Optimum) -> list[Block]:
 
 
 def overview(study: Study, reps: int, seed: int, progress: bool) -> Overview:
-    reps, seed = as_whole(reps, "reps", 0), as_whole(seed, "seed", 0)
+    reps, seed = as_whole(reps, "reps", 0), as_seed(seed)
     declared, asked = study._spec.design.pi is not None, study._spec.tables
     skipped: dict[str, str] = {}
 

@@ -20,7 +20,8 @@ from boundcalc._errors import BoundcalcError
 from boundcalc._output.document import Block, Bullets, Formula, Paragraph, Table
 from boundcalc._output.result import Result
 from boundcalc._specification.specification import Specification
-from boundcalc._study.overview import _HEADINGS, Overview
+from boundcalc._study.curves import curves, fractions_around
+from boundcalc._study.overview import HEADINGS, Overview
 
 if TYPE_CHECKING:
     from boundcalc._study import Study
@@ -59,7 +60,7 @@ def report_of(study: Study, overview: Overview, time_limit: float) -> str:
         "Assumptions and caveats": [Bullets([*_ALWAYS_ASSUMED, *overview.notes])],
     }
     pictures = _pictures(study, overview)
-    for part, heading in _HEADINGS.items():
+    for part, heading in HEADINGS.items():
         lacking = [Paragraph(f"Left out. {_NOT_ASKED.get(part, '')}")]
         opening = _READING if part == "bounds" and overview.bounds else []
         sections[heading] = [*opening, *found.get(heading, lacking), *pictures.get(part, ())]
@@ -134,7 +135,7 @@ def _shown(draw: Callable[[Axes], object], caption: str, **options: float) -> Pa
 def _pictures(study: Study, overview: Overview) -> dict[str, list[Part]]:
     """By the part of the overview that they follow."""
     bounds, optimum, plan = overview.bounds, overview.optimum, overview.plan
-    found: dict[str, list[Part]] = {part: [] for part in _HEADINGS}
+    found: dict[str, list[Part]] = {part: [] for part in HEADINGS}
     if bounds is None:
         return found
     names = bounds.targets[:_TARGETS_PLOTTED]
@@ -172,12 +173,12 @@ def _precision_parts(study: Study, overview: Overview, count: int) -> list[Part]
     study = _sized(study, own)
 
     @cache
-    def curves() -> precision.Curves:
-        fractions = precision.fractions_around(study, own.fraction, 5)
-        return precision.curves(study, fractions, None, plan.centre if plan else "fp")
+    def solved() -> precision.Curves:
+        fractions = fractions_around(study, own.fraction, 5)
+        return curves(study, fractions, None, plan.centre if plan else "fp")
 
     def draw(j: int, ax: Axes) -> None:
-        precision.precision(curves(), j, ax, plan.se_wanted[j] if plan and own.size else np.nan)
+        precision.precision(solved(), j, ax, plan.se_wanted[j] if plan and own.size else np.nan)
 
     caption = "How the standard error of {} falls as the sample grows, on logarithmic axes."
     if study._spec.size:
