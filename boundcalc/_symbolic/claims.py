@@ -25,7 +25,6 @@ class Claim:
 
     name: str
     kind: str
-    text: str
     target: int
     node: Node
     delta: Variable
@@ -80,7 +79,7 @@ def _claim(name: str, entry: object, spec: Specification) -> Claim:
         cause = "this differs from unit to unit. A bound is one number: put it inside E[…]."
         raise expression.error(expression.tree, cause)
     spec.validator.check(spec.model.at_truth((label, own)) for own in binder.requirements)
-    return Claim(name, kind, expression.text, _target(section, spec), node, delta, tuple(notes))
+    return Claim(name, kind, _target(section, spec), node, delta, tuple(notes))
 
 
 def _target(section: Section, spec: Specification) -> int:

@@ -53,11 +53,12 @@ class Workings(Influences):
 
     def targets(self) -> Shown:
         rows: list[list[Part]] = []
-        for target, value in zip(self.spec.targets, self.bounds.values, strict=True):
+        values, spreads = self.bounds.values, abs(self.bounds.sigma_sp.diagonal()) ** 0.5
+        for target, value, spread in zip(self.spec.targets, values, spreads, strict=True):
             symbol, closed = self.naming.target(target), self.tidy(self.formula(target.value))
             if closed in self.formula.equations:
                 rows.append([symbol, *signs.solves(self.formula.equations[closed])])
-            noise = abs(value) < 1e-12 * self.bounds.sigma_sp.max() ** 0.5
+            noise = abs(value) < 1e-12 * spread
             parts = self.equal_to([symbol], closed, number(0 if noise else value))
             if not parts and not closed.has(n.Implicit) and not target.holds_unknowns:
                 parts = ["=", closed]

@@ -221,3 +221,8 @@ def test_a_propensity_is_not_written_through_the_mean_of_the_outcome():
         design={"kind": "poisson", "pi": 0.5},
     )
     assert any(text.startswith("Σ_F = E[1/(m_A*(1 - m_A))]") for text in formulas(own))
+
+
+def test_a_small_target_keeps_its_value_beside_a_huge_one():
+    own = study(target={"total": "1e13*E[Y]", "p": "P[X > 0.75]"})
+    assert any(text.startswith("p = ") and text.endswith("= 0.25") for text in formulas(own))
