@@ -59,7 +59,12 @@ def plan(study: Study, out: str | None) -> Plan:
 @study_verb
 def sweep(study: Study, vary: tuple[str, ...], verb: str) -> Sweep:
     """Tabulate a result over several values of parameters or keys."""
-    return study.sweep(dict(map(_varied, vary)), verb=verb)
+    varied: dict[str, list[Any]] = {}
+    for name, values in map(_varied, vary):
+        if name in varied:
+            raise InputError(f"--vary {name}: it is given twice. Put its values in one list.")
+        varied[name] = values
+    return study.sweep(varied, verb=verb)
 
 
 @click.command()

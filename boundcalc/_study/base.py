@@ -59,7 +59,8 @@ class StudyBase:
         Section("", tables, KEYS)
         study = cls.__new__(cls)
         study._path = Path(path).absolute()
-        study._read(with_settings(normalised(tables), settings or {}), study._path.parent)
+        tables = with_settings(normalised(tables), as_table(settings, "settings"))
+        study._read(tables, study._path.parent)
         return study
 
     def _read(self, tables: Mapping[str, Any], folder: Path, reuse_frame: bool = False) -> None:
@@ -92,7 +93,7 @@ class StudyBase:
 
     def set(self, settings: Table | None = None, /, **parameters: Any) -> Self:
         """The study with values changed: `set(b1=2)`, `set({"rho[1]": 0.3, "design.n": 50})`."""
-        tables = with_settings(self._tables, {**(settings or {}), **parameters})
+        tables = with_settings(self._tables, as_table(settings, "settings") | parameters)
         return self.replace(**{k: v for k, v in tables.items() if v is not self._tables.get(k)})
 
     def bounds(

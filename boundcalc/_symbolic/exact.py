@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import combinations_with_replacement
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import sympy as sp
@@ -27,6 +27,9 @@ from boundcalc._symbolic.export import exported, readable, user_symbols
 from boundcalc._symbolic.limit import Deadline
 from boundcalc._symbolic.text_form import number
 from boundcalc._symbolic.typeset import line
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _LONGEST_UNEVALUATED = 150
 
@@ -74,6 +77,16 @@ class Exact(Result):
                 parts += ["=", value] * (matrix[j, k] != 0 and value.text != line(parts[2]).text)
             lines.append(line(*parts))
         return lines
+
+    def to_frame(self) -> pd.DataFrame:
+        """The table of numbers; where the study has none, a row for each formula."""
+        import pandas as pd
+
+        if self.bounds:
+            return super().to_frame()
+        rows = [(key, own.text, own.latex) for key in self._found for own in self._lines(key)]
+        rows += [("where", own.text, own.latex) for own in self._where]
+        return pd.DataFrame(rows, columns=["bound", "text", "latex"])
 
     def to_dict(self) -> dict[str, Any]:
         count = range(len(self.targets))
@@ -163,7 +176,8 @@ def _kept(spec: Specification, keep: Sequence[Any]) -> tuple[list[str], list[str
     """The parameters that stay symbols, and those among them that are declared as formulas."""
     parameters = spec.population.parameters
     kept, released = list(parameters.unset), []
-    words = [keep] if isinstance(keep, str | sp.Basic) else keep
+    several = isinstance(keep, Iterable) and not isinstance(keep, str | sp.Basic)
+    words = () if keep is None else keep if several else [keep]
     names = [part for word in words for part in re.findall(r"(?:\[[^\]]*\]|[^,])+", str(word))]
     for name in filter(None, (canonical(name.strip()) for name in names)):
         if name in parameters.nodes:

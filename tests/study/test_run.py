@@ -112,3 +112,35 @@ def test_a_report_refuses_its_path_before_any_work(tmp_path):
     infinite = Study(**GAIN).set({"design.pi": "Phi(X)"})
     with pytest.raises(InputError, match="does not exist"):
         infinite.report(tmp_path / "missing" / "report.html")
+
+
+def test_a_long_seed_keeps_every_digit():
+    study, seed = Study(**GAIN, size=200), 2**60 + 1
+    alone = study.simulate(reps=5, seed=seed, estimators="oracle")
+    found = study.run(reps=5, seed=seed).simulation
+    assert (found.seed, found.rows) == (seed, alone.rows)
+
+
+def test_a_name_that_is_varied_twice_is_refused():
+    done = command("sweep", SCHOOLS, "--vary", "fraction=0.1,0.2", "--vary", "fraction=0.3")
+    assert done.exit_code == 2 and "given twice" in done.stderr
+
+
+@pytest.mark.parametrize(
+    ("call", "words"),
+    [
+        (lambda study: study.set("R2=0.5"), "settings: expected a table"),
+        (lambda study: study.load(SCHOOLS, ["R2=0.5"]), "settings: expected a table"),
+        (lambda study: study.exact(keep=3), "keep: '3'"),
+        (lambda study: study.simulate(size=200, reps=2).errors(1), "target: '1'"),
+    ],
+)
+def test_an_argument_of_the_wrong_type_is_refused(call, words):
+    with pytest.raises(InputError, match=words):
+        call(Study(**GAIN))
+
+
+def test_closed_forms_without_numbers_are_exported_as_formulas():
+    table = Study(**GAIN).set(R2=None).exact().to_frame().set_index("bound")
+    written = sp.sympify(table.text["sigma_fp"].partition("=")[2])
+    assert sp.expand(written - 3 * (1 - sp.Symbol("R2"))) == 0
