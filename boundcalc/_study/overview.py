@@ -13,7 +13,6 @@ from boundcalc._errors import BoundcalcError, InputError
 from boundcalc._input.section import as_whole
 from boundcalc._output.document import Block, Bullets, Heading, Paragraph
 from boundcalc._output.result import Result
-from boundcalc._study.sampling import as_seed
 
 if TYPE_CHECKING:
     from boundcalc._planning.optimum import Optimum
@@ -105,7 +104,7 @@ def _optimum_blocks(optimum: Optimum) -> list[Block]:
 
 
 def overview(study: Study, reps: int, seed: int, progress: bool) -> Overview:
-    reps, seed = as_whole(reps, "reps", 0), as_seed(seed)
+    reps, seed = as_whole(reps, "reps", 0), as_whole(seed, "seed", 0)
     declared, asked = study._spec.design.pi is not None, study._spec.tables
     skipped: dict[str, str] = {}
 

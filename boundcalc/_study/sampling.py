@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from numbers import Integral
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -92,11 +91,4 @@ def _seed(seed: object) -> int:
         from secrets import randbelow
 
         return randbelow(2**31)
-    return as_seed(seed)
-
-
-def as_seed(seed: object) -> int:
-    """An integer keeps every digit, which it would not as a float."""
-    if isinstance(seed, Integral) and not isinstance(seed, bool) and int(seed) >= 0:
-        return int(seed)
     return as_whole(seed, "seed", 0)
