@@ -15,6 +15,7 @@ from boundcalc._language.graph import ONE, Node, Number, call
 from boundcalc._population.law import TwoMoments
 from boundcalc._population.variables import Variable
 from boundcalc._specification.population import Population
+from boundcalc._specification.specification import Specification
 
 MAX_FUNCTIONS = 400
 _PILOT = 4096
@@ -28,7 +29,7 @@ class Basis:
     functions: tuple[Node, ...]
 
 
-def read_basis(basis: Any, population: Population) -> Basis | None:
+def read_basis(basis: Any, spec: Specification) -> Basis | None:
     """None stands for the default, which is grown from the residual."""
     if basis is None or basis == "residual":
         return None
@@ -39,10 +40,13 @@ def read_basis(basis: Any, population: Population) -> Basis | None:
                 f"basis: '{basis}' is not known. Write polynomial:4 (the total degree), spline:8"
                 " (cubic, with 4 or more functions a variable), or a list of expressions."
             )
-        functions = _products(population, family[1], int(family[2]))
+        functions = _products(spec.population, family[1], int(family[2]))
         return Basis(f"{family[1]}:{family[2]}", functions)
     items = basis if isinstance(basis, list | tuple) else [basis]
-    return Basis("given expressions", _limited([population.bind(item, "basis") for item in items]))
+    functions = _limited([spec.bind(item, "basis") for item in items])
+    for function in functions:
+        spec.validator.check_defined("basis", function)
+    return Basis("given expressions", functions)
 
 
 def _limited(functions: Sequence[Node]) -> tuple[Node, ...]:

@@ -1,6 +1,7 @@
 """Functions of a unit, evaluated where the user asks."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,8 @@ def evaluate(
 
     The values broadcast together. The result has their shape, and a last axis for the nodes.
     """
+    if points is not None and not hasattr(points, "items"):
+        raise InputError("Give the values by name, as in X=[0, 1], or in a mapping or a DataFrame.")
     given = {}
     for name, values in [*(() if points is None else points.items()), *named.items()]:
         source = population.frame.source if population.frame else None
@@ -29,15 +32,26 @@ def evaluate(
             given[own] = _numbers(own, values, population)
         elif name in named:
             raise InputError(f"'{name}' is not a variable. {suggestion(name, population.named)}")
-    try:
-        shape = np.broadcast_shapes(*[values.shape for values in given.values()])
-    except ValueError:
-        raise InputError("The values of the variables have shapes that do not broadcast.") from None
+    shape = common_shape(*given.values())
     flat = {name: np.broadcast_to(values, shape).ravel() for name, values in given.items()}
     if not all(shape):
         return np.empty((*shape, len(nodes)))
     _complete(flat, population, grid)
     return grid.at(nodes, flat).T.reshape(*shape, len(nodes))
+
+
+def common_shape(*arrays: Array) -> tuple[int, ...]:
+    try:
+        return np.broadcast_shapes(*[values.shape for values in arrays])
+    except ValueError:
+        raise InputError("The values of the variables have shapes that do not broadcast.") from None
+
+
+def indicators(delta: Any) -> Array:
+    with suppress(TypeError, ValueError):
+        if np.isin(found := np.asarray(delta, dtype=float), (0, 1)).all():
+            return found != 0
+    raise InputError("delta: it must be 1 for a sampled unit, and 0 for any other.")
 
 
 def _numbers(name: str, values: Any, population: Population) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from boundcalc._bounds import conventional as usual
-from boundcalc._bounds.points import evaluate
+from boundcalc._bounds.points import common_shape, evaluate, indicators
 from boundcalc._bounds.solver import CLOSED_FORM, Solution, Solver
 from boundcalc._bounds.summary import bounds_blocks, study_blocks, study_dict
 from boundcalc._language.functions import Array
@@ -139,11 +139,12 @@ class Bounds(Result):
 
     def eif_observed(self, delta: ArrayLike, points: Any = None, /, **values: ArrayLike) -> Array:
         """φ^obs, where `delta` is 1 for a sampled unit. Others need no phase-2 values."""
-        metric, sampled = self._solution.metric, np.asarray(delta, dtype=float)[..., None] != 0
+        metric, sampled = self._solution.metric, indicators(delta)[..., None]
         gradients = [own.gradient for own in self._solution.influences]
         between = self._at([expect(g, metric.phase1) for g in gradients], points, values)
+        shape = common_shape(sampled, between)
         if not sampled.any():
-            return between + 0 * sampled
+            return np.broadcast_to(between, shape).copy()
         return np.where(
             sampled, self._at(list(map(metric.m_inverse, gradients)), points, values), between
         )

@@ -34,6 +34,10 @@ _FULL = (
     "A moment that it needs does not exist, so no design can help.",
 )
 _DESIGN = ("Σ_sp, the bound under this design,", "π falls to 0 too fast there. Give it a floor.")
+_IN_BASIS = (
+    "The bracket for Σ_sp in this basis",
+    "Drop any function that is undefined or has no variance. If π falls to 0, give it a floor.",
+)
 _SLOW = (
     "Or the iteration on the model is too slow, as where the arguments of its unknown functions,"
     " or the conditions of its assumptions, all but determine each other."
@@ -183,7 +187,7 @@ class Solver:
             values = grid.values([target.value for target in targets])
         with computing(*_FULL):
             sigma_F = grid.matrix(lambda j, k: expect(full[j] * full[k]), size)
-        with computing(*_DESIGN):
+        with computing(*(_IN_BASIS if self.basis else _DESIGN)):
             fraction = grid.value(expect(self.metric.pi), fixed)
             if self.closed_form:
                 sigma_fp = grid.matrix(problem.finite_population, size, fixed)

@@ -96,7 +96,7 @@ def read_limits(spec: Specification, *, budgeted: bool = True) -> Limits:
 
 def number(spec: Specification, value: object, label: str) -> float:
     """A number, which may be written in the study's parameters."""
-    node = spec.population.bind(value, label)
+    node = spec.bind(value, label)
     if node.variables:
         raise InputError(f"{label}: it must be one number, the same for every unit.")
     spec.validator.check_defined(label, node)
@@ -133,7 +133,7 @@ def _gap(spec: Specification, section: Section) -> float:
 
 
 def _known(spec: Specification, section: Section, key: str) -> Node:
-    node = spec.population.bind(section.get(key), section.label(key))
+    node = spec.bind(section.get(key), section.label(key))
     if not spec.population.phase1.fixes(node):
         raise section.error(
             key, "it depends on what phase 1 does not show. Write it in phase-1 variables."

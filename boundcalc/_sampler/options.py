@@ -83,10 +83,10 @@ def read_options(spec: Specification, learner: object = None) -> Options:
 
 
 def _listed(section: Section, spec: Specification) -> dict[str, Node]:
-    population, named = spec.population, {}
+    named = {}
     for item in section.items("covariates"):
-        node = named[str(item)] = population.bind(item, section.label("covariates"), text=True)
-        if not population.phase1.fixes(node):
+        node = named[str(item)] = spec.bind(item, section.label("covariates"), text=True)
+        if not spec.population.phase1.fixes(node):
             raise section.error("covariates", f"'{item}' is not known for every unit. Drop it.")
     return named
 

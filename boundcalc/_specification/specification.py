@@ -11,6 +11,7 @@ from typing import Any
 from boundcalc._errors import InputError
 from boundcalc._input.frame import Frame, FrameSource
 from boundcalc._input.section import Section, as_table
+from boundcalc._language.graph import Node
 from boundcalc._language.syntax import canonical
 from boundcalc._population.conditioning import NotConditionableError
 from boundcalc._specification.binder import expression_of
@@ -18,7 +19,7 @@ from boundcalc._specification.breach import check_assumption
 from boundcalc._specification.design import EXPRESSION_KEYS, Design, read_design
 from boundcalc._specification.design_checks import check_design
 from boundcalc._specification.model import Model, Moment, read_model
-from boundcalc._specification.population import Population
+from boundcalc._specification.population import Check, Population
 from boundcalc._specification.targets import Target, read_targets
 from boundcalc._specification.validation import Validator
 
@@ -66,6 +67,14 @@ class Specification:
                 f"The frame's {frame.size:,} units stand for a population of {self.size:,}."
             )
         return tuple(dict.fromkeys([*(frame.notes if frame else ()), *notes]))
+
+    def bind(self, value: Any, label: str, *, text: bool = False) -> Node:
+        """As `Population.bind`, but what the operators require is checked at once."""
+        checks: list[Check] = []
+        node = self.population.bind(value, label, text=text, checks=checks)
+        if checks:
+            self.validator.check(checks)
+        return node
 
 
 def read_specification(tables: Mapping[str, Any], source: FrameSource | None) -> Specification:

@@ -108,7 +108,7 @@ class StudyBase:
             raise InputError("accuracy: it must lie between 1e-12 and 0.1.")
         spec = self._spec
         pi, notes = spec.design.required_pi(), spec.notes
-        solver = Solver(spec, pi, read_basis(basis, spec.population), float(accuracy))
+        solver = Solver(spec, pi, read_basis(basis, spec), float(accuracy))
         return bounds_of(spec, spec.design, solver.solve(), notes)
 
     def __repr__(self) -> str:

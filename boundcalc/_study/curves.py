@@ -50,7 +50,7 @@ def curves(study: Study, fractions: Sequence[float], x: str | None, centre: str)
     if x == "n":
         limits.pop("cost", None)
     priced = "cost" in limits
-    cost = spec.population.bind(limits.get("cost", 1), "[optimize] cost")
+    cost = spec.bind(limits.get("cost", 1), "[optimize] cost")
     own = "declared design" if spec.design.pi else "equal probabilities"
     labels = ["bound, optimal design", f"bound, {own}", f"conventional estimator, {own}"]
     outlays, variances, refusals = [], [], []

@@ -238,6 +238,7 @@ def _public_symbols(spec: Specification) -> dict[str, sp.Symbol]:
 
 def derive(spec: Specification, deadline: Deadline) -> Derivation:
     own = trials.movable(spec)
+    optimum.declared_cost(own)  # a refusal inside a step would only drop its formula
     writer = _Writer(own, deadline)
     writer.write()
     notes = [*own.notes, *condition_notes(writer.attempts.translators)]

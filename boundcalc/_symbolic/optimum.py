@@ -15,6 +15,7 @@ from boundcalc._output.document import Formula
 from boundcalc._population.conditioning import conditioning
 from boundcalc._population.expectation import covariance, expect
 from boundcalc._specification.model import KnownLaw
+from boundcalc._specification.specification import Specification
 from boundcalc._symbolic import notation as n
 from boundcalc._symbolic import signs
 from boundcalc._symbolic.influences import Shown, shown
@@ -47,16 +48,18 @@ def form(w: Workings) -> Form:
     return "condition"
 
 
+def declared_cost(spec: Specification) -> Node | None:
+    written = as_table(spec.tables.get("optimize"), "[optimize]").get("cost")
+    return None if written is None else spec.bind(written, "[optimize] cost")
+
+
 class Optimum:
     def __init__(self, w: Workings) -> None:
         self.w, self.naming, self.design = w, w.naming, w.spec.design
         self.multiplier = w.naming.own("λ")
         self.strata = conditioning(self.design.strata) if self.design.constant_in_strata else None
-        written = as_table(w.spec.tables.get("optimize"), "[optimize]").get("cost")
-        population = w.spec.population
         self.cost = ONE
-        if written is not None:
-            cost = population.bind(written, "[optimize] cost")
+        if cost := declared_cost(w.spec):
             self.cost = w.tidy(w.formula(expect(cost, self.strata or w.phase1)))
 
     def _spread(self, weights: list[Expr], nodes: list[Node]) -> Expr:

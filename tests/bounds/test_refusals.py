@@ -57,3 +57,52 @@ def test_targets_without_a_bound(target, error, words):
 def test_a_parameter_that_moves_the_support_is_not_regular():
     with pytest.raises(NoAnswerError, match="not regular"):
         bounds("b", phase2={"Y": "Uniform(0, b)"}, model={"assume": ["law(Y)"], "unknown": ["b"]})
+
+
+ASKING = {
+    "cost": lambda study, f: study.replace(optimize={"cost": f, "budget_per_unit": 0.1}).optimize(),
+    "n": lambda study, f: study.replace(optimize={"n": f}, size=100).optimize(),
+    "se": lambda study, f: study.replace(plan={"se": f}).plan(),
+    "basis": lambda study, f: study.bounds(basis=[f"X*({f})"]),
+    "covariates": lambda study, f: study.replace(estimate={"covariates": f}).simulate(reps=2),
+}
+
+
+@pytest.mark.parametrize("key", ASKING)
+def test_a_mean_given_an_impossible_event_is_refused_under_any_key(key):
+    study = Study(target={"t": "E[X*Y]"}, **BASE)
+    with pytest.raises(InputError, match=f"{key}: the event after"):
+        ASKING[key](study, "1 + E[X | X > 2]")
+
+
+def test_no_formula_is_derived_for_a_cost_given_an_impossible_event():
+    study = Study(target={"t": "E[Y]"}, optimize={"cost": "1 + E[X | X > 2]"}, **BASE)
+    with pytest.raises(InputError, match="cost: the event after"):
+        study.derive()
+
+
+def test_a_cost_may_hold_a_mean_given_a_possible_event():
+    best = ASKING["cost"](Study(target={"t": "E[Y]"}, **BASE), "1 + E[X | X > 0]")
+    assert best.fraction == pytest.approx(0.1 / 1.5, rel=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("function", "words"), [("log(X)", "basis: it must be defined"), ("Y/X", "has no variance")]
+)
+def test_a_bad_basis_is_not_blamed_on_the_design(function, words):
+    with pytest.raises((InputError, NoAnswerError), match=words):
+        Study(target={"t": "E[Y]"}, **BASE).bounds(basis=[function])
+
+
+@pytest.mark.parametrize(
+    ("delta", "points", "words"),
+    [
+        (1, [0.1, 0.2], "by name"),
+        ("yes", {"X": 0, "Y": 0}, "delta"),
+        (float("nan"), {"X": 0, "Y": 0}, "delta"),
+        ([1, 0, 1], {"X": [0, 0.5], "Y": 0}, "broadcast"),
+    ],
+)
+def test_points_that_cannot_be_read_are_refused(delta, points, words):
+    with pytest.raises(InputError, match=words):
+        bounds("E[Y]").eif_observed(delta, points)
