@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -45,7 +45,7 @@ class Verdict:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Check(Result):
-    """The verdicts on a study's claims. `check["name"]` is one of them."""
+    """The verdicts on a study's claims. `check["name"]` is one, and iteration gives the names."""
 
     claims: tuple[Verdict, ...]
     notes: tuple[str, ...]
@@ -62,6 +62,9 @@ class Check(Result):
 
     def __getitem__(self, name: str) -> Verdict:
         return {claim.name: claim for claim in self.claims}[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return (claim.name for claim in self.claims)
 
     def _blocks(self) -> list[Block]:
         rows = [(c.name, c.target, c.verdict, c.efficiency, _how(c)) for c in self.claims]

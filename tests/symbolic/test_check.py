@@ -196,3 +196,8 @@ def test_a_coarse_grid_s_error_is_not_taken_for_a_slip():
     design = {"kind": "poisson", "pi": "0.3 + 0.1*X"}
     formula = "1/(0.02 + X) - log(51) + delta/pi*(Y - E[Y | X])"
     assert verdict(formula, phase1=phase1, phase2=phase2, design=design).verdict == "efficient"
+
+
+def test_a_result_is_searched_by_name(caught):
+    assert "mean: a lost δ" in caught and "another" not in caught
+    assert list(caught) == list(SLIPS)
