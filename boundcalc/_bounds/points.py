@@ -10,6 +10,7 @@ from boundcalc._errors import InputError, suggestion
 from boundcalc._language.algebra import solve
 from boundcalc._language.functions import Array
 from boundcalc._language.graph import Node, Unknown, substitute
+from boundcalc._language.syntax import composed
 from boundcalc._population.variables import Variable, in_order
 from boundcalc._quadrature.grid import Grid
 from boundcalc._specification.population import Population
@@ -62,9 +63,10 @@ def _numbers(name: str, values: Any, population: Population) -> Array:
         except (TypeError, ValueError):
             raise InputError(f"The values of {name} must be numbers.") from None
     seen, position = np.unique(np.asarray(values).astype(str), return_inverse=True)
-    for text in set(seen.tolist()) - set(texts):
+    levels = list(map(composed, seen.tolist()))
+    for text in set(levels) - set(texts):
         raise InputError(f"{name} has no level '{text}'. {suggestion(text, texts)}")
-    codes = np.array([population.levels.code(text) for text in seen.tolist()], dtype=float)
+    codes = np.array([population.levels.code(text) for text in levels], dtype=float)
     return codes[position].reshape(np.shape(values))
 
 

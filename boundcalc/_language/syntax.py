@@ -106,7 +106,12 @@ def parse(text: str, label: str) -> Expression:
 
 def canonical(name: str) -> str:
     """One spelling for letters that look alike, such as the micro sign and μ."""
-    return unicodedata.normalize("NFC", name).replace("µ", "μ")
+    return composed(name).replace("µ", "μ")
+
+
+def composed(text: str) -> str:
+    """With each accent joined to its letter, as in the levels of a frame."""
+    return unicodedata.normalize("NFC", text)
 
 
 @lru_cache(4096)
@@ -141,7 +146,7 @@ def _tokens(text: str) -> Iterator[Syntax]:
         elif kind in ("name", "quoted"):
             yield Syntax("name", canonical(word), (), start, end)
         elif kind != "space":
-            yield Syntax("level", word, (), start, end)
+            yield Syntax("level", composed(word), (), start, end)
         start = end
     yield Syntax("end", None, (), start, start + 1)
 

@@ -181,6 +181,9 @@ class Binder:
         texts = self.names.levels.texts(other)
         if isinstance(node, Level | Number) and not isinstance(other, Level | Number):
             text = node.name if isinstance(node, Level) else f"{float(node.value):.15g}"
+            written = self.expression.text[tree.start : tree.end]
+            if tree.kind == "number" and written in (texts or ()):
+                text = written  # the code 1.10 is not 1.1
             if texts is not None and text not in texts:
                 raise self.error(tree, f"no unit has the level '{text}'. {suggestion(text, texts)}")
             if texts is not None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from fractions import Fraction
 from typing import TYPE_CHECKING
 
@@ -85,12 +86,23 @@ def _keys(binder: Binder, name: str, at: Syntax, index: Node, keys: list[str]) -
     numbers = [numeric(key) for key in keys]
     if None in numbers:
         raise binder.error(at, f"this is a number, but the keys of '{name}' are text.")
+    if same := same_number(keys):
+        raise binder.error(at, f"this is a number, and in '{name}' {same}. Index by text.")
     taken = [value for value, _ in index.law.levels] if isinstance(index, Variable) else [index]
     for value in taken:
         if isinstance(value, Number) and value.value not in numbers:
             first = " A list is indexed from 1." * (value.value == 0)
             raise binder.error(at, f"'{name}' has no entry for {float(value.value):g}.{first}")
     return [float(number or 0) for number in numbers]
+
+
+def same_number(keys: Iterable[str]) -> str | None:
+    """Words for two keys, such as 1.1 and 1.10, that differ only as text."""
+    first: dict[Fraction | None, str] = {}
+    for key in keys:
+        if (other := first.setdefault(numeric(key), key)) != key:
+            return f"the keys '{other}' and '{key}' are the same number"
+    return None
 
 
 def numeric(text: str) -> Fraction | None:

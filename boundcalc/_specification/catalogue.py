@@ -11,7 +11,7 @@ from boundcalc._population import continuous as c
 from boundcalc._population import discrete as d
 from boundcalc._population.law import Law, Requirement, positive
 from boundcalc._specification.binder import Binder
-from boundcalc._specification.brackets import numeric
+from boundcalc._specification.brackets import numeric, same_number
 
 Conversion = tuple[str, Callable[[Node], Node]]
 
@@ -105,6 +105,8 @@ def _categorical(binder: Binder, given: Mapping[str, Syntax]) -> Law:
     values: list[Node] = list(map(Number.of, numbers))
     if len(numbers) < len(keys):
         values = list(map(levels.node, keys))
+    elif "levels" not in given and (same := same_number(keys)):
+        raise binder.error(given["p"], f"{same}. To keep them apart, give levels in quotes.")
     if at := given.get("levels"):
         values = [value for _, value in binder.items(at)]
         if len(set(values)) != len(values) or len(values) != len(shares):

@@ -16,6 +16,7 @@ from boundcalc._population.expectation import expect
 from boundcalc._population.integrals import Root
 from boundcalc._population.law import Requirement, positive
 from boundcalc._quadrature.ranges import Ranges
+from boundcalc._specification.parameters import by_level
 from boundcalc._specification.population import Check, Population
 from boundcalc._specification.strata import enumerate_strata
 
@@ -193,7 +194,7 @@ class _Reader:
         if not design.strata:
             raise self.section.error("n", "a table by level needs strata.")
         strata = enumerate_strata(design.strata, self.population)
-        given = {level.strip(): value for level, value in table.items()}
+        given = by_level(table, self.section.label("n"))
         for level in given.keys() - set(strata.labels):
             raise self.section.error(
                 "n", f"no stratum is '{level}'. {suggestion(level, strata.labels)}"

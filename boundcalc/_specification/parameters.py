@@ -7,7 +7,7 @@ from typing import Any
 from boundcalc._errors import InputError
 from boundcalc._input.section import as_number, as_table
 from boundcalc._language.graph import Node, Parameter
-from boundcalc._language.syntax import canonical
+from boundcalc._language.syntax import canonical, composed
 
 _MAX_RANK = 4
 
@@ -84,5 +84,15 @@ def _flattened(
         return
     if not len(value) or len(at) == _MAX_RANK:
         raise InputError(f"[parameters] {name}: it is empty, or nested past {_MAX_RANK} levels.")
-    for key, item in value.items():
-        yield from _flattened(name, item, (*at, str(key).strip()))
+    for key, item in by_level(value, f"[parameters] {name}").items():
+        yield from _flattened(name, item, (*at, key))
+
+
+def by_level(table: Mapping[Any, Any], label: str) -> dict[str, Any]:
+    """With its keys spelt as a frame's levels are."""
+    found = {}
+    for key, item in table.items():
+        if (level := composed(str(key).strip())) in found:
+            raise InputError(f"{label}: the level '{level}' is given twice.")
+        found[level] = item
+    return found

@@ -8,7 +8,7 @@ import numpy as np
 
 from boundcalc._errors import InputError, suggestion
 from boundcalc._input.section import as_table
-from boundcalc._language.syntax import canonical
+from boundcalc._language.syntax import canonical, composed
 from boundcalc._specification.specification import KEYS
 
 _MAX_DEPTH = 8
@@ -77,6 +77,8 @@ def _assigned(holder: Any, path: list[str], value: Any, name: str) -> Any:
     if isinstance(holder, list) and re.fullmatch(r"\d{1,9}", key) and 1 <= int(key) <= len(holder):
         at = int(key) - 1
         return [*holder[:at], _assigned(holder[at], rest, value, name), *holder[at + 1 :]]
+    if isinstance(holder, Mapping):
+        key = next((own for own in holder if composed(str(own)) == composed(key)), key)
     if not isinstance(holder, Mapping | None) or ("[" in name and key not in (holder or {})):
         raise InputError(f"'{name}' cannot be set: there is no entry {key}.")
     return {**(holder or {}), key: _assigned((holder or {}).get(key), rest, value, name)}
