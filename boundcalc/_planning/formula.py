@@ -40,7 +40,7 @@ def read_formula(text: object, label: str) -> ModelFormula:
     if not isinstance(text, str) or "~" not in text:
         raise InputError(f'{label}: expected a formula in quotes, as in "y ~ x + region".')
     # formulaic respells a call by Python's precedence, under which ^ would lose its brackets.
-    written = re.sub(r"(`[^`]*`)|\^", lambda found: found[1] or "**", text)
+    written = re.sub(r"""(`[^`]*`|'[^']*'|"[^"]*")|\^""", lambda found: found[1] or "**", text)
     try:
         _refuse_explosion(written, label)
         parsed = Formula(written)

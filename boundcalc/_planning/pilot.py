@@ -14,6 +14,7 @@ import pandas as pd
 
 from boundcalc._errors import InputError, suggestion
 from boundcalc._input.frame import Frame, FrameSource, open_frame
+from boundcalc._language.operators import outermost
 from boundcalc._planning.formula import Factor, Term
 from boundcalc._planning.neyman import Array
 from boundcalc._specification.population import Population
@@ -86,7 +87,12 @@ class Pilot:
 
     def _coded(self, factor: Factor, label: str) -> list[Regressor]:
         population, values = self._population, self.values(factor.text, label, levels=True)
-        tree = population.binder(factor.text, label).expression.tree
+        binder = population.binder(factor.text, label)
+        if outermost(binder.value(tree := binder.expression.tree)):
+            raise InputError(
+                f"{factor.text} holds an expectation or a quantile, which need not be the same in"
+                " the population as in the rows that are fitted. Write its value instead."
+            )
         text = factor.text if tree.kind in ("name", "call", "power") else f"({factor.text})"
         is_text = population.levels.texts(population.bind(text, label, text=True)) is not None
         if not is_text and not factor.categorical:

@@ -10,8 +10,9 @@ from scipy.special import expit
 from boundcalc._errors import NoAnswerError
 from boundcalc._planning.neyman import Array
 
-_STEPS = 200
+_STEPS = 1000
 _SETTLED = 1e-9
+_CERTAIN, _UNDERFLOW = 33, 300  # log odds
 
 
 @dataclass(frozen=True)
@@ -33,14 +34,18 @@ def least_squares(x: Array, y: Array, weights: Array) -> Regression:
 
 
 def logistic(x: Array, y: Array, counts: Array) -> Regression:
-    linear = np.zeros(y.size)
+    linear, unit = np.zeros(y.size), x / np.linalg.norm(x, axis=0)
     for _ in range(_STEPS):
-        variance = expit(linear) * expit(-linear)
-        fit = least_squares(x, linear + (y - expit(linear)) / variance, counts * variance)
-        if abs(fit.linear - linear).max() < _SETTLED:
-            return fit
-        if abs(linear := fit.linear).max() > 33:
+        # A row far out may be certain, so long as the others determine every coefficient.
+        doubtful = abs(linear) < _CERTAIN
+        if not doubtful.all() and np.linalg.matrix_rank(unit[doubtful]) < x.shape[1]:
             break
+        held = np.clip(linear, -_UNDERFLOW, _UNDERFLOW)
+        up, down = expit(held), expit(-held)
+        fit = least_squares(x, linear + y / up - (1 - y) / down, counts * up * down)
+        if (abs(fit.linear - linear) < _SETTLED * np.maximum(abs(linear), 1)).all():
+            return fit
+        linear = fit.linear
     raise NoAnswerError(
         "the terms predict some outcomes with certainty, so the logistic fit has no finite"
         " coefficients. Drop a term, or merge levels."
@@ -54,15 +59,20 @@ def mean_and_variance(x: Array, z: Array, y: Array, counts: Array) -> tuple[Regr
     """
     mean = least_squares(x, y, counts)
     logs = np.full(y.size, np.log(counts @ (y - mean.linear) ** 2 / counts.sum()))
+    damping, last = 1.0, np.zeros(y.size)
     for _ in range(_STEPS):
         mean = least_squares(x, y, counts * np.exp(-logs))
         freedom = np.maximum(counts - mean.leverage, 1e-12)
         ratio = counts * (y - mean.linear) ** 2 / freedom * np.exp(-logs)
         variance = least_squares(z, logs + ratio - 1, freedom / 2)
-        change = float(abs(variance.linear - logs).max())
+        step = variance.linear - logs
+        change = float(abs(step).max())
         if change < _SETTLED:
             return mean, variance
-        logs += (variance.linear - logs) / max(change, 1)
+        # With heavy tails a whole step overshoots, and would swing back and forth for ever.
+        if step @ last < -0.5 * (last @ last):
+            damping /= 2
+        logs, last = logs + damping * step / max(change, 1), step
         if np.ptp(logs) > 40:
             break
     raise NoAnswerError(

@@ -93,6 +93,7 @@ def test_a_formula_is_never_run(frame, tmp_path, term):
         ("y ~ X | g", {}, "no [|]"),
         ("y ~ (X + V + c)^50", {}, "past the limit"),
         ("y ~ log(X)", {}, "undefined"),
+        ("y ~ I(X - E[X])", {}, "Write its value"),
         ("y ~ id", {}, "400 levels"),
         ("g ~ X", {}, "text"),
         ("X ~ I(2*X)", {}, "exactly"),
@@ -111,3 +112,41 @@ def test_a_bad_fit_is_refused(frame, formula, keys, words):
 def test_separated_outcomes_have_no_fit(frame):
     with pytest.raises(NoAnswerError, match="with certainty"):
         fitted(frame, "sick ~ y", family="bernoulli")
+
+
+def test_a_level_with_one_outcome_has_no_fit(frame):
+    with pytest.raises(NoAnswerError, match="with certainty"):
+        fitted(frame.assign(sick=frame.sick * (frame.g != "b")), "sick ~ X + g", family="bernoulli")
+
+
+@pytest.mark.parametrize("far", [50, 1e4])
+def test_a_row_that_is_all_but_certain_is_no_separation(frame, far):
+    table = frame.copy()
+    table.loc[0, ["X", "sick"]] = far, 1
+    x = np.column_stack([np.ones(400), table.X])
+    beta = optimize.fsolve(lambda b: x.T @ (table.sick - special.expit(x @ b)), [0, 1])
+    fit = fitted(table, "sick ~ X", family="bernoulli").fit()
+    assert estimates(fit, "log odds") == pytest.approx(beta, rel=1e-7)
+
+
+@pytest.mark.parametrize("seed", [36, 45])
+def test_a_variance_is_fitted_to_heavy_tails(frame, seed):
+    rng = np.random.default_rng(seed)
+    x = np.column_stack([np.ones(30), rng.normal(size=(2, 30))[0]])
+    y = x.sum(1) + rng.standard_t(3, 30) * np.exp(x[:, 1] / 4)
+
+    def restricted_deviance(gamma):
+        w = np.exp(-x @ gamma)
+        information = (x.T * w) @ x
+        residuals = y - x @ np.linalg.solve(information, x.T @ (w * y))
+        return (x @ gamma).sum() + np.linalg.slogdet(information)[1] + w @ residuals**2
+
+    gamma = optimize.minimize(restricted_deviance, [0, 0], method="Nelder-Mead", tol=1e-10).x
+    fit = fitted(frame, "y ~ X", variance="~ X", pilot=pd.DataFrame({"X": x[:, 1], "y": y})).fit()
+    assert estimates(fit, "log variance") == pytest.approx(gamma, abs=1e-6)
+
+
+def test_a_level_in_a_formula_keeps_its_caret(frame):
+    fit = fitted(frame.replace({"g": {"b": "m^2"}}), "y ~ I(g == 'm^2')").fit()
+    rest, own = frame.groupby(frame.g == "b").y.mean()
+    assert estimates(fit, "mean") == pytest.approx([rest, own - rest], rel=1e-9)
