@@ -142,12 +142,13 @@ class Sizer:
             taken = np.minimum(shared(total) / sizes, 1)
             return self._ratio(finite(taken), size) <= 1 + 10 * FEASIBLE
 
-        if not suffices(int(most.sum())):
+        if not suffices(everyone := int(most.sum())):
             raise NoWholeNumbersError(self.precision.key)
-        # Rounding each stratum up suffices, and is at most one unit a stratum beyond its share.
-        first = min(max(whole_above(float(pi @ sizes)), pi.size), int(most.sum()))
-        totals = range(first, min(2 * first + 2 * pi.size, int(most.sum())) + 1)
-        total = first if suffices(first) else totals[bisect_left(totals, True, key=suffices)]
+        first = last = min(max(whole_above(float(pi @ sizes)), pi.size), everyone)
+        # Where a ceiling is rounded down, the other strata may need many times their share.
+        while not suffices(last):
+            first, last = last + 1, min(2 * last, everyone)
+        total = first + bisect_left(range(first, last), True, key=suffices)
         allocation = allocation_of(table, pi, size, (shared(total), False))
         notes = ["A stratum with one sampled unit gives no estimate of its own variance."]
         notes *= bool(strata.nodes) and bool(((shared(total) == 1) & (most > 1)).any())

@@ -224,3 +224,16 @@ def test_a_true_value_of_0_is_shown_as_0():
     tables = {"phase1": {"X": "Uniform(-1, 1)"}, "size": 1000, "plan": {"se": 0.1}}
     row = str(mean("1", centre="X + 0.1*X^3", **tables).plan()).split("\nmu ")[-1]
     assert row.split()[0] == "0"
+
+
+def test_other_strata_make_up_for_a_size_that_is_rounded_down():
+    study = mean(
+        "where(H == 1, 300^2, 1)",
+        centre="0",
+        size=1000,
+        phase1={"H": "Categorical([0.0109, 0.9891])"},
+        design={"kind": "stratified", "strata": "H", "pi": "where(H == 1, 0.9, 0.01)"},
+        plan={"se": 0.31},
+    )
+    room = 310**2 - 300**2 * 10.9 * (10.9 / 10 - 1)
+    assert study.plan().strata.n.tolist() == [10, math.ceil(989.1**2 / (room + 989.1))]
