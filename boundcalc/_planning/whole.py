@@ -21,8 +21,6 @@ _BOX, _BOX_STRATA, _TANGENTS = 100_000, 30, 60  # allocations, strata and varian
 @dataclass(frozen=True)
 class WholeNumbers:
     counts: Array
-    pi: Array
-    sigma: Array
     exact: bool  # proved to be the best; otherwise only no exchange that was tried improves it
 
 
@@ -73,8 +71,7 @@ def allocate(problem: WholeProblem, solution: Solution) -> WholeNumbers | None:
     additive = isinstance(form, ClosedForm) and form.information is None
     if counts.size > 1 and (problem.goal.is_determinant or not additive):
         counts, exact = _nearby(problem, _exchange(problem, counts))
-    pi = problem.pi(counts)
-    return WholeNumbers(counts, pi, problem.variance(pi).sigma, exact)
+    return WholeNumbers(counts, exact)
 
 
 def _separable(problem: WholeProblem, solution: Solution) -> tuple[Array, bool]:
