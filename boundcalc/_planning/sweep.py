@@ -80,20 +80,29 @@ def sweep(spec: Specification, changed: Changed, vary: object, verb: str) -> Swe
     keys = list(dict.fromkeys(key for *_, columns in found for key in columns))
     if not keys:
         raise NoAnswerError(f"No setting has an answer. {notes[0]}")
-    keys = [k for k in keys if k not in grid and any(c.get(k) is not None for *_, c in found)]
+    keys = [k for k in keys if any(c.get(k) is not None for *_, c in found)]
+    if "fraction" in grid and not _is_parameter(spec, "fraction"):
+        keys = [k for k in keys if k != "fraction"]
+    # A parameter such as cost must not share its heading with a column of results.
+    varied = tuple(f"parameters.{name}" if name in ("target", *keys) else name for name in grid)
     rows = [
         (*map(_cell, values), name, *[_cell(columns.get(key), j) for key in keys])
         for values, names, columns in found
         for j, name in enumerate(names)
     ]
-    return Sweep(verb, tuple(grid), (*grid, "target", *keys), tuple(rows), tuple(notes))
+    return Sweep(verb, varied, (*varied, "target", *keys), tuple(rows), tuple(notes))
+
+
+def _is_parameter(spec: Specification, name: str) -> bool:
+    parameters = spec.population.parameters
+    return name in parameters.nodes or name in parameters.formulas
 
 
 def _at(
     spec: Specification, changed: Changed, settings: dict[str, Any], verb: str
 ) -> Specification:
     """Unless it is a parameter, "fraction" is the sampling fraction, however that was declared."""
-    if "fraction" not in settings or spec.population.parameters.nodes.get("fraction"):
+    if "fraction" not in settings or _is_parameter(spec, "fraction"):
         return changed(settings)
     rest = {name: value for name, value in settings.items() if name != "fraction"}
     if verb == "optimize":

@@ -91,3 +91,12 @@ def test_the_verbs(tmp_path):
     assert swept["rows"][1]["sigma_sp"] == best["sigma_sp"][0][0]
     assert "first:last:count" in run("sweep", "--vary", "optimize.n=many")
     assert run("fit")["rows"] == 200
+
+
+def test_a_parameter_does_not_hide_a_result_of_its_name():
+    tables = {"optimize": {"cost": "cost"}, "plan": {"se": 0.1}, "design": {"kind": "srswor"}}
+    study = mean("1", centre="0", parameters={"cost": 1}, size=400, **tables)
+    table = study.sweep({"cost": [2, 5]}, verb="plan").to_frame()
+    n = 1 / (0.1**2 + 1 / 400)
+    assert table["parameters.cost"].tolist() == [2, 5]
+    assert table["cost"].tolist() == pytest.approx([2 * n, 5 * n])
