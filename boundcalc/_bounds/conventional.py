@@ -1,6 +1,6 @@
 """What the bound is compared with: the usual estimator, and the Godambe–Joshi limit."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from fractions import Fraction
 
@@ -20,7 +20,7 @@ from boundcalc._population.law import NeedsFamilyError
 from boundcalc._quadrature.grid import Grid
 from boundcalc._quadrature.refinement import Reading
 from boundcalc._specification.design import Design, psu_units
-from boundcalc._specification.model import KnownLaw, Moment
+from boundcalc._specification.model import Moment, Restriction, rates
 from boundcalc._specification.specification import Specification
 from boundcalc._specification.targets import Target
 
@@ -80,18 +80,17 @@ def _is_plain_mean(target: Target) -> bool:
 def _fitted(spec: Specification, pi: Node) -> Estimator | None:
     """Least squares or likelihood: on complete cases where that is consistent, else weighted."""
     model, unknowns = spec.model, spec.model.parameters
-    holding = [r for r in model.restrictions if any(s is not ZERO for s in _rates(r).values())]
-    if model.truth.functions or not holding:
+    if model.truth.functions or not (holding := spec.holding):
         return None
     first = holding[0]
     complete = first.given.includes(spec.population.phase1)
     weight = pi if complete and first.given.nodes else ONE
     if isinstance(first, Moment) and not first.given.nodes:
         return _just_identified(spec, holding)
-    rates = [_rates(first).get(theta, ZERO) for theta in unknowns]
+    moves = [rates(first).get(theta, ZERO) for theta in unknowns]
     if isinstance(first, Moment) and any(map(_is_rough, walk(first.equation.h))):
         return None
-    basis = Orthogonal(rates, rates, lambda a, b: expect(weight * a * b))
+    basis = Orthogonal(moves, moves, lambda a, b: expect(weight * a * b))
     if not _identifies(spec, basis):
         return None
     residual = -first.residual if isinstance(first, Moment) else ONE
@@ -106,7 +105,7 @@ def _fitted(spec: Specification, pi: Node) -> Estimator | None:
     return Estimator(f"{'complete-case' if complete else 'weighted'} {method}", tuple(terms))
 
 
-def _just_identified(spec: Specification, holding: list[Moment | KnownLaw]) -> Estimator | None:
+def _just_identified(spec: Specification, holding: list[Restriction]) -> Estimator | None:
     """With as many plain equations as unknowns, solving them is the full-data optimum too."""
     model = spec.model
     plain = all(isinstance(r, Moment) and not r.given.nodes for r in model.restrictions)
@@ -115,10 +114,6 @@ def _just_identified(spec: Specification, holding: list[Moment | KnownLaw]) -> E
     tangent = Tangent(model, Metric())
     terms = tuple(tangent.least(target.influence, target.slopes) for target in spec.targets)
     return Estimator("weighted estimating equations", terms)
-
-
-def _rates(restriction: Moment | KnownLaw) -> Mapping[Unknown, Node]:
-    return restriction.slopes if isinstance(restriction, Moment) else restriction.scores
 
 
 def _is_rough(node: Node) -> bool:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from boundcalc._language.functions import log
-from boundcalc._language.graph import ZERO, Node, product, substitute
+from boundcalc._language.graph import Node, product, substitute
 from boundcalc._population.discrete import Bernoulli, Categorical
 from boundcalc._population.variables import Variable
 from boundcalc._sampler import equations
@@ -36,17 +36,9 @@ class Regression:
 
     @classmethod
     def of(cls, spec: Specification) -> Regression | None:
-        """The first assumption that holds unknowns, unless it needs a nuisance function."""
+        """The assumption that an analyst would fit, unless it needs a nuisance function."""
         model, phase1 = spec.model, spec.population.phase1
-        holding = [
-            own
-            for own in model.restrictions
-            if any(
-                s is not ZERO
-                for s in (own.slopes if isinstance(own, Moment) else own.scores).values()
-            )
-        ]
-        if not holding:
+        if not (holding := spec.holding):
             return None
         first = holding[0]
         squares = isinstance(first, Moment) and bool(first.given.nodes)

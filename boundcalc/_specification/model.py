@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from boundcalc._errors import InputError, NoAnswerError, suggestion
@@ -50,6 +50,12 @@ class KnownLaw:
 Restriction = Moment | KnownLaw
 
 
+def rates(restriction: Restriction) -> dict[Unknown, Node]:
+    """The slopes or scores of the unknowns that move it."""
+    own = restriction.slopes if isinstance(restriction, Moment) else restriction.scores
+    return {theta: rate for theta, rate in own.items() if rate is not ZERO}
+
+
 @dataclass(frozen=True, eq=False)
 class Model:
     restrictions: tuple[Restriction, ...] = ()
@@ -61,6 +67,17 @@ class Model:
     @property
     def parameters(self) -> list[Unknown]:
         return [*self.unknown.values(), *self.solved.values()]
+
+    def holding(self, wanted: Collection[Unknown]) -> list[Restriction]:
+        """The restrictions with unknowns. The first is the one that an analyst would fit: it holds
+        some that are `wanted`, and is on a mean rather than a variance, wherever it is listed."""
+
+        def rank(own: Restriction) -> tuple[bool, bool]:
+            operators = outermost(own.equation.h) if isinstance(own, Moment) else []
+            nested = any(outermost(operator.operand) for operator in operators)
+            return rates(own).keys().isdisjoint(wanted), nested
+
+        return sorted(filter(rates, self.restrictions), key=rank)
 
     def at_truth(self, check: Check) -> Check:
         label, own = check

@@ -18,7 +18,7 @@ from boundcalc._specification.binder import expression_of
 from boundcalc._specification.breach import check_assumption
 from boundcalc._specification.design import EXPRESSION_KEYS, Design, read_design
 from boundcalc._specification.design_checks import check_design
-from boundcalc._specification.model import Model, Moment, read_model
+from boundcalc._specification.model import Model, Moment, Restriction, read_model
 from boundcalc._specification.population import Check, Population
 from boundcalc._specification.targets import Target, read_targets
 from boundcalc._specification.validation import Validator
@@ -45,6 +45,10 @@ class Specification:
     @property
     def names(self) -> list[str]:
         return [target.name for target in self.targets]
+
+    @property
+    def holding(self) -> list[Restriction]:
+        return self.model.holding({theta for target in self.targets for theta in target.slopes})
 
     @cached_property
     def validator(self) -> Validator:

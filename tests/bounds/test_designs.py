@@ -99,3 +99,18 @@ def test_an_optimum_with_replacement_can_be_pasted_back():
     pasted = study.replace(design={"kind": "pps", "pi": best.formula}).bounds()
     assert pasted.sigma_sp == pytest.approx(best.sigma_sp, rel=1e-10)
     assert -np.log1p(-pasted.pi(FRAME)).sum() == pytest.approx(40)
+
+
+@pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.parametrize("spread", ["variance(Y)", "Var[Y | X] = c*(a + b*X)"])
+def test_least_squares_fits_the_mean_wherever_it_is_listed(spread, order):
+    study = Study(
+        parameters={"a": 1, "b": 1, "c": 1},
+        phase1={"X": "Uniform(0, 1)"},
+        phase2={"Y": {"mean": "a + b*X", "variance": "c*(a + b*X)", "family": "gamma"}},
+        model={"assume": ["mean(Y)", spread][::order], "unknown": ["a", "b", "c"]},
+        target={"slope": "b"},
+        design={"kind": "poisson", "pi": 0.2},
+    )
+    sandwich = (1.5 / 12) / (1 / 12) ** 2 / 0.2
+    assert study.bounds().conventional.sigma_sp[0, 0] == pytest.approx(sandwich, rel=1e-9)
