@@ -1,7 +1,7 @@
 """Divergence that sets in beyond the last point of any rule.
 
-E[1/Φ(X + 3)] is infinite for a standard normal X, yet its integrand falls for as long as a float
-can hold the density. So the integrand is followed along rays in logarithms, out to e^30000.
+E[1/Φ(1.01X + 3)] is infinite for a standard normal X, yet its integrand falls for as long as a
+float can hold the density. So it is followed along rays in logarithms, out to e^30000.
 """
 
 from __future__ import annotations
