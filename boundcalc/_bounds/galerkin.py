@@ -41,6 +41,12 @@ def _trial(
     return Trial(d, residual, lower, metric.inner(residual, residual), gained or lower)
 
 
+def judged(full: Node, near: Node, tangent: Tangent, metric: Metric) -> Trial:
+    """The bracket from a function that is all but d."""
+    d = tangent.least(near - expect(near))
+    return _trial(full, d, full - tangent.least(metric.m(d)), metric)
+
+
 class Growth:
     """The basis grown by Π M⁻¹ × residual. This is preconditioned conjugate gradients."""
 

@@ -10,7 +10,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from boundcalc._bounds.bases import Basis
-from boundcalc._bounds.galerkin import FixedBasis, Growth, Trial
+from boundcalc._bounds.galerkin import FixedBasis, Growth, Trial, judged
 from boundcalc._bounds.metric import Metric
 from boundcalc._bounds.tangent import Tangent, chains, conditions, iterates, nests_with
 from boundcalc._errors import NoAnswerError
@@ -77,18 +77,26 @@ class Solution:
 
 
 class Solver:
-    """`pi` may hold `Unknown` leaves, whose values `read` then takes as `fixed`."""
+    """`pi` may hold `Unknown` leaves, whose values `read` then takes as `fixed`.
+
+    Where each target's d is `known` already, it is only judged, and no basis is grown.
+    """
 
     def __init__(
-        self, spec: Specification, pi: Node, basis: Basis | None = None, accuracy: float = ACCURACY
+        self,
+        spec: Specification,
+        pi: Node,
+        basis: Basis | None = None,
+        accuracy: float = ACCURACY,
+        known: Sequence[Node] = (),
     ) -> None:
-        self.spec, self.basis, self.accuracy = spec, basis, accuracy
+        self.spec, self.basis, self.accuracy, self._known = spec, basis, accuracy, known
         self.metric = Metric(spec.population.phase1, pi)
         nested = pi is ONE or nests_with(spec.model, self.metric.phase1)
         self.closed_form = nested and basis is None
         metrics = [Metric(), *[self.metric] * self.closed_form]
         self._crossed = any(iterates(chains(spec.model, metric)) for metric in metrics)
-        iterative = self._crossed or not nested
+        iterative = self._crossed or not (nested or known)
         common = anchors([self.metric.phase1, *conditions(spec.model)]) if iterative else {}
         self.quadrature = spec.population.quadrature.anchored(common)
         self._problems: dict[int | None, Problem] = {}
@@ -236,6 +244,13 @@ class Solver:
         if self.basis:
             trials, rank = problem.fixed_basis.solve(grid, problem.full)
             return [[trial] for trial in trials], rank, self.basis.name
+        if self._known:
+            pairs = zip(problem.full, self._known, strict=True)
+            return (
+                [[judged(*pair, problem.tangent, self.metric)] for pair in pairs],
+                1,
+                "the design's own",
+            )
         grown = [growth.until(grid, self.accuracy / 1000, fixed) for growth in problem.growths]
         return grown, max(map(len, grown)), "grown from the residual"
 

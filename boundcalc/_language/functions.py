@@ -153,7 +153,10 @@ FUNCTIONS: dict[str, Function] = {
     "dirac": Function(lambda x: np.where(x == 0, np.nan, 0.0)),
     "undefined": Function(lambda x: np.isnan(x).astype(float)),
     # A conditional mean by Bayes' rule. Where the density underflows, the point has no weight.
-    "average": Function(lambda a, b: np.where(b <= 1e-290, 0.0, a / b)),
+    "average": Function(
+        lambda a, b: np.where(b <= 1e-290, 0.0, a / b),
+        lambda a, b: [call("average", 1, b), -call("average", call("average", a, b), b)],
+    ),
     # A polynomial that is known to be tame, and to lie between 0 and 1, wherever it is used.
     "fitted": Function(lambda x: np.clip(x, 0, 1), lambda _: [ONE]),
     "pivot": Function(lambda a, b: np.where(a <= PIVOT_FLOOR * b, 0.0, 1 / a)),

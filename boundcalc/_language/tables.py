@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Sequence
-from functools import cached_property, lru_cache
-from typing import Protocol
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -101,35 +100,6 @@ class Lookup(Node):
     @property
     def table(self) -> LevelTable:
         return self.data
-
-
-class Surface(Protocol):
-    @property
-    def digest(self) -> int: ...
-
-    def at(self, group: Array, *places: Array) -> Array: ...
-
-
-class Fitted(Node):
-    """A number from 0 to 1 that was fitted in each group, over continuous variables.
-
-    It has no formula to read breakpoints from, so it needs a quadrature that is told them. Those of
-    a later variable may move with the first, which must then be integrated outside it.
-    """
-
-    __slots__ = ()
-
-    @classmethod
-    def of(cls, surface: Surface, group: Node, axes: Sequence[Node]) -> Fitted:
-        return cls._intern((group, *axes), surface)
-
-
-@lru_cache(1 << 16)
-def fitted_in(node: Node) -> frozenset[Fitted]:
-    """Those inside integrals too."""
-    if isinstance(node, Fitted):
-        return frozenset([node])
-    return frozenset().union(*[fitted_in(arg) for arg in node.args if arg.args])
 
 
 def pick(indices: Sequence[Node], keys: ArrayLike, choices: Sequence[Node]) -> Node:

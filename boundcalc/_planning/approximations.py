@@ -9,6 +9,7 @@ import numpy as np
 from boundcalc._bounds.solver import Solution as Bound
 from boundcalc._bounds.solver import Solver
 from boundcalc._language.graph import ONE
+from boundcalc._planning.by_fibres import by_fibres
 from boundcalc._planning.feasible import OutOfReachError
 from boundcalc._planning.form import Form, of_gradients
 from boundcalc._planning.layout import axes_of
@@ -32,11 +33,12 @@ def approximations(search: Search) -> Iterator[Found]:
             return
     else:
         form, bound = _at_the_ceiling(search)
-    _, space, _, rule, _ = search.priced(form, bound)
+    table, space, start, rule, _ = search.priced(form, bound)
     if search.edge(rule, space.cells) and not search.form:
         yield next(search.by_rule(form, bound))
-    else:
-        yield from by_meshes(Mesher(spec, search.goal, rule, space, gap))
+        return
+    in_fibres = by_fibres(search, rule, (table, space, start))
+    yield from by_meshes(Mesher(spec, search.goal, rule, space, gap), in_fibres)
 
 
 def _at_the_ceiling(search: Search) -> tuple[Form, Bound]:

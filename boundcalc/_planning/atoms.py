@@ -31,7 +31,7 @@ _DEPENDENT = 1e-11
 
 
 @dataclass(frozen=True)
-class _Directions:
+class Directions:
     """The functions `residual` × a(given). For each unknown, E[a × slope] is tied to a value."""
 
     residual: Node
@@ -62,7 +62,7 @@ class Atoms:
 def atoms_of(spec: Specification, tabulate: Tabulate, wanted: Sequence[Node]) -> Atoms:
     """`values` will hold phase 1 itself, and the functions of it that are `wanted`."""
     phase1, targets, model = spec.population.phase1, spec.targets, spec.model
-    sets = [_directions(restriction) for restriction in model.restrictions]
+    sets = [directions(restriction) for restriction in model.restrictions]
     functions = [*[target.influence for target in targets], *[own.residual for own in sets]]
     rates = [target.slopes.get(theta, ZERO) for theta in model.parameters for target in targets]
     means = [*wanted, *rates, *[slope for own in sets for slope in own.slopes.values()]]
@@ -132,15 +132,15 @@ class _Table:
         return distinct([self.mean(column) for column in given.columns or [ONE]])[1]
 
 
-def _directions(restriction: Restriction) -> _Directions:
+def directions(restriction: Restriction) -> Directions:
     """A known law forbids any function of its variables whose mean is 0 given its conditions. It
     holds that mean at 0 as an unknown function would."""
     slopes: dict[Unknown | Restriction, Node]
     if isinstance(restriction, Moment):
         slopes = {theta: -slope for theta, slope in restriction.slopes.items()}
-        return _Directions(restriction.residual, restriction.given, slopes)
+        return Directions(restriction.residual, restriction.given, slopes)
     slopes = {restriction: ONE}
-    return _Directions(ONE, restriction.whole, slopes | dict(restriction.scores))
+    return Directions(ONE, restriction.whole, slopes | dict(restriction.scores))
 
 
 def _coordinates(covariances: Array, count: int) -> Array:

@@ -8,7 +8,8 @@ import numpy as np
 from scipy.optimize import brentq
 
 from boundcalc._language.graph import Node
-from boundcalc._language.tables import Fitted, LevelTable, Lookup, distinct
+from boundcalc._language.numerical import Fitted
+from boundcalc._language.tables import LevelTable, Lookup, distinct
 from boundcalc._planning.neyman import Array
 from boundcalc._planning.on_mesh import Nodes, OnMesh
 from boundcalc._planning.rule import Rule

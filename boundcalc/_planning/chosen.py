@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from contextlib import suppress
 from dataclasses import replace
-from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,14 +11,13 @@ import numpy as np
 from boundcalc._bounds.result import Bounds, bounds_of
 from boundcalc._bounds.solver import Solution, Solver
 from boundcalc._errors import InputError, NoAnswerError
-from boundcalc._language.algebra import MEMO
-from boundcalc._language.graph import ONE, Node, Number, call, substitute, total, walk
+from boundcalc._language.graph import ONE, Node, Number, call
 from boundcalc._planning.allocation import Allocation
 from boundcalc._planning.feasible import least_scale
+from boundcalc._planning.form import spelt_out
 from boundcalc._planning.limits import class_ceiling
 from boundcalc._planning.tabulation import steadied
 from boundcalc._population.expectation import expect
-from boundcalc._population.integrals import Integral
 from boundcalc._specification.design import Design, by_draws
 from boundcalc._specification.printer import UnprintableError, printed
 from boundcalc._specification.specification import Specification
@@ -86,22 +84,9 @@ def pi_at_fraction(spec: Specification, fraction: float) -> Node:
 def formula_of(bounds: Bounds) -> str | None:
     population, solution = bounds._spec.population, bounds._solution
     with suppress(UnprintableError, NoAnswerError):
-        pi = _spelt_out(solution.metric.pi)
+        pi = spelt_out(solution.metric.pi)
         return printed(pi, population.named, population.levels, solution.grid.value)
     return None
-
-
-@lru_cache(MEMO)
-def _spelt_out(node: Node) -> Node:
-    """A mean over a variable's few levels as their weighted sum, which the grammar can write."""
-    sums = {}
-    for part in walk(node):
-        if isinstance(part, Integral) and part.variables and not part.surface:
-            (variable, *others), inner = part.over, _spelt_out(part.integrand)
-            terms = (p * substitute(inner, {variable: x}) for x, p in variable.law.levels)
-            if not others and variable.law.levels and variable not in (own := total(terms)).free:
-                sums[part] = own
-    return substitute(node, sums)
 
 
 def design_table(bounds: Bounds, strata: Allocation | None) -> dict[str, Any] | None:

@@ -133,6 +133,13 @@ def gap_on_grid(
     rule: Rule, goal: Goal, bound: Bound, multipliers: Array, split: Sequence[Node] = ()
 ) -> tuple[float, Array]:
     """The certified gap of a solved design in the whole class, and what the design uses."""
+    cells, pi, tangent = cells_of(rule, bound, split)
+    spent = spent_by(rule, bound)
+    return certified_gap(goal, cells, Solution(pi, multipliers), tangent, spent), spent
+
+
+def cells_of(rule: Rule, bound: Bound, split: Sequence[Node] = ()) -> tuple[Cells, Array, Tangent]:
+    """A solved design at the nodes of its grid, with π and Var(d|X) there."""
     pairs, budgets = rule.form.pairs, rule.budgets
     costs = [budget.cost or ZERO for budget in budgets]
     spread = spread_of_d(bound, pairs)
@@ -141,12 +148,14 @@ def gap_on_grid(
     resources = tuple(Resource(c, b.cost is None) for b, c in zip(budgets, rest, strict=False))
     cells = Cells(weights, lower, upper, resources)
     field = MatrixField(len(bound.values), pairs, np.array(rest[len(costs) :][: len(spread)]))
-    tangent = Tangent(bound.sigma_sp, field.inner)
-    uses = [expect(budget.use(bound.metric.pi)) for budget in budgets]
-    spent = np.array(
+    return cells, pi, Tangent(bound.sigma_sp, field.inner)
+
+
+def spent_by(rule: Rule, bound: Bound) -> Array:
+    uses = [expect(budget.use(bound.metric.pi)) for budget in rule.budgets]
+    return np.array(
         [bound.fraction if u is expect(bound.metric.pi) else bound.grid.value(u) for u in uses]
     )
-    return certified_gap(goal, cells, Solution(pi, multipliers), tangent, spent), spent
 
 
 def worth_more(rule: Rule, bound: Bound, prices: Prices) -> Node:

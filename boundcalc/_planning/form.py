@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -11,11 +12,13 @@ from boundcalc._bounds.chain import Step
 from boundcalc._bounds.metric import Metric
 from boundcalc._bounds.solver import Solution
 from boundcalc._bounds.tangent import Tangent, chains, iterates
+from boundcalc._language.algebra import MEMO
 from boundcalc._language.graph import Level, Node, Number, substitute, total, walk
 from boundcalc._planning.neyman import Array
 from boundcalc._planning.variance import ClosedForm, MatrixField, Pairs, entries
 from boundcalc._population.conditioning import Given
 from boundcalc._population.expectation import covariance, expect
+from boundcalc._population.integrals import Integral
 from boundcalc._quadrature.grid import Grid
 from boundcalc._specification.model import KnownLaw
 from boundcalc._specification.specification import Specification
@@ -110,3 +113,16 @@ def with_numbers(node: Node, grid: Grid) -> Node:
     values = grid.at(constants, {})[:, 0].tolist() if constants else []
     pairs = zip(constants, values, strict=True)
     return substitute(node, {p: Number.of(v) for p, v in pairs if np.isfinite(v)})
+
+
+@lru_cache(MEMO)
+def spelt_out(node: Node) -> Node:
+    """A mean over a variable's few levels as their weighted sum, which the grammar can write."""
+    sums = {}
+    for part in walk(node):
+        if isinstance(part, Integral) and part.variables and not part.surface:
+            (variable, *others), inner = part.over, spelt_out(part.integrand)
+            terms = (p * substitute(inner, {variable: x}) for x, p in variable.law.levels)
+            if not others and variable.law.levels and variable not in (own := total(terms)).free:
+                sums[part] = own
+    return substitute(node, sums)

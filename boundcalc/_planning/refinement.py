@@ -16,7 +16,7 @@ from boundcalc._planning.boxes import Boxes
 from boundcalc._planning.in_strips import in_strips
 from boundcalc._planning.judging import excess_of, judged
 from boundcalc._planning.layout import EVEN, HASTY, MOST_ATOMS, Layout
-from boundcalc._planning.on_mesh import Mesher
+from boundcalc._planning.on_mesh import Mesher, Nodes
 from boundcalc._planning.pieces import Pieces
 from boundcalc._planning.search import Found
 from boundcalc._quadrature.mesh import BOXES_ACCURACY, Mesh
@@ -30,29 +30,49 @@ _BEST_BOXES = 1e-4  # a gap that they seldom reach
 _MOST_NODES = 500_000  # of phase 1, on the grid that finds a design's bounds
 
 
-def by_meshes(mesher: Mesher) -> Iterator[Found]:
-    mesh = mesher.layouts.first_mesh()
-    if _panels([mesh]) * 5 ** len(mesh) > _MOST_NODES:
-        raise TooCostlyError
-    rough = mesher.nodes(Layout([mesh], 2, 0, ACCURACY if len(mesh) < 2 else BOXES_ACCURACY))
-    if len(mesh) == 1 and len(rough.groups[0]) <= _MOST_GROUPS:
-        family, count = mesher.families(rough)
-        level = mesher.level(mesh, 8, ACCURACY)
-        layout = Layout([mesh] * count, 8, level, ACCURACY, family, light=HASTY)
+def by_meshes(mesher: Mesher, in_fibres: Iterator[Found]) -> Iterator[Found]:
+    if len(mesher.axes) == 1 and (layout := _for_pieces(mesher)):
         yield from _in_pieces(mesher, layout)
         return
-    if axes := mesher.layouts.nesting():
-        least = inf
+    least = inf
+    for attempts in (in_fibres,) if mesher.axes else ():
         with suppress(NoAnswerError):
-            for found in in_strips(mesher, {axis: mesh[axis] for axis in axes}):
-                least = min(least, found.gap + found.error)
+            for found in attempts:
+                least = min(least, found.gap)
                 yield found
-        if least < max(mesher.gap, _BEST_BOXES):
-            return
+                if least <= mesher.gap:
+                    return
+    if least < _BEST_BOXES:
+        return
+    mesh, rough = _rough(mesher)
     # With no continuous variable in phase 1, each of its values is a box, and nothing is lost.
     accuracy = BOXES_ACCURACY if mesh else ACCURACY
     order = 3 if rough.atoms.size * 2 ** len(mesh) < MOST_ATOMS / 4 else 2
     yield _in_boxes(mesher, Layout([mesh], order, mesher.level(mesh, order, accuracy), accuracy))
+
+
+def _rough(mesher: Mesher) -> tuple[Mesh, Nodes]:
+    mesh = mesher.layouts.first_mesh()
+    if _panels([mesh]) * 5 ** len(mesh) > _MOST_NODES:
+        raise TooCostlyError
+    return mesh, mesher.nodes(Layout([mesh], 2, 0, ACCURACY if len(mesh) < 2 else BOXES_ACCURACY))
+
+
+def _for_pieces(mesher: Mesher) -> Layout | None:
+    try:
+        mesh, rough = _rough(mesher)
+    except TooCostlyError:
+        return None
+    if len(rough.groups[0]) > _MOST_GROUPS:
+        return None
+    family, count = mesher.families(rough)
+    return Layout([mesh] * count, 8, mesher.level(mesh, 8, ACCURACY), ACCURACY, family, light=HASTY)
+
+
+def _in_strips(mesher: Mesher) -> Iterator[Found]:
+    if axes := mesher.layouts.nesting():
+        mesh = mesher.layouts.first_mesh()
+        yield from in_strips(mesher, {axis: mesh[axis] for axis in axes})
 
 
 class _Fit:

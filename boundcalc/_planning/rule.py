@@ -60,23 +60,27 @@ class Rule:
         return a, b, per_unit, total(price for cost, price in prices if not cost)
 
     def pi(self, coefficients: Sequence[Operand]) -> Node:
-        a, b, price, per_draw = self.parts(coefficients)
-        low, high, net = self.floor, self.ceiling, price - b
-        if per_draw is ZERO:
-            if a is ZERO or price is ZERO:
-                return where(less(price, a + b), high, low)
-            if b is ZERO:
-                return clip((a / price) ** HALF, low, high)
-            return where(less(a, net * high**2), call("max", (a / net) ** HALF, low), high)
-        if a is ZERO:
-            best = 1 - per_draw / call("max", -net, per_draw / (ONE - low))
-            return call("min", best, high)
-        if net is ZERO:
-            return clip(2 * a**HALF / (a**HALF + (a + 4 * per_draw) ** HALF), low, high)
+        return best_pi(*self.parts(coefficients), self.floor, self.ceiling)
 
-        def slope(pi: Node, odds: Node) -> Node:
-            return (net + per_draw * (1 + odds)) * pi**2 - a
 
-        root = call("expit", Root.of(slope(call("expit", _ODDS), exp(_ODDS)), _ODDS))
-        below_ceiling = where(less(0, slope(high, high / (1 - high))), root, high)
-        return where(less(slope(low, low / (1 - low)), 0), below_ceiling, low)
+def best_pi(a: Node, b: Node, price: Node, per_draw: Node, low: Node, high: Node) -> Node:
+    """From `low` to `high`, the π with the least a/π − b·π + price·π − per_draw·log(1 − π)."""
+    net = price - b
+    if per_draw is ZERO:
+        if a is ZERO or price is ZERO:
+            return where(less(price, a + b), high, low)
+        if b is ZERO:
+            return clip((a / price) ** HALF, low, high)
+        return where(less(a, net * high**2), call("max", (a / net) ** HALF, low), high)
+    if a is ZERO:
+        best = 1 - per_draw / call("max", -net, per_draw / (ONE - low))
+        return call("min", best, high)
+    if net is ZERO:
+        return clip(2 * a**HALF / (a**HALF + (a + 4 * per_draw) ** HALF), low, high)
+
+    def slope(pi: Node, odds: Node) -> Node:
+        return (net + per_draw * (1 + odds)) * pi**2 - a
+
+    root = call("expit", Root.of(slope(call("expit", _ODDS), exp(_ODDS)), _ODDS))
+    below_ceiling = where(less(0, slope(high, high / (1 - high))), root, high)
+    return where(less(slope(low, low / (1 - low)), 0), below_ceiling, low)

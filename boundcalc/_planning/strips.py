@@ -12,7 +12,7 @@ import numpy as np
 from numpy.polynomial.chebyshev import chebval
 
 from boundcalc._language.graph import Node
-from boundcalc._language.tables import Fitted
+from boundcalc._language.numerical import Fitted
 from boundcalc._planning.neyman import Array
 from boundcalc._planning.on_mesh import Groups, Nodes
 from boundcalc._planning.rule import Rule

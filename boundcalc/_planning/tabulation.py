@@ -10,7 +10,7 @@ import numpy as np
 
 from boundcalc._bounds.solver import Solution
 from boundcalc._language.graph import Node
-from boundcalc._language.tables import fitted_in
+from boundcalc._language.numerical import fitted_in, numerical_in
 from boundcalc._planning.form import Form
 from boundcalc._planning.limits import Limits
 from boundcalc._planning.neyman import Array
@@ -21,6 +21,7 @@ from boundcalc._population.variables import ancestry
 from boundcalc._quadrature.common import anchors
 from boundcalc._quadrature.grid import Grid
 from boundcalc._quadrature.mesh import FinelyCut
+from boundcalc._quadrature.refinement import Quadrature
 from boundcalc._specification.specification import Specification
 from boundcalc._specification.strata import Strata
 
@@ -85,13 +86,18 @@ def spread_of_d(solution: Solution, pairs: Pairs) -> list[Node]:
 
 def steadied(spec: Specification, pi: Node) -> Specification:
     """A π that holds integrals or was fitted is costly, so it is put on nodes that suit it."""
-    population = copy.copy(spec.population)
-    phase1, plain = population.phase1, population.quadrature
+    phase1, plain = spec.population.phase1, spec.population.quadrature
     if fitted := fitted_in(pi):
         (surface,) = [node.data for node in fitted]
-        population.quadrature = FinelyCut(plain, surface.edges, surface.seams, anchors([phase1]))
-    elif is_discrete(pi) or all(v.parents <= phase1.variables for v in phase1.variables):
+        return on(spec, FinelyCut(plain, surface.edges, surface.seams, anchors([phase1])))
+    if numerical_in(pi):
+        return on(spec, plain.panelled())
+    if is_discrete(pi) or all(v.parents <= phase1.variables for v in phase1.variables):
         return spec
-    else:
-        population.quadrature = plain.anchored(anchors([phase1]))
+    return on(spec, plain.anchored(anchors([phase1])))
+
+
+def on(spec: Specification, quadrature: Quadrature) -> Specification:
+    population = copy.copy(spec.population)
+    population.quadrature = quadrature
     return replace(spec, population=population)

@@ -26,8 +26,8 @@ from boundcalc._language.graph import (
     total,
     walk,
 )
+from boundcalc._language.numerical import outer_variables
 from boundcalc._language.operators import Mean, Quantile
-from boundcalc._language.tables import fitted_in
 from boundcalc._population import exact
 from boundcalc._population.conditioning import Given, conditioning, inverse, is_discrete, relevant
 from boundcalc._population.integrals import ByLevel, GroupMean, Integral, Root, level
@@ -166,7 +166,7 @@ def _eliminate(f: Node, hidden: Hidden, lenient: bool) -> Node:
     # A continuous variable goes innermost, where its breakpoints can move with the others.
     leaves = in_order(hidden - parents)[::-1]
     if len(leaves) > 1:
-        outer, held = [node.args[1] for node in fitted_in(f)], _held_by_integrals(f, leaves)
+        outer, held = outer_variables(f), _held_by_integrals(f, leaves)
         leaves.sort(key=lambda v: (v in outer, v.law.discrete, v in held))
     wide = tensor_size(hidden, 16) > _WIDE
     expandable = wide and not any(map(_is_tangled, walk(f)))

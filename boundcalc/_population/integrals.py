@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-from boundcalc._language.graph import Named, Node, Unknown
+from boundcalc._language.graph import Named, Node, Unknown, substitute
 from boundcalc._population.variables import Variable
 
 
@@ -97,6 +97,21 @@ class GroupMean(ByLevel):
     """The mean of `inner` over the rows of the frame that share their `labels`."""
 
     __slots__ = ()
+
+
+class At(_Binder):
+    """`inner` where `variable` takes `value`, for integrals that substitution cannot enter."""
+
+    __slots__ = ()
+
+    @classmethod
+    def of(cls, inner: Node, variable: Variable, value: Node) -> Node:
+        plain = substitute(inner, {variable: value})
+        return cls._intern((inner, variable, value), None) if variable in plain.free else plain
+
+    def _settle(self) -> None:
+        inner, variable, value = self.args
+        self._close(inner.free - {variable} | value.free)
 
 
 class Root(_Binder):

@@ -26,9 +26,9 @@ from boundcalc._language.graph import (
     substitute,
     walk,
 )
-from boundcalc._language.tables import Fitted
+from boundcalc._language.numerical import Fitted, Numerical, numerical_in
 from boundcalc._population.conditioning import is_discrete
-from boundcalc._population.integrals import Integral, Root
+from boundcalc._population.integrals import At, Integral, Root
 from boundcalc._population.law import TwoMoments
 from boundcalc._population.variables import Column, Variable, in_order
 from boundcalc._quadrature.draws import draw_scope
@@ -42,6 +42,7 @@ _ROOT_WORK = 1e5  # the algebra for one feature's roots, as operations on number
 _MAX_FEATURES = 2000
 _MAX_CROSSINGS = 400
 _STEEP_RANGE = 16  # of an exponent, over the bulk of the population
+_FAR = 1e-5  # the probability beyond a place in a tail
 _NEAR_POLE = 0.1  # a base's least size, over its typical size
 
 
@@ -61,6 +62,7 @@ class Cut:
     g: Node
     roots: tuple[Node, ...] | None
     graded: bool
+    blind: bool = False  # whether they only split a range in which no breakpoint was sought
 
 
 class Breakpoints:
@@ -93,8 +95,18 @@ class Breakpoints:
             found = {Cut(variable - kink, (kink,), False) for kink in variable.law.kinks}
             for feature in self.features(grid, integrand):
                 grid.charge(_ROOT_WORK)
-                found.update(_cuts(feature, variable))
-            ordered = sorted(found, key=lambda cut: (cut.g.order, cut.graded))
+                found.update(_cuts(feature, variable) if _searched(feature[1], variable) else ())
+            if parts := _numerical(integrand, variable):
+                edges = sorted({x for part in parts for x in part.data.edges.get(variable, ())})
+                found.add(
+                    Cut(
+                        variable,
+                        tuple(map(Number.of, edges)),
+                        False,
+                        not _searched(integrand, variable),
+                    )
+                )
+            ordered = sorted(found, key=lambda cut: (cut.g.order, cut.graded, len(cut.roots or ())))
             self._cuts[integrand, variable] = tuple(ordered)
         return self._cuts[integrand, variable]
 
@@ -193,6 +205,8 @@ class Breakpoints:
 
     def _echoes(self, feature: Feature, variable: Variable) -> bool:
         """On common nodes, features would multiply at every step of the solver."""
+        if not _searched(feature[1], variable):
+            return False
         if variable not in self.anchors or variable.law.discrete:
             return True
         return feature[0] is not Kind.SHARP and feature[1].variables <= self.anchors[variable]
@@ -205,14 +219,19 @@ class Breakpoints:
             return
         if law.discrete:
             values = [value for value, _ in law.levels] or [Number.of(k) for k in range(64)]
-            yield from [(kind, substitute(g, {variable: x})) for kind, g in inner for x in values]
+            yield from [(kind, _at(g, variable, x)) for kind, g in inner for x in values]
             return
         location, scale = law.location_scale
         edges = [edge for edge in (*law.support, *law.kinks) if edge]
         for kind, g in inner:
             # Against the edge of any law but a uniform one, a threshold gathers mass like a power.
             at_edge = Kind.POLE if kind is Kind.JUMP and not law.flat else kind
-            yield from [(at_edge, substitute(g, {variable: edge})) for edge in edges]
+            yield from [(at_edge, _at(g, variable, edge)) for edge in edges]
+            if _numerical(g, variable):
+                # No algebra would show that it runs along this variable, and so is never crossed.
+                for share in (0.5,) if law.flat else (_FAR, 0.5, 1 - _FAR):
+                    place = law.quantile(Number.of(share), Number.of(1 - share))
+                    yield kind, _at(g, variable, place)
             if kind is not Kind.POLE:
                 turning = Kind.POLE if kind is Kind.JUMP else kind
                 yield from [(turning, extreme) for extreme in _extremes(g, variable)]
@@ -224,6 +243,19 @@ class Breakpoints:
                     for other_kind, other in inner:
                         if other is not g and other_kind is not Kind.POLE:
                             yield max(kind, other_kind), substitute(other, {variable: root})
+
+
+def _numerical(node: Node, variable: Variable) -> list[Numerical]:
+    return [n for n in numerical_in(node) if isinstance(n, Numerical) and variable in n.variables]
+
+
+def _searched(g: Node, variable: Variable) -> bool:
+    return all(part.data.is_searched for part in _numerical(g, variable))
+
+
+def _at(g: Node, variable: Variable, value: Node) -> Node:
+    """A feature that is inside an integral is only followed if it belongs to a chosen design."""
+    return At.of(g, variable, value) if numerical_in(g) else substitute(g, {variable: value})
 
 
 def _cuts(feature: Feature, variable: Variable) -> Iterator[Cut]:
@@ -252,7 +284,7 @@ def _extremes(g: Node, variable: Variable) -> Iterator[Node]:
 def slope_between_jumps(g: Node, variable: Variable) -> Node:
     """0 where it has no formula."""
     try:
-        slope = derivative(g, variable) if _explicit(g) else ZERO
+        slope = derivative(g, variable) if _explicit(g, variable) else ZERO
     except NoAnswerError:
         return ZERO
     spikes = [node for node in walk(slope) if isinstance(node, Call) and node.name == "dirac"]
@@ -263,16 +295,18 @@ def _all_discrete(node: Node) -> bool:
     return all(variable.law.discrete for variable in node.variables)
 
 
-def _explicit(g: Node) -> bool:
+def _explicit(g: Node, variable: Variable | None = None) -> bool:
     """Whether g is a formula in continuous variables, with no integral that depends on them.
 
-    Nor may it hold a fitted polynomial, whose many turning points are not worth a search.
+    Nor may it hold a fitted polynomial, whose many turning points are not worth a search. It may
+    hold a numerical function that does not depend on `variable`.
     """
     hidden = (
         n
         for n in walk(g)
         if (n.opaque and not isinstance(n, Variable))
         or isinstance(n, Fitted)
+        or (isinstance(n, Numerical) and (variable is None or variable in n.variables))
         or (isinstance(n, Call) and n.name == "fitted")
     )
     return not is_discrete(g) and all(map(_all_discrete, hidden))

@@ -15,7 +15,8 @@ from boundcalc._errors import InputError, NoAnswerError
 from boundcalc._language.algebra import MEMO
 from boundcalc._language.functions import FUNCTIONS, Array
 from boundcalc._language.graph import Call, Level, Node, Number, Parameter, Product, Sum, Unknown
-from boundcalc._language.tables import Fitted, Lookup
+from boundcalc._language.numerical import Fitted, Numerical
+from boundcalc._language.tables import Lookup
 from boundcalc._population.variables import Column, Variable
 from boundcalc._quadrature.rules import Resolution, Rule
 from boundcalc._quadrature.scope import Scope, Store, TooCostlyError
@@ -151,6 +152,9 @@ class Evaluator:
     def _fitted(self, node: Fitted, scope: Scope) -> Array:
         return node.data.at(*[self.evaluate(arg, scope) for arg in node.args])
 
+    def _numerical(self, node: Numerical, scope: Scope) -> Array:
+        return node.data.at(self.charge, *[self.evaluate(arg, scope) for arg in node.args])
+
     def _column(self, node: Column, scope: Scope) -> Array:
         return scope.bindings[node.args[0]].values[node.name]
 
@@ -191,6 +195,7 @@ _PLAIN: dict[type, Callable[[Evaluator, Any, Scope], Array]] = {
     Call: Evaluator._call,
     Lookup: Evaluator._lookup,
     Fitted: Evaluator._fitted,
+    Numerical: Evaluator._numerical,
     Column: Evaluator._column,
     Parameter: Evaluator._parameter,
     Number: lambda _, node, __: np.array(_float(node.value)),

@@ -12,8 +12,18 @@ from numpy.typing import ArrayLike
 from boundcalc._errors import InputError, NoAnswerError
 from boundcalc._language.functions import Array
 from boundcalc._language.graph import Node, Unknown, call
+from boundcalc._language.numerical import numerical_in, outer_variables
 from boundcalc._language.tables import LevelTable, distinct
-from boundcalc._population.integrals import ByLevel, Fit, GroupMean, Integral, Root, Solved, level
+from boundcalc._population.integrals import (
+    At,
+    ByLevel,
+    Fit,
+    GroupMean,
+    Integral,
+    Root,
+    Solved,
+    level,
+)
 from boundcalc._population.variables import Variable, ancestry, in_order
 from boundcalc._quadrature.axes import MAX_NODES
 from boundcalc._quadrature.draws import draw_scope
@@ -47,6 +57,8 @@ def _entry(method: Method) -> Method:
 
 class Grid(Integrator):
     """`fixed` gives values to `Unknown` leaves, so that one graph serves for many values."""
+
+    settled: Grid | None = None  # it has the expectations that hold no numerical function
 
     def value(self, node: Node, fixed: Fixed | None = None) -> float:
         return float(self.values([node], fixed)[0])
@@ -109,13 +121,16 @@ class Grid(Integrator):
         return points
 
     @_entry
-    def tabulate(self, nodes: Sequence[Node], fixed: Fixed | None = None) -> tuple[Array, Array]:
-        """Weights, and a row of values for each node, on a joint rule split at their breakpoints.
+    def tabulate(
+        self, nodes: Sequence[Node], fixed: Fixed | None = None, splits: Sequence[Node] = ()
+    ) -> tuple[Array, Array]:
+        """Weights, and a row of values for each node, on a joint rule split at their breakpoints
+        and at those of `splits`.
 
         A frame alone comes row by row, in order. Otherwise points of no weight are left out.
         """
-        bundle = call("bundle", *nodes)
-        variables = self._nesting(ancestry(bundle.variables))
+        bundle = call("bundle", *nodes, *splits)
+        variables = self._nesting(ancestry(bundle.variables), outer_variables(bundle))
         for variable in variables:
             variable.full_law()
         if [variable.is_frame for variable in variables] == [True]:
@@ -127,12 +142,7 @@ class Grid(Integrator):
             scope = sampled_scope(self, variables, _scope(fixed))
             parts = [(scope, np.full(scope.shape, 1 / scope.size))]
         else:
-            parts = [(_scope(fixed), np.ones(()))]
-            for position, variable in enumerate(variables):
-                rest = Integral.of(bundle, variables[position + 1 :]).nested()
-                parts = [piece for part in parts for piece in self._extended(*part, variable, rest)]
-                if sum(scope.size for scope, _ in parts) > MAX_NODES:
-                    raise TooCostlyError
+            parts = self.joint_rule(bundle, variables, _scope(fixed))
         tables = []
         for scope, weights in parts:
             kept = np.broadcast_to(weights, scope.shape) > 0
@@ -143,8 +153,21 @@ class Grid(Integrator):
         table = np.concatenate(tables, axis=1)
         return table[0], table[1:]
 
-    def _nesting(self, variables: frozenset[Variable]) -> list[Variable]:
-        return in_order(variables)
+    def joint_rule(
+        self, integrand: Node, variables: Sequence[Variable], outside: Scope
+    ) -> list[tuple[Scope, Array]]:
+        """Nodes and weights for `variables`, the outermost first. A long frame comes in parts."""
+        parts = [(outside, np.ones(()))]
+        for position, variable in enumerate(variables):
+            rest = Integral.of(integrand, variables[position + 1 :]).nested()
+            parts = [piece for part in parts for piece in self._extended(*part, variable, rest)]
+            if sum(scope.size for scope, _ in parts) > MAX_NODES:
+                raise TooCostlyError
+        return parts
+
+    def _nesting(self, variables: frozenset[Variable], outer: Iterable[Any]) -> list[Variable]:
+        first = variables & ancestry(outer)
+        return in_order(first) + in_order(variables - first)
 
     def _extended(
         self, scope: Scope, weights: Array, variable: Variable, integrand: Node
@@ -156,6 +179,8 @@ class Grid(Integrator):
         ]
 
     def _integral(self, node: Integral, scope: Scope) -> Array:
+        if self.settled and not node.free and not numerical_in(node):
+            return self.settled.evaluate(node, scope)
         # An iterative solver's start has been judged on an ordinary grid.
         if not self.anchors and (place := self.breakpoints.far_tails.divergence(self, node)):
             self.trouble = DivergenceError(None, place)
@@ -203,6 +228,10 @@ class Grid(Integrator):
             self.store.lasting[node] = table
         return table.at([self.evaluate(label, scope) for label in node.labels])
 
+    def _at_value(self, node: At, scope: Scope) -> Array:
+        inner, variable, value = node.args
+        return self.evaluate(inner, scope.trying(variable, self.evaluate(value, scope)))
+
     def _root(self, node: Root, scope: Scope) -> Array:
         equation, unknown = node.args
         root = crossing(lambda x: self.evaluate(equation, scope.trying(unknown, x)))
@@ -236,6 +265,7 @@ class Grid(Integrator):
         Integral: _integral,
         ByLevel: _by_level,
         GroupMean: _group_mean,
+        At: _at_value,
         Root: _root,
         Fit: _fit,
         Solved: _solved,

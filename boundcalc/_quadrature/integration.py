@@ -62,6 +62,8 @@ class Integrator(Evaluator):
         (variable,) = node.over
         cuts = () if variable.law.discrete else self.cuts(node.integrand, variable)
         width = self._width(variable) * (1 + len(cuts))
+        if self.resolution.panels and cuts:
+            width = 8 * len(rules.on_panel(self.resolution.level(variable), False).p)
         if scope.size > 1 and scope.size * width > 2 * self._block:
             axis, parts = self.store.blocks(scope, self._block // width)
             values = [np.broadcast_to(self.integrate(node, part), part.shape) for part in parts]
@@ -184,9 +186,12 @@ class Integrator(Evaluator):
         low, high = axes.support(self, law, scope)
         graded = [x for cut, points in zip(cuts, found, strict=True) if cut.graded for x in points]
         slack = 1e-9 * (high - low) if law.flat else 0
-        gauss &= not any(((x >= low - slack) & (x <= high + slack)).any() for x in graded)
+        singular = any(((x >= low - slack) & (x <= high + slack)).any() for x in graded)
         edges = axes.panel_edges([x for points in found for x in points], low, high, axis, level)
-        rule = axes.continuous_axis(self, law, scope, axis, edges, level, gauss)
+        if self.resolution.panels and cuts:
+            short = rules.on_panel(level, singular, any(cut.blind for cut in cuts))
+            return axes.panelled_axis(self, law, scope, axis, edges, level, short)
+        rule = axes.continuous_axis(self, law, scope, axis, edges, level, gauss and not singular)
         if rule.ends is None and not law.flat:
             self.hermite.add(variable)
         return common.within_reach(rule, level, axis) if self.anchors and rule.ends else rule

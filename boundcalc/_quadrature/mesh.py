@@ -5,14 +5,14 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
 from boundcalc._language.functions import Array
 from boundcalc._language.graph import Node
-from boundcalc._language.tables import fitted_in
-from boundcalc._population.variables import Variable, ancestry, in_order
+from boundcalc._language.numerical import fitted_in
+from boundcalc._population.variables import Variable
 from boundcalc._quadrature.axes import Axis
 from boundcalc._quadrature.breakpoints import Cut
 from boundcalc._quadrature.common import pinned_axis
@@ -90,9 +90,8 @@ class MeshGrid(Grid):
             return (*cuts, self._seam)
         return cuts
 
-    def _nesting(self, variables: frozenset[Variable]) -> list[Variable]:
-        first = variables & ancestry([self._seams.outer] if self._seams else [])
-        return in_order(first) + in_order(variables - first)
+    def _nesting(self, variables: frozenset[Variable], outer: Iterable[Any]) -> list[Variable]:
+        return super()._nesting(variables, [self._seams.outer] if self._seams else [])
 
     def _pinned(self, variable: Variable) -> bool:
         return variable in self.breaks or super()._pinned(variable)
@@ -142,8 +141,8 @@ class FinelyCut(Quadrature):
     ) -> Converged[T]:
         return super().converge(read, max(accuracy, ACCURACY if self._seams else BOXES_ACCURACY))
 
-    def _new_grid(self, resolution: Resolution) -> Grid:
-        plain = super()._new_grid(resolution)
+    def new_grid(self, resolution: Resolution) -> Grid:
+        plain = super().new_grid(resolution)
         mesh = {
             v: replace(c, edges=np.union1d(c.edges[[0, -1]], c.forward(self._edges[v])))
             for v, c in first_mesh(plain, self._edges).items()

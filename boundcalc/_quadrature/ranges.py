@@ -10,7 +10,8 @@ import numpy as np
 from boundcalc._errors import NoAnswerError
 from boundcalc._language.functions import FUNCTIONS
 from boundcalc._language.graph import Call, Node, Product, Sum
-from boundcalc._language.tables import Fitted, Lookup
+from boundcalc._language.numerical import Fitted, Numerical
+from boundcalc._language.tables import Lookup
 from boundcalc._population.law import NeedsFamilyError
 from boundcalc._population.variables import Column, Variable
 from boundcalc._quadrature.grid import Grid
@@ -59,7 +60,7 @@ class Ranges:
             return self._support(node)
         if isinstance(node, Fitted):
             return Range(0.0, 1.0)
-        if node.opaque:
+        if node.opaque or isinstance(node, Numerical):
             return _ANY
         parts = [self(arg) for arg in node.args]
         if not all(part.defined for part in parts):

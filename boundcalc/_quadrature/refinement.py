@@ -36,6 +36,7 @@ class Quadrature:
         self.setting, self.variables, self.anchors = setting, in_order(variables), anchors or {}
         self._breakpoints = Breakpoints(self.variables)
         self._grids: dict[Resolution, Grid] = {}
+        self._settled: Grid | None = None
         rows = setting.rows
         self.budget = _WORK + _WORK_PER_ROW * rows
         continuous = [v for v in self.variables if not v.law.discrete]
@@ -48,23 +49,40 @@ class Quadrature:
         self.start = Resolution(base=0 if coarse else 1, gauss=gauss)
 
     def __getstate__(self) -> dict[str, object]:
-        return self.__dict__ | {"_grids": {}, "_breakpoints": Breakpoints(self.variables)}
+        return self.__dict__ | {
+            "_grids": {},
+            "_settled": None,
+            "_breakpoints": Breakpoints(self.variables),
+        }
 
     def anchored(self, anchors: Anchors) -> Quadrature:
-        return Quadrature(self.setting, self.variables, anchors) if anchors else self
+        if not anchors:
+            return self
+        common = Quadrature(self.setting, self.variables, anchors)
+        return common.panelled(self.start, self._settled) if self.start.panels else common
+
+    def panelled(self, like: Resolution | None = None, settled: Grid | None = None) -> Quadrature:
+        """For an integrand that is dear at each point, and has many breakpoints."""
+        own = Quadrature(self.setting, self.variables, self.anchors)
+        like, own.budget = like or Resolution(), max(own.budget, 3 * _WORK)
+        own._settled = settled
+        own.start = replace(own.start, levels=like.levels, base=like.base, panels=True)
+        return own
 
     def grid(self, resolution: Resolution | None = None) -> Grid:
         resolution = resolution or self.start
         grid = self._grids.pop(resolution, None)
         for other in self._grids.values() if grid is None else ():
             other.store.rest()
-        self._grids[resolution] = grid or self._new_grid(resolution)
+        self._grids[resolution] = grid or self.new_grid(resolution)
         if len(self._grids) > _GRIDS_KEPT:
             self._grids.pop(next(iter(self._grids))).store.rest(0)  # a reading may still hold it
         return self._grids[resolution]
 
-    def _new_grid(self, resolution: Resolution) -> Grid:
-        return Grid(self.setting, resolution, self._breakpoints, self.anchors)
+    def new_grid(self, resolution: Resolution) -> Grid:
+        grid = Grid(self.setting, resolution, self._breakpoints, self.anchors)
+        grid.settled = self._settled
+        return grid
 
     def converge(
         self, read: Callable[[Grid], Reading[T]], accuracy: float = ACCURACY

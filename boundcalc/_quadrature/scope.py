@@ -52,8 +52,8 @@ class Binding:
         return cls(next(_passing), np.asarray(values, dtype=float), np.shape(values))
 
     @classmethod
-    def passing_rows(cls, columns: Mapping[str, Array], size: int) -> Binding:
-        return cls(next(_passing), columns, (size,))
+    def passing_rows(cls, columns: Mapping[str, Array], *shape: int) -> Binding:
+        return cls(next(_passing), columns, shape)
 
 
 class Scope:

@@ -11,17 +11,20 @@ Residual = Callable[[Array], Array]
 _EPS = np.finfo(float).eps
 
 
-def narrow(f: Residual, a: Array, b: Array, fa: Array, fb: Array) -> tuple[Array, Array]:
+def narrow(
+    f: Residual, a: Array, b: Array, fa: Array, fb: Array, tolerance: float = 0.0
+) -> tuple[Array, Array]:
     """Chandrupatla's method on brackets [a, b]: the roots, and how far f jumps across each.
 
     SciPy's version drops converged entries, which would break the layout of a grid.
     """
     a, b, fa, fb = np.broadcast_arrays(a, b, fa, fb)
     negligible = _EPS * np.minimum(abs(fa), abs(fb))
-    floor = _EPS**2 * abs(b - a)
+    floor = (_EPS**2 + tolerance) * abs(b - a)
     step: Array = np.full(a.shape, 0.5)
     done = ~(np.sign(fa) * np.sign(fb) < 0)
-    for _ in range(200):
+    sided = np.zeros(a.shape, dtype=bool)
+    for _ in range(300):
         if done.all():
             break
         x = np.where(done, a, a + step * (b - a))
@@ -37,7 +40,10 @@ def narrow(f: Residual, a: Array, b: Array, fa: Array, fb: Array) -> tuple[Array
             fc - fb
         )
         trusted = (rise**2 < share) & ((1 - rise) ** 2 < 1 - share)
-        step = np.clip(np.where(trusted, guess, 0.5), limit, 1 - limit)
+        # At a kink only the secant from one side is any good. It takes turns with bisection.
+        secant = fa / (fc - fa) * (a - c) / (b - a)
+        sided = ~trusted & ~sided & (secant > 0) & (secant < 1)
+        step = np.clip(np.where(trusted, guess, np.where(sided, secant, 0.5)), limit, 1 - limit)
     best = np.minimum(abs(fa), abs(fb))
     root = np.where(abs(fa) <= abs(fb), a, b)
     return np.where(np.isnan(best), np.nan, root), np.where(best > negligible, abs(fb - fa), 0.0)

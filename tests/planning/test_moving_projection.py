@@ -79,7 +79,13 @@ def test_groups_that_the_model_keeps_apart_have_thresholds_of_their_own():
     assert -best.rel_error <= excess <= best.gap <= 1e-8
 
 
-def test_too_many_continuous_variables_are_refused_with_a_way_out():
+def test_variables_that_tell_nothing_cost_nothing():
+    best = through_origin("1 + 3*W", phase1=dict.fromkeys("TUV", "Normal(0, 1)")).optimize()
+    assert 0 < best.sigma_sp[0, 0] / least_through_origin([1]) - 1 <= best.gap <= 1e-8
+
+
+def test_too_many_boxes_are_refused_with_a_way_out(monkeypatch):
+    monkeypatch.setattr("boundcalc._planning.saddle._MOST_HEIGHTS", 0)
     study = through_origin("1 + 3*W", phase1=dict.fromkeys("TUV", "Normal(0, 1)"))
     with pytest.raises(NoAnswerError, match="Cut phase 1 into strata"):
         study.optimize()

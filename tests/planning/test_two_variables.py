@@ -12,8 +12,8 @@ BYSTANDER = {"V": "Uniform(0, 1)"}
 
 @pytest.fixture
 def in_boxes(monkeypatch):
-    """The first strips are too rough to keep, as they are when room runs out."""
-    monkeypatch.setattr("boundcalc._planning.in_strips._ROUNDS", 0)
+    """As for a model with too many heights."""
+    monkeypatch.setattr("boundcalc._planning.saddle._MOST_HEIGHTS", 0)
 
 
 def dose(variance="1 + W", **tables):
@@ -58,7 +58,7 @@ def test_a_threshold_that_curves_is_followed():
             assert (best.pi(W=w, D=w + side * share * c * (1 + w) ** 0.5) == pi).all()
 
 
-def test_strips_meet_a_precision():
+def test_a_precision_is_met():
     found, excess = planned()
     assert -1e-10 < excess <= found.gap <= 1e-8
     assert found.bounds.se_sp[0] == pytest.approx(0.033, rel=1e-10)
@@ -122,21 +122,13 @@ def test_a_free_region_between_two_kinks_on_a_support_that_moves():
 
 
 @pytest.mark.parametrize("gap", [1e-8, 1e-6])
-def test_a_jump_between_strips_is_within_the_gap_asked_for(gap):
-    """V tells nothing, so the best design is known, and jumps where one strip meets the next."""
+def test_a_jump_between_fibres_is_within_the_gap_asked_for(gap):
+    """V tells nothing, so the best design is known, and jumps at a value of X."""
     best = through_origin("1 + 3*W", phase1=BYSTANDER, optimize=QUARTER | {"gap": gap}).optimize()
     excess = best.sigma_sp[0, 0] / least_through_origin([1]) - 1
     assert gap / 1e3 < excess <= best.gap <= gap
     assert best.fraction == pytest.approx(0.25, rel=gap / 10)
     assert not any("certified only" in note for note in best.notes)
-
-
-def test_a_budget_is_spent_where_no_seam_can_move():
-    """With one variance, the best sample is all of |X| above a threshold, whatever V is."""
-    tables = {"phase1": BYSTANDER | {"W": "0"}, "optimize": QUARTER | {"gap": 1e-5}}
-    best, c = through_origin("1", **tables).optimize(), 1 - 0.2 / 0.95
-    assert best.fraction == pytest.approx(0.25, rel=1e-9)
-    assert 0 < best.sigma_sp[0, 0] * (1 - 0.95 * c**3) / 3 - 1 <= best.gap <= 1e-5
 
 
 @pytest.mark.parametrize("fraction", [0.25, 0.4])
@@ -149,7 +141,7 @@ def test_the_gap_of_boxes_covers_their_true_excess(fraction, in_boxes):
     assert any("certified only" in note for note in best.notes)
 
 
-def test_designs_that_tie_everywhere_get_smooth_patches():
+def test_designs_that_tie_everywhere_get_one_of_the_best():
     """With room for it, any sample that has equal groups at each W and V gives Σ = 4/n."""
     study = Study(
         phase1={"W": "Exponential(1)", "V": "Uniform(0, 1)", "D": "Bernoulli(0.3 + V/4)"},

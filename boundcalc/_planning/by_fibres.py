@@ -1,0 +1,114 @@
+"""π* as the rule that the saddle's heights give, in any number of continuous variables."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from boundcalc._bounds.metric import Metric
+from boundcalc._bounds.solver import Solver
+from boundcalc._language.graph import Node, Number
+from boundcalc._language.numerical import numerical_in
+from boundcalc._planning.certificate import certified_gap
+from boundcalc._planning.continuous import cells_of, spent_by
+from boundcalc._planning.feasible import Feasible
+from boundcalc._planning.fibres import Lagrangian
+from boundcalc._planning.form import with_numbers
+from boundcalc._planning.ladder import Ladder, Rung
+from boundcalc._planning.market import Market
+from boundcalc._planning.neyman import Array
+from boundcalc._planning.problem import Solution
+from boundcalc._planning.rule import Rule
+from boundcalc._planning.saddle import Saddle
+from boundcalc._planning.search import Found, Search
+from boundcalc._planning.tabulation import Tabulated, on
+from boundcalc._planning.variance import relative_distance
+from boundcalc._population.expectation import expect
+from boundcalc._quadrature.refinement import ACCURACY
+
+Start = tuple[Tabulated, Feasible, Solution]
+_DEGREES = (8, 14, 20)
+
+
+def by_fibres(search: Search, rule: Rule, start: Start) -> Iterator[Found]:
+    """Where some heights are series, they get more terms for as long as that pays."""
+    table, space, first = start
+    sigma, spent = table.variance(first.pi).sigma, space.cells.spent(first.pi)
+    level, before = float(space.cells.weights @ first.pi), 1.0
+    for degree in _DEGREES:
+        saddle = Saddle(search.spec, search.census.grid, degree)
+        own = Lagrangian(saddle, rule, search.goal, level)
+        with np.errstate(all="ignore"):
+            ladder = Ladder(own, search.spec.population.quadrature, search.limits.gap, degree)
+            market = Market(own, search.goal, ladder.rough, sigma, spent, first.multipliers)
+            rung = ladder.climbed(market)
+        yield (found := _Design(search, own, market, rung).certified(table, space))
+        if saddle.exact or found.gap > before / 10:
+            return
+        before = found.gap
+
+
+class _Design:
+    def __init__(self, search: Search, own: Lagrangian, market: Market, rung: Rung) -> None:
+        self._search, self._own, self._market, self._rung = search, own, market, rung
+        spec, census, offer = search.spec, search.census, rung.offer
+        terms = self._terms(offer.point, offer.smoothing)
+        pi = with_numbers(own.smoothed(terms).pi, census.grid)
+        self._metric = Metric(spec.population.phase1, pi)
+        settled = census.grid if numerical_in(pi) else None
+        quadrature = spec.population.quadrature.panelled(rung.places.coarser(), settled)
+        accuracy = max(ACCURACY, search.limits.gap / 2, 10 * rung.change)
+        self._solver = Solver(on(spec, quadrature), pi, accuracy=accuracy, known=self._d(terms))
+        bound = self._solver.solve()
+        self._bound = replace(bound, rel_error=max(bound.rel_error, rung.doubt) + census.rel_error)
+
+    def _terms(self, point: Array, smoothing: float) -> list[Node]:
+        shared, places = self._market.shared(point, smoothing).tolist(), self._rung.places
+        return places.heights.nodes(list(map(Number.of, shared)), places.edges)
+
+    def _d(self, terms: list[Node]) -> list[Node]:
+        metric = replace(self._metric, pi=self._own.smoothed(terms).pi)
+        ds = [metric.m_inverse(u) + s for u, s in self._own.sums(terms)]
+        return [with_numbers(d, self._search.census.grid) for d in ds]
+
+    def certified(self, table: Tabulated, space: Feasible) -> Found:
+        """Any function in the tangent space bounds every design's Σ_sp from below.
+
+        At this design, it falls short by its distance from the true d. The rest of the gap is
+        theorem 3.14's, with that function for d. It is least where the smoothing has all but gone.
+        """
+        goal, market, offer, bound = self._search.goal, self._market, self._rung.offer, self._bound
+        smoothing = min(offer.smoothing, self._search.limits.gap / 10)
+        point = market.predicted(offer, smoothing) if smoothing < offer.smoothing else offer.point
+        ds, (sigma, spent, multipliers) = (
+            self._d(self._terms(point, smoothing)),
+            market.guesses(point),
+        )
+        if not self._own.saddle.projected:
+            ds = list(map(self._solver.problem(bound.grid).tangent.least, ds))
+        near = tuple(replace(true, d=d) for true, d in zip(bound.influences, ds, strict=True))
+        cells, pi, tangent = cells_of(self._own.rule, replace(bound, influences=near))
+        solution, used = Solution(pi, multipliers), spent_by(self._own.rule, bound)
+        # The prices are those of the guesses, since a tie would magnify the least change in them.
+        gap = certified_gap(goal, cells, solution, replace(tangent, sigma=sigma), spent)
+        gap += max(float(multipliers @ goal.excess(sigma, spent)), 0)
+        missed = max(relative_distance(sigma, bound.sigma_sp), abs(used / spent - 1).max())
+        gap += self._shortfall(ds, goal.prices(sigma, spent, multipliers).variance)
+        # What is left of a budget is the design's loss, unless the integrals cannot tell it from 0.
+        unspent = max(-float(multipliers @ goal.excess(bound.sigma_sp, used)), 0)
+        unsure = min(unspent, bound.rel_error * float(multipliers.sum()))
+        gap = float(gap * (1 + missed) + missed**2 + unspent - unsure)
+        gap += self._search.limits.gap / 100  # for the certificate's own integrals
+        table, space = replace(table, weights=cells.weights), replace(space, cells=cells)
+        return Found(bound, gap, unsure, used, table, space, solution).with_overrun(goal)
+
+    def _shortfall(self, ds: list[Node], prices: Array) -> float:
+        bound, metric = self._bound, self._metric
+        apart = [true.d - d for true, d in zip(bound.influences, ds, strict=True)]
+        pairs = np.argwhere(prices).tolist()
+        squares = bound.grid.values([expect(apart[j] * metric.m(apart[k])) for j, k in pairs])
+        return abs(float(prices[np.nonzero(prices)] @ squares)) + float(
+            np.diag(prices) @ bound.gaps
+        )
