@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from functools import lru_cache
-from typing import Protocol
+from typing import Any, Protocol
+
+import numpy as np
 
 from boundcalc._language.algebra import MEMO
 from boundcalc._language.functions import Array
 from boundcalc._language.graph import Node
+from boundcalc._language.tables import LevelTable
 
 Charge = Callable[[float], None]  # told of the operations that a value takes
 
@@ -38,25 +42,30 @@ class Numerical(Node):
         return cls._intern(tuple(arguments), algorithm)
 
 
-class Surface(Protocol):
-    @property
-    def digest(self) -> int: ...
+@dataclass(frozen=True, eq=False)
+class Steps:
+    edges: Mapping[Any, Array]  # by variable
+    table: LevelTable  # by group, and by the number of edges below each variable
 
-    def at(self, group: Array, *places: Array) -> Array: ...
+    @property
+    def digest(self) -> int:
+        return self.table.digest
+
+    def at(self, group: Array, *places: Array) -> Array:
+        return self.table.at([group, *map(np.searchsorted, self.edges.values(), places)])
 
 
 class Fitted(Node):
-    """A number from 0 to 1 that was fitted in each group, over continuous variables.
+    """A number from 0 to 1 in each group, and each box between the edges of some variables.
 
-    It has no formula to read breakpoints from, so it needs a quadrature that is told them. Those of
-    a later variable may move with the first, which must then be integrated outside it.
+    It has no formula to read breakpoints from, so it needs a quadrature that is told them.
     """
 
     __slots__ = ()
 
     @classmethod
-    def of(cls, surface: Surface, group: Node, axes: Sequence[Node]) -> Fitted:
-        return cls._intern((group, *axes), surface)
+    def of(cls, steps: Steps, group: Node) -> Fitted:
+        return cls._intern((group, *steps.edges), steps)
 
 
 @lru_cache(MEMO)
@@ -73,5 +82,4 @@ def fitted_in(node: Node) -> list[Fitted]:
 
 def outer_variables(node: Node) -> frozenset[Node]:
     """Those whose nodes must not move with another's, for the sake of what `node` holds."""
-    held = (n.args[1] if isinstance(n, Fitted) else n for n in numerical_in(node))
-    return frozenset().union(*[part.variables for part in held])
+    return frozenset().union(*[n.variables for n in numerical_in(node) if isinstance(n, Numerical)])

@@ -2,35 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy.optimize import brentq
 
 from boundcalc._language.graph import Node
-from boundcalc._language.numerical import Fitted
+from boundcalc._language.numerical import Fitted, Steps
 from boundcalc._language.tables import LevelTable, Lookup, distinct
 from boundcalc._planning.neyman import Array
 from boundcalc._planning.on_mesh import Nodes, OnMesh
 from boundcalc._planning.rule import Rule
-from boundcalc._population.variables import Variable
 from boundcalc._quadrature.mesh import Mesh, split
 
 _WIDEST_TILT = 3.0
-
-
-@dataclass(frozen=True, eq=False)
-class _Table:
-    edges: dict[Variable, Array]
-    rises: LevelTable  # by group, and by the number of edges below each variable
-    seams = None
-
-    @property
-    def digest(self) -> int:
-        return self.rises.digest
-
-    def at(self, group: Array, *places: Array) -> Array:
-        return self.rises.at([group, *map(np.searchsorted, self.edges.values(), places)])
 
 
 class Boxes:
@@ -85,14 +68,14 @@ class Boxes:
             self._rises = tilted(brentq(excess, -_WIDEST_TILT, _WIDEST_TILT, xtol=1e-13))
 
     def rise(self, nodes: Nodes) -> Array:
-        return self._table().rises.at(self._indices(nodes))
+        return self._table().at(self._indices(nodes))
 
     def pi(self, rule: Rule) -> Node:
         if not self.mesh:
             keys = self._groups.keys
             return rule.between(Lookup.of(self._groups.labels, keys, self._rises, open_ended=True))
-        return rule.between(Fitted.of(self._table(), self._groups.node, list(self.mesh)))
-
-    def _table(self) -> _Table:
         edges = {axis: cover.back(cover.edges[1:-1])[0] for axis, cover in self.mesh.items()}
-        return _Table(edges, LevelTable(self._keys, self._rises, open_ended=True))
+        return rule.between(Fitted.of(Steps(edges, self._table()), self._groups.node))
+
+    def _table(self) -> LevelTable:
+        return LevelTable(self._keys, self._rises, open_ended=True)

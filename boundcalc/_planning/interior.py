@@ -56,7 +56,7 @@ def interior_point(
     movable = cells.upper > cells.lower
     free = slice(None) if movable.all() else np.flatnonzero(movable)
     weights = cells.weights[free]
-    point = linearised(goal, cells, variance, start)
+    point = _linearised(goal, cells, variance, start)
     count = point.excess.size
     primal = (start - cells.lower)[free], (cells.upper - start)[free], np.full(count, 0.1)
     size = 0.1 * max(float(weights @ np.abs(point.gradients[0] * start)[free]), 1e-6)
@@ -115,12 +115,12 @@ def interior_point(
         state = state.moved(step, length, 0.995 * _reach(state.dual, step.dual, 1 / 0.995))
         pi = point.pi.copy()
         pi[free] = np.minimum(cells.lower[free] + state.primal[0], cells.upper[free])
-        point = linearised(goal, cells, variance, pi)
+        point = _linearised(goal, cells, variance, pi)
 
     return _snapped(cells, free, *best, size)
 
 
-def linearised(goal: Goal, cells: Cells, variance: Variance, pi: Array) -> _Point:
+def _linearised(goal: Goal, cells: Cells, variance: Variance, pi: Array) -> _Point:
     tangent, spent = variance(pi), cells.spent(pi)
     excess = goal.excess(tangent.sigma, spent)
     gradients = np.zeros((1 + excess.size, pi.size))

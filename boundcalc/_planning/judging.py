@@ -62,7 +62,7 @@ def judged(mesher: Mesher, design: Written, source: OnMesh, unseen: Layout) -> t
         if wrong < close or level == TOP_GAUSS_LEVEL:
             break
         try:
-            finer = mesher.nodes(unseen.finer(level + 1 - unseen.level))
+            finer = mesher.nodes(replace(unseen, level=level + 1))
         except TooCostlyError:
             break
         if finer.atoms.size == nodes.atoms.size:
@@ -70,8 +70,6 @@ def judged(mesher: Mesher, design: Written, source: OnMesh, unseen: Layout) -> t
         nodes = finer
     check = mesher.optimum(nodes, max(1e-12, abs(loss) / 1000))
     doubt = abs(check.priced(seen) - loss) + check.unresolved() + 2 * wrong
-    if unseen.seams:  # no node is on two lines, so what lies between lines is judged by the loss
-        doubt += abs(loss) / 2
     unspent = -check.solution.multipliers @ reached[1:]
     gap = np.expm1(max(check.priced(seen) + unspent, 0) + doubt)
     table = Tabulated(nodes.cells.weights, nodes.variance, (), {})

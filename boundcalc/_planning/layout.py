@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
-from itertools import permutations
 
 import numpy as np
 
@@ -14,16 +13,15 @@ from boundcalc._language.graph import ZERO, Node
 from boundcalc._planning.atoms import Atoms, atoms_of
 from boundcalc._planning.neyman import Array
 from boundcalc._planning.tabulation import tabulate
-from boundcalc._population.variables import Variable, ancestry, in_order
+from boundcalc._population.variables import Variable, in_order
 from boundcalc._quadrature.common import anchors
-from boundcalc._quadrature.mesh import Mesh, MeshGrid, Seams, first_mesh
+from boundcalc._quadrature.mesh import Mesh, MeshGrid, first_mesh
 from boundcalc._quadrature.refinement import ACCURACY
-from boundcalc._quadrature.rules import Resolution, Rule, gauss_legendre
+from boundcalc._quadrature.rules import Resolution
 from boundcalc._quadrature.scope import TooCostlyError
 from boundcalc._specification.specification import Specification
 
 MOST_ATOMS = 200_000
-HASTY, EVEN = 0.1, 1e-6  # a layout's `light`: as a rule, and where designs tie
 
 
 @dataclass(frozen=True)
@@ -37,17 +35,6 @@ class Layout:
     accuracy: float
     family: Node = ZERO
     light: float = 1.0  # as in `Cells`, beside the mean weight
-    seams: Seams | None = None
-    across: Rule | None = None  # for their outer variable
-    room: float = 1.0  # for atoms, as a multiple of the usual
-
-    def finer(self, steps: int) -> Layout:
-        """Lines are few and short, so they get more nodes too."""
-        raised = replace(self, level=self.level + steps)
-        if self.across is None:
-            return raised
-        across = gauss_legendre(len(self.across.p) + 2 * steps)
-        return replace(raised, order=self.order + steps, across=across)
 
 
 def axes_of(spec: Specification) -> list[Variable]:
@@ -64,20 +51,10 @@ class Layouts:
     def first_mesh(self) -> Mesh:
         return first_mesh(self._quadrature.grid(), self.axes)
 
-    def nesting(self) -> list[Variable] | None:
-        """Two axes, of which the second may have nodes that move with the first."""
-        for outer, inner in permutations(self.axes, 2) if len(self.axes) == 2 else ():
-            if outer in self._quadrature.anchors[inner] and inner not in ancestry([outer]):
-                return [outer, inner]
-        return None
-
     def atoms(self, layout: Layout, wanted: Sequence[Node]) -> tuple[Atoms, list[MeshGrid]]:
         quadrature = self._quadrature
         like = quadrature.grid(Resolution(base=layout.level, gauss=frozenset(quadrature.variables)))
-        rules = dict.fromkeys(self.axes, gauss_legendre(layout.order))
-        if layout.seams and layout.across:
-            rules[layout.seams.outer] = layout.across
-        grids = [MeshGrid(like, mesh, rules, layout.seams) for mesh in layout.meshes]
+        grids = [MeshGrid(like, mesh, dict.fromkeys(mesh, layout.order)) for mesh in layout.meshes]
         for grid in grids:
             grid.budget = quadrature.budget
         return atoms_of(self._spec, partial(_tabulated, grids, layout), wanted), grids
@@ -90,7 +67,7 @@ def _tabulated(grids: list[MeshGrid], layout: Layout, nodes: Sequence[Node]) -> 
     for k, grid in enumerate(grids):
         weights, (family, *rows) = tabulate([layout.family, *nodes], grid)
         kept = (weights > least) & (family == k)
-        if kept.sum() + sum(part.shape[1] for part in parts) > layout.room * MOST_ATOMS:
+        if kept.sum() + sum(part.shape[1] for part in parts) > MOST_ATOMS:
             raise TooCostlyError
         parts.append(np.array([row[kept] for row in (weights, *rows)]))
     table = np.hstack(parts)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -13,7 +12,6 @@ from boundcalc._language.tables import LevelTable, Lookup, distinct
 from boundcalc._planning.atoms import Atoms
 from boundcalc._planning.certificate import certified_gap
 from boundcalc._planning.feasible import Feasible
-from boundcalc._planning.interior import linearised
 from boundcalc._planning.layout import MOST_ATOMS, Layout, Layouts
 from boundcalc._planning.least_gradient import LeastGradient
 from boundcalc._planning.neyman import Array
@@ -59,7 +57,6 @@ class Nodes:
     goal: Goal
     family: Array
     labels: list[Node]
-    moving: Mapping[float, set[float]] | None  # as in `MeshGrid`, if the layout has seams
 
     @cached_property
     def groups(self) -> tuple[Array, Array]:
@@ -78,32 +75,6 @@ class Nodes:
     def line(self, axis: int) -> list[Array]:
         """What the nodes on a line along this axis have in common."""
         return [self.groups[1], *self.places[:axis], *self.places[axis + 1 :]]
-
-    @cached_property
-    def seamed_lines(self) -> list[tuple[Array, Array]]:
-        """For each value of the outer variable in order, its nodes and the breaks among them."""
-        values, position = np.unique(self.atoms.values[next(iter(self.meshes[0]))], False, True)
-        ends, moving = np.cumsum(np.bincount(position))[:-1], self.moving or {}
-        breaks = [np.union1d(self.breaks[1], list(moving.get(x, ()))) for x in values.tolist()]
-        return list(zip(np.split(np.argsort(position, kind="stable"), ends), breaks, strict=True))
-
-    def stretches(self) -> Iterator[tuple[Array, Array]]:
-        """For each axis that nodes line up along: their places, and who shares an unbroken line."""
-        sides = list(map(np.searchsorted, self.breaks, self.places))
-        for at, breaks in self.seamed_lines if self.moving is not None else ():
-            # A seam may differ from a break by rounding, and the nodes between are on neither side.
-            margins = np.sort(np.outer(1 + abs(breaks), [-1e-11, 1e-11]) + breaks[:, None], None)
-            sides[1][at] = np.searchsorted(margins, self.places[1][at])
-        for axis in range(self.moving is not None, len(sides)):
-            yield self.places[axis], distinct([*self.line(axis), sides[axis]])[1]
-
-    def outcome_and_slope(self, rise: Array, multipliers: Array) -> tuple[Array, Array]:
-        """The slope is the Lagrangian's, in each node's rise."""
-        cells = self.cells
-        point = linearised(self.goal, cells, self.variance, self.pi(rise))
-        gradient = np.r_[1, multipliers] @ point.gradients
-        slope = cells.weights * (cells.upper - cells.lower) * gradient
-        return outcome(self.goal, point.tangent.sigma, point.spent), slope
 
     def pi(self, rise: Array) -> Array:
         """The rise places π between its floor, at 0, and its ceiling, at 1."""
@@ -125,7 +96,6 @@ class OnMesh:
     price: Array  # of raising a node from its floor to its ceiling
     slope: Array
     bend: Array
-    pulls: Array  # the slopes of each constraint's excess
 
     def loss(self, change: Array, at: Array | slice = slice(None)) -> Array:
         """At most this share of the objective is lost by a change of the rise."""
@@ -137,7 +107,8 @@ class OnMesh:
         """What the objective may gain from π jumping anywhere between one node and the next."""
         nodes, total = self.nodes, 0.0
         weights = nodes.cells.weights
-        for u, line in nodes.stretches():
+        for axis, (u, breaks) in enumerate(zip(nodes.places, nodes.breaks, strict=True)):
+            line = distinct([*nodes.line(axis), np.searchsorted(breaks, u)])[1]
             at = np.lexsort([u, line])
             steps = np.diff(self.rise[at]) * np.diff((self.slope / weights)[at])
             mass = (weights[at[1:]] + weights[at[:-1]]) / 2
@@ -198,16 +169,14 @@ class Mesher:
             for mesh, grid in zip(layout.meshes, grids, strict=True)
         ]
         family = values[layout.family].astype(np.intp)
-        breaks = [np.unique(np.concatenate([g.breaks[axis] for g in grids])) for axis in meshes[0]]
+        breaks = [np.unique(np.concatenate([g.breaks[axis] for g in grids])) for axis in self.axes]
         variance = LeastGradient(atoms)
-        shared = self.goal, family, self.labels, grids[0].moving if layout.seams else None
-        return Nodes(meshes, breaks, atoms, cells, variance, *shared)
+        return Nodes(meshes, breaks, atoms, cells, variance, self.goal, family, self.labels)
 
     def optimum(self, nodes: Nodes, tolerance: float) -> OnMesh:
         goal, cells = self.goal, nodes.cells
         best = solve(goal, cells, nodes.variance, self.space.level, tolerance)
-        point = linearised(goal, cells, nodes.variance, best.pi)
-        tangent, spent = point.tangent, point.spent
+        tangent, spent = nodes.variance(best.pi), cells.spent(best.pi)
         gap = certified_gap(goal, cells, best, tangent)
         prices = goal.prices(tangent.sigma, spent, best.multipliers)
         worth, width = tangent.sensitivity(prices.variance), cells.upper - cells.lower
@@ -220,5 +189,4 @@ class Mesher:
             cells.weights * width * price,
             cells.weights * width * (price - worth),
             cells.weights * width**2 * worth / best.pi,
-            cells.weights * width * point.gradients[1:],
         )

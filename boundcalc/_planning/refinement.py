@@ -13,9 +13,8 @@ from math import inf, prod
 
 from boundcalc._errors import NoAnswerError
 from boundcalc._planning.boxes import Boxes
-from boundcalc._planning.in_strips import in_strips
 from boundcalc._planning.judging import excess_of, judged
-from boundcalc._planning.layout import EVEN, HASTY, MOST_ATOMS, Layout
+from boundcalc._planning.layout import MOST_ATOMS, Layout
 from boundcalc._planning.on_mesh import Mesher, Nodes
 from boundcalc._planning.pieces import Pieces
 from boundcalc._planning.search import Found
@@ -24,6 +23,7 @@ from boundcalc._quadrature.refinement import ACCURACY
 from boundcalc._quadrature.scope import TooCostlyError
 
 _ROUNDS = 16
+_HASTY, _EVEN = 0.1, 1e-6  # a layout's `light`: as a rule, and where designs tie
 _MOST_GROUPS = 100  # that get pieces of their own
 _MOST_BOXES = 1000
 _BEST_BOXES = 1e-4  # a gap that they seldom reach
@@ -35,13 +35,12 @@ def by_meshes(mesher: Mesher, in_fibres: Iterator[Found]) -> Iterator[Found]:
         yield from _in_pieces(mesher, layout)
         return
     least = inf
-    for attempts in (in_fibres,) if mesher.axes else ():
-        with suppress(NoAnswerError):
-            for found in attempts:
-                least = min(least, found.gap)
-                yield found
-                if least <= mesher.gap:
-                    return
+    with suppress(NoAnswerError):
+        for found in in_fibres if mesher.axes else ():
+            yield found
+            least = min(least, found.gap)
+            if least <= mesher.gap:
+                return
     if least < _BEST_BOXES:
         return
     mesh, rough = _rough(mesher)
@@ -66,13 +65,9 @@ def _for_pieces(mesher: Mesher) -> Layout | None:
     if len(rough.groups[0]) > _MOST_GROUPS:
         return None
     family, count = mesher.families(rough)
-    return Layout([mesh] * count, 8, mesher.level(mesh, 8, ACCURACY), ACCURACY, family, light=HASTY)
-
-
-def _in_strips(mesher: Mesher) -> Iterator[Found]:
-    if axes := mesher.layouts.nesting():
-        mesh = mesher.layouts.first_mesh()
-        yield from in_strips(mesher, {axis: mesh[axis] for axis in axes})
+    return Layout(
+        [mesh] * count, 8, mesher.level(mesh, 8, ACCURACY), ACCURACY, family, light=_HASTY
+    )
 
 
 class _Fit:
@@ -80,7 +75,7 @@ class _Fit:
 
     def __init__(self, mesher: Mesher, layout: Layout, allowed: float) -> None:
         self.layout, self.nodes = layout, mesher.nodes(layout)
-        self.found = mesher.optimum(self.nodes, mesher.gap / 10 if layout.light == EVEN else 1e-13)
+        self.found = mesher.optimum(self.nodes, mesher.gap / 10 if layout.light == _EVEN else 1e-13)
         self.solved = self.found.priced(self.nodes.outcome(self.found.rise)) < 100 * mesher.gap
         self.pieces = Pieces(self.found, allowed)
         self.loss = self.found.priced(self.nodes.outcome(self.pieces.rise(self.nodes)))
@@ -94,12 +89,12 @@ def _refined(mesher: Mesher, layout: Layout, allowed: float) -> _Fit:
         if not fit.solved or growth == 1 or 2 * growth * fit.nodes.atoms.size > MOST_ATOMS:
             break
         new = _Fit(mesher, replace(fit.layout, meshes=finer), allowed)
-        change, even = abs(new.found.least - fit.found.least), new.layout.light == EVEN
+        change, even = abs(new.found.least - fit.found.least), new.layout.light == _EVEN
         # Where designs tie, a ragged one is picked by going easy on light cells, or by going on
         # until rounding decides. Then the optimum stands still, or the fit does.
         ragged = new.loss > allowed and (change < 1e-12 or new.loss > fit.loss / 3) and not even
         if ragged or not new.solved:
-            other = _Fit(mesher, replace(new.layout, light=HASTY if even else EVEN), allowed)
+            other = _Fit(mesher, replace(new.layout, light=_HASTY if even else _EVEN), allowed)
             if other.solved and (not new.solved or other.loss < new.loss / 3):
                 new = other
         if not new.solved:
@@ -114,7 +109,7 @@ def _in_pieces(mesher: Mesher, layout: Layout) -> Iterator[Found]:
     for allowed in mesher.gap / 8, mesher.gap / 100:
         fit = _refined(mesher, layout, allowed)
         meshes, order = fit.pieces.with_cuts(), layout.order + 3
-        unseen = replace(layout, meshes=meshes, order=order, light=HASTY)
+        unseen = replace(layout, meshes=meshes, order=order, light=_HASTY)
         found, level = judged(mesher, fit.pieces, fit.found, unseen)
         yield found
         if found.gap + found.error <= mesher.gap or 4 * fit.nodes.atoms.size > MOST_ATOMS:

@@ -88,8 +88,8 @@ def steadied(spec: Specification, pi: Node) -> Specification:
     """A π that holds integrals or was fitted is costly, so it is put on nodes that suit it."""
     phase1, plain = spec.population.phase1, spec.population.quadrature
     if fitted := fitted_in(pi):
-        (surface,) = [node.data for node in fitted]
-        return on(spec, FinelyCut(plain, surface.edges, surface.seams, anchors([phase1])))
+        (steps,) = [node.data for node in fitted]
+        return on(spec, FinelyCut(plain, steps.edges, anchors([phase1])))
     if numerical_in(pi):
         return on(spec, plain.panelled())
     if is_discrete(pi) or all(v.parents <= phase1.variables for v in phase1.variables):

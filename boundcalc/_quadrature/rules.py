@@ -19,6 +19,7 @@ TOP_GAUSS_LEVEL = 8
 _GAUSS_ORDERS = (8, 11, 15, 20, 27, 38, 54, 76, 108)
 _PANEL_ORDERS = (4, 6, 8, 11, 15, 20, 27, 38, 54, 76, 108, 152, 215, 304)
 _STEPS_PER_UNIT = (4, 6, 9, 13, 20, 30, 45, 68, 101, 152, 228, 341, 512, 768)
+_MARGIN = 1e-11  # between a Lobatto rule's end points and the ends
 _WEIGHTLESS = 1e-24  # another kind of rule checks the tails
 PROBE_RATIO = 16
 PROBES = 4
@@ -71,7 +72,7 @@ def on_panel(level: int, crowded: bool, blind: bool = False) -> Rule:
     every other level has points at the edges.
     """
     if blind and level % 2 and not crowded:
-        return gauss_lobatto(_PANEL_ORDERS[level] + 1, 1e-11)
+        return gauss_lobatto(_PANEL_ORDERS[level] + 1)
     rule = gauss_legendre(_PANEL_ORDERS[level] + (2 + level) * crowded)
     if not crowded:
         return rule
@@ -87,10 +88,10 @@ def gauss_legendre(order: int) -> Rule:
 
 
 @cache
-def gauss_lobatto(order: int, margin: float = 1e-6) -> Rule:
+def gauss_lobatto(order: int) -> Rule:
     """Its end points stand a little inside, so that each falls on its own side of a jump."""
     legendre = np.polynomial.Legendre.basis(order - 1)
-    x = np.r_[margin - 1, legendre.deriv().roots().real, 1 - margin]  # complex from NumPy 2.5
+    x = np.r_[_MARGIN - 1, legendre.deriv().roots().real, 1 - _MARGIN]  # complex from NumPy 2.5
     w = np.linalg.solve(np.polynomial.legendre.legvander(x, order - 1).T, np.eye(order)[0])
     return Rule((1 + x) / 2, (1 - x) / 2, w)
 
