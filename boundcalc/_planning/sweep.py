@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from itertools import product
-from math import prod
+from math import isclose, prod
 from typing import Any
 
 import numpy as np
@@ -19,11 +19,11 @@ from boundcalc._output.document import Block, Bullets, Cell, Table
 from boundcalc._output.result import Result, jsonable
 from boundcalc._planning.chosen import design_with, pi_at_fraction
 from boundcalc._planning.form import with_numbers
-from boundcalc._planning.limits import read_limits
+from boundcalc._planning.limits import Limits, read_limits
 from boundcalc._planning.optimize import optimize
 from boundcalc._planning.optimum import saved_share
 from boundcalc._planning.planner import plan
-from boundcalc._planning.tabulation import steadied
+from boundcalc._planning.tabulation import box_nodes, steadied
 from boundcalc._population.variables import Variable
 from boundcalc._specification.specification import Specification
 
@@ -161,7 +161,8 @@ class _Loss:
     """The design that is optimal at the study's own values, judged where others are true."""
 
     def __init__(self, guess: Specification) -> None:
-        if read_limits(guess).phase1_cost:
+        self._limits = read_limits(guess)
+        if self._limits.phase1_cost:
             raise InputError("[optimize] phase1_cost: a loss needs a fixed phase 1. Remove it.")
         chosen = optimize(guess)._solution
         self._guess, self._pi = guess, with_numbers(chosen.metric.pi, chosen.grid)
@@ -190,13 +191,40 @@ class _Loss:
             raise InputError(
                 "a loss needs phase 1 declared as it was. Vary its parameters instead."
             )
-        before, after = guess.population.parameters.values, spec.population.parameters.values
+        if key := self._moved_limit(spec):
+            raise InputError(
+                f"this moves the {key}, so the design that is held and the best one would not have"
+                " the same limits. Vary only the truth, or use the verb 'optimize'."
+            )
         for node in walk(self._pi, _may_hide_parameters):
-            if isinstance(node, Parameter) and before.get(node.name) != after.get(node.name):
+            if isinstance(node, Parameter) and self._is_changed(node, spec):
                 raise NoAnswerError(
                     f"π* holds {node.name} inside an integral, so it cannot be held fixed. Use a"
                     " stratified design."
                 )
+
+    def _is_changed(self, parameter: Parameter, spec: Specification) -> bool:
+        before, after = self._guess.population.parameters, spec.population.parameters
+        return before.values.get(parameter.name) != after.values.get(parameter.name)
+
+    def _moved_limit(self, spec: Specification) -> str | None:
+        limits, phase1 = read_limits(spec), spec.population.phase1.variables
+        before, after = _by_unit(self._guess, self._limits), _by_unit(spec, limits)
+        for key, node in after.items():
+            # Those inside an integral have not become numbers.
+            hidden = [p for p in walk(node, lambda n: n not in phase1) if isinstance(p, Parameter)]
+            if node is not before[key] or any(self._is_changed(p, spec) for p in hidden):
+                return key
+        for old, new in zip(self._limits.budgets, limits.budgets, strict=True):
+            if not isclose(old.amount / old.units, new.amount / new.units):
+                return "budget"
+        return None
+
+
+def _by_unit(spec: Specification, limits: Limits) -> dict[str, Node]:
+    """The cost and the limits on π, at the study's own values."""
+    nodes, grid = {"cost": limits.costs[0]} | box_nodes(limits), spec.population.quadrature.grid()
+    return {key: with_numbers(node, grid) for key, node in nodes.items()}
 
 
 def _may_hide_parameters(node: Node) -> bool:

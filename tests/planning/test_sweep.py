@@ -58,6 +58,31 @@ def test_the_loss_of_a_formula_that_held_the_parameter():
 
 
 @pytest.mark.parametrize(
+    ("limits", "moved"),
+    [
+        ({"cost": "k + X", "budget_per_unit": 0.2}, "cost"),
+        ({"cost": "E[exp(sin(k*X*U)) | X]", "budget_per_unit": 0.2}, "cost"),
+        ({"cost": "1 + X", "budget_per_unit": "k/5"}, "budget"),
+        ({"fraction": "half/2"}, "budget"),
+        ({}, "budget"),  # that of the declared design
+        ({"fraction": 0.2, "floor": "k/20"}, "floor"),
+        ({"fraction": 0.2, "ceiling": "k/4"}, "ceiling"),
+    ],
+)
+def test_a_loss_is_refused_if_a_parameter_moves_a_limit(limits, moved):
+    study = guessed(
+        parameters={"s": 3, "k": 1, "half": "k/2"},
+        phase2={"U": "Uniform(0, 1)", "Y": {"mean": "X", "variance": "where(X == 1, s^2, 1)"}},
+        design={"kind": "poisson", "pi": "k/10"},
+        optimize=limits,
+    )
+    with pytest.raises(InputError, match=f"At k = 2: this moves the {moved},"):
+        study.sweep({"k": [2]}, verb="loss")
+    wrong, right = study.sweep({"s": [1, 3], "k": [1]}, verb="loss").to_frame().loss_fp
+    assert wrong > 0.01 and right == pytest.approx(0, abs=1e-10)
+
+
+@pytest.mark.parametrize(
     ("vary", "verb", "words"),
     [
         ({}, "bounds", "name what is to vary"),
