@@ -10,6 +10,7 @@ from formulaic.errors import FormulaicError
 from formulaic.parser.algos.tokenize import tokenize
 from formulaic.parser.types import Factor as ParsedFactor
 from formulaic.parser.types import Term as ParsedTerm
+from formulaic.parser.types import Token
 
 from boundcalc._errors import InputError
 from boundcalc._language.syntax import parse
@@ -42,7 +43,7 @@ def read_formula(text: object, label: str) -> ModelFormula:
     # formulaic respells a call by Python's precedence, under which ^ would lose its brackets.
     written = re.sub(r"""(`[^`]*`|'[^']*'|"[^"]*")|\^""", lambda found: found[1] or "**", text)
     try:
-        _refuse_explosion(written, label)
+        _check(written, label)
         parsed = Formula(written)
         left, right = getattr(parsed, "lhs", ()), getattr(parsed, "rhs", parsed)
         responses = [_term(term, label) for term in left]
@@ -59,14 +60,36 @@ def read_formula(text: object, label: str) -> ModelFormula:
     return ModelFormula(factors[0].text if responses else None, terms, tuple(dict.fromkeys(names)))
 
 
-def _refuse_explosion(text: str, label: str) -> None:
-    tokens = [token.token for token in tokenize(text[:_MAX_LENGTH])]
-    power = sum(float(token) for token in tokens if token.isdecimal() and token != "1")
-    if len(text) > _MAX_LENGTH or tokens.count("*") > _MAX_CROSSINGS or power > _MAX_POWER:
+def _check(text: str, label: str) -> None:
+    """Before the terms are expanded, which could take for ever."""
+    tokens = list(tokenize(text[:_MAX_LENGTH]))
+    words = [token.token for token in tokens]
+    if len(text) > _MAX_LENGTH or words.count("*") > _MAX_CROSSINGS or _power(tokens) > _MAX_POWER:
         raise InputError(
             f"{label}: it is past the limit of {_MAX_LENGTH:,} characters, {_MAX_CROSSINGS} signs *"
             f" or interactions of order {_MAX_POWER}. For a power of one variable, write I(x^4)."
         )
+    if "." in words:
+        raise InputError(
+            f'{label}: a dot for all other columns is not supported. Name each, as in "y ~ x + z".'
+        )
+
+
+def _power(tokens: list[Token]) -> float:
+    """Exponents add up where they are crossed or nested, but a sum has that of its highest term."""
+    sums = [[0.0]]  # by open bracket, then by term
+    for token in tokens:
+        word, kind = token.token, token.kind
+        if kind is Token.Kind.CONTEXT and word in "([":
+            sums.append([0.0])
+        elif kind is Token.Kind.CONTEXT and len(sums) > 1:
+            inner = max(sums.pop())
+            sums[-1][-1] += inner
+        elif kind is Token.Kind.OPERATOR and not word.strip("+-"):
+            sums[-1].append(0.0)
+        elif kind is Token.Kind.VALUE and word.isdecimal() and word != "1":
+            sums[-1][-1] += float(word)
+    return sum(map(max, sums))
 
 
 def _term(term: ParsedTerm, label: str) -> Term:

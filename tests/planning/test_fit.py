@@ -44,6 +44,12 @@ def test_least_squares_becomes_the_population(frame):
     assert not fit.notes and any("400 rows" in note for note in bounds.notes)
 
 
+def test_the_powers_of_separate_terms_are_not_added_up(frame):
+    fit = fitted(frame, "y ~ (X + V)^2 + (c + g)^2").fit()
+    spelt_out = fitted(frame, "y ~ X + V + X:V + c + g + c:g").fit()
+    assert estimates(fit, "mean") == pytest.approx(estimates(spelt_out, "mean"), rel=1e-9)
+
+
 def test_a_variance_by_level_is_each_levels_sample_variance(frame):
     fit = fitted(frame, "y ~ g", variance="~ 0 + g").fit()
     variances = np.exp(estimates(fit, "log variance"))
@@ -92,6 +98,11 @@ def test_a_formula_is_never_run(frame, tmp_path, term):
         ("y ~ X +* (", {}, "cannot be read"),
         ("y ~ X | g", {}, "no [|]"),
         ("y ~ (X + V + c)^50", {}, "past the limit"),
+        ("y ~ (X + V + c)^(50) + g", {}, "past the limit"),
+        ("y ~ ((X + V)^2 + c)^2", {}, "past the limit"),
+        ("y ~ (X + V)^2:(c + g)^2", {}, "past the limit"),
+        ("y ~ .", {}, "a dot for all other columns"),
+        ("y ~ . - id", {}, "a dot for all other columns"),
         ("y ~ log(X)", {}, "undefined"),
         ("y ~ I(X - E[X])", {}, "Write its value"),
         ("y ~ id", {}, "400 levels"),
