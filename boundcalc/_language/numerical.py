@@ -80,6 +80,6 @@ def fitted_in(node: Node) -> list[Fitted]:
     return [part for part in numerical_in(node) if isinstance(part, Fitted)]
 
 
-def outer_variables(node: Node) -> frozenset[Node]:
+def outer_variables(node: Node) -> frozenset[Any]:
     """Those whose nodes must not move with another's, for the sake of what `node` holds."""
     return frozenset().union(*[n.variables for n in numerical_in(node) if isinstance(n, Numerical)])

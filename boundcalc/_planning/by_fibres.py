@@ -41,11 +41,13 @@ def by_fibres(search: Search, rule: Rule, start: Start) -> Iterator[Found]:
         saddle = Saddle(search.spec, search.census.grid, degree)
         own = Lagrangian(saddle, rule, search.goal, level)
         with np.errstate(all="ignore"):
-            ladder = Ladder(own, search.spec.population.quadrature, search.limits.gap, degree)
+            ladder = Ladder(
+                own, search.spec.population.quadrature.panelled(), search.limits.gap, degree
+            )
             market = Market(own, search.goal, ladder.rough, sigma, spent, first.multipliers)
             rung = ladder.climbed(market)
         yield (found := _Design(search, own, market, rung).certified(table, space))
-        if saddle.exact or found.gap > before / 10:
+        if not saddle.series or found.gap > before / 10:
             return
         before = found.gap
 

@@ -49,7 +49,10 @@ def bounds_with(
     kept = [note for note in spec.notes if "positivity" not in note]
     design = design_with(spec, solution.metric.pi)
     bounds = bounds_of(
-        steadied(spec, solution.metric.pi), design, solution, (*(notes or ()), *kept)
+        steadied(spec, solution.metric.pi, solution.grid.resolution),
+        design,
+        solution,
+        (*(notes or ()), *kept),
     )
     return replace(bounds, rel_error=bounds.rel_error + error)
 

@@ -96,6 +96,7 @@ class Heights:
         rule, local, line = own.rule_in_terms, own.local, LineSearch(len(terms), own.local.size)
         metric = np.kron(own.prices(terms[0]), np.diag(own.signs[: own.saddle.local]))
         tries, patience = np.zeros(live.size), np.full(live.size, _PATIENCE)
+        least = np.full(live.size, np.inf)
         still: Table | None = None if fibres.moves else fibres.table(points, terms)
         for _ in range(_STEPS):
             trial = terms[live]
@@ -110,6 +111,9 @@ class Heights:
             soft = state.size * (np.minimum(now * own.level, 1) if rule.is_ramp else now)
             exact = ~(gain > np.maximum(1e-13 * soft, 1e-22 * state.size))
             slope = Slope(metric, slopes, jacobian, None if fibres.moves else state.ramps())
+            # Rounding sets a floor, which shows as a small gain that has stopped falling.
+            exact |= (gain < 1e-12 * state.size) & (gain > least[live] / 2) & (tries[live] > 2)
+            least[live] = np.where(tries[live] > 0, np.minimum(least[live], gain), gain)
             taken = line.searched(live, slope) | exact
             eases, done = taken & (now > goal) & (gain <= 1e-3 * soft), exact & (now <= goal)
             tries[live] = np.where(eases, 0, tries[live] + 1)

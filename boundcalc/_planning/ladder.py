@@ -21,6 +21,7 @@ _WORK = 3e9
 _ROUGH = 200  # fibres
 _LUMPY = 0.02  # with less smoothing, each of a few finite fibres would be a step
 _ROUNDS = 14
+_ROUGH_CHANGE = 1e-4
 _FAST = 20  # a gain in accuracy that shows a smooth integrand
 
 
@@ -36,22 +37,24 @@ class Rung:
 
 class Ladder:
     def __init__(self, own: Lagrangian, quadrature: Quadrature, gap: float, degree: int) -> None:
-        self._own, self._quadrature, self._gap = own, quadrature.panelled(), gap
+        self._own, self._quadrature, self._gap = own, quadrature, gap
         self._goal = own.rule_in_terms.finest(gap)
+        self._ahead = 1 + degree // 7  # a series needs more nodes than it has terms
         self._edges = panels.first_edges(own.saddle.base, self._grid(0))
-        # A series needs more nodes than it has terms.
-        self._least = 0 if own.saddle.exact else min(degree // 4, 4)
-        self.rough = self._rough(self._least, None)
+        self.rough = self._rough(0, None)
 
     def _grid(self, level: int) -> Grid:
-        return self._quadrature.new_grid(replace(self._quadrature.start, base=level))
+        levels = frozenset(
+            (v, min(level + self._ahead, TOP_GAUSS_LEVEL)) for v in self._own.saddle.series
+        )
+        return self._quadrature.new_grid(replace(self._quadrature.start, base=level, levels=levels))
 
     def _heights(self, level: int, like: Places | None) -> Heights:
         starts = like.heights.starts if like else Starts(self._own)
         return Heights(Fibres(self._own, self._grid(level)), starts)
 
     def _rough(self, level: int, like: Places | None) -> Places:
-        across = self._grid(self._least + (len(self._edges) < 2))
+        across = self._grid(int(len(self._edges) < 2))
         return Places(self._heights(level, like), across, self._edges, _ROUGH)
 
     def climbed(self, market: Market) -> Rung:
@@ -73,8 +76,8 @@ class Ladder:
 
     def _across(self, market: Market, offer: Offer) -> Rung:
         """Raises the order while that pays, and otherwise splits the panels that err most."""
-        edges, heights = self._edges, self._heights(self._least + 1, self.rough)
-        level = self._least + (len(edges) < 3)
+        edges, heights = self._edges, self._heights(1, self.rough)
+        level = int(len(edges) < 3)
         places = Places(heights, self._grid(level), edges)
         coarse = self._cleared(market, places, market.offer(places, offer.point, offer.smoothing))
         if not edges:
@@ -108,15 +111,18 @@ class Ladder:
         trial = self._rough(first, self.rough)
         few = market.offer(trial, rung.offer.point, rung.offer.smoothing)
         ratio = 1 if alone else max(rung.places.work / trial.work, 1)
+        change = np.inf
         for level in range(first + 1, TOP_GAUSS_LEVEL + 1):
             trial, before = self._rough(level, trial), few
             few = market.offer(trial, before.point, before.smoothing)
-            change = few.change_from(before)
+            change, last = few.change_from(before), change
+            if alone and change > max(last, _ROUGH_CHANGE):
+                raise NoAnswerError("a series cannot follow the design's jumps.")
             few = self._cleared(market, trial, few) if alone else few
             if change < self._gap or 3 * ratio * trial.work > _WORK:
                 break
         if alone:
-            return Rung(trial, few, change)
+            return Rung(trial, few, change, 3 * change)
         places = Places(self._heights(level, rung.places), rung.places.grid, rung.places.edges)
         offer = self._cleared(market, places, market.onward(places, rung.offer))
-        return Rung(places, offer, rung.change + change, rung.doubt)
+        return Rung(places, offer, rung.change + change, max(rung.doubt, 3 * change))

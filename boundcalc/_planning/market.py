@@ -18,6 +18,7 @@ from boundcalc._planning.variance import symmetric
 
 NEAR = 3e-3
 _FIRST_STEPS = 60
+_BUDGET = 2e10  # operations
 _UNIDENTIFIED = 1e-12
 
 
@@ -51,7 +52,7 @@ class Market:
         spent: Array,
         multipliers: Array,
     ) -> None:
-        self._own, self._goal, self._rough = own, goal, rough
+        self._own, self._goal, self._rough, self._left = own, goal, rough, _BUDGET
         if multipliers.sum() < 0.05:  # a rough grid may have missed that a limit binds
             multipliers = multipliers + 0.3 / max(multipliers.size, 1)
         targets, each = own.saddle.targets, own.heights.shape[1] - own.saddle.local
@@ -60,7 +61,7 @@ class Market:
         shared = np.r_[
             np.zeros(self._count), prices.variance[own.pairs], prices.resources, smoothing
         ]
-        held = rough.totals(shared, own.level)
+        held = rough.totals(shared, _BUDGET, own.level)
         outputs, slopes = held.outputs, held.slopes
         basis, signs = _whitened(slopes[:each, :each])
         start = -signs * (outputs[: self._count].reshape(targets, each) @ basis)
@@ -97,7 +98,9 @@ class Market:
 
     def offer(self, places: Places, point: Array, smoothing: float) -> Offer:
         point = np.r_[point[: self._ends[1]], np.maximum(point[self._ends[1] :], 0)]
-        totals = places.totals(self.shared(point, smoothing))
+        before = places.grid.work
+        totals = places.totals(self.shared(point, smoothing), self._left)
+        self._left -= places.grid.work - before
         outputs, by_term = totals.outputs, totals.slopes
         # Only the small maps on either side are differenced, so a ramp's width sets no limit.
         terms = _jacobian(lambda x: self.shared(x, smoothing), point)

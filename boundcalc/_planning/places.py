@@ -50,7 +50,8 @@ class Places:
     def coarser(self) -> Resolution:
         """One level below its own, in the base and within the fibres."""
         inner, outer = self.heights.fibres.grid.resolution, self.grid.resolution
-        levels = frozenset((axis, max(outer.base - 1, 0)) for axis in self.edges)
+        own = dict(inner.levels) | {axis: outer.level(axis) for axis in self.edges}
+        levels = frozenset((axis, max(level - 1, 0)) for axis, level in own.items())
         return replace(inner, base=max(inner.base - 1, 0), levels=levels)
 
     def _points(self, shared: Array) -> tuple[Array, Array]:
@@ -68,9 +69,18 @@ class Places:
             kept = weights > 0
         return weights[kept], points[:, np.flatnonzero(kept)]
 
-    def totals(self, shared: Array, held: float = 0.0) -> Totals:
+    def totals(self, shared: Array, budget: float, held: float = 0.0) -> Totals:
         """With `held`, π is that number, and the local heights are solved for in one step."""
-        start = self.grid.work
+        start, inner = self.grid.work, self.heights.fibres.grid
+        self.grid.budget, inner.budget = start + budget, inner.work + budget
+        try:
+            found = self._totals(shared, held)
+        finally:
+            inner.budget = np.inf  # the design's own π will call on it
+        self.work = max(self.work, self.grid.work - start)
+        return found
+
+    def _totals(self, shared: Array, held: float) -> Totals:
         own, heights, (weights, points) = self._own, self.heights, self._points(shared)
         inner, before, outer = heights.fibres.grid, heights.fibres.grid.work, own.shared[:-1]
         if held:
@@ -91,5 +101,4 @@ class Places:
             both = weights[part, None, None] * (both[:, outer] - steps)
             shares[part], total = both[..., 0], total + both[..., 1:].sum(0)
         self.grid.charge(inner.work - before)
-        self.work = max(self.work, self.grid.work - start)
         return Totals(points, shares, total)

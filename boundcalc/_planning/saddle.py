@@ -64,15 +64,18 @@ class Saddle:
         chain, families = _families(spec)
         self.base = _base([family.given for family in families], self.phase1, grid)
         self.projected = all(family.unknown for family in families)
-        self.exact = not any(_endless(family.given, self.base) for family in families)
+        self.series = {v for family in families for v in _endless(family.given, self.base)}
+        if not self.series <= self.phase1.variables:
+            raise TooCostlyError  # each place would need an integral for each pair of terms
         terms: list[tuple[_Family, Node]] = []
         local: list[Height] = []
         shared: list[Height] = []
         for family in families:
             varies = self.base != NOTHING and family.given.includes(self.base)
-            left = [n for n in family.given.nodes if not (varies and self.base.fixes(n))]
-            factors = sieve([n for n in left if self.phase1.fixes(n)], grid, degree)
-            for own in sieve([n for n in left if not self.phase1.fixes(n)], grid, degree):
+            left = _left(family.given, self.base)
+            known = self.base.variables if varies else frozenset()
+            factors = sieve([n for n in left if self.phase1.fixes(n)], known, grid, degree)
+            for own in sieve([n for n in left if not self.phase1.fixes(n)], known, grid, degree):
                 position = self.targets + len(terms)
                 (local if varies else shared).extend(Height(position, f) for f in factors)
                 terms.append((family, own))
@@ -86,8 +89,8 @@ class Saddle:
         self.fixed, self.spread = self._entries(spec, whole, terms)
         self.neyman = any(self._within(k, grid) > _NOTHING_LEFT for k in range(self.primal))
         # Then scaling u and π together changes nothing in a fibre, so π can jump between fibres.
-        own = {height.function for height in local if height.function < self.primal}
-        self.homogeneous = any(self._within(k, grid) > 1 - 1e-4 for k in own)
+        free = {height.function for height in local if height.function < self.primal}
+        self.homogeneous = bool(free) and all(self._within(k, grid) > 1 - 1e-4 for k in free)
         if not self.neyman:
             self.spread = {at: node for at, node in self.spread.items() if at[0] >= self.primal}
 
@@ -114,7 +117,10 @@ class Saddle:
 
     def _within(self, k: int, grid: Grid) -> float:
         """The share of a function's mean square that phase 1 does not explain."""
-        own = grid.values([expect(part.get((k, k), ZERO)) for part in (self.spread, self.fixed)])
+        f = self.functions[k]
+        own = grid.values(
+            [expect(covariance(f, f, self.phase1)), expect(expect(f, self.phase1) ** 2)]
+        )
         return float(own[0] / (own.sum() or 1))
 
     def sums(self, target: int, heights: Sequence[Node]) -> tuple[Node, Node]:
@@ -161,9 +167,13 @@ def _families(spec: Specification) -> tuple[Chain, list[_Family]]:
     return chain, [*families, *scores]
 
 
-def _endless(given: Given, base: Given) -> int:
-    """The number of variables in which a function of `given` is then a series."""
-    return sum(is_endless(n) and not (given.includes(base) and base.fixes(n)) for n in given.nodes)
+def _left(given: Given, base: Given) -> list[Node]:
+    """What a function of `given` must be expanded in."""
+    return [node for node in given.nodes if not (given.includes(base) and base.fixes(node))]
+
+
+def _endless(given: Given, base: Given) -> list[Node]:
+    return list(filter(is_endless, _left(given, base)))
 
 
 def _base(givens: list[Given], phase1: Given, grid: Grid) -> Given:
@@ -174,11 +184,10 @@ def _base(givens: list[Given], phase1: Given, grid: Grid) -> Given:
     ]
     bases = dict.fromkeys([NOTHING, *[conditioning(a & b) for a in seen for b in seen]])
 
-    def left(base: Given) -> tuple[int, int, int]:
-        nodes = [[n for n in g.nodes if not (g.includes(base) and base.fixes(n))] for g in givens]
-        levels = max([len(levels_of(own, grid)[1]) for own in nodes], default=0)
-        series = max([_endless(given, base) for given in givens], default=0)
-        return max(levels, _FEW_LEVELS), series, base != NOTHING and -len(base.nodes) + 99
+    def left(base: Given) -> tuple[int, ...]:
+        levels = max([len(levels_of(_left(given, base), grid)[1]) for given in givens], default=0)
+        series = max([len(_endless(given, base)) for given in givens], default=0)
+        return max(levels, _FEW_LEVELS), series, base != NOTHING, -len(base.nodes)
 
     return min(bases, key=left)
 

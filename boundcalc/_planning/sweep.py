@@ -165,12 +165,13 @@ class _Loss:
         if self._limits.phase1_cost:
             raise InputError("[optimize] phase1_cost: a loss needs a fixed phase 1. Remove it.")
         chosen = optimize(guess)._solution
+        self._resolution = chosen.grid.resolution
         self._guess, self._pi = guess, with_numbers(chosen.metric.pi, chosen.grid)
 
     def __call__(self, spec: Specification) -> Columns:
         self._check(spec)
         best, goal = optimize(spec), read_limits(spec).goal
-        held = Solver(steadied(spec, self._pi), self._pi).solve()
+        held = Solver(steadied(spec, self._pi, self._resolution), self._pi).solve()
         fp, least = np.diag(held.sigma_fp), np.diag(best.sigma_fp)
         return {
             "fraction": held.fraction,

@@ -22,6 +22,7 @@ from boundcalc._quadrature.common import anchors
 from boundcalc._quadrature.grid import Grid
 from boundcalc._quadrature.mesh import FinelyCut
 from boundcalc._quadrature.refinement import Quadrature
+from boundcalc._quadrature.rules import Resolution
 from boundcalc._specification.specification import Specification
 from boundcalc._specification.strata import Strata
 
@@ -84,14 +85,17 @@ def spread_of_d(solution: Solution, pairs: Pairs) -> list[Node]:
     return [covariance(ds[j], ds[k], solution.metric.phase1) for j, k in zip(*pairs, strict=True)]
 
 
-def steadied(spec: Specification, pi: Node) -> Specification:
-    """A π that holds integrals or was fitted is costly, so it is put on nodes that suit it."""
+def steadied(spec: Specification, pi: Node, like: Resolution | None = None) -> Specification:
+    """A π that holds integrals or has no formula is costly, so it is put on nodes that suit it.
+
+    `like` is the resolution at which it was found.
+    """
     phase1, plain = spec.population.phase1, spec.population.quadrature
     if fitted := fitted_in(pi):
         (steps,) = [node.data for node in fitted]
         return on(spec, FinelyCut(plain, steps.edges, anchors([phase1])))
     if numerical_in(pi):
-        return on(spec, plain.panelled())
+        return on(spec, plain.panelled(like))
     if is_discrete(pi) or all(v.parents <= phase1.variables for v in phase1.variables):
         return spec
     return on(spec, plain.anchored(anchors([phase1])))

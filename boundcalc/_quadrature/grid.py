@@ -130,7 +130,8 @@ class Grid(Integrator):
         A frame alone comes row by row, in order. Otherwise points of no weight are left out.
         """
         bundle = call("bundle", *nodes, *splits)
-        variables = self._nesting(ancestry(bundle.variables), outer_variables(bundle))
+        first = ancestry(outer_variables(bundle) & bundle.variables)
+        variables = in_order(first) + in_order(ancestry(bundle.variables) - first)
         for variable in variables:
             variable.full_law()
         if [variable.is_frame for variable in variables] == [True]:
@@ -164,10 +165,6 @@ class Grid(Integrator):
             if sum(scope.size for scope, _ in parts) > MAX_NODES:
                 raise TooCostlyError
         return parts
-
-    def _nesting(self, variables: frozenset[Variable], outer: Iterable[Any]) -> list[Variable]:
-        first = variables & ancestry(outer)
-        return in_order(first) + in_order(variables - first)
 
     def _extended(
         self, scope: Scope, weights: Array, variable: Variable, integrand: Node

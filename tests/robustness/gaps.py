@@ -1,7 +1,7 @@
-"""Random optimal designs over two continuous variables, for the table in docs/planning.md.
+"""Random optimal designs over two or three continuous variables, for the table in docs/planning.md.
 
-Each is also found to a looser gap. That one is wrong if the closer design beats it by more than
-its stated error.
+Each is also found to a looser gap, on other grids. An answer is wrong if the two differ by more
+than their stated errors.
 """
 
 import argparse
@@ -9,44 +9,52 @@ import random
 import statistics
 import time
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 
 from boundcalc import NoAnswerError, Study
 
 FIRST = ["Normal(0, 1)", "Normal(3, 2)", "Uniform(-1, 2)", "Beta(2, 3)", "Gamma(3, 0.5)"]
 SECOND = ["Normal(s*X, 1)", "Normal(0, 1 + abs(X)/3)", "Uniform(0, 1)", "Uniform(X, X + 2)"]
+THIRD = ["Normal(0, 1)", "Uniform(0, 2)", "Gamma(4, 0.25)"]
 VARIANCES = ["1", "1 + r*V^2", "exp(s*V/2)", "1 + r*X^2", "1 + (V > r)", "1 + abs(V - X)"]
 
 
 def moment(mean, assume, unknown, **phase1):
-    def tables(pick):
+    def tables(pick, third):
+        own = {"X": pick(FIRST), "V": pick([*SECOND, "Gamma(2, 0.5)"])} | phase1
+        variance = f"({pick(VARIANCES)})" + "*exp(U/4)" * third
         return {
-            "phase1": {"X": pick(FIRST), "V": pick([*SECOND, "Gamma(2, 0.5)"])} | phase1,
-            "phase2": {"Y": {"mean": mean, "variance": pick(VARIANCES)}},
-            "model": {"assume": [assume], "unknown": [*unknown]},
+            "phase1": {"U": pick(THIRD)} | own if third else own,
+            "phase2": {"Y": {"mean": mean, "variance": variance}},
+            "model": {"assume": [assume.replace(", U", ", U" * third)], "unknown": [*unknown]},
         }
 
     return tables
 
 
-def costly(pick):
+def costly(pick, third):
+    own = {"X": pick(FIRST), "Y": "Normal(a + b*Z + c*X, 1)"}
     return {
-        "phase1": {"X": pick(FIRST), "Y": "Normal(a + b*Z + c*X, 1)"},
-        "phase2": {"Z": "Bernoulli(expit(s*X/2 - r))"},
+        "phase1": {"U": pick(THIRD)} | own if third else own,
+        "phase2": {"Z": f"Bernoulli(expit(s*X/2 - r{' + U/2' * third}))"},
         "model": {"assume": [pick(["law(Y)", "mean(Y)"])], "unknown": [*"abc"]},
     }
 
 
 KINDS = {
-    "partially linear": moment("b*V + X^2", "E[Y | V, X] = b*V + g(X)", "bg"),
+    "partially linear": moment("b*V + X^2", "E[Y | V, X, U] = b*V + g(X, U)", "bg"),
     "binary treatment": moment(
-        "b*D + X^2", "E[Y | D, V, X] = b*D + g(X, V)", "bg", D="Bernoulli(expit(s*(X + V)/2 - r))"
+        "b*D + X^2",
+        "E[Y | D, V, X, U] = b*D + g(X, V, U)",
+        "bg",
+        D="Bernoulli(expit(s*(X + V)/2 - r))",
     ),
     "regression on one": moment("a + b*X + (V - E[V | X])/2", "E[Y | X] = a + b*X", "ab"),
     "costly covariate": costly,
 }
 
 
-def study(kind, seed):
+def study(kind, seed, third=False):
     rng = random.Random(f"{kind} {seed}")
     ranges = {"a": (-1, 1), "b": (0.3, 1.5), "c": (-1, 1), "r": (0.1, 1.5), "s": (-0.8, 0.8)}
     limits = {"fraction": round(rng.uniform(0.05, 0.6), 2)}
@@ -58,37 +66,41 @@ def study(kind, seed):
         target={"slope": "b"},
         design={"kind": rng.choice(["poisson", "pps"])},
         optimize=limits,
-        **KINDS[kind](rng.choice),
+        **KINDS[kind](rng.choice, third),
     )
 
 
-def outcome(kind, seed):
-    """The gap, the seconds at it and at the looser gap, and whether that one is wrong."""
+def outcome(kind, seed, third):
+    """The gap, the whole error, the seconds, and whether the looser answer is wrong."""
     try:
-        own, start = study(kind, seed), time.perf_counter()
-        close, middle = own.optimize(), time.perf_counter()
+        own, start = study(kind, seed, third), time.perf_counter()
+        close, end = own.optimize(), time.perf_counter()
         loose = own.set({"optimize.gap": 1e-6}).optimize()
     except NoAnswerError:
         return None
-    wrong = loose.criterion / close.criterion - 1 > loose.rel_error + close.rel_error - close.gap
-    return close.gap, middle - start, time.perf_counter() - middle, wrong
+    wrong = abs(loose.criterion / close.criterion - 1) > loose.rel_error + close.rel_error
+    return close.gap, close.rel_error, end - start, wrong
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--each", type=int, default=10)
     parser.add_argument("--seed", type=int, default=2026)
+    parser.add_argument("--variables", type=int, choices=[2, 3], default=2)
     given = parser.parse_args()
-    print("| kind | to 1e-8 | refused | wrong | widest gap | seconds | longest | seconds to 1e-6 |")
+    print("| kind | to 1e-8 | refused | wrong | widest gap | median error | seconds | longest |")
     print("|---" * 8 + "|")
     with ProcessPoolExecutor(2) as pool:
         seeds = range(given.seed, given.seed + given.each)
-        runs = {kind: pool.map(outcome, [kind] * given.each, seeds) for kind in KINDS}
+        own = partial(outcome, third=given.variables == 3)
+        runs = {kind: pool.map(own, [kind] * given.each, seeds) for kind in KINDS}
         for kind, found in runs.items():
-            gaps, slow, quick, wrong = zip(*filter(None, found), strict=True)
+            gaps, errors, seconds, wrong = zip(*filter(None, found), strict=True)
             counts = sum(gap <= 1e-8 for gap in gaps), given.each - len(gaps), sum(wrong)
-            times = map(round, (statistics.median(slow), max(slow), statistics.median(quick)))
-            cells = map(str, (kind, *counts, f"{max(gaps):.0e}", *times))
+            times = map(round, (statistics.median(seconds), max(seconds)))
+            cells = map(
+                str, (kind, *counts, f"{max(gaps):.0e}", f"{statistics.median(errors):.0e}", *times)
+            )
             print("|", " | ".join(cells), "|", flush=True)
 
 
