@@ -164,6 +164,8 @@ class Solver:
 
     def _check_finite(self, fixed: Fixed | None) -> None:
         """Common nodes cannot tell divergence, so the first step is tried on ordinary ones."""
+        if self._known:  # the design was chosen for its finite bound
+            return
         if self._crossed:
             moments = [r.residual for r in self.spec.model.restrictions if isinstance(r, Moment)]
             starts = [*moments, *[target.influence for target in self.spec.targets]]

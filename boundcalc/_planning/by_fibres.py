@@ -26,7 +26,9 @@ from boundcalc._planning.search import Found, Search
 from boundcalc._planning.tabulation import Tabulated, on
 from boundcalc._planning.variance import relative_distance
 from boundcalc._population.expectation import expect
-from boundcalc._quadrature.refinement import ACCURACY
+from boundcalc._quadrature.common import anchors
+from boundcalc._quadrature.refinement import ACCURACY, Quadrature
+from boundcalc._specification.specification import Specification
 
 Start = tuple[Tabulated, Feasible, Solution]
 _DEGREES = (8, 14, 20)
@@ -41,15 +43,25 @@ def by_fibres(search: Search, rule: Rule, start: Start) -> Iterator[Found]:
         saddle = Saddle(search.spec, search.census.grid, degree)
         own = Lagrangian(saddle, rule, search.goal, level)
         with np.errstate(all="ignore"):
-            ladder = Ladder(
-                own, search.spec.population.quadrature.panelled(), search.limits.gap, degree
-            )
+            ladder = Ladder(own, _quadrature(search.spec).panelled(), search.limits.gap, degree)
             market = Market(own, search.goal, ladder.rough, sigma, spent, first.multipliers)
             rung = ladder.climbed(market)
         yield (found := _Design(search, own, market, rung).certified(table, space))
         if not saddle.series or found.gap > before / 10:
             return
         before = found.gap
+
+
+def _quadrature(spec: Specification) -> Quadrature:
+    """Common nodes spare a dimension to a variable that depends on a costly continuous one."""
+    phase1 = spec.population.phase1
+    common = {
+        variable: others
+        for variable, others in anchors([phase1]).items()
+        if not variable.law.discrete
+        if not all(parent.law.discrete for parent in variable.parents - phase1.variables)
+    }
+    return spec.population.quadrature.anchored(common)
 
 
 class _Design:
@@ -60,7 +72,7 @@ class _Design:
         pi = with_numbers(own.smoothed(terms).pi, census.grid)
         self._metric = Metric(spec.population.phase1, pi)
         settled = census.grid if numerical_in(pi) else None
-        quadrature = spec.population.quadrature.panelled(rung.places.coarser(), settled)
+        quadrature = _quadrature(spec).panelled(rung.places.coarser(), settled)
         accuracy = max(ACCURACY, search.limits.gap / 2, 10 * rung.change)
         self._solver = Solver(on(spec, quadrature), pi, accuracy=accuracy, known=self._d(terms))
         bound = self._solver.solve()

@@ -8,6 +8,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from math import prod
 
 import numpy as np
 
@@ -23,6 +24,8 @@ from boundcalc._planning.variance import folded, symmetric
 from boundcalc._population.expectation import covariance
 from boundcalc._quadrature.conditional import Conditional
 from boundcalc._quadrature.grid import Grid
+
+_FEW = 12
 
 
 class Lagrangian:
@@ -101,8 +104,11 @@ class Fibres:
         self.rows = {node: k for k, node in enumerate(dict.fromkeys(nodes))}
         splits = [lagrangian.rule_in_terms.splits]
         self._conditional = Conditional(grid, saddle.base, list(self.rows), splits)
-        self.moves = self._conditional.moves  # whether the nodes depend on the terms
-        self.jumps = saddle.homogeneous or not self.moves
+        laws = [variable.law for variable in self._conditional.varying]
+        self.moves = not all(law.discrete for law in laws)  # whether the nodes depend on the terms
+        self.jumps = saddle.homogeneous or not self.moves  # whether π can, from fibre to fibre
+        # Among many places, each one's step is too small to be worth a search.
+        self.searched = saddle.homogeneous or 0 < prod(len(law.levels) for law in laws) <= _FEW
 
     def table(self, points: Array, terms: Array) -> Table:
         """`terms` has a row for each point. Only the heights and the smoothing differ by row."""

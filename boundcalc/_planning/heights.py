@@ -140,8 +140,7 @@ class _Height:
 
     @property
     def is_searched(self) -> bool:
-        """A mean over a fibre with a continuous variable has no jump, and is dear to work out."""
-        return self.heights.fibres.jumps
+        return self.heights.fibres.searched
 
     def at(self, charge: Charge, *arguments: Array) -> Array:
         grid, count = (

@@ -88,7 +88,7 @@ class Ladder:
             offer = market.offer(places, coarse.point, coarse.smoothing)
             errors = panels.errors(self._own.saddle.base, edges, coarse.shares, offer.shares)
             # Breakpoints that move make errors that cancel exactly. Others do so by luck.
-            unsigned = max(own.sum() for own in errors.values()) * (not heights.fibres.jumps)
+            unsigned = max(own.sum() for own in errors.values()) * (not heights.fibres.searched)
             changes.append(change := max(offer.change_from(coarse), unsigned))
             work, spent = work + spent + places.work, spent + places.work
             smooth &= change < changes[-2] / _FAST

@@ -298,15 +298,16 @@ def _all_discrete(node: Node) -> bool:
 def _explicit(g: Node, variable: Variable | None = None) -> bool:
     """Whether g is a formula in continuous variables, with no integral that depends on them.
 
-    Nor may it hold a fitted polynomial, whose many turning points are not worth a search. It may
-    hold a numerical function that does not depend on `variable`.
+    Nor may it hold a fitted polynomial, whose many turning points are not worth a search. In a rule
+    whose terms are being chosen, only what depends on `variable` counts.
     """
+    chosen = variable and (numerical_in(g) or g.free - g.variables)
     hidden = (
         n
         for n in walk(g)
+        if not chosen or variable in n.variables
         if (n.opaque and not isinstance(n, Variable))
-        or isinstance(n, Fitted)
-        or (isinstance(n, Numerical) and (variable is None or variable in n.variables))
+        or isinstance(n, Fitted | Numerical)
         or (isinstance(n, Call) and n.name == "fitted")
     )
     return not is_discrete(g) and all(map(_all_discrete, hidden))

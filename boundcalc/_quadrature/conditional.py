@@ -33,7 +33,7 @@ class Conditional:
         hidden, evidence = relevant(self._bundle.variables | self._grouped, given.variables)
         self._hidden = in_order(hidden - self._grouped)
         self._likelihood = product(child.full_law().density(child) for child in evidence)
-        self.moves = not all(v.law.discrete for v in hidden & self._bundle.variables)
+        self.varying = hidden & self._bundle.variables
 
     def __call__(self, points: Array, fixed: Mapping[Unknown, Array]) -> tuple[Array, Array]:
         """Weights by point and place, and such a table for each node.
