@@ -92,7 +92,7 @@ class Ladder:
             changes.append(change := max(offer.change_from(coarse), unsigned))
             work, spent = work + spent + places.work, spent + places.work
             smooth &= change < changes[-2] / _FAST
-            stuck = len(changes) > 4 and min(changes[-2:]) > 0.7 * min(changes[:-2])
+            stuck = len(changes) > 4 and 0.7 * min(changes[:-2]) < min(changes[-2:]) < _ROUGH_CHANGE
             spare = len(changes) <= _ROUNDS and work + (1 + len(edges)) * spent < _WORK
             doubt = 3 * change if smooth else max(10 * change, changes[-2])
             if doubt < (3 if smooth else 10) * self._gap or stuck or not spare:

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from planning.studies import POISSON, QUARTER
+from robustness.gaps import study
 from scipy import integrate, optimize, stats
 
 from boundcalc import Study
@@ -110,3 +111,9 @@ def test_fibres_agree_with_the_optimum_on_a_mesh(assumed, tables, monkeypatch):
     assert pieces.formula and not fibres.formula and fibres.gap <= 1e-8
     own, other = (best.criterion * (best.cost or 1) for best in (fibres, pieces))
     assert abs(own / other - 1) <= fibres.rel_error + pieces.rel_error < 1e-6
+
+
+def test_panels_are_split_for_as_long_as_a_steep_rise_is_unresolved():
+    """The disagreement between two rules does not fall steadily while they close in on it."""
+    best = study("regression on one", 2201, third=True).optimize()
+    assert best.gap <= 1e-8 and best.rel_error < 1e-6
