@@ -76,7 +76,9 @@ class _Design:
         accuracy = max(ACCURACY, search.limits.gap / 2, 10 * rung.change)
         self._solver = Solver(on(spec, quadrature), pi, accuracy=accuracy, known=self._d(terms))
         bound = self._solver.solve()
-        self._bound = replace(bound, rel_error=max(bound.rel_error, rung.doubt) + census.rel_error)
+        self._bound = replace(
+            bound, rel_error=max(bound.rel_error, float(rung.doubt)) + census.rel_error
+        )
 
     def _terms(self, point: Array, smoothing: float) -> list[Node]:
         shared, places = self._market.shared(point, smoothing).tolist(), self._rung.places
