@@ -70,7 +70,6 @@ class _Design:
         spec, census, offer = search.spec, search.census, rung.offer
         terms = self._terms(offer.point, offer.smoothing)
         pi = with_numbers(own.smoothed(terms).pi, census.grid)
-        self._metric = Metric(spec.population.phase1, pi)
         settled = census.grid if numerical_in(pi) else None
         quadrature = _quadrature(spec).panelled(rung.places.coarser(), settled)
         accuracy = max(ACCURACY, search.limits.gap / 2, 10 * rung.change)
@@ -85,7 +84,7 @@ class _Design:
         return places.heights.nodes(list(map(Number.of, shared)), places.edges)
 
     def _d(self, terms: list[Node]) -> list[Node]:
-        metric = replace(self._metric, pi=self._own.smoothed(terms).pi)
+        metric = Metric(self._own.saddle.phase1, self._own.smoothed(terms).pi)
         ds = [metric.m_inverse(u) + s for u, s in self._own.sums(terms)]
         return [with_numbers(d, self._search.census.grid) for d in ds]
 
@@ -121,7 +120,7 @@ class _Design:
         return Found(bound, gap, unsure, used, table, space, solution).with_overrun(goal)
 
     def _shortfall(self, ds: list[Node], prices: Array) -> float:
-        bound, metric = self._bound, self._metric
+        bound, metric = self._bound, self._bound.metric
         apart = [true.d - d for true, d in zip(bound.influences, ds, strict=True)]
         pairs = np.argwhere(prices).tolist()
         squares = bound.grid.values([expect(apart[j] * metric.m(apart[k])) for j, k in pairs])

@@ -151,6 +151,7 @@ class State:
         )
         parts = a, b, price, per_draw, low, high, terms[:, -1:]
         self.response = own.rule_in_terms.response(fibres.grid, *parts)
+        # The ridge turns a jump between homogeneous fibres into a ramp.
         self._parts, self._ridge = parts, 0 if held else terms[:, -1:] / own.level
         self.size = self._mean((price + per_draw) * own.level + a / self.response.pi)
         fibres.grid.charge(

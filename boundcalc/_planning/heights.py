@@ -27,14 +27,20 @@ def eased(smoothing: Array | float) -> Array:
     return smoothing * np.clip(np.sqrt(smoothing), 1e-3, 0.2)
 
 
+def equilibrating(matrices: Array, sweeps: int) -> Array:
+    """For each matrix, the scale of rows and columns that brings each row's largest near to 1."""
+    scale = np.ones(matrices.shape[:-1])
+    for _ in range(sweeps):
+        sizes = (abs(matrices) * scale[..., None, :]).max(-1, initial=0) * scale
+        scale /= np.sqrt(np.where(sizes > 0, sizes, 1))
+    return scale
+
+
 def solved(matrices: Array, right: Array, signs: Array) -> Array:
     """For each matrix. A height that nothing determines stays where it is."""
     if len(signs) == 1:
         return np.nan_to_num(right / matrices, posinf=0, neginf=0)
-    scale = np.ones(right.shape[:2])
-    for _ in range(2):
-        sizes = (abs(matrices) * scale[:, None]).max(2, initial=0) * scale
-        scale /= np.sqrt(np.where(sizes > 0, sizes, 1))
+    scale = equilibrating(matrices, 2)
     scaled = matrices * scale[:, None] * scale[:, :, None] + np.diag(_RIDGE * signs)
     scaled[~np.isfinite(scaled).all((1, 2))] = np.diag(signs)
     try:

@@ -9,7 +9,7 @@ import numpy as np
 
 from boundcalc._errors import NoAnswerError
 from boundcalc._planning.fibres import Lagrangian
-from boundcalc._planning.heights import eased
+from boundcalc._planning.heights import eased, equilibrating
 from boundcalc._planning.neyman import Array
 from boundcalc._planning.panels import Shares
 from boundcalc._planning.places import Places
@@ -195,10 +195,7 @@ def _jacobian(f: Callable[[Array], Array], x: Array) -> Array:
 
 def _whitened(hessian: Array) -> tuple[Array, Array]:
     """Directions in which it is a diagonal of signs. Those that nothing determines are left out."""
-    scale = np.ones(len(hessian))
-    for _ in range(8):
-        sizes = (abs(hessian) * scale).max(1, initial=0) * scale
-        scale /= np.sqrt(np.where(sizes > 0, sizes, 1))
+    scale = equilibrating(hessian, 8)
     values, vectors = np.linalg.eigh(hessian * np.outer(scale, scale))
     kept = abs(values) > _UNIDENTIFIED
     return scale[:, None] * vectors[:, kept] / np.sqrt(abs(values[kept])), np.sign(values[kept])

@@ -67,10 +67,7 @@ class Starts:
     def _change(self, known: Array, shared: Array) -> float:
         own = self._own
         before, prices = known[0, own.shared], own.resources - own.local.size
+        if np.array_equal(before, shared):
+            return 0.0
         moved = abs(before - shared)[prices].sum() / abs(shared[prices]).sum()
-        same = np.array_equal(before, shared)
-        return (
-            0.0
-            if same
-            else float(np.nan_to_num(moved + abs(before[-1] - shared[-1]) * own.level / 3)) + 1e-30
-        )
+        return float(np.nan_to_num(moved + abs(before[-1] - shared[-1]) * own.level / 3)) + 1e-30
