@@ -8,7 +8,7 @@ import numpy as np
 from boundcalc._bounds.metric import Metric
 from boundcalc._bounds.tangent import Tangent
 from boundcalc._language.functions import Array
-from boundcalc._language.graph import ZERO, Node, total
+from boundcalc._language.graph import ZERO, Node, call, total
 from boundcalc._population.expectation import expect
 from boundcalc._population.law import TwoMoments
 from boundcalc._population.variables import ancestry
@@ -42,9 +42,11 @@ def _trial(
 
 
 def judged(full: Node, near: Node, tangent: Tangent, metric: Metric) -> Trial:
-    """The bracket from a function that is all but d."""
+    """The bracket from the best multiple of a function that is all but d."""
     d = tangent.least(near - expect(near))
-    return _trial(full, d, full - tangent.least(metric.m(d)), metric)
+    image = tangent.least(metric.m(d))
+    step = call("average", expect(full * d), expect(image * d))
+    return _trial(full, step * d, full - step * image, metric)
 
 
 class Growth:

@@ -8,10 +8,11 @@ import numpy as np
 
 from boundcalc._errors import InputError, suggestion
 from boundcalc._language.algebra import solve
-from boundcalc._language.functions import Array
-from boundcalc._language.graph import Node, Unknown, substitute
+from boundcalc._language.functions import Array, log
+from boundcalc._language.graph import Node, Unknown, call, substitute, total, walk
+from boundcalc._language.numerical import Numerical
 from boundcalc._language.syntax import composed
-from boundcalc._population.variables import Variable, in_order
+from boundcalc._population.variables import Column, Variable, in_order
 from boundcalc._quadrature.grid import Grid
 from boundcalc._specification.population import Population
 
@@ -39,6 +40,14 @@ def evaluate(
         return np.empty((*shape, len(nodes)))
     _complete(flat, population, grid)
     return grid.at(nodes, flat).T.reshape(*shape, len(nodes))
+
+
+def witnesses(node: Node) -> list[Node]:
+    """Not finite at a missing or impossible value, of which a table or a limit makes a number."""
+    inputs = [n for n in walk(node) if isinstance(n, Column | Numerical)]
+    variables = [variable for variable in in_order(node.variables) if not variable.is_frame]
+    listed = [total(call("eq", v, x) for x, _ in v.law.levels) for v in variables if v.law.levels]
+    return [*inputs, *variables, *map(log, listed)]
 
 
 def common_shape(*arrays: Array) -> tuple[int, ...]:

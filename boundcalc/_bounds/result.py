@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from boundcalc._bounds import conventional as usual
-from boundcalc._bounds.points import common_shape, evaluate, indicators
+from boundcalc._bounds.points import common_shape, evaluate, indicators, witnesses
 from boundcalc._bounds.solver import CLOSED_FORM, Solution, Solver
 from boundcalc._bounds.summary import bounds_blocks, study_blocks, study_dict
 from boundcalc._language.functions import Array
@@ -156,8 +156,10 @@ class Bounds(Result):
         return found.reshape(*found.shape[:-1], len(ds), len(ds))
 
     def pi(self, points: Any = None, /, **values: ArrayLike) -> Array:
-        """The limiting inclusion probability at phase-1 points."""
-        return self._at([self._solution.metric.pi], points, values)[..., 0]
+        """The limiting inclusion probability at phase-1 points; NaN where a value is missing."""
+        pi = self._solution.metric.pi
+        found = self._at([pi, *witnesses(pi)], points, values)
+        return np.where(np.isfinite(found).all(-1), found[..., 0], np.nan)
 
     def _at(self, nodes: list[Node], points: Any, values: dict[str, ArrayLike]) -> Array:
         return evaluate(nodes, points, values, self._spec.population, self._solution.grid)
@@ -192,7 +194,7 @@ def bounds_of(
     projection = Projection(
         solution.basis, solution.size, frozen(lower), frozen(lower + solution.gaps), history
     )
-    rel_error = solution.rel_error + error
+    rel_error = float(solution.rel_error + error)
     own = [_CENSUS_NOTE] * bool(spec.model.restrictions) + [_FLOOR_NOTE]
     if solution.gaps.max() > 0 and (solution.gaps > 1e-6 * lower).any():
         own.insert(0, "The bracket is open in this basis. Σ_sp and Σ_fp stand at its lower end.")

@@ -29,6 +29,10 @@ class Algorithm(Protocol):
     def is_searched(self) -> bool:
         """Whether breakpoints that depend on it are worth a search along its variables."""
 
+    @property
+    def is_scattered(self) -> bool:
+        """Whether it is too dear for a tensor rule, and takes Sobol points over its variables."""
+
     def at(self, charge: Charge, *arguments: Array) -> Array: ...
 
 
@@ -78,6 +82,11 @@ def numerical_in(node: Node) -> frozenset[Numerical | Fitted]:
 
 def fitted_in(node: Node) -> list[Fitted]:
     return [part for part in numerical_in(node) if isinstance(part, Fitted)]
+
+
+def scattered_variables(node: Node) -> frozenset[Any]:
+    own = [n for n in numerical_in(node) if isinstance(n, Numerical) and n.data.is_scattered]
+    return frozenset().union(*[n.variables for n in own])
 
 
 def outer_variables(node: Node) -> frozenset[Any]:

@@ -22,16 +22,19 @@ from boundcalc._planning.neyman import Array
 from boundcalc._planning.problem import Solution
 from boundcalc._planning.rule import Rule
 from boundcalc._planning.saddle import Saddle
+from boundcalc._planning.scattered import Scattered
 from boundcalc._planning.search import Found, Search
 from boundcalc._planning.tabulation import Tabulated, on
-from boundcalc._planning.variance import relative_distance
+from boundcalc._planning.variance import relative_distance, symmetric
 from boundcalc._population.expectation import expect
 from boundcalc._quadrature.common import anchors
 from boundcalc._quadrature.refinement import ACCURACY, Quadrature
+from boundcalc._quadrature.scope import TooCostlyError
 from boundcalc._specification.specification import Specification
 
 Start = tuple[Tabulated, Feasible, Solution]
 _DEGREES = (8, 14, 20)
+_WORST_UNSEEN = 0.05
 
 
 def by_fibres(search: Search, rule: Rule, start: Start) -> Iterator[Found]:
@@ -43,13 +46,37 @@ def by_fibres(search: Search, rule: Rule, start: Start) -> Iterator[Found]:
         saddle = Saddle(search.spec, search.census.grid, degree)
         own = Lagrangian(saddle, rule, search.goal, level)
         with np.errstate(all="ignore"):
-            ladder = Ladder(own, _quadrature(search.spec).panelled(), search.limits.gap, degree)
+            ladder = _ladder(search, own, degree)
             market = Market(own, search.goal, ladder.rough, sigma, spent, first.multipliers)
             rung = ladder.climbed(market)
-        yield (found := _Design(search, own, market, rung).certified(table, space))
+            if isinstance(ladder, Scattered):
+                rung = replace(rung, doubt=max(rung.doubt, _unseen(search, own, market, rung)))
+            found = _Design(search, own, market, rung).certified(table, space)
+        yield found
         if not saddle.series or found.gap > before / 10:
             return
         before = found.gap
+
+
+def _ladder(search: Search, own: Lagrangian, degree: int) -> Ladder:
+    """Panels take minutes over three variables, or over two if many small jumps go unsought."""
+    terms = own, _quadrature(search.spec).panelled(), search.limits.gap, degree
+    fibres = (ladder := Ladder(*terms)).rough.heights.fibres
+    most = 2 if fibres.moves or fibres.searched else 1
+    return ladder if len(own.saddle.axes) <= most else Scattered(*terms)
+
+
+def _unseen(search: Search, own: Lagrangian, market: Market, rung: Rung) -> float:
+    """A rare event can escape every point. It shows in Σ_F, and counts for more in a sample."""
+    unseen = _distance(own, market.census(rung.places), search.census.sigma_F) / own.level
+    if not unseen < _WORST_UNSEEN:
+        raise TooCostlyError
+    return unseen
+
+
+def _distance(own: Lagrangian, sigma: Array, true: Array) -> float:
+    """In the entries that the criterion needs, which are all that `sigma` has."""
+    return relative_distance(sigma, symmetric(len(true), own.pairs, true[own.pairs]))
 
 
 def _quadrature(spec: Specification) -> Quadrature:
@@ -109,21 +136,29 @@ class _Design:
         # The prices are those of the guesses, since a tie would magnify the least change in them.
         gap = certified_gap(goal, cells, solution, replace(tangent, sigma=sigma), spent)
         gap += max(float(multipliers @ goal.excess(sigma, spent)), 0)
-        missed = max(relative_distance(sigma, bound.sigma_sp), abs(used / spent - 1).max())
+        missed = max(_distance(self._own, sigma, bound.sigma_sp), abs(used / spent - 1).max())
         gap += self._shortfall(ds, goal.prices(sigma, spent, multipliers).variance)
+        # Only these objectives have prices whose ratios turn on what was guessed.
+        mispriced = missed**2 if goal.is_determinant or goal.phase1_cost else 0
         # What is left of a budget is the design's loss, unless the integrals cannot tell it from 0.
         unspent = max(-float(multipliers @ goal.excess(bound.sigma_sp, used)), 0)
         unsure = min(unspent, bound.rel_error * float(multipliers.sum()))
-        gap = float(gap * (1 + missed) + missed**2 + unspent - unsure)
-        gap += self._search.limits.gap / 100  # for the certificate's own integrals
+        gap = float(gap * (1 + missed) ** 2 + mispriced + unspent - unsure)
+        # The certificate's own integrals: an error in the heights can escape them, unless it only
+        # rescales the prices.
+        loose = self._rung.within if market.is_rigid else bound.rel_error
+        gap += self._search.limits.gap / 100 + loose**2
         table, space = replace(table, weights=cells.weights), replace(space, cells=cells)
         return Found(bound, gap, unsure, used, table, space, solution).with_overrun(goal)
 
     def _shortfall(self, ds: list[Node], prices: Array) -> float:
-        bound, metric = self._bound, self._bound.metric
+        """Of the best multiple of `ds`, since a multiple favours the same design."""
+        bound, pairs = self._bound, np.argwhere(prices).tolist()
         apart = [true.d - d for true, d in zip(bound.influences, ds, strict=True)]
-        pairs = np.argwhere(prices).tolist()
-        squares = bound.grid.values([expect(apart[j] * metric.m(apart[k])) for j, k in pairs])
-        return abs(float(prices[np.nonzero(prices)] @ squares)) + float(
-            np.diag(prices) @ bound.gaps
-        )
+
+        def inner(left: list[Node], right: list[Node]) -> float:
+            products = [expect(left[j] * bound.metric.m(right[k])) for j, k in pairs]
+            return float(prices[np.nonzero(prices)] @ bound.grid.values(products))
+
+        along = inner(apart, ds) ** 2 / (inner(ds, ds) or 1)
+        return abs(inner(apart, apart) - along) + float(np.diag(prices) @ bound.gaps)

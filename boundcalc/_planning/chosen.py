@@ -54,7 +54,7 @@ def bounds_with(
         solution,
         (*(notes or ()), *kept),
     )
-    return replace(bounds, rel_error=bounds.rel_error + error)
+    return replace(bounds, rel_error=float(bounds.rel_error + error))
 
 
 def scaled_pi(spec: Specification, shape: Node, scale: float, ceiling: Node) -> Node:
@@ -105,7 +105,7 @@ def design_table(bounds: Bounds, strata: Allocation | None) -> dict[str, Any] | 
 def frame_with_pi(bounds: Bounds) -> pd.DataFrame:
     population, pi = bounds._spec.population, bounds._solution.metric.pi
     if population.frame is None:
-        raise InputError("The study has no [frame] to which π could be added. Use the formula.")
+        raise InputError("The study has no [frame] to which π could be added.")
     if others := sorted(variable.name for variable in pi.variables if not variable.is_frame):
         raise InputError(f"π depends on {', '.join(others)}, which the frame does not hold.")
     table = population.frame.table()

@@ -22,6 +22,7 @@ from boundcalc._planning.saddle import Entries, Saddle
 from boundcalc._planning.smoothed import Smoothed
 from boundcalc._planning.variance import folded, symmetric
 from boundcalc._population.expectation import covariance
+from boundcalc._population.variables import ancestry
 from boundcalc._quadrature.conditional import Conditional
 from boundcalc._quadrature.grid import Grid
 
@@ -39,8 +40,8 @@ class Lagrangian:
         self.variance = count + np.arange(len(self.pairs[0]))
         self.resources = self.variance[-1] + 1 + np.arange(len(rule.budgets))
         self.terms = [Unknown.of(f"`term {k}`") for k in range(self.resources[-1] + 2)]
-        self._priced = np.isfinite(goal.budgets)
-        self._priced[0] |= goal.limits is not None or goal.phase1_cost is not None
+        self._has_price = np.isfinite(goal.budgets)
+        self._has_price[0] |= goal.limits is not None or goal.phase1_cost is not None
         self.local = self.heights[:, : saddle.local].ravel()
         self.shared = np.setdiff1d(np.arange(len(self.terms)), self.local)
         self.signs = np.array([1 if h.function < saddle.primal else -1 for h in saddle.heights])
@@ -64,7 +65,7 @@ class Lagrangian:
             a = call("abs", a)  # rounding can take a sum with covariances below 0
         prices = [
             (rule.budgets[k].cost, terms[self.resources[k]])
-            for k in np.flatnonzero(self._priced).tolist()
+            for k in np.flatnonzero(self._has_price).tolist()
         ]
         price = total(cost * price for cost, price in prices if cost)
         per_draw = total(price for cost, price in prices if not cost)
@@ -103,19 +104,22 @@ class Fibres:
         nodes += [h.factor for h in saddle.heights] + [b.cost for b in rule.budgets if b.cost]
         self.rows = {node: k for k, node in enumerate(dict.fromkeys(nodes))}
         splits = [lagrangian.rule_in_terms.splits]
-        self._conditional = Conditional(grid, saddle.base, list(self.rows), splits)
-        laws = [variable.law for variable in self._conditional.varying]
+        self.conditional = Conditional(grid, saddle.base, list(self.rows), splits)
+        laws = [variable.law for variable in self.conditional.varying]
         self.moves = not all(law.discrete for law in laws)  # whether the nodes depend on the terms
         self.jumps = saddle.homogeneous or not self.moves  # whether π can, from fibre to fibre
         # Among many places, each one's step is too small to be worth a search.
         self.searched = saddle.homogeneous or 0 < prod(len(law.levels) for law in laws) <= _FEW
+        # The bounds are integrated parents first, so there the jumps must be found along the base.
+        above = ancestry(saddle.axes) - saddle.base.variables
+        self.searched |= any(not variable.law.discrete for variable in above)
 
     def table(self, points: Array, terms: Array) -> Table:
         """`terms` has a row for each point. Only the heights and the smoothing differ by row."""
         own = {*self.lagrangian.local, terms.shape[1] - 1}
         leaves = enumerate(self.lagrangian.terms)
         fixed = {leaf: terms[:, k] if k in own else terms[0, k] for k, leaf in leaves}
-        return Table(*self._conditional(points, fixed))
+        return Table(*self.conditional(points, fixed))
 
 
 class State:
@@ -145,7 +149,7 @@ class State:
         per_draw = sum((p for b, p in prices if not b.cost), zero)
         low, high = self._of(rule.floor), self._of(rule.ceiling)
         if held:
-            low = high = np.clip(held, low, high)
+            low = high = np.array(held)
         a, b = (
             abs(np.tensordot(folded(self._prices, own.pairs), x, 1)) for x in (self._a, self._b)
         )

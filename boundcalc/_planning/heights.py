@@ -142,19 +142,27 @@ class _Height:
 
     heights: Heights
     edges: Edges
-    digest: int  # its place among the terms
+    position: int  # among the terms
+
+    @property
+    def digest(self) -> int:
+        return self.position
 
     @property
     def is_searched(self) -> bool:
-        return self.heights.fibres.searched
+        return self.heights.fibres.searched and not self.is_scattered
+
+    @property
+    def is_scattered(self) -> bool:
+        return not self.edges and bool(self.heights.fibres.lagrangian.saddle.axes)
 
     def at(self, charge: Charge, *arguments: Array) -> Array:
-        grid, count = (
-            self.heights.fibres.grid,
-            len(self.heights.fibres.lagrangian.saddle.base.columns),
-        )
-        places, before = np.broadcast_arrays(*arguments[:count]), grid.work
+        fibres = self.heights.fibres
+        count, before = len(fibres.lagrangian.saddle.base.columns), fibres.grid.work
+        places, shared = np.broadcast_arrays(*arguments[:count]), np.array(arguments[count:], float)
         points = np.reshape(places, (count, -1))
-        terms = self.heights.terms(points, np.array(arguments[count:], dtype=float))
-        charge(grid.work - before)
-        return terms[:, self.digest].reshape(places[0].shape)
+        found, valid = np.full(points.shape[1], np.nan), fibres.conditional.has_law(points)
+        if valid.any():
+            found[valid] = self.heights.terms(points[:, valid], shared)[:, self.position]
+        charge(fibres.grid.work - before)
+        return found.reshape(places[0].shape)

@@ -17,7 +17,7 @@ from boundcalc._quadrature.grid import Grid
 from boundcalc._quadrature.refinement import Quadrature
 from boundcalc._quadrature.rules import TOP_GAUSS_LEVEL
 
-_WORK = 3e9
+WORK = 3e9
 _ROUGH = 200  # fibres
 _LUMPY = 0.02  # with less smoothing, each of a few finite fibres would be a step
 _ROUNDS = 14
@@ -27,12 +27,14 @@ _FAST = 20  # a gain in accuracy that shows a smooth integrand
 
 @dataclass(frozen=True)
 class Rung:
-    """`change` is from the grid before. `doubt` is what a slow convergence may have hidden."""
+    """`change` is from the grid before, and `within` its part from the fibres' own rules. `doubt`
+    is what that comparison may have hidden."""
 
     places: Places
     offer: Offer
     change: float = 0.0
     doubt: float = 0.0
+    within: float = 0.0
 
 
 class Ladder:
@@ -40,8 +42,11 @@ class Ladder:
         self._own, self._quadrature, self._gap = own, quadrature, gap
         self._goal = own.rule_in_terms.finest(gap)
         self._ahead = 1 + degree // 7  # a series needs more nodes than it has terms
-        self._edges = panels.first_edges(own.saddle.base, self._grid(0))
+        self._edges = self._first_edges()
         self.rough = self._rough(0, None)
+
+    def _first_edges(self) -> panels.Edges:
+        return panels.first_edges(self._own.saddle.axes, self._grid(0))
 
     def _grid(self, level: int) -> Grid:
         levels = frozenset(
@@ -93,9 +98,11 @@ class Ladder:
             work, spent = work + spent + places.work, spent + places.work
             smooth &= change < changes[-2] / _FAST
             stuck = len(changes) > 4 and 0.7 * min(changes[:-2]) < min(changes[-2:]) < _ROUGH_CHANGE
-            spare = len(changes) <= _ROUNDS and work + (1 + len(edges)) * spent < _WORK
+            spare = len(changes) <= _ROUNDS and work + (1 + len(edges)) * spent < WORK
             doubt = 3 * change if smooth else max(10 * change, changes[-2])
-            if doubt < (3 if smooth else 10) * self._gap or stuck or not spare:
+            # Far from their solution, the equations can look alike on any grid.
+            near = offer.distance < 10 * NEAR
+            if (near and doubt < (3 if smooth else 10) * self._gap) or stuck or not spare:
                 return Rung(places, self._cleared(market, places, offer), change, doubt)
             if smooth and level + 1 < TOP_GAUSS_LEVEL:
                 level, coarse = level + 1, offer
@@ -119,10 +126,10 @@ class Ladder:
             if alone and change > max(last, _ROUGH_CHANGE):
                 raise NoAnswerError("a series cannot follow the design's jumps.")
             few = self._cleared(market, trial, few) if alone else few
-            if change < self._gap or 3 * ratio * trial.work > _WORK:
+            if change < self._gap or 3 * ratio * trial.work > WORK:
                 break
         if alone:
             return Rung(trial, few, change, 3 * change)
         places = Places(self._heights(level, rung.places), rung.places.grid, rung.places.edges)
         offer = self._cleared(market, places, market.onward(places, rung.offer))
-        return Rung(places, offer, rung.change + change, max(rung.doubt, 3 * change))
+        return Rung(places, offer, rung.change + change, max(rung.doubt, 3 * change), change)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -55,18 +55,11 @@ class Market:
         self._own, self._goal, self._rough, self._left = own, goal, rough, _BUDGET
         if multipliers.sum() < 0.05:  # a rough grid may have missed that a limit binds
             multipliers = multipliers + 0.3 / max(multipliers.size, 1)
-        targets, each = own.saddle.targets, own.heights.shape[1] - own.saddle.local
-        self._count, prices = targets * each, goal.prices(sigma, spent, multipliers)
-        smoothing = own.rule_in_terms.roughest
-        shared = np.r_[
-            np.zeros(self._count), prices.variance[own.pairs], prices.resources, smoothing
-        ]
-        held = rough.totals(shared, _BUDGET, own.level)
-        outputs, slopes = held.outputs, held.slopes
-        basis, signs = _whitened(slopes[:each, :each])
-        start = -signs * (outputs[: self._count].reshape(targets, each) @ basis)
-        entries = outputs[self._count :][: len(own.variance)]
-        sigma = symmetric(targets, own.pairs, entries - ((start * signs) @ start.T)[own.pairs])
+        targets, prices = own.saddle.targets, goal.prices(sigma, spent, multipliers)
+        self._count = own.heights.size - own.local.size
+        self.is_rigid = self._count <= (not own.saddle.neyman)  # whether the prices fix the design
+        self._first_prices = np.r_[prices.variance[own.pairs], prices.resources]
+        sigma, start, basis, signs = self._held(rough, own.level)
         spread = np.sqrt(np.where(np.diag(sigma) > 0, np.diag(sigma), 1))
         self._basis = np.kron(np.diag(spread), basis)
         self._whitening = np.kron(np.diag(1 / spread), basis.T)
@@ -78,6 +71,21 @@ class Market:
             np.tile(signs, targets), -np.ones(guesses.size), np.ones(multipliers.size)
         ]
         self._ends = np.cumsum([start.size, guesses.size])
+
+    def _held(self, places: Places, pi: float) -> tuple[Array, Array, Array, Array]:
+        """Σ_sp under an equal π. Then the constant heights, in a basis that `_whitened` gives."""
+        own, count, targets = self._own, self._count, self._own.saddle.targets
+        shared = np.r_[np.zeros(count), self._first_prices, own.rule_in_terms.roughest]
+        totals, each = places.totals(shared, _BUDGET, pi), count // targets
+        basis, signs = _whitened(totals.slopes[:each, :each])
+        start = -signs * (totals.outputs[:count].reshape(targets, each) @ basis)
+        entries = totals.outputs[count:][: len(own.variance)]
+        sigma = symmetric(targets, own.pairs, entries - ((start * signs) @ start.T)[own.pairs])
+        return sigma, start, basis, signs
+
+    def census(self, places: Places) -> Array:
+        """Σ_F, as these fibres have it."""
+        return self._held(places, 1.0)[0]
 
     def guesses(self, point: Array) -> tuple[Array, Array, Array]:
         """Σ_sp, the outlay and the multipliers."""
@@ -150,6 +158,13 @@ class Market:
             raise NoAnswerError("the design's equations cannot be worked out at every node.")
         step = np.linalg.lstsq(offer.slopes[:, :-1], residual, rcond=1e-15)[0]
         return self._modest(offer.point, -step)
+
+    def extended(self, places: Places, offer: Offer, smoothing: float) -> Offer:
+        """To a smoothing whose ramp holds too few nodes to give a slope, so the old ones stay."""
+        new = replace(
+            self.offer(places, self.predicted(offer, smoothing), smoothing), slopes=offer.slopes
+        )
+        return replace(new, point=self.predicted(new, smoothing), residual=0 * new.residual)
 
     def onward(self, places: Places, offer: Offer) -> Offer:
         """The next step, taken on another grid."""

@@ -135,7 +135,7 @@ def design_blocks(formula: str | None, strata: Allocation | None) -> list[Block]
     if strata:
         return strata._short_blocks()
     if formula is None:
-        return [Paragraph("π has no formula. It is offered as a function and as a frame's column.")]
+        return [Paragraph("π has no formula. In Python, it is the result's function pi(…).")]
     if len(formula) > _LONGEST_SHOWN:
         return [Paragraph("π has a long formula, which the JSON form holds as pi.")]
     return [Paragraph(f"π = {formula}")]

@@ -10,7 +10,7 @@ from scipy import special
 from boundcalc._language.graph import Node
 from boundcalc._planning.neyman import Array
 from boundcalc._population.conditioning import Given
-from boundcalc._population.variables import Variable, in_order
+from boundcalc._population.variables import Variable
 from boundcalc._quadrature.axes import SCORES, support
 from boundcalc._quadrature.draws import quantiles
 from boundcalc._quadrature.grid import Grid
@@ -20,8 +20,8 @@ Edges = Mapping[Node, Sequence[float]]
 Shares = tuple[Array, Array]  # points by column, and what each adds to some totals
 
 
-def first_edges(base: Given, grid: Grid) -> Edges:
-    return {v: _edges(v, grid).tolist() for v in in_order(base.variables) if not v.law.discrete}
+def first_edges(axes: Sequence[Variable], grid: Grid) -> Edges:
+    return {axis: _edges(axis, grid).tolist() for axis in axes}
 
 
 def _edges(axis: Variable, grid: Grid) -> Array:

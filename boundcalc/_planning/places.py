@@ -52,14 +52,14 @@ class Places:
         inner, outer = self.heights.fibres.grid.resolution, self.grid.resolution
         own = dict(inner.levels) | {axis: outer.level(axis) for axis in self.edges}
         levels = frozenset((axis, max(level - 1, 0)) for axis, level in own.items())
-        return replace(inner, base=max(inner.base - 1, 0), levels=levels)
+        return replace(inner, base=max(inner.base - 1, 0), levels=levels, power=outer.power)
 
     def _points(self, shared: Array) -> tuple[Array, Array]:
         if not (columns := self._own.saddle.base.columns):
             return np.ones(1), np.zeros((0, 1))
         fixed = dict(zip(self._leaves, shared.tolist(), strict=True))
         weights, points = self.grid.tabulate(columns, fixed, self._splits)
-        if not self.edges:
+        if not self._own.saddle.axes:
             keys, position = distinct(list(points))
             weights, points = np.bincount(position, weights), keys.T
         kept = weights > (1e-7 if self._most else _WEIGHTLESS)
@@ -88,7 +88,7 @@ class Places:
             terms[:, own.shared] = shared
         else:
             terms = heights.terms(points, shared)
-            heights.starts.keep(weights, points, terms, bool(self.edges))
+            heights.starts.keep(weights, points, terms, bool(own.saddle.axes))
         shares, total = np.zeros((weights.size, outer.size)), np.zeros((outer.size, outer.size + 1))
         for part in heights.parts(points, terms):
             table = heights.fibres.table(points[:, part], terms[part])

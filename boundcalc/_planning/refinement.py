@@ -27,6 +27,7 @@ _HASTY, _EVEN = 0.1, 1e-6  # a layout's `light`: as a rule, and where designs ti
 _MOST_GROUPS = 100  # that get pieces of their own
 _MOST_BOXES = 1000
 _BEST_BOXES = 1e-4  # a gap that they seldom reach
+_OVERRUN = 1e-2  # of a limit, past which a design is no answer
 _MOST_NODES = 500_000  # of phase 1, on the grid that finds a design's bounds
 
 
@@ -38,7 +39,7 @@ def by_meshes(mesher: Mesher, in_fibres: Iterator[Found]) -> Iterator[Found]:
     with suppress(NoAnswerError):
         for found in in_fibres if mesher.axes else ():
             yield found
-            least = min(least, found.gap)
+            least = min(least, found.gap + found.error * (found.error > _OVERRUN))
             if least <= mesher.gap:
                 return
     if least < _BEST_BOXES:

@@ -23,6 +23,7 @@ from boundcalc._planning.atoms import directions
 from boundcalc._planning.sieve import is_endless, levels_of, sieve
 from boundcalc._population.conditioning import Given, conditioning
 from boundcalc._population.expectation import NOTHING, covariance, expect
+from boundcalc._population.variables import in_order
 from boundcalc._quadrature.grid import Grid
 from boundcalc._quadrature.scope import TooCostlyError
 from boundcalc._specification.model import KnownLaw, Moment, Restriction
@@ -63,6 +64,7 @@ class Saddle:
         self.phase1, self.targets = spec.population.phase1, len(spec.targets)
         chain, families = _families(spec)
         self.base = _base([family.given for family in families], self.phase1, grid)
+        self.axes = [v for v in in_order(self.base.variables) if not v.law.discrete]
         self.projected = all(family.unknown for family in families)
         self.series = {v for family in families for v in _endless(family.given, self.base)}
         if not self.series <= self.phase1.variables:

@@ -88,7 +88,7 @@ class Search:
             if not tried:
                 raise
         least = max(value / (1 + found.gap + found.bound.rel_error) for value, found in tried)
-        within = [pair for pair in tried if pair[1].error < _OVERRUN] or tried
+        within = [pair for pair in tried if _within_limits(pair[1])] or tried
         value, best = min(within, key=lambda t: t[0] * (1 + 2 * t[1].error + t[1].bound.rel_error))
         return replace(best, gap=min(best.gap, max(value / least - 1, 0.0)))
 
@@ -209,6 +209,10 @@ class Search:
         """The gap in the whole class, at the multipliers of `grid_optimum`."""
         gap, spent = gap_on_grid(rule, self.goal, bound, grid_optimum[2].multipliers)
         return Found(bound, gap, 0.0, spent, *grid_optimum).with_overrun(self.goal)
+
+
+def _within_limits(found: Found) -> bool:
+    return found.error < max(_OVERRUN, found.bound.rel_error)
 
 
 def _has_few_values(node: Node) -> bool:

@@ -58,7 +58,7 @@ class _Series:
     powers: int
     coefficients: Array
     edges: ClassVar[Mapping[Node, Sequence[float]]] = {}
-    is_searched = True
+    is_searched, is_scattered = True, False
 
     @property
     def digest(self) -> int:

@@ -72,7 +72,8 @@ class Smoothed:
             )
         pi = self.level + (b - price) / self._extra
         if per_draw is not ZERO:
-            pi = (1 + pi - ((1 - pi) ** 2 + 4 * per_draw / self._extra) ** HALF) / 2
+            draws = per_draw / self._extra  # the lesser root, in the form that does not cancel
+            pi = 2 * (pi - draws) / (1 + pi + ((1 - pi) ** 2 + 4 * draws) ** HALF)
         return clip(pi, low, high)
 
     def worth(self, pi: Node) -> Node:

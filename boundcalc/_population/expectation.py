@@ -26,7 +26,7 @@ from boundcalc._language.graph import (
     total,
     walk,
 )
-from boundcalc._language.numerical import outer_variables
+from boundcalc._language.numerical import outer_variables, scattered_variables
 from boundcalc._language.operators import Mean, Quantile
 from boundcalc._population import exact
 from boundcalc._population.conditioning import Given, conditioning, inverse, is_discrete, relevant
@@ -185,6 +185,10 @@ def _eliminate(f: Node, hidden: Hidden, lenient: bool) -> Node:
     if len(hidden) == 1:
         leaf.full_law()
         return exact.across_surfaces(f, leaf, lenient)
+    if scattered := ancestry(scattered_variables(f), hidden):
+        if hidden == scattered:
+            return Integral.of(f, in_order(hidden), lenient=lenient)
+        leaf, wide = next(v for v in leaves if v not in scattered), False
     few_discrete = sum(variable.law.discrete for variable in hidden) <= 4
     if wide and few_discrete and leaves[-1].law.discrete and leaves[-1].parents:
         leaf = leaves[-1]

@@ -96,16 +96,10 @@ class Breakpoints:
             for feature in self.features(grid, integrand):
                 grid.charge(_ROOT_WORK)
                 found.update(_cuts(feature, variable) if _searched(feature[1], variable) else ())
-            if parts := _numerical(integrand, variable):
+            if parts := [n for n in _numerical(integrand, variable) if not n.data.is_scattered]:
                 edges = sorted({x for part in parts for x in part.data.edges.get(variable, ())})
-                found.add(
-                    Cut(
-                        variable,
-                        tuple(map(Number.of, edges)),
-                        False,
-                        not _searched(integrand, variable),
-                    )
-                )
+                blind = not _searched(integrand, variable)
+                found.add(Cut(variable, tuple(map(Number.of, edges)), False, blind))
             ordered = sorted(found, key=lambda cut: (cut.g.order, cut.graded, len(cut.roots or ())))
             self._cuts[integrand, variable] = tuple(ordered)
         return self._cuts[integrand, variable]

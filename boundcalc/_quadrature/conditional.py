@@ -55,6 +55,15 @@ class Conditional:
         np.copyto(table[1:], 0, where=table[0] == 0)
         return table[0], table[1:]
 
+    def has_law(self, points: Array) -> Array:
+        """Whether each point is finite, and has labels that some row of the frame has."""
+        finite = np.asarray(np.isfinite(points).all(0))
+        return finite & ~np.isnan(self._group(points)) if self._grouped else finite
+
+    def _group(self, points: Array) -> Array:
+        values = dict(zip(self._given.columns, points, strict=True))
+        return self._groups[0].at([values[label] for label in self._given.labels])
+
     def _outside(self, points: Array) -> tuple[Scope, Array]:
         """The points lie along the last axis, and the rows that share their labels before it."""
         values, count = dict(zip(self._given.columns, points, strict=True)), points.shape[1]
@@ -66,9 +75,8 @@ class Conditional:
         }
         if not self._grouped:
             return Scope(bindings), np.ones(())
-        levels, members, shares = self._groups
-        group = np.nan_to_num(levels.at([values[label] for label in self._given.labels]))
-        rows, shares = members[:, group.astype(int)], shares[:, group.astype(int)]
+        group = self._group(points).astype(int)
+        rows, shares = (table[:, group] for table in self._groups[1:])
         columns = {name: column[rows] for name, column in self._grid.setting.columns.items()}
         bound = dict.fromkeys(self._grouped, Binding.passing_rows(columns, *rows.shape))
         return Scope(bindings | bound), shares

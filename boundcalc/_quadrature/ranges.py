@@ -112,6 +112,8 @@ def _power(base: Range, power: float) -> Range:
     if (base.low < 0 and power % 1) or (power < 0 and base.low <= 0 <= base.high):
         return _DOUBTFUL
     low, high = sorted(np.power(base, power).tolist())
+    if 0 < base.low <= _BARELY and power > 0:
+        low = min(low, base.low)  # a root must not lift it clear of 0
     return Range(0.0 if base.low < 0 < base.high and power % 2 == 0 else low, high)
 
 

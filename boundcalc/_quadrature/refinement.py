@@ -66,7 +66,9 @@ class Quadrature:
         own = Quadrature(self.setting, self.variables, self.anchors)
         like, own.budget = like or Resolution(), max(own.budget, 3 * _WORK)
         own._settled = settled
-        own.start = replace(own.start, levels=like.levels, base=like.base, panels=True)
+        own.start = replace(
+            own.start, levels=like.levels, base=like.base, power=like.power, panels=True
+        )
         return own
 
     def grid(self, resolution: Resolution | None = None) -> Grid:
@@ -90,6 +92,8 @@ class Quadrature:
         """Read on ever finer grids. An error above `accuracy` is stated, or else refused."""
         if self.setting.rules:
             return self._by_given_rules(read, accuracy)
+        if self.start.power:
+            return Search(self, read, accuracy).sample()
         tensor = Search(self, read, accuracy)
         try:
             result = tensor.run(self.start)

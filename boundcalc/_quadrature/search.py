@@ -69,7 +69,7 @@ class Search(Generic[T]):
     ) -> None:
         self.owner, self.read, self.goal = owner, read, accuracy / 3
         self.readings: dict[Resolution, Reading[T]] = {}
-        self.left, self.cost = owner.budget, 0.0
+        self.left, self.cost, self._dearest = owner.budget, 0.0, 0.0
         self.keys: set[Node] = set()
         self.hermite: set[Variable] = set()
         self.wide: set[Variable] = set()
@@ -84,7 +84,7 @@ class Search(Generic[T]):
                 self.readings[resolution] = self.read(grid)
             finally:
                 grid.budget, self.cost = float("inf"), grid.work - before
-                self.left -= self.cost
+                self.left, self._dearest = self.left - self.cost, max(self._dearest, self.cost)
                 self.keys |= grid.refinable
                 self.hermite |= grid.hermite
                 self.wide |= grid.wide
@@ -232,6 +232,9 @@ class Search(Generic[T]):
         resolution, self.left = settled.grid.resolution, self.owner.budget
         unseen = self._beyond_points(resolution)
         power, self.left = 10, self.owner.budget
+        if self.owner.start.power:  # each point may be dear
+            room = self.left / (2.5 * _REPLICATES * max(self._dearest, 1))
+            power = int(np.clip(8 + np.log2(room), 6, power))
         while True:
             before = self.left
             replicates = [replace(resolution, power=power, seed=k) for k in range(_REPLICATES)]

@@ -5,6 +5,7 @@ from functools import lru_cache
 import numpy as np
 
 from boundcalc._language.functions import Array
+from boundcalc._language.numerical import scattered_variables
 from boundcalc._population.expectation import tensor_size
 from boundcalc._population.integrals import Integral
 from boundcalc._population.variables import Variable
@@ -21,8 +22,12 @@ _FEW_CROSSED = 4
 
 
 def integrate_many(grid: Integrator, node: Integral, scope: Scope) -> Array:
-    grid.wide.update(node.over)
+    scattered = scattered_variables(node.integrand).intersection(node.over)
+    if not scattered:
+        grid.wide.update(node.over)
     if not grid.resolution.power:
+        if scattered:
+            raise TooCostlyError
         node = through_indices(grid, node) or node
         # A breakpoint calls for many more points, and is seldom found through so many levels.
         rough = grid.breakpoints.features(grid, node.integrand)
@@ -32,9 +37,9 @@ def integrate_many(grid: Integrator, node: Integral, scope: Scope) -> Array:
     integrand, over = node.integrand, list(node.over)
     leaves = [v for v in over if not v.law.discrete and not any(v in u.parents for u in over)]
     # Integrating one variable across a jump makes the rest smooth, and finds a rare event.
-    crossed = [v for v in leaves if grid.cuts(integrand, v)]
+    crossed = [v for v in leaves if not scattered and grid.cuts(integrand, v)]
     crossed.sort(key=lambda v: sum(not cut.graded for cut in grid.cuts(integrand, v)))
-    probe = grid.resolution.probe
+    probe = None if scattered else grid.resolution.probe
     if isinstance(probe, Variable) and probe in over and not probe.parents.intersection(over):
         rest = Integral.of(integrand, [v for v in over if v is not probe], lenient=node.lenient)
         return grid.evaluate(Integral.of(rest, [probe], lenient=node.lenient), scope)

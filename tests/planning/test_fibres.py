@@ -7,7 +7,7 @@ from planning.studies import POISSON, QUARTER
 from robustness.gaps import study
 from scipy import integrate, optimize, stats
 
-from boundcalc import Study
+from boundcalc import NoAnswerError, Study
 
 
 def treated(phase1, variance, assume, unknown="bg", **tables):
@@ -59,10 +59,14 @@ def test_a_continuous_variable_beside_a_frame(given):
     assume = f"E[Y | D, u, w] = b*D + g({given})"
     best = treated({"D": "Normal(u, 1)"}, "1 + u + w", assume, frame=frame).optimize()
     assert is_within(best, least_by_dose(lambda f: f(1 + frame.u + frame.w).mean())[0])
+    if given == "u":  # g is known only at the frame's own values
+        assert np.isnan(best.pi(u=[0.95, 0.951], w=0.5, D=0)).tolist() == [False, True]
 
 
-def test_a_jump_that_runs_along_the_inner_variable():
-    """With r = 1/√(price × variance), a group's best size is r − 1 times the other's. Where r > 2,
+def least_by_arm():
+    """The variance is 1 + V, for a uniform V.
+
+    With r = 1/√(price × variance), a group's best size is r − 1 times the other's. Where r > 2,
     all the treated are taken, and elsewhere the fewest controls. All is linear in P[D], 0.3."""
 
     def means(price):
@@ -74,9 +78,80 @@ def test_a_jump_that_runs_along_the_inner_variable():
         return integrate.quad_vec(at, 0, 1, epsabs=1e-13, points=[0.25 / price - 1])[0]
 
     price = optimize.brentq(lambda price: means(price)[0] - 0.25, 0.13, 0.24, xtol=1e-15)
+    return 1 / means(price)[1]
+
+
+def test_a_jump_that_runs_along_the_inner_variable():
     phase1 = {"V": "Uniform(0, 1)", "X": "Normal(0, 1 + V)", "D": "Bernoulli(0.28 + expit(X)/25)"}
     best = treated(phase1, "1 + V", "E[Y | D, V, X] = b*D + g(V, X)").optimize()
-    assert is_within(best, 1 / means(price)[1])
+    assert is_within(best, least_by_arm())
+
+
+@pytest.fixture
+def few_points(monkeypatch):
+    monkeypatch.setattr("boundcalc._planning.scattered._POWERS", (10, 13))
+    monkeypatch.setattr("boundcalc._planning.scattered._CHANGE", 3e-4)
+
+
+ARMS = {"V": "Uniform(0, 1)", "X": "Normal(0, 1)", "U": "Uniform(-1, 1)"}
+ARMS |= {"D": "Bernoulli(0.28 + expit(X + U)/25)"}
+GIVEN_THREE = "E[Y | D, V, X, U] = b*D + g(V, X, U)"
+
+
+def test_sobol_points_serve_three_variables(few_points):
+    best = treated(ARMS, "1 + V", GIVEN_THREE).optimize()
+    assert abs(best.criterion / least_by_arm() - 1) <= best.rel_error < 1e-2
+    assert abs(best.fraction / 0.25 - 1) <= best.rel_error and best.gap <= 1e-8
+
+
+def test_a_second_height_leaves_the_points_error_in_the_gap(few_points):
+    assume = GIVEN_THREE.replace("b*D", "b*D + c*D*X")
+    best = treated(ARMS, "1 + V", assume, "bcg").optimize()
+    assert best.rel_error**2 / 10 < best.gap < 1e-3
+
+
+def test_an_event_that_no_point_meets_is_not_passed_over(few_points, monkeypatch):
+    """It holds one unit in a million, and most of the information."""
+    monkeypatch.setattr("boundcalc._planning.refinement._MOST_NODES", 0)
+    with pytest.raises(NoAnswerError, match="more grid points"):
+        treated(ARMS, "where(X > 4.8, 1e-7, 1 + V)", GIVEN_THREE).optimize()
+
+
+ON_X = "E[Y | D, X] = b*D + g(X)"
+NORMALS = {"X": "Normal(0, 1)", "D": "Normal(X, 1)"}
+
+
+def test_correlated_targets_keep_their_gap():
+    best = treated(NORMALS, "1", ON_X, target={"b": "b", "twice": "2*b"}).optimize()
+    assert is_within(best, 5 * least_by_dose(lambda f: f(1.0))[0])
+
+
+def test_the_base_may_be_a_child_of_the_treatment():
+    """Given X, D has a variance of 1/2."""
+    phase1 = {"D": "Normal(0, 1)", "X": "Normal(D, 1)"}
+    best = treated(phase1, "1", ON_X, optimize=QUARTER | {"gap": 1e-4}).optimize()
+    assert abs(best.criterion / 2 / least_by_dose(lambda f: f(1.0))[0] - 1) <= best.rel_error < 1e-3
+
+
+def test_a_loose_gap_does_not_stop_at_a_singular_end():
+    phase1 = {"X": "Uniform(0, 1)", "D": "Normal(sin(X), 1)"}
+    best = treated(phase1, "sqrt(X)", ON_X, optimize=QUARTER | {"gap": 1e-4}).optimize()
+    least = least_by_dose(lambda f: integrate.quad(lambda v: 2 * v * f(v), 0, 1)[0])[0]
+    assert abs(best.criterion / least - 1) <= best.rel_error < 1e-4
+
+
+def test_the_most_valuable_outlier_gets_the_most_draws():
+    limits = {"draw_rate": 0.3, "floor": 0.05}
+    best = treated(NORMALS, "1", ON_X, design={"kind": "pps"}, optimize=limits).optimize()
+    assert (best.pi(X=0, D=[50, 999_999]) > 0.999).all()
+
+
+def test_pi_is_missing_where_a_value_is_missing_or_impossible():
+    best = treated(NORMALS, "1", ON_X).optimize()
+    assert np.isnan(best.pi(X=[np.nan], D=3)).all()
+    np.testing.assert_equal(best.pi(X=[0, np.nan, 0], D=[3, 3, np.nan]), [1, np.nan, np.nan])
+    pieces = treated({"X": "Uniform(0, 1)", "D": "Bernoulli(0.2 + X/2)"}, "1 + X", ON_X).optimize()
+    assert np.isnan(pieces.pi(X=0.5, D=[0, 1, 2, np.nan])).tolist() == [False, False, True, True]
 
 
 def costly(assumed, **tables):
