@@ -34,6 +34,11 @@ def read_study_file(path: str | Path) -> dict[str, Any]:
     except InputError as error:
         raise InputError(f"{path}, {error}") from None
     except tomllib.TOMLDecodeError as error:
+        if Path(path).suffix.lower() in (".csv", ".tsv"):
+            raise InputError(
+                f"{path} is a table, not a study. Name it under [frame] in a study file;"
+                " `boundcalc example` lists some to start from."
+            ) from None
         raise InputError(f"{path}, {_explain(str(error), text)}") from None
     except ValueError:
         raise InputError(f"{path}: a whole number in it has too many digits.") from None

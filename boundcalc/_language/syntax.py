@@ -133,7 +133,7 @@ def _tokens(text: str) -> Iterator[Syntax]:
         if not match:
             quote = text[start] in "'\"`‘’“”"
             cause = "this quote is never closed." if quote else f"{text[start]!r} has no meaning."
-            raise _FaultError(start, start + 1, cause)
+            raise _FaultError(start, start + 1, cause + " Write 5% as 0.05." * (text[start] == "%"))
         kind, end = str(match.lastgroup), match.end()
         word = match[kind]
         if kind == "number":

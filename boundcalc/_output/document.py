@@ -29,6 +29,7 @@ class Table:
     columns: Sequence[str]
     rows: Sequence[Sequence[Cell]]
     digits: int = 7  # significant digits of a float
+    keys: int = 1  # the leading columns that tell its rows apart
 
 
 @dataclass(frozen=True)

@@ -57,7 +57,7 @@ def _table(table: Table) -> str:
     header = [latex_text(name) for name in table.columns]
     rows = [[_cell(cell, table.digits) for cell in row] for row in table.rows]
     parts = []
-    for panel in _panels([min(length, _WIDEST) + _GUTTER for length in lengths]):
+    for panel in _panels([min(length, _WIDEST) + _GUTTER for length in lengths], table.keys):
         head, *body = (" & ".join(row[j] for j in panel) + r" \\" for row in [header, *rows])
         begin = rf"\begin{{longtable}}{{{''.join(shapes[j] for j in panel)}}}"
         # A repeated head would line up with the rows only on a second run of LaTeX.
@@ -66,12 +66,12 @@ def _table(table: Table) -> str:
     return "\n\n".join(parts)
 
 
-def _panels(widths: list[int]) -> list[list[int]]:
-    """Columns in groups that fit the page, each led by the first column."""
-    panels = [[0]]
-    for j in range(1, len(widths)):
-        if len(panels[-1]) > 1 and sum(widths[k] for k in panels[-1]) + widths[j] > _LINE:
-            panels.append([0])
+def _panels(widths: list[int], keys: int) -> list[list[int]]:
+    """Columns in groups that fit the page, each led by the first `keys` of them."""
+    panels = [[*range(keys)]]
+    for j in range(keys, len(widths)):
+        if len(panels[-1]) > keys and sum(widths[k] for k in panels[-1]) + widths[j] > _LINE:
+            panels.append([*range(keys)])
         panels[-1].append(j)
     return panels
 

@@ -18,7 +18,7 @@ from boundcalc._planning.form import spelt_out
 from boundcalc._planning.limits import class_ceiling
 from boundcalc._planning.tabulation import steadied
 from boundcalc._population.expectation import expect
-from boundcalc._specification.design import Design, by_draws
+from boundcalc._specification.design import Design, by_draws, read_design
 from boundcalc._specification.printer import UnprintableError, printed
 from boundcalc._specification.specification import Specification
 
@@ -66,19 +66,19 @@ def scaled_pi(spec: Specification, shape: Node, scale: float, ceiling: Node) -> 
     return call("min", scale * shape, ceiling)
 
 
-def pi_at_fraction(spec: Specification, fraction: float) -> Node:
-    """The declared π, scaled under its class's ceiling until its mean is `fraction`."""
+def pi_at_fraction(spec: Specification, fraction: float, weight: Node = ONE) -> Node:
+    """The declared π, scaled under its class's ceiling until E[weight × π] is `fraction`."""
     spec.notes  # noqa: B018
     design, number = spec.design, spec.population.quadrature.number
     shape, ceiling = design.measure or design.pi or ONE, class_ceiling(spec, None)
-    if (most := number(expect(ceiling))) < fraction * (1 - 1e-13):
+    if (most := number(expect(weight * ceiling))) < fraction * (1 - 1e-13):
         raise NoAnswerError(f"this kind of design reaches a fraction of {most:.12g} at most.")
     if most <= fraction:
         return ceiling
-    shape /= number(expect(shape))
+    shape /= number(expect(weight * shape))
 
     def shortfall(scale: float) -> float:
-        return fraction / number(expect(scaled_pi(spec, shape, scale, ceiling)), 1e-11)
+        return fraction / number(expect(weight * scaled_pi(spec, shape, scale, ceiling)), 1e-11)
 
     scale = least_scale(shortfall, fraction, (fraction / 2, 1e12), 1e-14)
     return scaled_pi(spec, shape, scale, ceiling)
@@ -102,10 +102,13 @@ def design_table(bounds: Bounds, strata: Allocation | None) -> dict[str, Any] | 
     return {**design.written, "pi": formula}
 
 
-def frame_with_pi(bounds: Bounds) -> pd.DataFrame:
+def frame_with_pi(bounds: Bounds, strata: Allocation | None = None) -> pd.DataFrame:
+    """With whole numbers in `strata`, π is theirs, so that a sample drawn by it has them."""
     population, pi = bounds._spec.population, bounds._solution.metric.pi
     if population.frame is None:
         raise InputError("The study has no [frame] to which π could be added.")
+    if strata and strata.n is not None and bounds.size:
+        pi = read_design(design_table(bounds, strata), population, int(bounds.size)).required_pi()
     if others := sorted(variable.name for variable in pi.variables if not variable.is_frame):
         raise InputError(f"π depends on {', '.join(others)}, which the frame does not hold.")
     table = population.frame.table()

@@ -123,7 +123,8 @@ class Optimum(Bounds):
         return [*blocks, Table(columns, rows, 5), Paragraph(" ".join(words))]
 
     def to_dict(self) -> dict[str, Any]:
-        own = {key: getattr(self, key) for key in ("gap", "criterion", "cost", "marginal_value")}
+        keys = ("gap", "criterion", "cost", "marginal_value", "design")
+        own = {key: getattr(self, key) for key in keys}
         own |= {
             key: vars(o) if (o := getattr(self, key)) else None for key in ("declared", "equal")
         }

@@ -83,10 +83,10 @@ class Plan(Result):
         return self._sizer.conventional(self._sized)
 
     def frame(self) -> pd.DataFrame:
-        """The study's frame, with the planned π as the column `pi`."""
+        """The study's frame, with the π of `design` as the column `pi`."""
         if self.size is None:
             raise InputError("The study has no [frame] to which π could be added.")
-        return frame_with_pi(self._bounds)
+        return frame_with_pi(self._bounds, self.strata)
 
     def to_frame(self) -> pd.DataFrame:
         return self.strata.to_frame() if self.strata else super().to_frame()
@@ -114,7 +114,8 @@ class Plan(Result):
         words += " with an efficient estimator."
         if self._conventional:
             needs = f"would need {self.n_conventional:,}" if self.n_conventional else "cannot do it"
-            words += f" The conventional one ({self._conventional[0]}) {needs}."
+            words += f" The conventional one ({self._conventional[0]}) {needs}"
+            words += " with π in the same proportions."
         return f"{words} Relative error at most {self.rel_error:.1e}."
 
     def _precision_table(self) -> Table:
@@ -137,6 +138,6 @@ class Plan(Result):
         if self.size is None:
             errors = {"se_sp": None, "se_fp": None} | {f"se_{self.centre}": self.se_achieved}
             common = {k: v if k in _WITHOUT_SIZE else None for k, v in common.items()} | errors
-        own = {key: getattr(self, key) for key in (*_OWN, "n_conventional")}
+        own = {key: getattr(self, key) for key in (*_OWN, "n_conventional", "design")}
         strata = self.strata.to_dict() if self.strata else {"strata": None, "whole_numbers": None}
         return jsonable(common | own) | {"pi": self.formula} | strata

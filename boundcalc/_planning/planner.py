@@ -43,6 +43,15 @@ def plan(spec: Specification) -> Plan:
         notes.append(
             f"A plan finds its own budget, and leaves aside [optimize] {', '.join(unused)}."
         )
+    known = [spec.population.phase1.fixes(own.full) for own in census.influences]
+    if (
+        precision.centre == "fp"
+        and (idle := np.flatnonzero(known & np.isfinite(precision.se))).size
+    ):
+        notes.append(
+            f"Phase 1 already shows {spec.names[idle[0]]}, so an efficient estimator needs no"
+            " sample for it. To plan from last year's values, declare this year's in [phase2]."
+        )
     if limits.phase1_cost:
         notes.append(f"The two phases cost least with a phase 1 of {size:,} units.")
     bounds = replace(bounds_with(spec, sized.bound, notes, max(real.error, sized.error)), size=size)

@@ -71,6 +71,8 @@ def read_precision(spec: Specification, census: Solution, *, open_size: bool) ->
     )
     if (wanted <= 0).any():
         raise section.error(key, "it must be above 0.")
+    if key == "cv" and (wanted >= 1).any():
+        raise section.error(key, "it must be below 1. Write 5% as 0.05.")
     full = np.diag(census.sigma_F)
     factor = _factor(spec, section, key, census.values)
     zero = abs(census.values) <= max(100 * census.rel_error, 1e-12) * np.sqrt(full)

@@ -46,7 +46,7 @@ class Sweep(Result):
     notes: tuple[str, ...]
 
     def _blocks(self) -> list[Block]:
-        return [Table(self.columns, self.rows, 5), Bullets(self.notes)]
+        return [Table(self.columns, self.rows, 5, len(self.varied) + 1), Bullets(self.notes)]
 
     def to_dict(self) -> dict[str, Any]:
         rows = [dict(zip(self.columns, row, strict=True)) for row in self.rows]

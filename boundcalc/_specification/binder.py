@@ -46,6 +46,8 @@ from boundcalc._specification.unspecified import MAX_ARGUMENTS, unspecified_func
 _UNARY = (*UNARY, "sqrt", "tan")
 _FUNCTIONS = (*_UNARY, "min", "max", "where", "diff")
 _TRIGONOMETRIC = ("sin", "cos", "tan")
+_TOTALS = ("sum", "total")
+_AS_TOTAL = "Write a total as the number of units times a mean, as in 5000*E[Y]."
 MAX_POWER = 10**6
 MAX_HEIGHT = 400
 _MAX_BITS = 8192
@@ -140,6 +142,10 @@ class Binder:
             return found if found.variables else substitute(found, self.unknown)
         if name not in ("PI", "pi", "π"):
             hint = suggestion(name, [*self.local, *self.names.known()])
+            if name == "N" or name.lower() in _TOTALS:
+                hint = f"{hint} {_AS_TOTAL}"
+            elif name in self.names.levels:
+                hint = f"For the level of that name, write it in quotes: '{name}'."
             raise self.error(tree, f"'{name}' is not declared. {hint}")
         if name != "PI" and not self._in_angle:
             note = f"In {self.expression.label}, {name} is read as 3.14159…, not as a probability."
@@ -220,6 +226,10 @@ class Binder:
             hint = suggestion(name, [*_FUNCTIONS, *self.functions])
             if name in OPERATORS:
                 hint = f"Write it with square brackets: {name}[…]."
+            elif name in ("pi", "π"):
+                hint = f"Where it stands for the inclusion probability, write {name} alone."
+            elif name.lower() in _TOTALS:
+                hint = _AS_TOTAL
             elif self.names.lookup(name) is not None:
                 hint = "Write * to multiply."
             raise self.error(tree, f"'{name}' is not a function. {hint}")

@@ -180,6 +180,8 @@ class _Reader:
         elif key == "n" and isinstance(value, Mapping):
             rate = self._by_level(design, as_table(value, label))
         else:
+            if key == "n" and isinstance(value, float) and 0 < value < 1:
+                raise section.error(key, "it counts units. For a share of them, use fraction.")
             rate = (self.per_unit if key in ("n", "draws") else self.constant)(key, value)
         if key in ("draws", "draw_rate"):
             self.checks.append((label, positive(rate, key)))

@@ -19,6 +19,7 @@ _CLUSTER_NOTE = (
     " because outcomes are assumed independent within a PSU; if they are correlated, the real"
     " variance is larger."
 )
+_UNITS_NOTE = "[design] n counts units, not PSUs."
 _POSITIVITY_NOTE = (
     "π is not bounded away from 0, so the theory's positivity assumption fails. The bound is"
     " finite, but a few very large weights may keep real samples from reaching it."
@@ -33,6 +34,7 @@ def check_design(design: Design, validator: Validator) -> list[str]:
     if design.kind == "two_stage" and not design.psu_pi:
         _check_self_weighting(design, validator)
     notes = validator.notes + [_CLUSTER_NOTE] * design.is_clustered
+    notes += [_UNITS_NOTE] * (design.is_clustered and "n" in design.written)
     if design.pi is None:
         return notes
     if design.constant_in_strata:

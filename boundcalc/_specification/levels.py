@@ -20,6 +20,9 @@ class Levels:
         self._texts: list[str] = []
         self.columns: dict[str, FrameColumn] = {}  # those that hold text
 
+    def __contains__(self, text: str) -> bool:
+        return text in self._codes
+
     def code(self, text: str) -> int:
         if text not in self._codes:
             self._codes[text] = _FIRST_CODE + len(self._texts)

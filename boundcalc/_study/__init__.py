@@ -3,15 +3,17 @@
 import os
 from pathlib import Path
 
-from boundcalc._output.files import check_writable, write_whole
+from boundcalc._errors import InputError
+from boundcalc._output.files import TABLE_ENDINGS, check_writable, write_whole
 from boundcalc._study.overview import Overview, overview
-from boundcalc._study.planning import Planning
 from boundcalc._study.sampling import Sampling
 from boundcalc._study.symbolic import Symbolic
 from boundcalc._symbolic.limit import TIME_LIMIT, Deadline
 
+_NOT_HTML = (".pdf", ".doc", ".docx", ".odt", ".md", ".tex", ".toml", ".json", *TABLE_ENDINGS)
 
-class Study(Planning, Sampling, Symbolic):
+
+class Study(Sampling, Symbolic):
     """A population, a model, targets and a design, in the words of a study file.
 
     An expression is text, a number or a SymPy expression. `frame` is a path, a DataFrame, or the
@@ -43,6 +45,8 @@ class Study(Planning, Sampling, Symbolic):
 
         seconds = Deadline(time_limit).seconds
         check_writable(Path(path), inputs=self._inputs())
+        if (ending := Path(path).suffix.lower()) in _NOT_HTML:
+            raise InputError(f"The report is an HTML page, so its name cannot end in {ending}.")
         found = self.run(reps=reps, seed=seed, progress=progress)
         write_whole(Path(path), report_of(self, found, seconds), inputs=self._inputs())
         return found

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,7 +13,8 @@ from boundcalc._bounds.solver import Solver
 from boundcalc._display.precision import Curves
 from boundcalc._errors import BoundcalcError, InputError
 from boundcalc._language.functions import Array
-from boundcalc._planning.chosen import bounds_with, pi_at_fraction
+from boundcalc._language.graph import Node
+from boundcalc._planning.chosen import bounds_with, design_with, pi_at_fraction
 from boundcalc._planning.limits import BUDGET_KEYS, class_ceiling
 from boundcalc._population.expectation import expect
 
@@ -41,8 +43,17 @@ def fractions_around(study: Study, fraction: float | None, count: int) -> list[f
     return np.geomspace(fraction / _SPAN, top, count).tolist()
 
 
-def curves(study: Study, fractions: Sequence[float], x: str | None, centre: str) -> Curves:
-    """`x` is "n" or "cost". None means cost if the study declares one."""
+def curves(
+    study: Study,
+    fractions: Sequence[float],
+    x: str | None,
+    centre: str,
+    planned: Node | None = None,
+) -> Curves:
+    """`x` is "n" or "cost". None means cost if the study declares one.
+
+    A `planned` π is scaled to each outlay, and takes the place of the optimum.
+    """
     spec, size = study._spec, study._spec.size or 1
     limits = {k: v for k, v in (spec.tables.get("optimize") or {}).items() if k not in _BUDGETS}
     if x == "cost" and "cost" not in limits:
@@ -52,7 +63,8 @@ def curves(study: Study, fractions: Sequence[float], x: str | None, centre: str)
     priced = "cost" in limits
     cost = spec.bind(limits.get("cost", 1), "[optimize] cost")
     own = "declared design" if spec.design.pi else "equal probabilities"
-    labels = ["bound, optimal design", f"bound, {own}", f"conventional estimator, {own}"]
+    chosen = "planned design, scaled" if planned else "optimal design"
+    labels = [f"bound, {chosen}", f"bound, {own}", f"conventional estimator, {own}"]
     outlays, variances, refusals = [], [], []
 
     def diagonal(result: Any) -> Array:
@@ -61,12 +73,18 @@ def curves(study: Study, fractions: Sequence[float], x: str | None, centre: str)
         return np.maximum(np.diag(getattr(result, f"sigma_{centre}")), 0)
 
     for fraction in sorted(fractions):
-        pi, best = pi_at_fraction(spec, fraction), None
+        pi = pi_at_fraction(spec, fraction)
+        best: object = None
         bounds = bounds_with(spec, Solver(spec, pi, accuracy=_ACCURACY).solve())
         outlay = spec.population.quadrature.number(expect(cost * pi)) if priced else fraction
         budget = {"budget_per_unit" if priced else "fraction": outlay, "gap": _GAP}
         try:
-            best = study.replace(optimize=limits | budget).optimize()
+            if planned:
+                shaped = replace(spec, design=design_with(spec, planned))
+                scaled = pi_at_fraction(shaped, outlay, cost)
+                best = Solver(spec, scaled, accuracy=_ACCURACY).solve()
+            else:
+                best = study.replace(optimize=limits | budget).optimize()
         except BoundcalcError as refusal:  # such as a budget below what the floors take
             refusals.append(refusal)
         outlays.append(outlay * size)

@@ -171,11 +171,14 @@ def _precision_parts(study: Study, overview: Overview, count: int) -> list[Part]
     own = (plan.bounds if plan else overview.optimum) or overview.bounds
     assert own
     study = _sized(study, own)
+    # The least weighted sum of variances is another design than the cheapest that meets each limit.
+    apart = plan and plan.gap is not None and len(plan.targets) > 1 and plan.design
+    planned = own._solution.metric.pi if apart else None
 
     @cache
     def solved() -> precision.Curves:
         fractions = fractions_around(study, own.fraction, 5)
-        return curves(study, fractions, None, plan.centre if plan else "fp")
+        return curves(study, fractions, None, plan.centre if plan else "fp", planned)
 
     def draw(j: int, ax: Axes) -> None:
         precision.precision(solved(), j, ax, plan.se_wanted[j] if plan and own.size else np.nan)

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from boundcalc._errors import InputError
 from boundcalc._input.section import as_whole
-from boundcalc._study.base import StudyBase
+from boundcalc._study.planning import Planning
 
 if TYPE_CHECKING:
     from boundcalc._sampler.estimates import Estimates
@@ -16,7 +17,10 @@ if TYPE_CHECKING:
     from boundcalc._sampler.simulation import Simulation
 
 
-class Sampling(StudyBase):
+_CHOSEN = "No sampling rate is declared, so the sample follows the design that the study plans."
+
+
+class Sampling(Planning):
     def simulate(
         self,
         *,
@@ -61,10 +65,20 @@ class Sampling(StudyBase):
         return simulate(self.bounds(), options, request)
 
     def draw(self, *, seed: int | None = None) -> Sample:
-        """Select a sample from the frame under the declared design."""
+        """Select a sample from the frame under the declared design.
+
+        With no sampling rate there, the design is that of `plan`, or else of `optimize`.
+        """
         from boundcalc._sampler.sample import draw
 
-        return draw(self._spec, _seed(seed), tuple(self._inputs()))
+        seed, spec = _seed(seed), self._spec
+        notes: tuple[str, ...] = ()
+        if spec.design.pi is None and (spec.tables.get("plan") or spec.tables.get("optimize")):
+            chosen = self.plan() if spec.tables.get("plan") else self.optimize()
+            if design := chosen.design:
+                spec, notes = self.replace(design=design)._spec, (_CHOSEN,)
+        sample = draw(spec, seed, tuple(self._inputs()))
+        return replace(sample, notes=(*notes, *sample.notes))
 
     def estimate(self, sample: Any = None, *, learner: Any = None, seed: int = 0) -> Estimates:
         """Estimates, standard errors and intervals for both centres, from a real sample.

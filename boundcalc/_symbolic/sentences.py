@@ -84,7 +84,5 @@ REPLACEMENT = (
     "The rate is Var(φ^F | phase 1) ÷ π², and with replacement π costs −log(1 − π) draws. Making"
     " the rate proportional to the cost of more π gives"
 )
-CONDITION = (
-    "Since d itself depends on π, the optimum is found numerically, by optimize. Wherever π* lies"
-    " between its floor and its ceiling, it satisfies"
-)
+MOVING = "Since d itself depends on π, the optimum is found numerically, by optimize."
+CONDITION = "Wherever π* lies between its floor and its ceiling, it satisfies"

@@ -60,6 +60,9 @@ class Check(Result):
     def _exit_status(self) -> int:
         return 0 if self.holds else 1
 
+    def __bool__(self) -> bool:
+        return self.holds
+
     def __getitem__(self, name: str) -> Verdict:
         return {claim.name: claim for claim in self.claims}[name]
 

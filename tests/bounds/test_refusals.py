@@ -22,6 +22,12 @@ def test_identification_is_judged_for_the_target():
         bounds("b - c", model=COLLINEAR)
 
 
+def test_a_root_does_not_hide_a_negative_probability():
+    """It is below 0 for 9% of the units, all of them within 1e-104 of 0."""
+    with pytest.raises(InputError, match="Y"):
+        bounds("E[Y]", phase1={"X": "Beta(0.01, 1)"}, phase2={"Y": "Bernoulli(X^0.01 - 0.09)"})
+
+
 def test_a_false_assumption_is_refused_with_the_size_of_its_breach():
     # The best line through X² misses by √(4/45).
     with pytest.raises(InputError, match=r"breaks the assumption .* differ by 0\.298"):

@@ -185,7 +185,7 @@ def test_a_malformed_claim_is_refused(claims, message):
 
 def test_a_study_s_own_delta_wins_with_a_note():
     found = study({"c": {"influence": "δ*Y/pi - mu + 0*delta"}}, parameters={"delta": 3}).check()
-    assert found.holds
+    assert found.holds and found
     assert "write δ" in found.notes[0]
 
 
@@ -201,3 +201,7 @@ def test_a_coarse_grid_s_error_is_not_taken_for_a_slip():
 def test_a_result_is_searched_by_name(caught):
     assert "mean: a lost δ" in caught and "another" not in caught
     assert list(caught) == list(SLIPS)
+
+
+def test_a_check_with_a_wrong_claim_is_false(caught):
+    assert not caught
