@@ -99,6 +99,8 @@ class _Design:
         pi = with_numbers(own.smoothed(terms).pi, census.grid)
         settled = census.grid if numerical_in(pi) else None
         quadrature = _quadrature(spec).panelled(rung.places.coarser(), settled)
+        if not quadrature.start.power:  # room for the two grids that an error takes
+            quadrature.budget = max(quadrature.budget, 20 * rung.places.work)
         accuracy = max(ACCURACY, search.limits.gap / 2, 10 * rung.change)
         self._solver = Solver(on(spec, quadrature), pi, accuracy=accuracy, known=self._d(terms))
         bound = self._solver.solve()

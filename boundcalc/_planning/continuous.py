@@ -22,6 +22,7 @@ from boundcalc._planning.variance import ClosedForm, MatrixField, Tangent, folde
 from boundcalc._population.expectation import expect
 from boundcalc._quadrature.grid import Grid
 from boundcalc._quadrature.refinement import Quadrature, Reading
+from boundcalc._quadrature.scope import TooCostlyError
 
 _SOLVED = 1e-14
 _TRACE = 1e-9
@@ -144,7 +145,10 @@ def cells_of(rule: Rule, bound: Bound, split: Sequence[Node] = ()) -> tuple[Cell
     costs = [budget.cost or ZERO for budget in budgets]
     spread = spread_of_d(bound, pairs)
     nodes = [bound.metric.pi, rule.floor, rule.ceiling, *costs, *spread, *split]
-    weights, (pi, lower, upper, *rest) = tabulate(nodes, affordable(bound.grid, nodes, 3))
+    try:
+        weights, (pi, lower, upper, *rest) = tabulate(nodes, affordable(bound.grid, nodes, 3))
+    except TooCostlyError:  # an integral goes block by block, but a table must fit whole
+        weights, (pi, lower, upper, *rest) = tabulate(nodes, affordable(bound.grid, nodes, 1))
     resources = tuple(Resource(c, b.cost is None) for b, c in zip(budgets, rest, strict=False))
     cells = Cells(weights, lower, upper, resources)
     field = MatrixField(len(bound.values), pairs, np.array(rest[len(costs) :][: len(spread)]))

@@ -118,7 +118,8 @@ class Ladder:
         trial = self._rough(first, self.rough)
         few = market.offer(trial, rung.offer.point, rung.offer.smoothing)
         ratio = 1 if alone else max(rung.places.work / trial.work, 1)
-        change = np.inf
+        # Far below the error across the fibres, it need only have a square that is small.
+        change, enough = np.inf, max(self._gap, min(rung.change / 30, self._gap**0.5 / 3))
         for level in range(first + 1, TOP_GAUSS_LEVEL + 1):
             trial, before = self._rough(level, trial), few
             few = market.offer(trial, before.point, before.smoothing)
@@ -126,7 +127,7 @@ class Ladder:
             if alone and change > max(last, _ROUGH_CHANGE):
                 raise NoAnswerError("a series cannot follow the design's jumps.")
             few = self._cleared(market, trial, few) if alone else few
-            if change < self._gap or 3 * ratio * trial.work > WORK:
+            if change < enough or 3 * ratio * trial.work > WORK:
                 break
         if alone:
             return Rung(trial, few, change, 3 * change)

@@ -8,6 +8,8 @@ from robustness.gaps import study
 from scipy import integrate, optimize, stats
 
 from boundcalc import NoAnswerError, Study
+from boundcalc._planning.tabulation import tabulate
+from boundcalc._quadrature.scope import TooCostlyError
 
 
 def treated(phase1, variance, assume, unknown="bg", **tables):
@@ -124,6 +126,16 @@ NORMALS = {"X": "Normal(0, 1)", "D": "Normal(X, 1)"}
 def test_correlated_targets_keep_their_gap():
     best = treated(NORMALS, "1", ON_X, target={"b": "b", "twice": "2*b"}).optimize()
     assert is_within(best, 5 * least_by_dose(lambda f: f(1.0))[0])
+
+
+def test_a_certificate_too_large_to_tabulate_takes_sobol_points(monkeypatch):
+    def within_memory(nodes, grid):
+        if not grid.resolution.power:
+            raise TooCostlyError
+        return tabulate(nodes, grid)
+
+    monkeypatch.setattr("boundcalc._planning.continuous.tabulate", within_memory)
+    assert is_within(treated(NORMALS, "1", ON_X).optimize(), least_by_dose(lambda f: f(1.0))[0])
 
 
 def test_the_base_may_be_a_child_of_the_treatment():
