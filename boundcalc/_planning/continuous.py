@@ -16,13 +16,12 @@ from boundcalc._planning.certificate import certified_gap
 from boundcalc._planning.neyman import Array
 from boundcalc._planning.problem import Cells, Goal, Prices, Resource, Solution
 from boundcalc._planning.rule import Rule
-from boundcalc._planning.tabulation import affordable, spread_of_d, tabulate
+from boundcalc._planning.tabulation import spread_of_d, tabulate_within_limits
 from boundcalc._planning.thresholds import thresholds_for
 from boundcalc._planning.variance import ClosedForm, MatrixField, Tangent, folded, symmetric
 from boundcalc._population.expectation import expect
 from boundcalc._quadrature.grid import Grid
 from boundcalc._quadrature.refinement import Quadrature, Reading
-from boundcalc._quadrature.scope import TooCostlyError
 
 _SOLVED = 1e-14
 _TRACE = 1e-9
@@ -145,10 +144,7 @@ def cells_of(rule: Rule, bound: Bound, split: Sequence[Node] = ()) -> tuple[Cell
     costs = [budget.cost or ZERO for budget in budgets]
     spread = spread_of_d(bound, pairs)
     nodes = [bound.metric.pi, rule.floor, rule.ceiling, *costs, *spread, *split]
-    try:
-        weights, (pi, lower, upper, *rest) = tabulate(nodes, affordable(bound.grid, nodes, 3))
-    except TooCostlyError:  # an integral goes block by block, but a table must fit whole
-        weights, (pi, lower, upper, *rest) = tabulate(nodes, affordable(bound.grid, nodes, 1))
+    weights, (pi, lower, upper, *rest) = tabulate_within_limits(nodes, bound.grid)
     resources = tuple(Resource(c, b.cost is None) for b, c in zip(budgets, rest, strict=False))
     cells = Cells(weights, lower, upper, resources)
     field = MatrixField(len(bound.values), pairs, np.array(rest[len(costs) :][: len(spread)]))

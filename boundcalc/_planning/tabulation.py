@@ -23,8 +23,11 @@ from boundcalc._quadrature.grid import Grid
 from boundcalc._quadrature.mesh import FinelyCut
 from boundcalc._quadrature.refinement import Quadrature
 from boundcalc._quadrature.rules import Resolution
+from boundcalc._quadrature.scope import TooCostlyError
 from boundcalc._specification.specification import Specification
 from boundcalc._specification.strata import Strata
+
+_TABLE_WORK = 3e10  # operations
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +66,27 @@ def affordable(grid: Grid, nodes: Sequence[Node], axes: int) -> Grid:
     if len(long) < 2 or len(long) + (rows > 1000) + (rows > 100_000) <= axes:
         return grid
     return Grid(grid.setting, replace(grid.resolution, power=14), grid.breakpoints, grid.anchors)
+
+
+def tabulate_within_limits(nodes: Sequence[Node], grid: Grid) -> tuple[Array, list[Array]]:
+    """An integral goes block by block, but a table must fit whole. It may take a coarser grid."""
+    own = affordable(grid, nodes, 3)
+    levels = frozenset((key, min(level, 1)) for key, level in own.resolution.levels)
+    coarse = replace(own.resolution, levels=levels, base=min(own.resolution.base, 1))
+    try:
+        return _on_budget(nodes, own)
+    except TooCostlyError:
+        if coarse == own.resolution:
+            raise
+        return _on_budget(nodes, Grid(grid.setting, coarse, grid.breakpoints, grid.anchors))
+
+
+def _on_budget(nodes: Sequence[Node], grid: Grid) -> tuple[Array, list[Array]]:
+    grid.budget = grid.work + _TABLE_WORK
+    try:
+        return tabulate(nodes, grid)
+    finally:
+        grid.budget = np.inf
 
 
 def on_points(form: Form, limits: Limits, grid: Grid) -> Tabulated:

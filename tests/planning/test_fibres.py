@@ -128,14 +128,18 @@ def test_correlated_targets_keep_their_gap():
     assert is_within(best, 5 * least_by_dose(lambda f: f(1.0))[0])
 
 
-def test_a_certificate_too_large_to_tabulate_takes_sobol_points(monkeypatch):
+def test_a_certificate_too_large_to_tabulate_takes_a_coarser_grid(monkeypatch):
+    refused = []
+
     def within_memory(nodes, grid):
-        if not grid.resolution.power:
+        if grid.resolution.panels and grid.resolution.base > 1:
+            refused.append(grid)
             raise TooCostlyError
         return tabulate(nodes, grid)
 
-    monkeypatch.setattr("boundcalc._planning.continuous.tabulate", within_memory)
-    assert is_within(treated(NORMALS, "1", ON_X).optimize(), least_by_dose(lambda f: f(1.0))[0])
+    monkeypatch.setattr("boundcalc._planning.tabulation.tabulate", within_memory)
+    best = treated(NORMALS, "1", ON_X).optimize()
+    assert refused and is_within(best, least_by_dose(lambda f: f(1.0))[0])
 
 
 def test_the_base_may_be_a_child_of_the_treatment():
