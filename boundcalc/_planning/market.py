@@ -173,16 +173,14 @@ class Market:
     def first(self) -> Offer:
         """From afar, π may be at its limits in so many fibres that Newton's method sees no slope.
         So each unknown is also pulled the way that its own equation points."""
-        offer = self.offer(self._rough, self._start, self._own.rule_in_terms.roughest)
-        best, caution = offer, 0.3
+        best = offer = self.offer(self._rough, self._start, self._own.rule_in_terms.roughest)
         for _ in range(_FIRST_STEPS):
             if not NEAR < offer.distance < np.inf:
                 break
-            pull = caution * min(offer.distance, 1) * np.diag(self._directions)
+            pull = min(offer.distance, 1) * np.diag(self._directions)
             step = -np.linalg.lstsq(offer.slopes[:, :-1] + pull, offer.residual, rcond=1e-15)[0]
-            new = self.offer(self._rough, self._modest(offer.point, step), offer.smoothing)
-            caution *= 0.7 if new.distance < offer.distance else 2.5
-            offer, best = new, min(best, new, key=lambda own: own.distance)
+            offer = self.offer(self._rough, self._modest(offer.point, step), offer.smoothing)
+            best = min(best, offer, key=lambda own: own.distance)
         return best
 
     def followed(self, places: Places, offer: Offer, goal: float) -> Offer:

@@ -142,6 +142,15 @@ def test_a_certificate_too_large_to_tabulate_takes_a_coarser_grid(monkeypatch):
     assert refused and is_within(best, least_by_dose(lambda f: f(1.0))[0])
 
 
+def test_a_small_plan_is_the_optimum_of_its_own_size():
+    phase1 = {"X": "Normal(0, 1)", "D": "Normal(X/2, 1)"}
+    tables = {"size": 10_000, "optimize": {}, "plan": {"se": 0.06}}
+    plan = (study := treated(phase1, "1 + D^2/2", ON_X, **tables)).plan()
+    floor = plan.bounds.pi(X=0, D=0).item()
+    best = study.replace(optimize={"n": plan.n_real, "floor": floor}).optimize()
+    assert plan.gap <= 1e-8 and best.se_fp == pytest.approx([0.06], rel=1e-6)
+
+
 def test_the_base_may_be_a_child_of_the_treatment():
     """Given X, D has a variance of 1/2."""
     phase1 = {"D": "Normal(0, 1)", "X": "Normal(D, 1)"}
