@@ -12,6 +12,7 @@ from boundcalc._quadrature.evaluator import DivergenceError, Evaluator
 from boundcalc._quadrature.scope import Scope, reaching, span
 
 _DIVERGENT = 1 - 1e-4  # an integrand like p^−α has no integral from α = 1 on
+_FEW_ZIGZAGS = 6
 
 
 def weighted_sum(
@@ -106,9 +107,19 @@ def _past_end(
     parts = (cut, outer, inner, near * ends.mass, rises[0] * ends.mass)
     added[fits] = _continued(ends.level, *[np.broadcast_to(a, fits.shape)[fits] for a in parts])
     if diverges.any() and not lenient:
+        diverges = diverges & ~_is_noise(f, np.where(diverges, abs(rises[0]), 0), axis)
+    if diverges.any() and not lenient:
         added[diverges] = np.nan
         grid.trouble = DivergenceError(variable, _place(variable, edges, diverges, scope))
     return added.sum(axis, keepdims=True)
+
+
+def _is_noise(f: Array, rises: Array, axis: int) -> Array:
+    """Where f is 0 but for rounding, its probes can rise like a pole. So it does all along."""
+    steps = np.diff(f, axis=axis)
+    signs = np.sign(steps) * (abs(steps) > rises.max(axis, keepdims=True) / rules.PROBE_RATIO**2)
+    zigzags = span(signs, axis, 0, -1) * span(signs, axis, 1, None) < 0
+    return zigzags.sum(axis, keepdims=True) > _FEW_ZIGZAGS
 
 
 def _place(variable: Variable, edges: Array, diverges: Array, scope: Scope) -> str:

@@ -28,6 +28,18 @@ def test_a_root_does_not_hide_a_negative_probability():
         bounds("E[Y]", phase1={"X": "Beta(0.01, 1)"}, phase2={"Y": "Bernoulli(X^0.01 - 0.09)"})
 
 
+def test_rounding_noise_is_not_taken_for_a_pole():
+    """With an equal π the gradient is the full data's, so their difference is rounding alone."""
+    phase1 = {"U": "Uniform(0, 2)", "X": "Beta(2, 3)", "V": "Uniform(X, X + 2)"}
+    found = bounds(
+        "b",
+        phase1=phase1 | {"D": "Bernoulli(expit(-0.55*(X + V)/2 - 0.82))"},
+        phase2={"Y": {"mean": "2*D", "variance": "(1 + abs(V - X))*exp(U/4)"}},
+        model={"assume": ["E[Y | D, X, V, U] = b*D + g(X, V, U)"], "unknown": ["b", "g"]},
+    )
+    assert found.sigma_sp == pytest.approx(found.sigma_F / 0.3, rel=1e-9)
+
+
 def test_a_false_assumption_is_refused_with_the_size_of_its_breach():
     # The best line through X² misses by √(4/45).
     with pytest.raises(InputError, match=r"breaks the assumption .* differ by 0\.298"):
