@@ -72,7 +72,7 @@ class Ladder:
             rung = self._across(market, rung.offer)
         if moves:
             rung = self._within(market, rung)
-        tolerance = max(min(rung.change, 1e-3) / 100, self._gap / 30)
+        tolerance = max(min(rung.change, 1e-3) / 100, self._gap / 300)
         return replace(rung, offer=market.settled(rung.places, rung.offer, tolerance, 4))
 
     def _cleared(self, market: Market, places: Places, offer: Offer) -> Offer:
