@@ -179,7 +179,10 @@ class _Parser:
         if token.kind == "sign" and token.value == "=":
             return _FaultError(token.start, token.end, "write == to compare two values.")
         found = "the expression ends" if token.kind == "end" else "something else stands"
-        return _FaultError(token.start, token.end, f"{found} where {wanted} is expected.")
+        cause = f"{found} where {wanted} is expected."
+        if token.kind == "name" == self.tokens[self.position - 1].kind:
+            cause += " A name with spaces goes in backticks."
+        return _FaultError(token.start, token.end, cause)
 
     def close(self, sign: str) -> None:
         if not self.take(sign):

@@ -69,6 +69,7 @@ def test_n_is_said_to_count_units_under_clustering(farms):
         ({"target": {"t": "N*E[Y]"}}, "number of units times a mean"),
         ({"target": {"t": "E[Y | region == North]"}}, "in quotes: 'North'"),
         ({"target": {"t": "E[Y*pi(area)]"}}, "write pi alone"),
+        ({"design": {"kind": "stratified", "strata": "size class"}}, "backticks"),
         ({"design": {"kind": "srswor", "n": 0.1}}, "use fraction"),
     ],
 )
