@@ -9,7 +9,7 @@ from boundcalc._population.variables import Variable
 from boundcalc._quadrature import rules
 from boundcalc._quadrature.axes import Axis, Ends
 from boundcalc._quadrature.evaluator import DivergenceError, Evaluator
-from boundcalc._quadrature.scope import Scope, reaching, span
+from boundcalc._quadrature.scope import Scope, along, reaching, span
 
 _DIVERGENT = 1 - 1e-4  # an integrand like p^−α has no integral from α = 1 on
 _FEW_ZIGZAGS = 6
@@ -107,16 +107,19 @@ def _past_end(
     parts = (cut, outer, inner, near * ends.mass, rises[0] * ends.mass)
     added[fits] = _continued(ends.level, *[np.broadcast_to(a, fits.shape)[fits] for a in parts])
     if diverges.any() and not lenient:
-        diverges = diverges & ~_is_noise(f, np.where(diverges, abs(rises[0]), 0), axis)
-    if diverges.any() and not lenient:
-        added[diverges] = np.nan
-        grid.trouble = DivergenceError(variable, _place(variable, edges, diverges, scope))
+        diverges = diverges & ~_is_noise(f, np.where(diverges, abs(rises[0]), 0), axis, count)
+        if diverges.any():
+            added[diverges] = np.nan
+            grid.trouble = DivergenceError(variable, _place(variable, edges, diverges, scope))
     return added.sum(axis, keepdims=True)
 
 
-def _is_noise(f: Array, rises: Array, axis: int) -> Array:
+def _is_noise(f: Array, rises: Array, axis: int, count: int) -> Array:
     """Where f is 0 but for rounding, its probes can rise like a pole. So it does all along."""
-    steps = np.diff(f, axis=axis)
+    # True poles zigzag too, but only at the probes that flank each panel of `count` points.
+    place = along(np.arange(f.shape[axis] - 1) % count, axis)
+    inner = (place >= rules.PROBES) & (place < count - rules.PROBES - 1)
+    steps = np.where(inner, np.diff(f, axis=axis), 0)
     signs = np.sign(steps) * (abs(steps) > rises.max(axis, keepdims=True) / rules.PROBE_RATIO**2)
     zigzags = span(signs, axis, 0, -1) * span(signs, axis, 1, None) < 0
     return zigzags.sum(axis, keepdims=True) > _FEW_ZIGZAGS

@@ -40,6 +40,17 @@ def test_rounding_noise_is_not_taken_for_a_pole():
     assert found.sigma_sp == pytest.approx(found.sigma_F / 0.3, rel=1e-9)
 
 
+@pytest.mark.parametrize("left", [0, 2])
+def test_many_lopsided_poles_are_not_taken_for_noise(left):
+    variance = f"1 + 1e-6*({left} + (sin(60*X) > 0))/abs(sin(60*X))"
+    with pytest.raises(NoAnswerError, match="is infinite"):
+        bounds(
+            "E[Y]",
+            phase1={"X": "Uniform(1.01, 1.99)"},
+            phase2={"Y": {"mean": "0", "variance": variance}},
+        )
+
+
 def test_a_false_assumption_is_refused_with_the_size_of_its_breach():
     # The best line through X² misses by √(4/45).
     with pytest.raises(InputError, match=r"breaks the assumption .* differ by 0\.298"):
