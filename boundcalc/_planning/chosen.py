@@ -93,11 +93,11 @@ def formula_of(bounds: Bounds) -> str | None:
 
 
 def design_table(bounds: Bounds, strata: Allocation | None) -> dict[str, Any] | None:
-    design, formula = bounds._design, formula_of(bounds)
+    design = bounds._design
     if strata and strata.n is not None:
         counts = dict(zip(strata.labels, strata.n.tolist(), strict=True))
         return {**design.written, "n": counts if design.strata else counts["all"]}
-    if formula is None:
+    if (formula := formula_of(bounds)) is None:
         return None
     return {**design.written, "pi": formula}
 

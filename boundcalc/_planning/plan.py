@@ -10,7 +10,6 @@ import numpy as np
 
 from boundcalc._bounds.result import Bounds
 from boundcalc._bounds.summary import study_blocks
-from boundcalc._errors import InputError
 from boundcalc._output.document import Block, Bullets, Cell, Heading, Paragraph, Table
 from boundcalc._output.result import Result, jsonable
 from boundcalc._planning.allocation import Allocation
@@ -84,8 +83,6 @@ class Plan(Result):
 
     def frame(self) -> pd.DataFrame:
         """The study's frame, with the π of `design` as the column `pi`."""
-        if self.size is None:
-            raise InputError("The study has no [frame] to which π could be added.")
         return frame_with_pi(self._bounds, self.strata)
 
     def to_frame(self) -> pd.DataFrame:

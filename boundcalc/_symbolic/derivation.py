@@ -212,7 +212,7 @@ class _Writer:
                 lambda w: getattr(optimum.Optimum(w), form)(), "pi_optimal", "It is not written out"
             ):
                 return
-        self.say(" ".join([*[say.MOVING] * (form == "condition"), say.CONDITION]))
+        self.say(*[say.MOVING] * (form == "condition"), say.CONDITION)
         self.show(lambda w: optimum.Optimum(w).condition())
 
 
