@@ -7,8 +7,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from boundcalc._bounds.result import Bounds
 from boundcalc._errors import InputError
 from boundcalc._input.section import as_whole
+from boundcalc._specification.specification import Specification
 from boundcalc._study.planning import Planning
 
 if TYPE_CHECKING:
@@ -74,11 +76,16 @@ class Sampling(Planning):
         seed, spec = _seed(seed), self._spec
         notes: tuple[str, ...] = ()
         if spec.design.pi is None and (spec.tables.get("plan") or spec.tables.get("optimize")):
-            chosen = self.plan() if spec.tables.get("plan") else self.optimize()
-            if design := chosen.design:
-                spec, notes = self.replace(design=design)._spec, (_CHOSEN,)
+            spec, notes = self._with_chosen_design(), (_CHOSEN,)
         sample = draw(spec, seed, tuple(self._inputs()))
         return replace(sample, notes=(*notes, *sample.notes))
+
+    def _with_chosen_design(self) -> Specification:
+        chosen = self.plan() if self._spec.tables.get("plan") else self.optimize()
+        if design := chosen.design:
+            return self.replace(design=design)._spec
+        bounds = chosen if isinstance(chosen, Bounds) else chosen._bounds  # its π has no formula
+        return replace(self._spec, design=bounds._design)
 
     def estimate(self, sample: Any = None, *, learner: Any = None, seed: int = 0) -> Estimates:
         """Estimates, standard errors and intervals for both centres, from a real sample.

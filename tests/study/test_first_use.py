@@ -33,6 +33,18 @@ def test_the_planned_whole_numbers_reach_the_sample_by_every_route(farms):
     assert farms.draw(seed=1).to_frame().region.value_counts().to_dict() == planned
 
 
+def test_a_planned_pi_with_no_formula_is_drawn_by(farms):
+    counts = farms.replace(
+        phase2={"Y": "Poisson(area/10)"},
+        target={"none": "P[Y == 0]"},
+        design={"kind": "poisson"},
+        plan={"se": 0.03},
+    )
+    plan, sample = counts.plan(), counts.draw(seed=1).to_frame()
+    assert plan.design is None
+    assert sample.pi.to_numpy() == pytest.approx(plan.bounds.pi(sample), rel=1e-9)
+
+
 def test_the_report_plots_the_design_that_it_plans(farms, monkeypatch, tmp_path):
     drawn = {}
 
