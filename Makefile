@@ -1,13 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint paper bench
+.PHONY: demo test test-slow lint paper bench
 
 demo: .venv/installed
 	$(BIN)/boundcalc run examples/schools.toml
 
 test: .venv/installed-test
-	$(BIN)/pytest -n auto
+	$(BIN)/pytest -n auto -m "not slow"
+
+test-slow: .venv/installed-test
+	$(BIN)/pytest -n auto -m slow
 
 lint: .venv/installed-lint
 	$(BIN)/ruff check .

@@ -71,8 +71,8 @@ def _strata(count: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def allocation(count: int, *, whole: bool) -> Timing:
-    from boundcalc._planning.neyman import neyman_scale, scaled
-    from boundcalc._planning.wright import wright
+    from boundcalc._planning.convex.neyman import neyman_scale, scaled
+    from boundcalc._planning.integer.wright import wright
 
     sizes, score = _strata(count)
     lower, costs, total = np.full(count, 2.0), np.ones(count), int(sizes.sum() / 5)

@@ -54,7 +54,7 @@ def random_numbers() -> Timing:
 
 
 def rejective(size: int) -> Timing:
-    from boundcalc._sampler.rejective import ConditionalPoisson, proportional
+    from boundcalc._sampler.selection.rejective import ConditionalPoisson, proportional
 
     pi, rng = proportional(np.linspace(1, 3, size), size // 4), np.random.default_rng(1)
     return timed(lambda: len(ConditionalPoisson(pi).select(rng)), repeats=3)

@@ -7,19 +7,19 @@ from boundcalc._errors import BoundcalcError, InputError, NoAnswerError
 
 if TYPE_CHECKING:
     from boundcalc._bounds.result import Bounds
+    from boundcalc._fitting.fit import Fit
     from boundcalc._planning.allocation import Allocation
-    from boundcalc._planning.fit import Fit
     from boundcalc._planning.optimum import Optimum
     from boundcalc._planning.plan import Plan
     from boundcalc._planning.sweep import Sweep
-    from boundcalc._sampler.estimates import Estimates
-    from boundcalc._sampler.sample import Sample
-    from boundcalc._sampler.simulation import Simulation
+    from boundcalc._sampler.estimation.estimates import Estimates
+    from boundcalc._sampler.selection.sample import Sample
+    from boundcalc._sampler.simulation.result import Simulation
     from boundcalc._study import Study
     from boundcalc._study.overview import Overview
-    from boundcalc._symbolic.derivation import Derivation
+    from boundcalc._symbolic.claims.verdicts import Check, Verdict
+    from boundcalc._symbolic.derivation.result import Derivation
     from boundcalc._symbolic.exact import Exact
-    from boundcalc._symbolic.verdicts import Check, Verdict
 
 __all__ = [
     "Allocation",
@@ -47,19 +47,19 @@ __version__ = "0.1.0"
 _HOMES = {
     "Allocation": "_planning.allocation",
     "Bounds": "_bounds.result",
-    "Check": "_symbolic.verdicts",
-    "Derivation": "_symbolic.derivation",
-    "Estimates": "_sampler.estimates",
+    "Check": "_symbolic.claims.verdicts",
+    "Derivation": "_symbolic.derivation.result",
+    "Estimates": "_sampler.estimation.estimates",
     "Exact": "_symbolic.exact",
-    "Fit": "_planning.fit",
+    "Fit": "_fitting.fit",
     "Optimum": "_planning.optimum",
     "Overview": "_study.overview",
     "Plan": "_planning.plan",
-    "Sample": "_sampler.sample",
-    "Simulation": "_sampler.simulation",
+    "Sample": "_sampler.selection.sample",
+    "Simulation": "_sampler.simulation.result",
     "Study": "_study",
     "Sweep": "_planning.sweep",
-    "Verdict": "_symbolic.verdicts",
+    "Verdict": "_symbolic.claims.verdicts",
 }
 
 

@@ -20,7 +20,7 @@ from boundcalc._input.section import as_number as _as_number
 from boundcalc._planning.optimum import Optimum
 from boundcalc._planning.plan import Plan
 from boundcalc._planning.sweep import Sweep
-from boundcalc._sampler.simulation import Simulation
+from boundcalc._sampler.simulation.result import Simulation
 from boundcalc._study import Study
 from boundcalc._study import curves as _curves
 

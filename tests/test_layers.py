@@ -19,11 +19,11 @@ def imports(node):
 def test_each_folder_imports_only_those_above_it():
     page = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
     rows = " ".join(re.findall(r"^\| (`[^|]*)\|", page.partition("##")[0], re.M))
-    order = ["_errors", *re.findall(r"`(\w+)", rows)]
+    order = ["_errors", "_types", *re.findall(r"`(\w+)", rows)]
     upward = {
         (str(path.relative_to(ROOT)), used)
         for own in order[1:]
-        for path in [*ROOT.glob(f"boundcalc/{own}/*.py"), *ROOT.glob(f"boundcalc/{own}.py")]
+        for path in [*ROOT.glob(f"boundcalc/{own}/**/*.py"), *ROOT.glob(f"boundcalc/{own}.py")]
         for used in imports(ast.parse(path.read_text(encoding="utf-8")))
         if order.index(used) > order.index(own)
     }

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from boundcalc._errors import InputError
-from boundcalc._language.functions import Array
 from boundcalc._language.graph import ONE, Node, Number, call
 from boundcalc._population.law import TwoMoments
 from boundcalc._population.variables import Variable
 from boundcalc._specification.population import Population
 from boundcalc._specification.specification import Specification
+from boundcalc._types import Array
 
 MAX_FUNCTIONS = 400
 _PILOT = 4096

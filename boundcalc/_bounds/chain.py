@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
-from boundcalc._bounds.metric import Metric
+from boundcalc._bounds.design_operator import DesignOperator
 from boundcalc._errors import NoAnswerError
 from boundcalc._language.functions import pivot
 from boundcalc._language.graph import ZERO, Node, Unknown, call, total
@@ -56,7 +56,7 @@ Step = Multiples | Sums | KnownLaw
 class Chain:
     """`scores` lie among the forbidden directions, and move one unknown each at unit rate."""
 
-    metric: Metric
+    operator: DesignOperator
     sweeps: int = 0  # of backfitting
     steps: tuple[Step, ...] = ()
     scores: Mapping[Unknown, Node] = field(default_factory=dict)
@@ -73,7 +73,7 @@ class Chain:
             return expect(f, step.whole) - expect(f, step.given)
         if isinstance(step, Sums):
             return -step.backfitting.projection(f, self.sweeps)
-        share = self.metric.inner(f, step.residual, step.given) * step.weight
+        share = self.operator.inner(f, step.residual, step.given) * step.weight
         return step.sign * step.residual * share
 
     def extended(self, restriction: Restriction) -> Chain | None:
@@ -86,11 +86,11 @@ class Chain:
                 step, restriction
             ):
                 return None
-        scores = {theta: self.metric.m(score) for theta, score in restriction.scores.items()}
+        scores = {theta: self.operator.m(score) for theta, score in restriction.scores.items()}
         return chain._plus((restriction,), scores)
 
     def _with_moment(self, moment: Moment) -> Chain | None:
-        r, given, inner = moment.residual, moment.given, self.metric.inner
+        r, given, inner = moment.residual, moment.given, self.operator.inner
         nested = [step for step in self.steps if step.given.includes(given)]
         u = r - total(self._part(step, r) for step in nested)
         step = Multiples(u, given, pivot(inner(u, u, given), inner(r, r, given)))
@@ -143,7 +143,7 @@ class Chain:
         )
 
     def _returned(self, function: Unknown, score: Node) -> Multiples:
-        given, gross, inner = domain(function), self.gross[function], self.metric.inner
+        given, gross, inner = domain(function), self.gross[function], self.operator.inner
         weight = reciprocal(inner(score, score, given), inner(gross, gross, given))
         return Multiples(score, given, weight, -1)
 
@@ -157,7 +157,7 @@ class Chain:
                 score += self._part(finer, score) if finer.given.includes(given) else ZERO
             members.append(self._returned(function, score))
             terms.append(Term(score, given, self.gross[function]))
-        return Sums(tuple(members), Backfitting(terms, self.metric.inner))
+        return Sums(tuple(members), Backfitting(terms, self.operator.inner))
 
     def _orthogonal(self, a: Step, b: Step) -> bool:
         """Whether algebra alone shows it. Where it does not, the answer is slower but as right."""
@@ -166,7 +166,7 @@ class Chain:
         if isinstance(b, Sums):
             return self._orthogonal(b, a)
         if isinstance(a, Multiples) and isinstance(b, Multiples):
-            return self.metric.inner(a.residual, b.residual, a.given | b.given) is ZERO
+            return self.operator.inner(a.residual, b.residual, a.given | b.given) is ZERO
         for law, other in ((a, b), (b, a)):
             if not isinstance(law, KnownLaw):
                 continue

@@ -6,12 +6,11 @@ from fractions import Fraction
 
 import numpy as np
 
-from boundcalc._bounds.metric import Metric
+from boundcalc._bounds.design_operator import DesignOperator
 from boundcalc._bounds.orthogonal import Orthogonal
 from boundcalc._bounds.tangent import Tangent, identified
 from boundcalc._errors import NoAnswerError
 from boundcalc._language.algebra import derivative
-from boundcalc._language.functions import Array
 from boundcalc._language.graph import ONE, ZERO, Node, Unknown, call, is_comparison, total, walk
 from boundcalc._language.operators import Mean, Operator, Quantile
 from boundcalc._population.conditioning import conditioning
@@ -23,6 +22,7 @@ from boundcalc._specification.design import Design, psu_units
 from boundcalc._specification.model import Moment, Restriction, rates
 from boundcalc._specification.specification import Specification
 from boundcalc._specification.targets import Target
+from boundcalc._types import Array
 
 
 @dataclass(frozen=True)
@@ -111,8 +111,10 @@ def _just_identified(spec: Specification, holding: list[Restriction]) -> Estimat
     plain = all(isinstance(r, Moment) and not r.given.nodes for r in model.restrictions)
     if not plain or not len(model.restrictions) == len(holding) == len(model.parameters):
         return None
-    tangent = Tangent(model, Metric())
-    terms = tuple(tangent.least(target.influence, target.slopes) for target in spec.targets)
+    tangent = Tangent(model, DesignOperator())
+    terms = tuple(
+        tangent.efficient_gradient(target.influence, target.slopes) for target in spec.targets
+    )
     return Estimator("weighted estimating equations", terms)
 
 

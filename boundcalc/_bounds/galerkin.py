@@ -5,14 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from boundcalc._bounds.metric import Metric
+from boundcalc._bounds.design_operator import DesignOperator
 from boundcalc._bounds.tangent import Tangent
-from boundcalc._language.functions import Array
 from boundcalc._language.graph import ZERO, Node, call, total
 from boundcalc._population.expectation import expect
 from boundcalc._population.law import TwoMoments
 from boundcalc._population.variables import ancestry
 from boundcalc._quadrature.grid import Fixed, Grid
+from boundcalc._types import Array
 
 MAX_STEPS = 80
 _REOPENED = 1e4
@@ -35,25 +35,25 @@ class Trial:
 
 
 def _trial(
-    full: Node, d: Node, residual: Node, metric: Metric, gained: Node | None = None
+    full: Node, d: Node, residual: Node, operator: DesignOperator, gained: Node | None = None
 ) -> Trial:
     lower = expect(d * (full + residual))
-    return Trial(d, residual, lower, metric.inner(residual, residual), gained or lower)
+    return Trial(d, residual, lower, operator.inner(residual, residual), gained or lower)
 
 
-def judged(full: Node, near: Node, tangent: Tangent, metric: Metric) -> Trial:
+def judged(full: Node, near: Node, tangent: Tangent, operator: DesignOperator) -> Trial:
     """The bracket from the best multiple of a function that is all but d."""
-    d = tangent.least(near - expect(near))
-    image = tangent.least(metric.m(d))
+    d = tangent.efficient_gradient(near - expect(near))
+    image = tangent.efficient_gradient(operator.m(d))
     step = call("average", expect(full * d), expect(image * d))
-    return _trial(full, step * d, full - step * image, metric)
+    return _trial(full, step * d, full - step * image, operator)
 
 
 class Growth:
     """The basis grown by Π M⁻¹ × residual. This is preconditioned conjugate gradients."""
 
-    def __init__(self, full: Node, tangent: Tangent, metric: Metric) -> None:
-        self._steps = self._grow(full, tangent, metric)
+    def __init__(self, full: Node, tangent: Tangent, operator: DesignOperator) -> None:
+        self._steps = self._grow(full, tangent, operator)
         self._trials: list[Trial] = []
 
     def until(self, grid: Grid, accuracy: float, fixed: Fixed | None = None) -> list[Trial]:
@@ -74,25 +74,27 @@ class Growth:
         return self._trials[:best]
 
     @staticmethod
-    def _grow(full: Node, tangent: Tangent, metric: Metric) -> Iterator[Trial]:
+    def _grow(full: Node, tangent: Tangent, operator: DesignOperator) -> Iterator[Trial]:
         d: Node = ZERO
         residual, direction, gained, before = full, d, d, None
         while True:
-            gap = metric.inner(residual, residual)
-            new = tangent.least(metric.m_inverse(residual))
+            gap = operator.inner(residual, residual)
+            new = tangent.efficient_gradient(operator.m_inverse(residual))
             direction = new + gap / before * direction if before else new
-            image = tangent.least(metric.m(direction))
+            image = tangent.efficient_gradient(operator.m(direction))
             length = gap / expect(direction * image)
             d, residual, before = d + length * direction, residual - length * image, gap
             gained += length * gap
-            yield _trial(full, d, residual, metric, gained)
+            yield _trial(full, d, residual, operator, gained)
 
 
 class FixedBasis:
-    def __init__(self, functions: Sequence[Node], tangent: Tangent, metric: Metric) -> None:
-        self.tangent, self.metric = tangent, metric
+    def __init__(
+        self, functions: Sequence[Node], tangent: Tangent, operator: DesignOperator
+    ) -> None:
+        self.tangent, self.operator = tangent, operator
         self._centred = [f - expect(f) for f in functions]
-        self._projected = [tangent.least(f) for f in self._centred]
+        self._projected = [tangent.efficient_gradient(f) for f in self._centred]
 
     def solve(self, grid: Grid, full: Sequence[Node]) -> tuple[list[Trial], int]:
         """One trial for each target, and the number of independent functions."""
@@ -100,26 +102,28 @@ class FixedBasis:
         trials = []
         for phi, row in zip(full, right @ whitening @ whitening.T, strict=True):
             d = total(c * h for c, h in zip(row.tolist(), self._projected, strict=True))
-            residual = phi - self.tangent.least(self.metric.m(d))
-            trials.append(_trial(phi, d, residual, self.metric))
+            residual = phi - self.tangent.efficient_gradient(self.operator.m(d))
+            trials.append(_trial(phi, d, residual, self.operator))
         return trials, whitening.shape[1]
 
     def _system(self, grid: Grid, full: Sequence[Node]) -> tuple[Array, Array]:
         """W for which Wᵀ E[h M hᵀ] W = I, and E[φ^F hᵀ]."""
-        basis, pi = self._projected, self.metric.pi
+        basis, pi = self._projected, self.operator.pi
         scale = np.sqrt(grid.values([expect(f**2) for f in self._centred]))
         scale[scale == 0] = 1
         if any(
             isinstance(v.law, TwoMoments)
             for v in ancestry(total(basis).variables | total(full).variables)
         ):
-            gram = grid.matrix(lambda j, k: expect(basis[j] * self.metric.m(basis[k])), len(basis))
+            gram = grid.matrix(
+                lambda j, k: expect(basis[j] * self.operator.m(basis[k])), len(basis)
+            )
             squares, vectors = np.linalg.eigh(gram / np.outer(scale, scale))
             singular = np.sqrt(np.where(squares > 1e-13, squares, 0))
             right = np.array([grid.values([expect(phi * h) for h in basis]) for phi in full])
         else:
             # A square root of the Gram matrix keeps the digits that forming it would lose.
-            between = [expect(h, self.metric.phase1) for h in basis]
+            between = [expect(h, self.operator.phase1) for h in basis]
             weights, table = grid.tabulate([pi, *basis, *between, *full])
             (share,), h, mean, phi = np.split(table, [1, 1 + len(basis), 1 + 2 * len(basis)])
             root = np.hstack([(h - mean) * np.sqrt(weights * share), mean * np.sqrt(weights)])

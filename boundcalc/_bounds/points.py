@@ -8,13 +8,14 @@ import numpy as np
 
 from boundcalc._errors import InputError, suggestion
 from boundcalc._language.algebra import solve
-from boundcalc._language.functions import Array, log
+from boundcalc._language.functions import log
 from boundcalc._language.graph import Node, Unknown, call, substitute, total, walk
 from boundcalc._language.numerical import Numerical
 from boundcalc._language.syntax import composed
 from boundcalc._population.variables import Column, Variable, in_order
 from boundcalc._quadrature.grid import Grid
 from boundcalc._specification.population import Population
+from boundcalc._types import Array
 
 
 def evaluate(

@@ -13,7 +13,6 @@ from boundcalc._bounds import conventional as usual
 from boundcalc._bounds.points import common_shape, evaluate, indicators, witnesses
 from boundcalc._bounds.solver import CLOSED_FORM, Solution, Solver
 from boundcalc._bounds.summary import bounds_blocks, study_blocks, study_dict
-from boundcalc._language.functions import Array
 from boundcalc._language.graph import Node
 from boundcalc._output.document import Block
 from boundcalc._output.result import Result, frozen, jsonable
@@ -21,6 +20,7 @@ from boundcalc._population.expectation import covariance, expect
 from boundcalc._quadrature.refinement import ACCURACY
 from boundcalc._specification.design import Design
 from boundcalc._specification.specification import Specification
+from boundcalc._types import Array
 
 _FLOOR_NOTE = (
     "The bound is a large-sample floor. Reaching it takes a well-estimated conditional mean, or for"
@@ -96,7 +96,7 @@ class Bounds(Result):
             return None
         if not spec.model.restrictions and self.projection.basis == CLOSED_FORM:
             return self.sigma_fp
-        entry = partial(usual.godambe_joshi, spec, self._solution.metric.pi)
+        entry = partial(usual.godambe_joshi, spec, self._solution.operator.pi)
         found = usual.matrices(spec, entry, accuracy=ACCURACY)
         return (
             frozen(found[0][0])
@@ -139,25 +139,25 @@ class Bounds(Result):
 
     def eif_observed(self, delta: ArrayLike, points: Any = None, /, **values: ArrayLike) -> Array:
         """φ^obs, where `delta` is 1 for a sampled unit. Others need no phase-2 values."""
-        metric, sampled = self._solution.metric, indicators(delta)[..., None]
+        operator, sampled = self._solution.operator, indicators(delta)[..., None]
         gradients = [own.gradient for own in self._solution.influences]
-        between = self._at([expect(g, metric.phase1) for g in gradients], points, values)
+        between = self._at([expect(g, operator.phase1) for g in gradients], points, values)
         shape = common_shape(sampled, between)
         if not sampled.any():
             return np.broadcast_to(between, shape).copy()
         return np.where(
-            sampled, self._at(list(map(metric.m_inverse, gradients)), points, values), between
+            sampled, self._at(list(map(operator.m_inverse, gradients)), points, values), between
         )
 
     def var_d(self, points: Any = None, /, **values: ArrayLike) -> Array:
         """Var(d | X) at phase-1 points. The last two axes are the targets'."""
-        ds, phase1 = [own.d for own in self._solution.influences], self._solution.metric.phase1
+        ds, phase1 = [own.d for own in self._solution.influences], self._solution.operator.phase1
         found = self._at([covariance(a, b, phase1) for a in ds for b in ds], points, values)
         return found.reshape(*found.shape[:-1], len(ds), len(ds))
 
     def pi(self, points: Any = None, /, **values: ArrayLike) -> Array:
         """The limiting inclusion probability at phase-1 points; NaN where a value is missing."""
-        pi = self._solution.metric.pi
+        pi = self._solution.operator.pi
         found = self._at([pi, *witnesses(pi)], points, values)
         return np.where(np.isfinite(found).all(-1), found[..., 0], np.nan)
 

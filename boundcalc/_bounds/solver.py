@@ -10,11 +10,10 @@ from functools import cached_property, partial
 import numpy as np
 
 from boundcalc._bounds.bases import Basis
+from boundcalc._bounds.design_operator import DesignOperator
 from boundcalc._bounds.galerkin import FixedBasis, Growth, Trial, judged
-from boundcalc._bounds.metric import Metric
 from boundcalc._bounds.tangent import Tangent, chains, conditions, iterates, nests_with
 from boundcalc._errors import NoAnswerError
-from boundcalc._language.functions import Array
 from boundcalc._language.graph import ONE, Node
 from boundcalc._population.backfitting import SWEEPS
 from boundcalc._population.conditioning import Given
@@ -26,6 +25,7 @@ from boundcalc._quadrature.grid import Fixed, Grid
 from boundcalc._quadrature.refinement import ACCURACY, Converged, NoConvergenceError, Reading
 from boundcalc._specification.model import Moment
 from boundcalc._specification.specification import Specification
+from boundcalc._types import Array
 
 CLOSED_FORM, ITERATION = "closed form", "iteration"  # where d needs no basis
 _WORST_GAP = 1e-3
@@ -58,7 +58,7 @@ class Influence:
 class Solution:
     """`grid` evaluates the nodes in `influences`, at its own nodes or at any other point."""
 
-    metric: Metric
+    operator: DesignOperator
     values: Array
     sigma_F: Array
     sigma_fp: Array
@@ -91,13 +91,13 @@ class Solver:
         known: Sequence[Node] = (),
     ) -> None:
         self.spec, self.basis, self.accuracy, self._known = spec, basis, accuracy, known
-        self.metric = Metric(spec.population.phase1, pi)
-        nested = pi is ONE or nests_with(spec.model, self.metric.phase1)
+        self.operator = DesignOperator(spec.population.phase1, pi)
+        nested = pi is ONE or nests_with(spec.model, self.operator.phase1)
         self.closed_form = nested and basis is None
-        metrics = [Metric(), *[self.metric] * self.closed_form]
-        self._crossed = any(iterates(chains(spec.model, metric)) for metric in metrics)
+        operators = [DesignOperator(), *[self.operator] * self.closed_form]
+        self._crossed = any(iterates(chains(spec.model, operator)) for operator in operators)
         iterative = self._crossed or not (nested or known)
-        common = anchors([self.metric.phase1, *conditions(spec.model)]) if iterative else {}
+        common = anchors([self.operator.phase1, *conditions(spec.model)]) if iterative else {}
         self.quadrature = spec.population.quadrature.anchored(common)
         self._problems: dict[int | None, Problem] = {}
 
@@ -108,7 +108,7 @@ class Solver:
             grid.refinable.add(SWEEPS)
             level = grid.resolution.level(SWEEPS)
         if level not in self._problems:
-            self._problems[level] = Problem(self.spec, self.metric, level, self.basis)
+            self._problems[level] = Problem(self.spec, self.operator, level, self.basis)
         return self._problems[level]
 
     def solve(self, fixed: Fixed | None = None) -> Solution:
@@ -145,7 +145,7 @@ class Solver:
 
     def _converged(self, fixed: Fixed | None) -> Converged[Solution]:
         """A continuous surrogate is tried on common nodes first, which spare it a dimension."""
-        read, phase1 = partial(self.read, fixed=fixed), self.metric.phase1
+        read, phase1 = partial(self.read, fixed=fixed), self.operator.phase1
         found = []
         if self.quadrature.anchors:
             self._check_finite(fixed)
@@ -181,13 +181,13 @@ class Solver:
 
         with computing(*_FULL):
             settle([expect(f**2) for f in starts])
-        if not fixed and self.spec.validator.ranges(self.metric.pi).low > 0:
+        if not fixed and self.spec.validator.ranges(self.operator.pi).low > 0:
             return
         try:
-            settle([expect(f**2 / self.metric.pi) for f in starts])
+            settle([expect(f**2 / self.operator.pi) for f in starts])
         except NoAnswerError:
             with computing(*_BRACKET):
-                settle([self.metric.inner(f, f) for f in starts])
+                settle([self.operator.inner(f, f) for f in starts])
 
     def read(self, grid: Grid, fixed: Fixed | None = None) -> Reading[Solution]:
         """The solution on one grid, with no estimate of the quadrature's error."""
@@ -198,7 +198,7 @@ class Solver:
         with computing(*_FULL):
             sigma_F = grid.matrix(lambda j, k: expect(full[j] * full[k]), size)
         with computing(*(_IN_BASIS if self.basis else _DESIGN)):
-            fraction = grid.value(expect(self.metric.pi), fixed)
+            fraction = grid.value(expect(self.operator.pi), fixed)
             if self.closed_form:
                 sigma_fp = grid.matrix(problem.finite_population, size, fixed)
                 influences, count = problem.closed_form, size
@@ -211,7 +211,7 @@ class Solver:
                 last = [steps[-1] for steps in trials]
                 sigma_fp = grid.matrix(lambda j, k: _entry(full, last, j, k), size, fixed) - sigma_F
                 influences = tuple(
-                    Influence(phi, t.d, self.metric.m(t.d) + t.residual)
+                    Influence(phi, t.d, self.operator.m(t.d) + t.residual)
                     for phi, t in zip(full, last, strict=True)
                 )
                 history = tuple(
@@ -221,7 +221,7 @@ class Solver:
                 gaps = np.maximum(grid.values([t.gap for t in last], fixed), 0)
                 grid.store.rest()
         solution = Solution(
-            self.metric,
+            self.operator,
             values,
             sigma_F,
             sigma_fp,
@@ -249,7 +249,7 @@ class Solver:
         if self._known:
             pairs = zip(problem.full, self._known, strict=True)
             return (
-                [[judged(*pair, problem.tangent, self.metric)] for pair in pairs],
+                [[judged(*pair, problem.tangent, self.operator)] for pair in pairs],
                 1,
                 "the design's own",
             )
@@ -267,37 +267,37 @@ class Problem:
     """The nodes of a solution, each built when it is first needed."""
 
     def __init__(
-        self, spec: Specification, metric: Metric, level: int | None, basis: Basis | None
+        self, spec: Specification, operator: DesignOperator, level: int | None, basis: Basis | None
     ) -> None:
-        self._spec, self.metric, self._level, self._basis = spec, metric, level, basis
-        self.tangent = Tangent(spec.model, Metric(), level)
-        self.full = [self.tangent.least(t.influence, t.slopes) for t in spec.targets]
+        self._spec, self.operator, self._level, self._basis = spec, operator, level, basis
+        self.tangent = Tangent(spec.model, DesignOperator(), level)
+        self.full = [self.tangent.efficient_gradient(t.influence, t.slopes) for t in spec.targets]
 
     @cached_property
     def closed_form(self) -> tuple[Influence, ...]:
         """The gradient that is shortest in the design's metric is M d."""
-        observed = Tangent(self._spec.model, self.metric, self._level)
-        gradients = [observed.least(t.influence, t.slopes) for t in self._spec.targets]
+        observed = Tangent(self._spec.model, self.operator, self._level)
+        gradients = [observed.efficient_gradient(t.influence, t.slopes) for t in self._spec.targets]
         pairs = zip(self.full, gradients, strict=True)
-        return tuple(Influence(phi, self.metric.m_inverse(g), g) for phi, g in pairs)
+        return tuple(Influence(phi, self.operator.m_inverse(g), g) for phi, g in pairs)
 
     def finite_population(self, j: int, k: int) -> Node:
         """An entry of Σ_fp as a sum of squares, which a difference of two bounds is not."""
-        a, b, phase1 = self.closed_form[j], self.closed_form[k], self.metric.phase1
+        a, b, phase1 = self.closed_form[j], self.closed_form[k], self.operator.phase1
         within = (a.gradient - expect(a.gradient, phase1)) * (
             b.gradient - expect(b.gradient, phase1)
         )
-        sampling = expect((1 / self.metric.pi - 1) * expect(within, phase1))
+        sampling = expect((1 / self.operator.pi - 1) * expect(within, phase1))
         return sampling + expect((a.gradient - a.full) * (b.gradient - b.full))
 
     @cached_property
     def growths(self) -> list[Growth]:
-        return [Growth(phi, self.tangent, self.metric) for phi in self.full]
+        return [Growth(phi, self.tangent, self.operator) for phi in self.full]
 
     @cached_property
     def fixed_basis(self) -> FixedBasis:
         assert self._basis
-        return FixedBasis(self._basis.functions, self.tangent, self.metric)
+        return FixedBasis(self._basis.functions, self.tangent, self.operator)
 
 
 def _entry(full: Sequence[Node], trials: Sequence[Trial], j: int, k: int) -> Node:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from boundcalc._bounds.chain import Chain, Ratio, Sums, entangled
-from boundcalc._bounds.metric import Metric
+from boundcalc._bounds.design_operator import DesignOperator
 from boundcalc._bounds.orthogonal import Orthogonal
 from boundcalc._errors import NoAnswerError
 from boundcalc._language.functions import pivot
@@ -36,14 +36,14 @@ def nests_with(model: Model, phase1: Given) -> bool:
     )
 
 
-def chains(model: Model, metric: Metric, sweeps: int = 0) -> list[Chain]:
+def chains(model: Model, operator: DesignOperator, sweeps: int = 0) -> list[Chain]:
     """The restrictions, finest first, in as few chains as will hold them."""
     givens = [restriction.given for restriction in model.restrictions]
     found: list[Chain] = []
     for restriction in sorted(
         model.restrictions, key=lambda r: -sum(map(r.given.includes, givens))
     ):
-        for position, chain in enumerate([*found, Chain(metric, sweeps)]):
+        for position, chain in enumerate([*found, Chain(operator, sweeps)]):
             if extended := chain.extended(restriction):
                 found[position : position + 1] = [extended]
                 break
@@ -62,10 +62,10 @@ def iterates(found: list[Chain]) -> bool:
 class Tangent:
     """A projection with no closed form is iterated, for longer at a higher `level`."""
 
-    def __init__(self, model: Model, metric: Metric, level: int | None = None) -> None:
-        self.metric, self.unknowns = metric, model.parameters
+    def __init__(self, model: Model, operator: DesignOperator, level: int | None = None) -> None:
+        self.operator, self.unknowns = operator, model.parameters
         self.sweeps = 0 if level is None else 2 + 3 * level
-        self.chains = chains(model, metric, 0 if level is None else steps_at(level))
+        self.chains = chains(model, operator, 0 if level is None else steps_at(level))
         if level is None and iterates(self.chains[:1]):
             raise NoAnswerError(
                 "[model] The arguments of its unknown functions do not nest, and this result needs"
@@ -78,9 +78,9 @@ class Tangent:
         gross = [
             total(chain.gross.get(theta, ZERO) for chain in self.chains) for theta in self.unknowns
         ]
-        self.basis = Orthogonal(self.scores, gross, metric.inner)
+        self.basis = Orthogonal(self.scores, gross, operator.inner)
 
-    def forbidden(self, f: Node) -> Node:
+    def orthocomplement(self, f: Node) -> Node:
         """The part of f that the model rules out while its unknowns stand still."""
         return self._joined(self._summed(f))
 
@@ -91,16 +91,18 @@ class Tangent:
         """The function in the chains' joint span whose projections on them add up to `parts`."""
         if len(self.chains) < 2:
             return parts
-        return _conjugate_gradients(self._summed, parts, self.metric.inner, self.sweeps)
+        return _conjugate_gradients(self._summed, parts, self.operator.inner, self.sweeps)
 
-    def least(self, influence: Node, slopes: Mapping[Unknown, Node] | None = None) -> Node:
+    def efficient_gradient(
+        self, influence: Node, slopes: Mapping[Unknown, Node] | None = None
+    ) -> Node:
         """Of all gradients of a target, the shortest. With no slopes, this is the projection Π."""
         rates = self.basis.carried([(slopes or {}).get(theta, ZERO) for theta in self.unknowns])
         along = (
-            e * weight * (rate + self.metric.inner(influence, e))
+            e * weight * (rate + self.operator.inner(influence, e))
             for e, weight, rate in zip(self.basis.vectors, self.basis.weights, rates, strict=True)
         )
-        return influence - self.forbidden(influence) + total(along)
+        return influence - self.orthocomplement(influence) + total(along)
 
     def check(self, grid: Grid, targets: tuple[Target, ...], fixed: Fixed | None = None) -> float:
         """Refuse a target that is not identified. Return the error that cancellation adds."""

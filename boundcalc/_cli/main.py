@@ -9,12 +9,13 @@ import click
 from boundcalc import __version__
 from boundcalc._cli import planning, sampling, symbolic
 from boundcalc._cli.bounds import bounds
+from boundcalc._cli.estimation import estimate
 from boundcalc._cli.example import example
 from boundcalc._cli.overview import run
 from boundcalc._cli.report import report
 from boundcalc._errors import BoundcalcError, NoAnswerError
 
-_VERBS = [run, bounds, *planning.VERBS, *sampling.VERBS, *symbolic.VERBS, report, example]
+_VERBS = [run, bounds, *planning.VERBS, *sampling.VERBS, estimate, *symbolic.VERBS, report, example]
 
 
 class _Command(click.Group):

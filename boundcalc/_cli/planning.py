@@ -13,7 +13,7 @@ from boundcalc._errors import InputError
 
 if TYPE_CHECKING:
     from boundcalc import Study
-    from boundcalc._planning.fit import Fit
+    from boundcalc._fitting.fit import Fit
     from boundcalc._planning.optimum import Optimum
     from boundcalc._planning.plan import Plan
     from boundcalc._planning.sweep import Sweep

@@ -1,4 +1,4 @@
-"""The verbs for simulating, drawing and analysing samples."""
+"""The verbs for simulating and drawing samples."""
 
 from __future__ import annotations
 
@@ -13,7 +13,9 @@ if TYPE_CHECKING:
     from boundcalc._output.result import Result
 
 _seed = click.option("--seed", type=int, help="By default a random one, which is printed.")
-_learner = click.option("--learner", metavar="NAME", help="For cross-fitting: spline or linear.")
+learner_option = click.option(
+    "--learner", metavar="NAME", help="For cross-fitting: spline or linear."
+)
 
 
 @click.command()
@@ -27,7 +29,7 @@ _learner = click.option("--learner", metavar="NAME", help="For cross-fitting: sp
     metavar="NAME",
     help="oracle, feasible, conventional or greg (repeat for more). By default the first three.",
 )
-@_learner
+@learner_option
 @click.option("--fixed", is_flag=True, help="Draw every sample from one population.")
 @click.option("--jobs", type=int, default=1, show_default=True, help="Cores to use; -1 for all.")
 @click.option("--scheduler", metavar="ADDRESS", help="Run on the Dask cluster at this address.")
@@ -51,14 +53,4 @@ def draw(study: Study, out: str | None, seed: int | None) -> Result:
     return sample
 
 
-@click.command()
-@click.option("--sample", metavar="FILE", help="The sampled units' ids and phase-2 values.")
-@_learner
-@click.option("--seed", type=int, default=0, show_default=True, help="For the folds.")
-@study_verb
-def estimate(study: Study, **options: Any) -> Result:
-    """Estimate the targets from a sample, with both standard errors."""
-    return study.estimate(**options)
-
-
-VERBS: list[click.Command] = [simulate, draw, estimate]
+VERBS: list[click.Command] = [simulate, draw]

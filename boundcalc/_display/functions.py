@@ -7,7 +7,7 @@ from boundcalc._bounds.result import Bounds
 from boundcalc._display.profile import Profile, Series
 from boundcalc._display.style import axes_or_new, finished, label_levels, literal, look, position
 from boundcalc._errors import InputError
-from boundcalc._planning.stratified import stratum_means
+from boundcalc._planning.cells.stratified import stratum_means
 from boundcalc._population.expectation import expect
 from boundcalc._specification.strata import enumerate_strata
 
@@ -15,7 +15,7 @@ from boundcalc._specification.strata import enumerate_strata
 def inclusion(bounds: Bounds, found: str | None, x: str | None, ax: Axes | None) -> Axes:
     """`found` names the design that `bounds` are for, unless it is the declared one."""
     population, design, solution = bounds._spec.population, bounds._spec.design, bounds._solution
-    rules = {found: (solution.metric.pi, solution.grid)} if found else {}
+    rules = {found: (solution.operator.pi, solution.grid)} if found else {}
     if design.pi:
         rules["declared π"] = design.pi, population.quadrature.grid() if found else solution.grid
     names = population.phase1_names
@@ -44,10 +44,10 @@ def influence(bounds: Bounds, x: str | None, target: str | None, ax: Axes | None
     j, population = position("target", target, bounds.targets), bounds._spec.population
     if not population.named:
         raise InputError("The study has no variable against which to plot the influence function.")
-    metric, own = bounds._solution.metric, bounds._solution.influences[j]
+    operator, own = bounds._solution.operator, bounds._solution.influences[j]
     profile = Profile(population, list(population.named))
-    nodes = [metric.m_inverse(own.gradient), expect(own.gradient, metric.phase1), own.full]
-    sampled, unsampled, full, pi = bounds._solution.grid.at([*nodes, metric.pi], profile.points)
+    nodes = [operator.m_inverse(own.gradient), expect(own.gradient, operator.phase1), own.full]
+    sampled, unsampled, full, pi = bounds._solution.grid.at([*nodes, operator.pi], profile.points)
     several = [
         Series("sampled", sampled, pi),
         Series("not sampled", unsampled, 1 - pi),

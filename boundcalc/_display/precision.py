@@ -15,11 +15,11 @@ from boundcalc._display.style import (
     plain_log_ticks,
 )
 from boundcalc._errors import NoAnswerError
-from boundcalc._language.functions import Array
+from boundcalc._types import Array
 
 
 @dataclass(frozen=True)
-class Curves:
+class PrecisionCurves:
     """Each of `errors` is by outlay and then by target, with NaN where there is no answer."""
 
     targets: Sequence[str]
@@ -30,7 +30,7 @@ class Curves:
     ylabel: str
 
 
-def precision(found: Curves, j: int, ax: Axes | None, wanted: float = np.nan) -> Axes:
+def precision(found: PrecisionCurves, j: int, ax: Axes | None, wanted: float = np.nan) -> Axes:
     """The curves of target j, with a level line at the standard error that is `wanted`."""
     lines = {label: errors[:, j] for label, errors in found.errors.items()}
     shown = np.concatenate(list(lines.values()))

@@ -11,8 +11,8 @@ from matplotlib.axes import Axes
 from numpy.typing import NDArray
 
 from boundcalc._display.style import MARKERS, label_levels, literal, look, position
-from boundcalc._language.functions import Array
 from boundcalc._specification.population import Population
+from boundcalc._types import Array
 
 _UNITS = 2000
 _POINTS = 350

@@ -20,7 +20,7 @@ from boundcalc._display.style import (
     position,
 )
 from boundcalc._errors import InputError, NoAnswerError
-from boundcalc._sampler.simulation import Simulation
+from boundcalc._sampler.simulation.result import Simulation
 
 _NO_SPREAD = 1e-14  # of Σ_sp
 

@@ -17,12 +17,12 @@ _PADDING = " \0\u200b\ufeff"  # what exports and web pages leave around a text, 
 
 
 @dataclass(frozen=True, eq=False)
-class Column:
+class FrameColumn:
     values: NDArray[np.float64]  # the numbers, or positions in `levels`
     levels: tuple[str, ...] | None = None
     why_text: str = ""  # a clause, such as "row 7 holds '12 kg', which is not a number"
 
-    def take(self, kept: NDArray[np.bool_]) -> "Column":
+    def take(self, kept: NDArray[np.bool_]) -> "FrameColumn":
         """The rows kept, with only the levels that occur in them."""
         if kept.all():
             return self
@@ -51,14 +51,14 @@ class LevelBuilder:
     def add(self, cells: Cells) -> None:
         self._parts.append(np.fromiter(map(self._codes.__getitem__, cells), np.int32, len(cells)))
 
-    def finish(self) -> Column:
+    def finish(self) -> FrameColumn:
         seen = [
             unicodedata.normalize("NFC", str(cell).strip().strip(_PADDING)) for cell in self._codes
         ]
         levels = tuple(sorted(set(seen) - {""}))
         position = {level: i for i, level in enumerate(levels)}
         recode = np.array([position.get(level, np.nan) for level in seen], dtype=np.float64)
-        return Column(recode[np.concatenate(self._parts)], levels, self._why_text)
+        return FrameColumn(recode[np.concatenate(self._parts)], levels, self._why_text)
 
 
 class NumberBuilder:
@@ -119,7 +119,7 @@ class NumberBuilder:
         for notation, values in good.items():
             self._parts[notation].append(values)
 
-    def finish(self) -> Column | None:
+    def finish(self) -> FrameColumn | None:
         """None if the column is text."""
         if self._parts and not self._has_number and self._marker:
             row, cell = self._marker
@@ -131,7 +131,7 @@ class NumberBuilder:
         values = np.concatenate(parts)
         if self.unit == "%":
             self._reader.note(f"column '{self._name}' holds percentages: 5% is read as 0.05.")
-        return Column(values / 100 if self.unit == "%" else values)
+        return FrameColumn(values / 100 if self.unit == "%" else values)
 
     def _notation(self) -> Notation:
         if len(self._parts) == 1 or self._doubt is None:

@@ -10,7 +10,7 @@ from pathlib import Path
 from boundcalc._errors import InputError
 from boundcalc._input import layout
 from boundcalc._input.decoding import detect_encoding
-from boundcalc._input.frame_options import Options
+from boundcalc._input.frame_options import ReadOptions
 from boundcalc._input.reader import Batch, RowReader
 from boundcalc._output.spreadsheet import FORMULA
 
@@ -27,7 +27,7 @@ class DelimitedReader(RowReader):
     has_stored_numbers = False
     _strict: bool | None
 
-    def __init__(self, path: Path, options: Options) -> None:
+    def __init__(self, path: Path, options: ReadOptions) -> None:
         super().__init__(options)
         self._path = path
         self._encoding = self._find_encoding()

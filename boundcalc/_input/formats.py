@@ -5,7 +5,7 @@ from pathlib import Path
 
 from boundcalc._errors import InputError, suggestion
 from boundcalc._input.delimited import DelimitedReader
-from boundcalc._input.frame_options import Options
+from boundcalc._input.frame_options import ReadOptions
 from boundcalc._input.reader import Reader
 from boundcalc._input.typed_tables import ParquetReader
 from boundcalc._input.workbook import WorkbookReader
@@ -32,7 +32,7 @@ def locate(file: str | os.PathLike[str], folder: Path) -> Path:
     raise InputError(f"{path} does not exist. {suggestion(path.name, beside) if beside else ''}")
 
 
-def open_reader(path: Path, options: Options) -> Reader:
+def open_reader(path: Path, options: ReadOptions) -> Reader:
     with open(path, "rb") as file:
         head = file.read(16)
     for mark, kind in _UNREAD.items():
@@ -46,6 +46,6 @@ def open_reader(path: Path, options: Options) -> Reader:
     return DelimitedReader(path, options)
 
 
-def refuse_row_keys(options: Options, kind: str) -> None:
+def refuse_row_keys(options: ReadOptions, kind: str) -> None:
     if options.header_row or options.last_row:
         raise InputError(f"header_row and last_row do not apply to {kind}. Leave them out.")

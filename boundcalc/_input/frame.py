@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from boundcalc._errors import InputError, suggestion
 from boundcalc._input import frame_checks as checks
-from boundcalc._input.column import Column
+from boundcalc._input.column import FrameColumn
 from boundcalc._input.formats import locate, open_reader, refuse_row_keys
 from boundcalc._input.frame_options import READING_KEYS, read_options
 from boundcalc._input.numerals import notations
@@ -144,7 +144,9 @@ class FrameSource:
                 raise InputError("it has changed since the study was read. Read the study again.")
             self._stamp = stamp
 
-    def _scan(self, names: Sequence[str], with_ids: bool = False) -> tuple[Scan, dict[str, Column]]:
+    def _scan(
+        self, names: Sequence[str], with_ids: bool = False
+    ) -> tuple[Scan, dict[str, FrameColumn]]:
         places = {name: self.names.index(name) for name in names}
         id_column = self.names.index(self.id) if with_ids and self.id is not None else None
         found = scan(
@@ -191,7 +193,7 @@ class FrameSource:
         )
 
     def _rows_to_keep(
-        self, rows: NDArray[np.int64], columns: dict[str, Column]
+        self, rows: NDArray[np.int64], columns: dict[str, FrameColumn]
     ) -> tuple[NDArray[np.bool_], list[str]]:
         kept, notes = np.ones(len(rows), dtype=bool), []
         if self.count is not None:
@@ -214,11 +216,11 @@ class FrameSource:
     def _without_gaps(
         self,
         name: str,
-        column: Column,
+        column: FrameColumn,
         counts: NDArray[np.float64] | None,
         rows: NDArray[np.int64],
         notes: list[str],
-    ) -> Column:
+    ) -> FrameColumn:
         if self.missing == "median" and np.isnan(column.values).any():
             column, note = checks.fill_with_median(name, column, counts, rows)
             notes.append(note)
@@ -229,7 +231,7 @@ class FrameSource:
         return column
 
     @staticmethod
-    def _refuse_gaps(name: str, column: Column, rows: NDArray[np.int64], way_out: str) -> None:
+    def _refuse_gaps(name: str, column: FrameColumn, rows: NDArray[np.int64], way_out: str) -> None:
         gaps = np.isnan(column.values)
         if gaps.any():
             raise InputError(
@@ -244,12 +246,12 @@ class Frame:
     source: FrameSource
     size: int
     counts: NDArray[np.float64] | None
-    columns: dict[str, Column]
+    columns: dict[str, FrameColumn]
     ids: np.ndarray | None  # of str
     notes: list[str]
     source_rows: NDArray[np.int64]
     _kept: NDArray[np.bool_]
-    _extras: dict[str, Column] = field(default_factory=dict)
+    _extras: dict[str, FrameColumn] = field(default_factory=dict)
 
     @property
     def rows(self) -> int:
@@ -258,7 +260,7 @@ class Frame:
     def __repr__(self) -> str:
         return f"<Frame of {checks.counted(self.rows, 'row')}: {', '.join(self.columns)}>"
 
-    def extra(self, name: str) -> Column:
+    def extra(self, name: str) -> FrameColumn:
         """One more column for the same rows. Filling its gaps adds to `notes`."""
         source, name = self.source, self.source._require(name)
         if name not in self.columns and name not in self._extras:

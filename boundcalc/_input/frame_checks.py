@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from boundcalc._errors import InputError
-from boundcalc._input.column import Column
+from boundcalc._input.column import FrameColumn
 
 Rows = NDArray[np.int64]
 
@@ -25,7 +25,7 @@ def describe_gaps(name: str, rows: Rows) -> str:
     return f"column '{name}' has {counted(len(rows), 'gap')} ({first_rows(rows)})"
 
 
-def check_counts(name: str, column: Column, rows: Rows) -> None:
+def check_counts(name: str, column: FrameColumn, rows: Rows) -> None:
     if column.levels is not None:
         raise InputError(f"the count column '{name}' must hold numbers, but {column.why_text}.")
     negative = column.values < 0
@@ -36,8 +36,8 @@ def check_counts(name: str, column: Column, rows: Rows) -> None:
 
 
 def fill_with_median(
-    name: str, column: Column, counts: NDArray[np.float64] | None, rows: Rows
-) -> tuple[Column, str]:
+    name: str, column: FrameColumn, counts: NDArray[np.float64] | None, rows: Rows
+) -> tuple[FrameColumn, str]:
     """The column with its median over units in each gap, and a note that says so."""
     gaps = np.isnan(column.values)
     described = describe_gaps(name, rows[gaps])
@@ -61,7 +61,7 @@ def fill_with_median(
     return filled, f"{described}, filled with its median, {median:.7g}."
 
 
-def lookalike_levels(name: str, column: Column) -> list[str]:
+def lookalike_levels(name: str, column: FrameColumn) -> list[str]:
     """A note if two levels may be one, typed in two ways."""
     seen: dict[str, str] = {}
     for level in column.levels or ():

@@ -15,7 +15,7 @@ _WORDS = {
 
 
 @dataclass(frozen=True)
-class Options:
+class ReadOptions:
     """None stands for "detect it"."""
 
     encoding: str | None = None
@@ -27,7 +27,7 @@ class Options:
     sheet: str | int | None = None
 
 
-def read_options(section: Section) -> Options:
+def read_options(section: Section) -> ReadOptions:
     decimal = _sign(section, "decimal", (".", ","))
     thousands = _sign(section, "thousands", (",", ".", " ", "'", ""))
     if decimal is not None and decimal == thousands:
@@ -36,7 +36,7 @@ def read_options(section: Section) -> Options:
         decimal = "," if thousands == "." else "."
     header_row = section.whole("header_row")
     is_name = isinstance(section.get("sheet"), str)
-    return Options(
+    return ReadOptions(
         encoding=_encoding(section),
         separator=_sign(section, "separator", (",", ";", "\t", "|", " ", ":", "~", "^")),
         decimal=decimal,

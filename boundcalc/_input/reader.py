@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from boundcalc._errors import InputError
 from boundcalc._input import layout
-from boundcalc._input.frame_options import Options
+from boundcalc._input.frame_options import ReadOptions
 from boundcalc._input.numerals import shown_decimal
 
 Cells = list[str] | NDArray[np.float64]
@@ -48,7 +48,7 @@ class RowReader(Reader):
 
     has_separators = False
 
-    def __init__(self, options: Options) -> None:
+    def __init__(self, options: ReadOptions) -> None:
         self.options = options
         self.notes = []
         self._first_short_row = 0

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from boundcalc._errors import InputError
-from boundcalc._input.column import AmbiguousNumbers, Column, LevelBuilder, NumberBuilder
+from boundcalc._input.column import AmbiguousNumbers, FrameColumn, LevelBuilder, NumberBuilder
 from boundcalc._input.numerals import Notation
 from boundcalc._input.reader import Reader
 from boundcalc._input.units import unit_of
@@ -26,7 +26,7 @@ _NOT_PLAIN = re.compile(r"^ *(\+|[TFWV][a-z]{3}|\d+E\d+ *$)", re.IGNORECASE | re
 @dataclass(frozen=True)
 class Scan:
     rows: NDArray[np.int64]
-    columns: dict[int, Column]  # with NaN for a gap
+    columns: dict[int, FrameColumn]  # with NaN for a gap
     ids: np.ndarray | None
 
 

@@ -11,7 +11,7 @@ from typing import Any
 
 from boundcalc._errors import InputError, suggestion
 from boundcalc._input import layout
-from boundcalc._input.frame_options import Options
+from boundcalc._input.frame_options import ReadOptions
 from boundcalc._input.numerals import Stored
 from boundcalc._input.reader import RowReader
 
@@ -19,7 +19,7 @@ from boundcalc._input.reader import RowReader
 class WorkbookReader(RowReader):
     usual_decimal = None
 
-    def __init__(self, path: Path, options: Options) -> None:
+    def __init__(self, path: Path, options: ReadOptions) -> None:
         super().__init__(options)
         self._path = path
         with self._open() as book:

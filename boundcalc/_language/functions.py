@@ -5,13 +5,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import special
 
 from boundcalc._language import large_gamma
 from boundcalc._language.graph import HALF, ONE, ZERO, Call, Node, Operand, call
+from boundcalc._types import Array
 
-Array = NDArray[Any]
 PI = call("PI")
 # Those of one argument that a study writes by the same name.
 UNARY = ("exp", "log", "abs", "sin", "cos", "tanh", "expit", "logit", "Phi", "probit")

@@ -4,14 +4,13 @@ These are Temme's uniform expansions (NIST DLMF 8.12; Temme 1992, Math. Comp. 58
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from numpy.polynomial.polynomial import polyval
-from numpy.typing import NDArray
 from scipy import special
 
-Array = NDArray[Any]
+from boundcalc._types import Array
+
 _LARGE = 1e5
 _C0 = (-1 / 3, 1 / 12, -2 / 135, 1 / 864, 1 / 2835, -139 / 777600, 1 / 25515, -571 / 261273600)
 _C1 = (-1 / 540, -1 / 288, 1 / 378, -77 / 77760)

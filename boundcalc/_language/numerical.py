@@ -10,9 +10,9 @@ from typing import Any, Protocol
 import numpy as np
 
 from boundcalc._language.algebra import MEMO
-from boundcalc._language.functions import Array
 from boundcalc._language.graph import Node
 from boundcalc._language.tables import LevelTable
+from boundcalc._types import Array
 
 Charge = Callable[[float], None]  # told of the operations that a value takes
 
@@ -59,7 +59,7 @@ class Steps:
         return self.table.at([group, *map(np.searchsorted, self.edges.values(), places)])
 
 
-class Fitted(Node):
+class StepFunction(Node):
     """A number from 0 to 1 in each group, and each box between the edges of some variables.
 
     It has no formula to read breakpoints from, so it needs a quadrature that is told them.
@@ -68,20 +68,20 @@ class Fitted(Node):
     __slots__ = ()
 
     @classmethod
-    def of(cls, steps: Steps, group: Node) -> Fitted:
+    def of(cls, steps: Steps, group: Node) -> StepFunction:
         return cls._intern((group, *steps.edges), steps)
 
 
 @lru_cache(MEMO)
-def numerical_in(node: Node) -> frozenset[Numerical | Fitted]:
+def numerical_in(node: Node) -> frozenset[Numerical | StepFunction]:
     """Those inside integrals too."""
-    if isinstance(node, Numerical | Fitted):
+    if isinstance(node, Numerical | StepFunction):
         return frozenset([node])
     return frozenset().union(*[numerical_in(arg) for arg in node.args if arg.args])
 
 
-def fitted_in(node: Node) -> list[Fitted]:
-    return [part for part in numerical_in(node) if isinstance(part, Fitted)]
+def fitted_in(node: Node) -> list[StepFunction]:
+    return [part for part in numerical_in(node) if isinstance(part, StepFunction)]
 
 
 def scattered_variables(node: Node) -> frozenset[Any]:

@@ -9,8 +9,8 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from boundcalc._language.functions import Array
 from boundcalc._language.graph import Node, Number, call
+from boundcalc._types import Array
 
 _DIGITS_KEPT = np.int64(-256)
 

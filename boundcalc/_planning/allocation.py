@@ -10,11 +10,11 @@ from numpy.typing import NDArray
 
 from boundcalc._output.document import Block, Paragraph, Table
 from boundcalc._output.result import Result, frozen, jsonable
-from boundcalc._planning.limits import Limits
-from boundcalc._planning.neyman import Array
-from boundcalc._planning.search import Found
-from boundcalc._planning.tabulation import Tabulated
-from boundcalc._planning.whole import WholeProblem, allocate
+from boundcalc._planning.cells.tabulation import Tabulated
+from boundcalc._planning.integer.whole import WholeProblem, allocate
+from boundcalc._planning.options import Limits
+from boundcalc._planning.routes.search import CertifiedDesign
+from boundcalc._types import Array
 
 _SHOWN = 200
 
@@ -71,7 +71,7 @@ def precedence(shares: Array) -> Array:
     return ranks
 
 
-def best_counts(found: Found, limits: Limits) -> tuple[Array, bool] | None:
+def best_counts(found: CertifiedDesign, limits: Limits) -> tuple[Array, bool] | None:
     """The best whole numbers and whether they are proved so; None if none meet the limits."""
     assert limits.size
     cells, table = found.feasible.cells, found.table

@@ -13,10 +13,10 @@ from boundcalc._bounds.solver import Solution, Solver
 from boundcalc._errors import InputError, NoAnswerError
 from boundcalc._language.graph import ONE, Node, Number, call
 from boundcalc._planning.allocation import Allocation
-from boundcalc._planning.feasible import least_scale
-from boundcalc._planning.form import spelt_out
-from boundcalc._planning.limits import class_ceiling
-from boundcalc._planning.tabulation import steadied
+from boundcalc._planning.cells.feasible import least_scale
+from boundcalc._planning.cells.form import spelt_out
+from boundcalc._planning.cells.tabulation import steadied
+from boundcalc._planning.options import class_ceiling
 from boundcalc._population.expectation import expect
 from boundcalc._specification.design import Design, by_draws, read_design
 from boundcalc._specification.printer import UnprintableError, printed
@@ -47,9 +47,9 @@ def bounds_with(
 ) -> Bounds:
     # What is said of the declared π's positivity does not hold for another π.
     kept = [note for note in spec.notes if "positivity" not in note]
-    design = design_with(spec, solution.metric.pi)
+    design = design_with(spec, solution.operator.pi)
     bounds = bounds_of(
-        steadied(spec, solution.metric.pi, solution.grid.resolution),
+        steadied(spec, solution.operator.pi, solution.grid.resolution),
         design,
         solution,
         (*(notes or ()), *kept),
@@ -87,7 +87,7 @@ def pi_at_fraction(spec: Specification, fraction: float, weight: Node = ONE) -> 
 def formula_of(bounds: Bounds) -> str | None:
     population, solution = bounds._spec.population, bounds._solution
     with suppress(UnprintableError, NoAnswerError):
-        pi = spelt_out(solution.metric.pi)
+        pi = spelt_out(solution.operator.pi)
         return printed(pi, population.named, population.levels, solution.grid.value)
     return None
 
@@ -104,7 +104,7 @@ def design_table(bounds: Bounds, strata: Allocation | None) -> dict[str, Any] | 
 
 def frame_with_pi(bounds: Bounds, strata: Allocation | None = None) -> pd.DataFrame:
     """With whole numbers in `strata`, π is theirs, so that a sample drawn by it has them."""
-    population, pi = bounds._spec.population, bounds._solution.metric.pi
+    population, pi = bounds._spec.population, bounds._solution.operator.pi
     if population.frame is None:
         raise InputError("The study has no [frame] to which π could be added.")
     if strata and strata.n is not None and bounds.size:

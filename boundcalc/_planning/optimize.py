@@ -13,11 +13,11 @@ from boundcalc._bounds.solver import Solution as Bound
 from boundcalc._errors import InputError, NoAnswerError
 from boundcalc._language.graph import ONE
 from boundcalc._planning.allocation import Allocation, allocation_of, best_counts
-from boundcalc._planning.approximations import approximations
 from boundcalc._planning.chosen import bounds_with, census_of
-from boundcalc._planning.limits import Limits, read_limits
 from boundcalc._planning.optimum import Optimum
-from boundcalc._planning.search import Found, Search
+from boundcalc._planning.options import Limits, read_limits
+from boundcalc._planning.routes.approximations import approximations
+from boundcalc._planning.routes.search import CertifiedDesign, Search
 from boundcalc._quadrature.scope import TooCostlyError
 from boundcalc._specification.specification import Specification
 
@@ -63,7 +63,7 @@ def optimize(spec: Specification) -> Optimum:
     )
 
 
-def best_design(spec: Specification, limits: Limits, census: Bound) -> Found:
+def best_design(spec: Specification, limits: Limits, census: Bound) -> CertifiedDesign:
     try:
         found = Search(spec, limits, census).run(approximations)
     except TooCostlyError:
@@ -81,7 +81,7 @@ def best_design(spec: Specification, limits: Limits, census: Bound) -> Found:
     return found
 
 
-def design_notes(spec: Specification, limits: Limits, found: Found) -> list[str]:
+def design_notes(spec: Specification, limits: Limits, found: CertifiedDesign) -> list[str]:
     design, space, notes = spec.design, found.feasible, []
     if design.constant_in_strata and not design.strata:
         notes.append(
@@ -102,7 +102,7 @@ def design_notes(spec: Specification, limits: Limits, found: Found) -> list[str]
     return notes
 
 
-def _share_at_floor(found: Found) -> float:
+def _share_at_floor(found: CertifiedDesign) -> float:
     cells = found.feasible.cells
     share = float(cells.weights @ (found.solution.pi <= cells.lower * (1 + 1e-9)))
     return share if share > 1e-6 else 0.0
@@ -121,7 +121,7 @@ def _refuse_degenerate(limits: Limits, census: Bound) -> None:
         )
 
 
-def _unspent(limits: Limits, found: Found) -> list[str]:
+def _unspent(limits: Limits, found: CertifiedDesign) -> list[str]:
     if (
         limits.goal.excess(found.bound.sigma_sp, found.spent).max()
         > -1e-6 - 10 * found.bound.rel_error
@@ -137,7 +137,7 @@ def _weights_note(spec: Specification) -> list[str]:
 
 
 def _phase1_size(
-    spec: Specification, limits: Limits, found: Found, notes: list[str]
+    spec: Specification, limits: Limits, found: CertifiedDesign, notes: list[str]
 ) -> float | None:
     assert limits.phase1_cost
     if limits.total is None:
@@ -158,7 +158,7 @@ def _whole(size: float) -> int:
 def _allocation(
     spec: Specification,
     limits: Limits,
-    found: Found,
+    found: CertifiedDesign,
     size: float | None,
     census: Bound,
     notes: list[str],
@@ -187,7 +187,7 @@ def _allocation(
     return allocation_of(found.table, found.solution.pi, size, whole)
 
 
-def _short_of_n(limits: Limits, found: Found, size: float, total: float) -> int:
+def _short_of_n(limits: Limits, found: CertifiedDesign, size: float, total: float) -> int:
     """The units that π* takes and whole numbers cannot, where only their number is limited."""
     if [budget.key for budget in limits.budgets] != ["n"]:
         return 0

@@ -18,8 +18,8 @@ from boundcalc._output.document import Block, Cell, Heading, Paragraph, Table
 from boundcalc._output.result import frozen, jsonable
 from boundcalc._planning.allocation import Allocation
 from boundcalc._planning.chosen import design_table, formula_of, frame_with_pi
-from boundcalc._planning.neyman import Array
 from boundcalc._specification.specification import Specification
+from boundcalc._types import Array
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -14,9 +14,9 @@ from boundcalc._output.document import Block, Bullets, Cell, Heading, Paragraph,
 from boundcalc._output.result import Result, jsonable
 from boundcalc._planning.allocation import Allocation
 from boundcalc._planning.chosen import design_table, formula_of, frame_with_pi
-from boundcalc._planning.neyman import Array
 from boundcalc._planning.optimum import design_blocks
-from boundcalc._planning.sizing import Sized, Sizer, whole_above
+from boundcalc._planning.sizing.sample_size import Sized, Sizer, whole_above
+from boundcalc._types import Array
 
 if TYPE_CHECKING:
     import pandas as pd

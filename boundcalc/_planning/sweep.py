@@ -17,13 +17,13 @@ from boundcalc._input.section import as_number, as_table
 from boundcalc._language.graph import Node, Parameter, walk
 from boundcalc._output.document import Block, Bullets, Cell, Table
 from boundcalc._output.result import Result, jsonable
+from boundcalc._planning.cells.form import with_numbers
+from boundcalc._planning.cells.tabulation import box_nodes, steadied
 from boundcalc._planning.chosen import design_with, pi_at_fraction
-from boundcalc._planning.form import with_numbers
-from boundcalc._planning.limits import Limits, read_limits
 from boundcalc._planning.optimize import optimize
 from boundcalc._planning.optimum import saved_share
-from boundcalc._planning.planner import plan
-from boundcalc._planning.tabulation import box_nodes, steadied
+from boundcalc._planning.options import Limits, read_limits
+from boundcalc._planning.sizing.planner import plan
 from boundcalc._population.variables import Variable
 from boundcalc._specification.specification import Specification
 
@@ -166,7 +166,7 @@ class _Loss:
             raise InputError("[optimize] phase1_cost: a loss needs a fixed phase 1. Remove it.")
         chosen = optimize(guess)._solution
         self._resolution = chosen.grid.resolution
-        self._guess, self._pi = guess, with_numbers(chosen.metric.pi, chosen.grid)
+        self._guess, self._pi = guess, with_numbers(chosen.operator.pi, chosen.grid)
 
     def __call__(self, spec: Specification) -> Columns:
         self._check(spec)

@@ -7,7 +7,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from boundcalc._language.functions import PI, Array, clip, exp, less, log, where
+from boundcalc._language.functions import PI, clip, exp, less, log, where
 from boundcalc._language.graph import HALF, ONE, ZERO, Node, call
 from boundcalc._population.law import (
     Law,
@@ -16,6 +16,7 @@ from boundcalc._population.law import (
     not_negative,
     positive,
 )
+from boundcalc._types import Array
 
 Generator = np.random.Generator
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from boundcalc._language.functions import Array, complement, less, log, where
+from boundcalc._language.functions import complement, less, log, where
 from boundcalc._language.graph import ONE, ZERO, Node, call, total
 from boundcalc._population.law import (
     Law,
@@ -13,6 +13,7 @@ from boundcalc._population.law import (
     not_negative,
     probability,
 )
+from boundcalc._types import Array
 
 Generator = np.random.Generator
 

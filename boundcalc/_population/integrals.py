@@ -127,7 +127,7 @@ class Root(_Binder):
         self._close(self.args[0].free - {self.args[1]})
 
 
-class Fit(_Binder):
+class LeastSquares(_Binder):
     """The vector of `unknowns` that minimises a sum of squares, by Gauss–Newton steps."""
 
     __slots__ = ()
@@ -141,7 +141,7 @@ class Fit(_Binder):
         normal: Sequence[Sequence[Node]],
         start: Sequence[Node],
         rows: Sequence[Sequence[Node]] = (),
-    ) -> Fit:
+    ) -> LeastSquares:
         flat = [entry for row in (*normal, *rows) for entry in row]
         return cls._intern((*unknowns, *start, objective, *gradient, *flat), len(unknowns))
 
@@ -168,11 +168,11 @@ class Fit(_Binder):
 
 
 class Solved(Named):
-    """One unknown of a `Fit`."""
+    """One unknown of a `LeastSquares`."""
 
     __slots__ = ()
     opaque = True
 
     @classmethod
-    def of(cls, name: str, fit: Fit, position: int) -> Solved:
+    def of(cls, name: str, fit: LeastSquares, position: int) -> Solved:
         return cls._intern((fit,), (name, position))

@@ -9,8 +9,9 @@ from typing import ClassVar
 import numpy as np
 
 from boundcalc._errors import InputError
-from boundcalc._language.functions import Array, exp, less, where
+from boundcalc._language.functions import exp, less, where
 from boundcalc._language.graph import HALF, ONE, ZERO, Node, call, product, total
+from boundcalc._types import Array
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from boundcalc._language.functions import Array
 from boundcalc._language.graph import Node
 from boundcalc._population.law import Law
 from boundcalc._population.variables import VALUE, Variable
@@ -16,6 +15,7 @@ from boundcalc._quadrature import rules
 from boundcalc._quadrature.draws import quantiles
 from boundcalc._quadrature.evaluator import Evaluator
 from boundcalc._quadrature.scope import Scope, TooCostlyError, along, reaching, span, stacked
+from boundcalc._types import Array
 
 MAX_NODES = 1 << 24
 _FEW_PARENTS = 16

@@ -14,7 +14,7 @@ import numpy as np
 
 from boundcalc._errors import NoAnswerError
 from boundcalc._language.algebra import MEMO, branching, derivative, roots
-from boundcalc._language.functions import Array, log
+from boundcalc._language.functions import log
 from boundcalc._language.graph import (
     ZERO,
     Call,
@@ -26,7 +26,7 @@ from boundcalc._language.graph import (
     substitute,
     walk,
 )
-from boundcalc._language.numerical import Fitted, Numerical, numerical_in
+from boundcalc._language.numerical import Numerical, StepFunction, numerical_in
 from boundcalc._population.conditioning import is_discrete
 from boundcalc._population.integrals import At, Integral, Root
 from boundcalc._population.law import TwoMoments
@@ -35,6 +35,7 @@ from boundcalc._quadrature.draws import draw_scope
 from boundcalc._quadrature.evaluator import Evaluator
 from boundcalc._quadrature.far_tails import FarTails
 from boundcalc._quadrature.scope import Binding, Scope, TooCostlyError
+from boundcalc._types import Array
 
 _TURN = Unknown.of("`turning point`")
 _PILOT = 512
@@ -301,7 +302,7 @@ def _explicit(g: Node, variable: Variable | None = None) -> bool:
         for n in walk(g)
         if not chosen or variable in n.variables
         if (n.opaque and not isinstance(n, Variable))
-        or isinstance(n, Fitted | Numerical)
+        or isinstance(n, StepFunction | Numerical)
         or (isinstance(n, Call) and n.name == "fitted")
     )
     return not is_discrete(g) and all(map(_all_discrete, hidden))

@@ -9,7 +9,7 @@ from collections.abc import Iterable
 import numpy as np
 from scipy import special
 
-from boundcalc._language.functions import Array, exp, log
+from boundcalc._language.functions import exp, log
 from boundcalc._language.graph import Number, call
 from boundcalc._population.conditioning import Given
 from boundcalc._population.continuous import Logistic, Uniform
@@ -20,6 +20,7 @@ from boundcalc._quadrature.cover import Cover, reach
 from boundcalc._quadrature.evaluator import Evaluator
 from boundcalc._quadrature.rules import Rule, tanh_sinh
 from boundcalc._quadrature.scope import Scope, TooCostlyError, along, span, stacked
+from boundcalc._types import Array
 
 
 def anchors(conditions: Iterable[Given]) -> dict[Variable, frozenset[Variable]]:

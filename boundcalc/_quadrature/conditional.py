@@ -7,13 +7,13 @@ from functools import cached_property
 
 import numpy as np
 
-from boundcalc._language.functions import Array
 from boundcalc._language.graph import Node, Unknown, call, product
 from boundcalc._language.tables import LevelTable, distinct
 from boundcalc._population.conditioning import Given, relevant
 from boundcalc._population.variables import in_order
 from boundcalc._quadrature.grid import Grid
 from boundcalc._quadrature.scope import Binding, Scope
+from boundcalc._types import Array
 
 _WEIGHTLESS = 1e-30
 

@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from boundcalc._language.functions import Array
 from boundcalc._population.variables import Transformed, Variable, ancestry, in_order
 from boundcalc._quadrature.draws import quantiles
 from boundcalc._quadrature.evaluator import Evaluator
 from boundcalc._quadrature.rules import TOP_GAUSS_LEVEL
 from boundcalc._quadrature.scope import Binding, Scope, TooCostlyError
+from boundcalc._types import Array
 
 _SCENARIOS = 300  # for each ancestor
 _MAX_ROWS = 20_000

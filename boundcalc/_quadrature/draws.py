@@ -5,12 +5,12 @@ from functools import lru_cache
 
 import numpy as np
 
-from boundcalc._language.functions import Array
 from boundcalc._language.graph import Node, Unknown
 from boundcalc._population.law import Law
 from boundcalc._population.variables import Transformed, Variable, ancestry, in_order
 from boundcalc._quadrature.evaluator import Evaluator
 from boundcalc._quadrature.scope import Binding, Scope
+from boundcalc._types import Array
 
 BELOW, ABOVE = Unknown.of("probability below"), Unknown.of("probability above")
 

@@ -13,14 +13,15 @@ import numpy as np
 
 from boundcalc._errors import InputError, NoAnswerError
 from boundcalc._language.algebra import MEMO
-from boundcalc._language.functions import FUNCTIONS, Array
+from boundcalc._language.functions import FUNCTIONS
 from boundcalc._language.graph import Call, Level, Node, Number, Parameter, Product, Sum, Unknown
-from boundcalc._language.numerical import Fitted, Numerical
+from boundcalc._language.numerical import Numerical, StepFunction
 from boundcalc._language.tables import Lookup
 from boundcalc._population.variables import Column, Variable
 from boundcalc._quadrature.rules import Resolution, Rule
 from boundcalc._quadrature.scope import Scope, Store, TooCostlyError
 from boundcalc._quadrature.stable_forms import stable_form
+from boundcalc._types import Array
 
 _CAPACITY = 1 << 24  # numbers kept for one grid
 _LARGE = 1 << 12
@@ -149,7 +150,7 @@ class Evaluator:
     def _lookup(self, node: Lookup, scope: Scope) -> Array:
         return node.table.at([self.evaluate(arg, scope) for arg in node.args])
 
-    def _fitted(self, node: Fitted, scope: Scope) -> Array:
+    def _fitted(self, node: StepFunction, scope: Scope) -> Array:
         return node.data.at(*[self.evaluate(arg, scope) for arg in node.args])
 
     def _numerical(self, node: Numerical, scope: Scope) -> Array:
@@ -194,7 +195,7 @@ _PLAIN: dict[type, Callable[[Evaluator, Any, Scope], Array]] = {
     Product: Evaluator._product,
     Call: Evaluator._call,
     Lookup: Evaluator._lookup,
-    Fitted: Evaluator._fitted,
+    StepFunction: Evaluator._fitted,
     Numerical: Evaluator._numerical,
     Column: Evaluator._column,
     Parameter: Evaluator._parameter,

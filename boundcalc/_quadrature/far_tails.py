@@ -10,7 +10,6 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from boundcalc._language.functions import Array
 from boundcalc._language.graph import ZERO, Call, Node, Product, Sum, walk
 from boundcalc._population.integrals import Integral
 from boundcalc._population.law import TwoMoments
@@ -26,6 +25,7 @@ from boundcalc._quadrature.magnitudes import (
     multiplied,
 )
 from boundcalc._quadrature.scope import Scope
+from boundcalc._types import Array
 
 _LOG_RADII = np.r_[np.arange(6, 24, 1.5), 24 * 1.6 ** np.arange(16)]
 _FAST = ("exp", "expm1", "expit", "Phi", "pow")

@@ -10,16 +10,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from boundcalc._errors import InputError, NoAnswerError
-from boundcalc._language.functions import Array
 from boundcalc._language.graph import Node, Unknown, call
 from boundcalc._language.numerical import numerical_in, outer_variables
 from boundcalc._language.tables import LevelTable, distinct
 from boundcalc._population.integrals import (
     At,
     ByLevel,
-    Fit,
     GroupMean,
     Integral,
+    LeastSquares,
     Root,
     Solved,
     level,
@@ -33,6 +32,7 @@ from boundcalc._quadrature.rounding import rounding_error, shake
 from boundcalc._quadrature.scope import Binding, Scope, TooCostlyError, along, reaching, trimmed
 from boundcalc._quadrature.sobol import integrate_many, sampled_scope
 from boundcalc._quadrature.solvers import by_normal_equations, by_rows, crossing, least_squares
+from boundcalc._types import Array
 
 Fixed = Mapping[Unknown, float]
 Method = TypeVar("Method", bound=Callable[..., Any])
@@ -239,7 +239,7 @@ class Grid(Integrator):
             )
         return root
 
-    def _fit(self, node: Fit, scope: Scope) -> Array:
+    def _fit(self, node: LeastSquares, scope: Scope) -> Array:
         def at(point: Array, parts: Sequence[Node]) -> Array:
             trial = scope.plus(dict(zip(node.unknowns, map(Binding.passing, point), strict=True)))
             return np.array([self.evaluate(part, trial) for part in parts], dtype=float)
@@ -264,7 +264,7 @@ class Grid(Integrator):
         GroupMean: _group_mean,
         At: _at_value,
         Root: _root,
-        Fit: _fit,
+        LeastSquares: _fit,
         Solved: _solved,
     }
 

@@ -8,7 +8,6 @@ import numpy as np
 
 from boundcalc._errors import InputError
 from boundcalc._language.algebra import derivative, roots
-from boundcalc._language.functions import Array
 from boundcalc._language.graph import Node
 from boundcalc._population.integrals import Integral
 from boundcalc._population.variables import Variable, ancestry, in_order
@@ -29,6 +28,7 @@ from boundcalc._quadrature.scope import (
 )
 from boundcalc._quadrature.summation import weighted_sum
 from boundcalc._quadrature.zeros import locate
+from boundcalc._types import Array
 
 BLOCK = 1 << 17
 _ROW_BLOCK = 1 << 15

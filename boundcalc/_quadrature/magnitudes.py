@@ -12,10 +12,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from boundcalc._language.functions import FUNCTIONS, Array
+from boundcalc._language.functions import FUNCTIONS
 from boundcalc._language.graph import Call, Node, Product, Sum
 from boundcalc._language.tables import Lookup
 from boundcalc._quadrature.stable_forms import stable_form
+from boundcalc._types import Array
 
 _EPS = 2 * np.finfo(float).eps
 _NEGLIGIBLE = 40  # a term this far below another, in logarithms, does not change their sum

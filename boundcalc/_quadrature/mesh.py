@@ -8,7 +8,6 @@ from typing import TypeVar
 
 import numpy as np
 
-from boundcalc._language.functions import Array
 from boundcalc._population.variables import Variable
 from boundcalc._quadrature.axes import Axis
 from boundcalc._quadrature.breakpoints import Cut
@@ -19,6 +18,7 @@ from boundcalc._quadrature.integration import Anchors
 from boundcalc._quadrature.refinement import ACCURACY, Converged, Quadrature, Reading
 from boundcalc._quadrature.rules import Resolution, gauss_legendre
 from boundcalc._quadrature.scope import Scope
+from boundcalc._types import Array
 
 T = TypeVar("T")
 BOXES_ACCURACY = 1e-6

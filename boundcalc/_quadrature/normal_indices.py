@@ -7,13 +7,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from boundcalc._language.functions import Array
 from boundcalc._language.graph import ONE, ZERO, Node, Product, Sum, total, walk
 from boundcalc._population.continuous import Normal
 from boundcalc._population.integrals import Integral
 from boundcalc._population.variables import Variable, ancestry
 from boundcalc._quadrature.evaluator import Evaluator
 from boundcalc._quadrature.scope import Scope
+from boundcalc._types import Array
 
 INDICES = tuple(Variable.of(f"normal index {k}", Normal(ZERO, ONE)) for k in (1, 2, 3))
 _DEPENDENT = 1e-13  # what is left of an index that the earlier ones span

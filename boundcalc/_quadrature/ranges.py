@@ -10,7 +10,7 @@ import numpy as np
 from boundcalc._errors import NoAnswerError
 from boundcalc._language.functions import FUNCTIONS
 from boundcalc._language.graph import Call, Node, Product, Sum
-from boundcalc._language.numerical import Fitted, Numerical
+from boundcalc._language.numerical import Numerical, StepFunction
 from boundcalc._language.tables import Lookup
 from boundcalc._population.law import NeedsFamilyError
 from boundcalc._population.variables import Column, Variable
@@ -58,7 +58,7 @@ class Ranges:
             return Range(float(column.min()), float(column.max()))
         if isinstance(node, Variable):
             return self._support(node)
-        if isinstance(node, Fitted):
+        if isinstance(node, StepFunction):
             return Range(0.0, 1.0)
         if node.opaque or isinstance(node, Numerical):
             return _ANY

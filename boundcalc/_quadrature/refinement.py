@@ -16,7 +16,7 @@ from boundcalc._quadrature.integration import Anchors
 from boundcalc._quadrature.normal_indices import INDICES
 from boundcalc._quadrature.rules import Resolution
 from boundcalc._quadrature.scope import TooCostlyError
-from boundcalc._quadrature.search import Converged, NoConvergenceError, Reading, Search
+from boundcalc._quadrature.search import Converged, NoConvergenceError, Reading, ResolutionSearch
 
 __all__ = ["ACCURACY", "Converged", "NoConvergenceError", "Quadrature", "Reading"]
 
@@ -93,8 +93,8 @@ class Quadrature:
         if self.setting.rules:
             return self._by_given_rules(read, accuracy)
         if self.start.power:
-            return Search(self, read, accuracy).sample()
-        tensor = Search(self, read, accuracy)
+            return ResolutionSearch(self, read, accuracy).sample()
+        tensor = ResolutionSearch(self, read, accuracy)
         try:
             result = tensor.run(self.start)
         except DivergenceError as error:
@@ -102,15 +102,19 @@ class Quadrature:
                 raise
             # Beside a singular point, the inner integral has a peak too narrow to resolve.
             try:
-                return Search(self, read, accuracy).run(replace(self.start, standoff=True))
+                return ResolutionSearch(self, read, accuracy).run(
+                    replace(self.start, standoff=True)
+                )
             except NoAnswerError:
                 raise error from None
         except (TooCostlyError, NoConvergenceError):
             if not tensor.wide:
                 raise
-            return Search(self, read, accuracy).sample()
+            return ResolutionSearch(self, read, accuracy).sample()
         if tensor.wide and result.error > max(accuracy, 1e-6):
-            return min(result, Search(self, read, accuracy).sample(), key=lambda r: r.error)
+            return min(
+                result, ResolutionSearch(self, read, accuracy).sample(), key=lambda r: r.error
+            )
         return result
 
     def _by_given_rules(self, read: Callable[[Grid], Reading[T]], accuracy: float) -> Converged[T]:

@@ -10,8 +10,8 @@ import numpy as np
 from scipy import special
 
 from boundcalc._errors import InputError
-from boundcalc._language.functions import Array
 from boundcalc._language.graph import Node
+from boundcalc._types import Array
 
 TOP_LEVEL = 13
 DEEP_LEVEL = 6  # from here on, the tails are followed as far as floating point allows

@@ -17,8 +17,8 @@ from typing import Any
 import numpy as np
 
 from boundcalc._errors import NoAnswerError
-from boundcalc._language.functions import Array
 from boundcalc._language.graph import Node
+from boundcalc._types import Array
 
 _MAX_AXES = 24
 _AT_REST = 1 << 23

@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, Generic, TypeVar
 import numpy as np
 
 from boundcalc._errors import NoAnswerError
-from boundcalc._language.functions import Array
 from boundcalc._language.graph import Node
 from boundcalc._population.variables import Variable, in_order
 from boundcalc._quadrature.evaluator import DivergenceError
 from boundcalc._quadrature.grid import Grid
 from boundcalc._quadrature.rules import DEEP_LEVEL, TOP_GAUSS_LEVEL, TOP_LEVEL, Resolution
 from boundcalc._quadrature.scope import TooCostlyError
+from boundcalc._types import Array
 
 if TYPE_CHECKING:
     from boundcalc._quadrature.refinement import Quadrature
@@ -63,7 +63,7 @@ class NoConvergenceError(NoAnswerError):
         )
 
 
-class Search(Generic[T]):
+class ResolutionSearch(Generic[T]):
     def __init__(
         self, owner: Quadrature, read: Callable[[Grid], Reading[T]], accuracy: float
     ) -> None:

@@ -4,7 +4,6 @@ from functools import lru_cache
 
 import numpy as np
 
-from boundcalc._language.functions import Array
 from boundcalc._language.numerical import scattered_variables
 from boundcalc._population.expectation import tensor_size
 from boundcalc._population.integrals import Integral
@@ -15,6 +14,7 @@ from boundcalc._quadrature.evaluator import DivergenceError
 from boundcalc._quadrature.integration import BLOCK, Integrator
 from boundcalc._quadrature.normal_indices import through_indices
 from boundcalc._quadrature.scope import Scope, TooCostlyError, along, reaching, trimmed
+from boundcalc._types import Array
 
 _MAX_TENSOR = 2_000_000
 _POINTS_AT_ONCE = 1 << 14

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from boundcalc._language.functions import Array
+from boundcalc._types import Array
 
 Residual = Callable[[Array], Array]
 _EPS = np.finfo(float).eps

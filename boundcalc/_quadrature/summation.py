@@ -4,12 +4,12 @@ from itertools import pairwise
 
 import numpy as np
 
-from boundcalc._language.functions import Array
 from boundcalc._population.variables import Variable
 from boundcalc._quadrature import rules
 from boundcalc._quadrature.axes import Axis, Ends
 from boundcalc._quadrature.evaluator import DivergenceError, Evaluator
 from boundcalc._quadrature.scope import Scope, along, reaching, span
+from boundcalc._types import Array
 
 _DIVERGENT = 1 - 1e-4  # an integrand like p^−α has no integral from α = 1 on
 _FEW_ZIGZAGS = 6

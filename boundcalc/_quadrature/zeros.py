@@ -5,7 +5,6 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 from scipy import special
 
-from boundcalc._language.functions import Array
 from boundcalc._language.graph import Node, walk
 from boundcalc._language.numerical import numerical_in
 from boundcalc._population.integrals import At, Root
@@ -16,6 +15,7 @@ from boundcalc._quadrature.draws import quantiles
 from boundcalc._quadrature.evaluator import Evaluator
 from boundcalc._quadrature.scope import Scope, TooCostlyError, along, reaching, span, stacked
 from boundcalc._quadrature.solvers import Residual, narrow
+from boundcalc._types import Array
 
 _FEW_ZEROS = 8
 _MAX_ZEROS = 1000

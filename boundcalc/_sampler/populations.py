@@ -7,7 +7,7 @@ from functools import lru_cache
 import numpy as np
 
 from boundcalc._errors import InputError
-from boundcalc._input.column import Column
+from boundcalc._input.column import FrameColumn
 from boundcalc._language.graph import ONE, ZERO, Node
 from boundcalc._population.continuous import Uniform
 from boundcalc._population.variables import Transformed, Variable
@@ -93,7 +93,7 @@ def record_from_frame(
 
 
 def record(
-    units: Units, variable: Variable, column: Column, population: Population, where: str
+    units: Units, variable: Variable, column: FrameColumn, population: Population, where: str
 ) -> None:
     """Take a variable's values from a column of data with one entry for each unit."""
     values = _numbers(variable, column, population, where)
@@ -111,7 +111,7 @@ def record(
     units.set_codes(variable, matches.argmax(axis=1))
 
 
-def _numbers(variable: Variable, column: Column, population: Population, where: str) -> Floats:
+def _numbers(variable: Variable, column: FrameColumn, population: Population, where: str) -> Floats:
     texts, name = population.levels.texts(variable), variable.name
     if texts is None:
         if column.levels is not None:

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from boundcalc._language.functions import FUNCTIONS, Array
+from boundcalc._language.functions import FUNCTIONS
 from boundcalc._language.graph import (
     Call,
     Node,
@@ -32,6 +32,7 @@ from boundcalc._quadrature.grid import Grid
 from boundcalc._quadrature.refinement import Quadrature
 from boundcalc._sampler.curves import Curves, Place
 from boundcalc._sampler.groups import Floats, Indices
+from boundcalc._types import Array
 
 Step = Callable[["Units"], Array]
 _LARGEST_TABLE = 4096

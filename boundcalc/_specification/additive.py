@@ -8,7 +8,6 @@ from dataclasses import dataclass
 
 from boundcalc._errors import NoAnswerError
 from boundcalc._language.algebra import coefficients, derivative, solve
-from boundcalc._language.functions import Array
 from boundcalc._language.gradient import gradient
 from boundcalc._language.graph import ONE, ZERO, Call, Node, Unknown, call, substitute, total, walk
 from boundcalc._language.operators import Operator
@@ -18,6 +17,7 @@ from boundcalc._population.expectation import lower
 from boundcalc._population.integrals import Root
 from boundcalc._population.substitution import replaced
 from boundcalc._specification.slices import sliced, typical_units
+from boundcalc._types import Array
 
 SUM = Unknown.of("`sum`")
 _INVERSES = {("logit", "expit"), ("probit", "Phi")}

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from boundcalc._input.column import Column as FrameColumn
+from boundcalc._input.column import FrameColumn
 from boundcalc._language.functions import Array
 from boundcalc._language.graph import Call, Level, Node
 from boundcalc._population.variables import Column, Variable

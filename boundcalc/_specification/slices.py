@@ -9,7 +9,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from scipy import special
 
-from boundcalc._language.functions import Array, less, where
+from boundcalc._language.functions import less, where
 from boundcalc._language.graph import HALF, ZERO, Node, Number, call, total
 from boundcalc._population.backfitting import Term, joined, reciprocal, shared
 from boundcalc._population.conditioning import Given
@@ -17,6 +17,7 @@ from boundcalc._population.expectation import expect
 from boundcalc._population.law import TwoMoments
 from boundcalc._population.substitution import replaced
 from boundcalc._population.variables import Variable, ancestry, in_order
+from boundcalc._types import Array
 
 Unit = Mapping[Node, Node]
 _UNITS = 12

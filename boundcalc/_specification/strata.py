@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from boundcalc._language.functions import Array
 from boundcalc._language.graph import ONE, Node
 from boundcalc._language.tables import Lookup, distinct
 from boundcalc._population.expectation import at_level, expect
 from boundcalc._population.integrals import ByLevel
 from boundcalc._specification.population import Population
+from boundcalc._types import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,15 +6,16 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from boundcalc._errors import NoAnswerError
-from boundcalc._language.functions import Array, where
+from boundcalc._language.functions import where
 from boundcalc._language.gradient import gradient
 from boundcalc._language.graph import HALF, ZERO, Call, Node, Unknown, call, substitute, total, walk
 from boundcalc._language.operators import Mean
 from boundcalc._population.conditioning import Given, conditioning
 from boundcalc._population.expectation import expect, lower
-from boundcalc._population.integrals import Fit, Root, Solved
+from boundcalc._population.integrals import LeastSquares, Root, Solved
 from boundcalc._population.substitution import replaced
 from boundcalc._specification.additive import Additive, as_additive, functions_of, rate
+from boundcalc._types import Array
 
 _HEIGHT = Unknown.of("`height`")
 
@@ -178,7 +179,7 @@ def _fitted(
     every = [_with_slopes(equation, partial, absent) for equation in equations]
     active = [(h, row) for h, row in every if any(slope is not ZERO for slope in row)]
     size, rows = range(len(absent)), [[h, *row] for h, row in active]
-    fit = Fit.of(
+    fit = LeastSquares.of(
         absent,
         total(expect(h**2) for h, _ in active),
         [total(expect(h * row[j]) for h, row in active) for j in size],

@@ -6,13 +6,13 @@ from contextlib import suppress
 import numpy as np
 
 from boundcalc._errors import InputError, NoAnswerError
-from boundcalc._language.functions import Array
 from boundcalc._language.graph import Call, Node, call, walk
 from boundcalc._population.expectation import expect, lower
 from boundcalc._population.law import NeedsFamilyError, Requirement, TwoMoments
 from boundcalc._population.variables import ancestry, in_order
 from boundcalc._quadrature.ranges import Ranges
 from boundcalc._specification.population import Check, Population
+from boundcalc._types import Array
 
 _IMPOSSIBLE = 1e-20  # a probability that no population is large enough to meet
 _DRAWS = 4096

@@ -5,15 +5,15 @@ from pathlib import Path
 
 from boundcalc._errors import InputError
 from boundcalc._output.files import TABLE_ENDINGS, check_writable, write_whole
+from boundcalc._study.estimation import Estimation
 from boundcalc._study.overview import Overview, overview
-from boundcalc._study.sampling import Sampling
 from boundcalc._study.symbolic import Symbolic
 from boundcalc._symbolic.limit import TIME_LIMIT, Deadline
 
 _NOT_HTML = (".pdf", ".doc", ".docx", ".odt", ".md", ".tex", ".toml", ".json", *TABLE_ENDINGS)
 
 
-class Study(Sampling, Symbolic):
+class Study(Estimation, Symbolic):
     """A population, a model, targets and a design, in the words of a study file.
 
     An expression is text, a number or a SymPy expression. `frame` is a path, a DataFrame, or the

@@ -14,12 +14,12 @@ from boundcalc._bounds.result import Bounds, bounds_of
 from boundcalc._bounds.solver import Solver
 from boundcalc._bounds.summary import study_blocks
 from boundcalc._errors import InputError
+from boundcalc._fitting.fits import Fits
 from boundcalc._input.formats import locate
 from boundcalc._input.frame import open_frame
 from boundcalc._input.section import Section, as_number, as_table
 from boundcalc._input.study_file import read_study_file
 from boundcalc._output.render import render
-from boundcalc._planning.fits import Fits
 from boundcalc._quadrature.refinement import ACCURACY
 from boundcalc._specification.specification import KEYS
 from boundcalc._specification.tables import normalised, with_settings

@@ -10,13 +10,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from boundcalc._bounds.solver import Solver
-from boundcalc._display.precision import Curves
+from boundcalc._display.precision import PrecisionCurves
 from boundcalc._errors import BoundcalcError, InputError
-from boundcalc._language.functions import Array
 from boundcalc._language.graph import Node
 from boundcalc._planning.chosen import bounds_with, design_with, pi_at_fraction
-from boundcalc._planning.limits import BUDGET_KEYS, class_ceiling
+from boundcalc._planning.options import BUDGET_KEYS, class_ceiling
 from boundcalc._population.expectation import expect
+from boundcalc._types import Array
 
 if TYPE_CHECKING:
     from boundcalc._study import Study
@@ -49,7 +49,7 @@ def curves(
     x: str | None,
     centre: str,
     planned: Node | None = None,
-) -> Curves:
+) -> PrecisionCurves:
     """`x` is "n" or "cost". None means cost if the study declares one.
 
     A `planned` π is scaled to each outlay, and takes the place of the optimum.
@@ -98,4 +98,4 @@ def curves(
         xlabel = "cost for each unit of the population" if priced else "sampling fraction"
         ylabel = "√N × standard error"
     found = dict(zip(labels, errors, strict=True))
-    return Curves(spec.names, centre, np.array(outlays), found, xlabel, ylabel)
+    return PrecisionCurves(spec.names, centre, np.array(outlays), found, xlabel, ylabel)

@@ -17,7 +17,7 @@ from boundcalc._output.result import Result
 if TYPE_CHECKING:
     from boundcalc._planning.optimum import Optimum
     from boundcalc._planning.plan import Plan
-    from boundcalc._sampler.simulation import Simulation
+    from boundcalc._sampler.simulation.result import Simulation
     from boundcalc._study import Study
 
 T = TypeVar("T")

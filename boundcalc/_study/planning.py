@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from boundcalc._study.base import StudyBase
 
 if TYPE_CHECKING:
-    from boundcalc._planning.fit import Fit
+    from boundcalc._fitting.fit import Fit
     from boundcalc._planning.optimum import Optimum
     from boundcalc._planning.plan import Plan
     from boundcalc._planning.sweep import Sweep
@@ -33,7 +33,7 @@ class Planning(StudyBase):
 
         With `[optimize]` it is the cheapest design of the kind; without, the declared one, scaled.
         """
-        from boundcalc._planning.planner import plan
+        from boundcalc._planning.sizing.planner import plan
 
         return plan(self._spec)
 

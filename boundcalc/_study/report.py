@@ -173,10 +173,10 @@ def _precision_parts(study: Study, overview: Overview, count: int) -> list[Part]
     study = _sized(study, own)
     # The least weighted sum of variances is another design than the cheapest that meets each limit.
     apart = plan and plan.gap is not None and len(plan.targets) > 1 and plan.design
-    planned = own._solution.metric.pi if apart else None
+    planned = own._solution.operator.pi if apart else None
 
     @cache
-    def solved() -> precision.Curves:
+    def solved() -> precision.PrecisionCurves:
         fractions = fractions_around(study, own.fraction, 5)
         return curves(study, fractions, None, plan.centre if plan else "fp", planned)
 

@@ -1,10 +1,9 @@
-"""Simulating, drawing and analysing samples."""
+"""Simulating and drawing samples."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from boundcalc._bounds.result import Bounds
@@ -14,9 +13,8 @@ from boundcalc._specification.specification import Specification
 from boundcalc._study.planning import Planning
 
 if TYPE_CHECKING:
-    from boundcalc._sampler.estimates import Estimates
-    from boundcalc._sampler.sample import Sample
-    from boundcalc._sampler.simulation import Simulation
+    from boundcalc._sampler.selection.sample import Sample
+    from boundcalc._sampler.simulation.result import Simulation
 
 
 _CHOSEN = "No sampling rate is declared, so the sample follows the design that the study plans."
@@ -43,8 +41,8 @@ class Sampling(Planning):
         sample comes from one population. `jobs` is a number of cores, or -1 for all, and
         `scheduler` the address of a Dask cluster; neither changes the results of a `seed`.
         """
-        from boundcalc._sampler.monte_carlo import Request, simulate
-        from boundcalc._sampler.options import read_options
+        from boundcalc._sampler.estimation.options import read_options
+        from boundcalc._sampler.simulation.monte_carlo import Request, simulate
 
         if jobs != -1:
             jobs = as_whole(jobs, "jobs")
@@ -56,7 +54,7 @@ class Sampling(Planning):
         request = Request(
             size=None if size is None else as_whole(size, "size", 2),
             reps=as_whole(reps, "reps", 2),
-            seed=_seed(seed),
+            seed=read_seed(seed),
             estimators=estimators,
             fixed=bool(fixed),
             jobs=jobs,
@@ -71,9 +69,9 @@ class Sampling(Planning):
 
         With no sampling rate there, the design is that of `plan`, or else of `optimize`.
         """
-        from boundcalc._sampler.sample import draw
+        from boundcalc._sampler.selection.sample import draw
 
-        seed, spec = _seed(seed), self._spec
+        seed, spec = read_seed(seed), self._spec
         notes: tuple[str, ...] = ()
         if spec.design.pi is None and (spec.tables.get("plan") or spec.tables.get("optimize")):
             spec, notes = self._with_chosen_design(), (_CHOSEN,)
@@ -87,26 +85,8 @@ class Sampling(Planning):
         bounds = chosen if isinstance(chosen, Bounds) else chosen._bounds  # its π has no formula
         return replace(self._spec, design=bounds._design)
 
-    def estimate(self, sample: Any = None, *, learner: Any = None, seed: int = 0) -> Estimates:
-        """Estimates, standard errors and intervals for both centres, from a real sample.
 
-        `sample` is a path or a DataFrame with the sampled units' ids and phase-2 values. `learner`
-        is as for `simulate`, or a list of learners. `seed` fixes the folds.
-        """
-        from boundcalc._sampler.analysis import estimate
-        from boundcalc._sampler.options import read_options
-        from boundcalc._sampler.sample import Sample
-
-        options, folder = read_options(self._spec, learner), Path.cwd()
-        if sample is None:
-            sample, folder = self._stored_sample(), self._folder
-        if sample is None:
-            raise InputError("sample: it is missing. Give --sample FILE, or [estimate] sample.")
-        sample = sample.to_frame() if isinstance(sample, Sample) else sample
-        return estimate(self._spec, options, sample, folder, _seed(seed))
-
-
-def _seed(seed: object) -> int:
+def read_seed(seed: object) -> int:
     """A seed that is left out is chosen at random, and the result records it."""
     if seed is None:
         from secrets import randbelow

@@ -9,9 +9,9 @@ from boundcalc._study.base import StudyBase
 from boundcalc._symbolic.limit import TIME_LIMIT, Deadline
 
 if TYPE_CHECKING:
-    from boundcalc._symbolic.derivation import Derivation
+    from boundcalc._symbolic.claims.verdicts import Check
+    from boundcalc._symbolic.derivation.result import Derivation
     from boundcalc._symbolic.exact import Exact
-    from boundcalc._symbolic.verdicts import Check
 
 
 class Symbolic(StudyBase):
@@ -26,12 +26,12 @@ class Symbolic(StudyBase):
 
     def derive(self, *, time_limit: float = TIME_LIMIT) -> Derivation:
         """The steps from the targets to the bounds and the optimal design, with their formulas."""
-        from boundcalc._symbolic.derivation import derive
+        from boundcalc._symbolic.derivation.result import derive
 
         return derive(self._spec, Deadline(time_limit))
 
     def check(self, *, time_limit: float = TIME_LIMIT) -> Check:
         """Judge each of the study's claims. `time_limit` is for proofs; 0 asks for none."""
-        from boundcalc._symbolic.verdicts import check
+        from boundcalc._symbolic.claims.verdicts import check
 
         return check(self._spec, Deadline(time_limit))

@@ -10,11 +10,11 @@ from sympy.polys.polyerrors import BasePolynomialError
 from boundcalc._errors import BoundcalcError
 from boundcalc._output.document import Formula
 from boundcalc._specification.specification import Specification
-from boundcalc._symbolic import signs
+from boundcalc._symbolic.integration.translate import Style, Translator
 from boundcalc._symbolic.limit import Deadline, NoFormulaError, OutOfTimeError
 from boundcalc._symbolic.notation import Expr
-from boundcalc._symbolic.translate import Style, Translator
-from boundcalc._symbolic.typeset import line
+from boundcalc._symbolic.printing import signs
+from boundcalc._symbolic.printing.typeset import line
 
 Source = TypeVar("Source")
 T = TypeVar("T")

@@ -7,16 +7,16 @@ import numpy as np
 import sympy as sp
 
 from boundcalc._bounds import conventional
-from boundcalc._bounds.metric import Metric
+from boundcalc._bounds.design_operator import DesignOperator
 from boundcalc._bounds.result import Bounds
 from boundcalc._output.document import Formula
 from boundcalc._symbolic import notation as n
-from boundcalc._symbolic import signs
+from boundcalc._symbolic.integration.translate import Translator
 from boundcalc._symbolic.limit import DISAGREES, NoFormulaError
+from boundcalc._symbolic.printing import signs
+from boundcalc._symbolic.printing.typeset import Part, line
 from boundcalc._symbolic.readback import Readback
-from boundcalc._symbolic.solution import Least, least, symmetric
-from boundcalc._symbolic.translate import Translator
-from boundcalc._symbolic.typeset import Part, line
+from boundcalc._symbolic.solution import GradientFormulas, least, symmetric
 
 _AGREEMENT = 1e-8
 
@@ -26,17 +26,19 @@ class BoundFormulas:
 
     def __init__(self, formula: Translator) -> None:
         self.formula, self.spec = formula, formula.spec
-        self.metric = Metric(self.spec.population.phase1, self.spec.design.required_pi())
+        self.operator = DesignOperator(self.spec.population.phase1, self.spec.design.required_pi())
 
     @cached_property
-    def full(self) -> Least:
+    def full(self) -> GradientFormulas:
         """With nothing assumed, Σ_F reads best in the same two parts as Σ_sp."""
         restricted = self.spec.model.restrictions
-        return least(self.formula, Metric() if restricted else Metric(self.metric.phase1))
+        return least(
+            self.formula, DesignOperator() if restricted else DesignOperator(self.operator.phase1)
+        )
 
     @cached_property
-    def observed(self) -> Least:
-        return least(self.formula, self.metric)
+    def observed(self) -> GradientFormulas:
+        return least(self.formula, self.operator)
 
     @property
     def sigma_F(self) -> sp.Matrix:
@@ -47,7 +49,7 @@ class BoundFormulas:
         """Σ_F where its two parts hold expectations that cancel, as for a quantile."""
         if self.spec.model.restrictions or not (parts := self.full.bound).has(n.Expectation):
             return None
-        whole = least(self.formula, Metric()).bound
+        whole = least(self.formula, DesignOperator()).bound
         for equation in list(self.formula.equations.values()):
             constant, rest = equation.as_independent(n.Expectation, as_Add=True)
             scale, mean = rest.as_independent(n.Expectation, as_Add=False)
@@ -73,7 +75,7 @@ class BoundFormulas:
         if key == "godambe_joshi":
             return []
         own, sign = self.full if key == "sigma_F" else self.observed, signs.BOUNDS[key]
-        if own.is_explicit or type(own) is not Least:
+        if own.is_explicit or type(own) is not GradientFormulas:
             return []
         if key == "sigma_fp":
             return [line(sign, "=", signs.DEFINITIONS[key])]
@@ -90,7 +92,7 @@ class BoundFormulas:
     @cached_property
     def godambe_joshi(self) -> sp.Matrix:
         def entry(j: int, k: int) -> sp.Expr:
-            node = conventional.godambe_joshi(self.spec, self.metric.pi, j, k)
+            node = conventional.godambe_joshi(self.spec, self.operator.pi, j, k)
             return self.formula.tidy(self.formula(node))
 
         return symmetric(len(self.spec.targets), entry)

@@ -20,13 +20,14 @@ from boundcalc._output.result import Result, jsonable
 from boundcalc._specification.specification import Specification
 from boundcalc._specification.unspecified import LAW_SEED
 from boundcalc._symbolic import notation as n
-from boundcalc._symbolic import signs, trials
+from boundcalc._symbolic import trials
 from boundcalc._symbolic.attempts import Attempts, condition_notes, conditions, definitions
 from boundcalc._symbolic.bound_formulas import BoundFormulas, confirm
 from boundcalc._symbolic.export import exported, readable, user_symbols
 from boundcalc._symbolic.limit import Deadline
-from boundcalc._symbolic.text_form import number
-from boundcalc._symbolic.typeset import line
+from boundcalc._symbolic.printing import signs
+from boundcalc._symbolic.printing.text_form import number
+from boundcalc._symbolic.printing.typeset import line
 
 if TYPE_CHECKING:
     import pandas as pd

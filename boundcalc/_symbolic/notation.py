@@ -93,7 +93,7 @@ class InOrder(_Real):
     """A sum whose parts are written apart and in this order."""
 
 
-class Least(_Real):
+class Minimum(_Real):
     @classmethod
     def eval(cls, a: Expr, b: Expr) -> Expr | None:
         return (a if b - a >= 0 else b) if (b - a).is_Number else None
@@ -278,7 +278,7 @@ def _applied(name: str, kind: int, args: list[Expr]) -> Expr:
 
 _STANDARD = {
     InOrder: sp.Add,
-    Least: sp.Min,
+    Minimum: sp.Min,
     Greatest: sp.Max,
     Phi: lambda x: (1 + sp.erf(x / sp.sqrt(2))) / 2,
     Expit: lambda x: 1 / (1 + sp.exp(-x)),

@@ -25,7 +25,7 @@ _CALLS = {
     n.AtMost: "le",
     n.Equal: "eq",
     n.Where: "where",
-    n.Least: "min",
+    n.Minimum: "min",
     n.Greatest: "max",
     n.Phi: "Phi",
     n.Expit: "expit",

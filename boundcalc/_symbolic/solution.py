@@ -10,17 +10,17 @@ from functools import cached_property
 import numpy as np
 import sympy as sp
 
-from boundcalc._bounds.metric import Metric
+from boundcalc._bounds.design_operator import DesignOperator
 from boundcalc._bounds.orthogonal import Orthogonal
 from boundcalc._bounds.tangent import Tangent, chains, iterates, nests_with
 from boundcalc._language.graph import ONE, ZERO, Node, total
 from boundcalc._population.expectation import covariance, expect
 from boundcalc._specification.model import Moment
-from boundcalc._symbolic.fractions import inverse
+from boundcalc._symbolic.integration.fractions import inverse
+from boundcalc._symbolic.integration.tidy import shortest
+from boundcalc._symbolic.integration.translate import Translator
 from boundcalc._symbolic.limit import DISAGREES, NoFormulaError
 from boundcalc._symbolic.notation import Expr, Implicit, is_closed, size
-from boundcalc._symbolic.tidy import shortest
-from boundcalc._symbolic.translate import Translator
 
 _MAX_INVERTED = 3  # rows of a matrix of expectations whose inverse is written out
 
@@ -32,10 +32,10 @@ def symmetric(count: int, entry: Callable[[int, int], Expr]) -> sp.Matrix:
 
 def least(
     formula: Translator,
-    metric: Metric,
+    operator: DesignOperator,
     influences: Sequence[Node] = (),
     residuals: Mapping[Moment, Node] | None = None,
-) -> "Least":
+) -> "GradientFormulas":
     """`influences` and `residuals` may write the study's own with names for their constants."""
     model = formula.spec.model
     moments = [r for r in model.restrictions if isinstance(r, Moment) and not r.given.nodes]
@@ -44,31 +44,33 @@ def least(
         values = formula.regime.numbers.quadrature.grid().values(slopes)
         if np.linalg.matrix_rank(values.reshape(len(moments), -1)) == len(moments):
             return Defined(
-                formula, metric, influences, residuals or {r: r.residual for r in moments}
+                formula, operator, influences, residuals or {r: r.residual for r in moments}
             )
-    return Least(formula, metric, influences)
+    return GradientFormulas(formula, operator, influences)
 
 
-class Least:
-    def __init__(self, formula: Translator, metric: Metric, influences: Sequence[Node]) -> None:
-        self.formula, self.metric, self.spec = formula, metric, formula.spec
+class GradientFormulas:
+    def __init__(
+        self, formula: Translator, operator: DesignOperator, influences: Sequence[Node]
+    ) -> None:
+        self.formula, self.operator, self.spec = formula, operator, formula.spec
         self.influences = list(influences or [target.influence for target in self.spec.targets])
 
     @cached_property
     def tangent(self) -> Tangent:
-        if self.metric.pi is not ONE and not nests_with(self.spec.model, self.metric.phase1):
+        if self.operator.pi is not ONE and not nests_with(self.spec.model, self.operator.phase1):
             raise NoFormulaError(
                 "the model's conditions do not nest with phase 1, so d solves an integral equation"
             )
-        if iterates(found := chains(self.spec.model, self.metric)):
+        if iterates(found := chains(self.spec.model, self.operator)):
             what = "assumptions" if len(found) > 1 else "unknown functions"
             raise NoFormulaError(f"the {what} overlap, so the projection is found by iteration")
-        return Tangent(self.spec.model, self.metric)
+        return Tangent(self.spec.model, self.operator)
 
     @cached_property
     def rest(self) -> list[Node]:
         pairs = zip(self.influences, self.spec.targets, strict=True)
-        return [shown - self.tangent.forbidden(target.influence) for shown, target in pairs]
+        return [shown - self.tangent.orthocomplement(target.influence) for shown, target in pairs]
 
     @cached_property
     def positions(self) -> list[int]:
@@ -86,10 +88,10 @@ class Least:
     def rate(self, j: int, k: int) -> Node:
         target = self.spec.targets[j]
         slope = target.slopes.get(self.spec.model.parameters[k], ZERO)
-        return slope + self.metric.inner(target.influence, self.tangent.scores[k])
+        return slope + self.operator.inner(target.influence, self.tangent.scores[k])
 
     def gram(self, j: int, k: int) -> Node:
-        return self.metric.inner(self.scores[max(j, k)], self.scores[min(j, k)])
+        return self.operator.inner(self.scores[max(j, k)], self.scores[min(j, k)])
 
     def constant(self, node: Node) -> Expr:
         return self.formula.tidy(self.formula(node))
@@ -117,7 +119,9 @@ class Least:
     def weights(self) -> sp.Matrix:
         """rates I⁻¹, a row for each target."""
         large = (
-            not self.is_explicit and self.information.rows > _MAX_INVERTED and type(self) is Least
+            not self.is_explicit
+            and self.information.rows > _MAX_INVERTED
+            and type(self) is GradientFormulas
         )
         inverted = self._inverse_by_name() if large else inverse(self.information)
         return (self.rates * inverted).applyfunc(self._tidied)
@@ -132,11 +136,11 @@ class Least:
             abs(found - wanted) > 1e-6 * np.sqrt(np.outer(wanted.diagonal(), wanted.diagonal()))
         ).any():
             raise NoFormulaError(DISAGREES)
-        basis = Orthogonal(self.scores, self.scores, self.metric.inner)
+        basis = Orthogonal(self.scores, self.scores, self.operator.inner)
         rows = [
             basis.carried([ONE if j == k else ZERO for k in range(count)]) for j in range(count)
         ]
-        name = f"I_{'F' if self.metric.pi is ONE else 'π'}_inverse"
+        name = f"I_{'F' if self.operator.pi is ONE else 'π'}_inverse"
 
         def entry(j: int, k: int) -> Expr:
             node = total(a * b * w for a, b, w in zip(rows[j], rows[k], basis.weights, strict=True))
@@ -150,10 +154,10 @@ class Least:
 
     def covariance(self, a: Node, b: Node) -> list[Expr]:
         """In the design's metric: the parts between and within the values of phase 1."""
-        phase1 = self.metric.phase1
+        phase1 = self.operator.phase1
         between = expect(expect(a, phase1) * expect(b, phase1)) if phase1.nodes else ZERO
         within = covariance(a, b, phase1) if phase1.nodes else a * b
-        return [self.constant(between), self.constant(expect(within / self.metric.pi))]
+        return [self.constant(between), self.constant(expect(within / self.operator.pi))]
 
     def _parts(self, j: int, k: int) -> list[Expr]:
         along = (self.weights.row(j) * self.rates.row(k).T)[0]
@@ -171,18 +175,18 @@ class Least:
         return together if size(together) < 0.8 * size(apart) else apart
 
 
-class Defined(Least):
+class Defined(GradientFormulas):
     """As many plain equations as unknowns define them and restrict nothing. There is then one
     gradient, whatever the design: the residuals stand for the scores, and their slopes for I."""
 
     def __init__(
         self,
         formula: Translator,
-        metric: Metric,
+        operator: DesignOperator,
         influences: Sequence[Node],
         residuals: Mapping[Moment, Node],
     ) -> None:
-        super().__init__(formula, metric, influences)
+        super().__init__(formula, operator, influences)
         self._moments, self._residuals = list(residuals), list(residuals.values())
 
     @cached_property

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from boundcalc._planning.problem import Cells, Goal, Resource
-from boundcalc._planning.variance import ClosedForm, MatrixField, Tangent, entries
+from boundcalc._planning.convex.problem import Cells, Goal, Resource
+from boundcalc._planning.convex.variance import ClosedForm, Linearization, MatrixField, entries
 
 INF = np.inf
 
@@ -44,7 +44,7 @@ class Random:
     def oracle(self, pi):
         """The same variance, known only through its value and gradient."""
         tangent = self.form(pi)
-        return Tangent(tangent.sigma, tangent.sensitivity)
+        return Linearization(tangent.sigma, tangent.sensitivity)
 
     def goal(self, aim):
         level, weights = self.level, np.arange(1.0, self.targets + 1)

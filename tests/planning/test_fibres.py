@@ -8,7 +8,7 @@ from robustness.gaps import study
 from scipy import integrate, optimize, stats
 
 from boundcalc import NoAnswerError, Study
-from boundcalc._planning.tabulation import tabulate
+from boundcalc._planning.cells.tabulation import tabulate
 from boundcalc._quadrature.scope import TooCostlyError
 
 
@@ -91,8 +91,8 @@ def test_a_jump_that_runs_along_the_inner_variable():
 
 @pytest.fixture
 def few_points(monkeypatch):
-    monkeypatch.setattr("boundcalc._planning.scattered._POWERS", (10, 13))
-    monkeypatch.setattr("boundcalc._planning.scattered._CHANGE", 3e-4)
+    monkeypatch.setattr("boundcalc._planning.routes.scattered._POWERS", (10, 13))
+    monkeypatch.setattr("boundcalc._planning.routes.scattered._CHANGE", 3e-4)
 
 
 ARMS = {"V": "Uniform(0, 1)", "X": "Normal(0, 1)", "U": "Uniform(-1, 1)"}
@@ -114,7 +114,7 @@ def test_a_second_height_leaves_the_points_error_in_the_gap(few_points):
 
 def test_an_event_that_no_point_meets_is_not_passed_over(few_points, monkeypatch):
     """It holds one unit in a million, and most of the information."""
-    monkeypatch.setattr("boundcalc._planning.refinement._MOST_NODES", 0)
+    monkeypatch.setattr("boundcalc._planning.routes.refinement._MOST_NODES", 0)
     with pytest.raises(NoAnswerError, match="more grid points"):
         treated(ARMS, "where(X > 4.8, 1e-7, 1 + V)", GIVEN_THREE).optimize()
 
@@ -137,7 +137,7 @@ def test_a_certificate_too_large_to_tabulate_takes_a_coarser_grid(monkeypatch):
             raise TooCostlyError
         return tabulate(nodes, grid)
 
-    monkeypatch.setattr("boundcalc._planning.tabulation.tabulate", within_memory)
+    monkeypatch.setattr("boundcalc._planning.cells.tabulation.tabulate", within_memory)
     best = treated(NORMALS, "1", ON_X).optimize()
     assert refused and is_within(best, least_by_dose(lambda f: f(1.0))[0])
 
@@ -205,8 +205,8 @@ BOTH = {"b": "b", "c": "c"}
 def test_fibres_agree_with_the_optimum_on_a_mesh(assumed, tables, monkeypatch):
     """One continuous variable is served by polynomial pieces, which share no search with fibres."""
     pieces = costly(assumed, **tables).optimize()
-    monkeypatch.setattr("boundcalc._planning.refinement._for_pieces", lambda _: None)
-    monkeypatch.setattr("boundcalc._planning.refinement._in_boxes", None)
+    monkeypatch.setattr("boundcalc._planning.routes.refinement._for_pieces", lambda _: None)
+    monkeypatch.setattr("boundcalc._planning.routes.refinement._in_boxes", None)
     fibres = costly(assumed, **tables).optimize()
     assert pieces.formula and not fibres.formula and fibres.gap <= 1e-8
     own, other = (best.criterion * (best.cost or 1) for best in (fibres, pieces))

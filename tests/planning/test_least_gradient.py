@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from bounds.finite import MODELS, Case
 
-from boundcalc._planning.atoms import atoms_of
-from boundcalc._planning.least_gradient import LeastGradient
+from boundcalc._planning.cells.atoms import atoms_of
+from boundcalc._planning.cells.least_gradient import LeastGradient
 
 
 def finite(case, more=()):

@@ -15,7 +15,7 @@ from planning.studies import (
 from scipy import integrate, optimize, stats
 
 from boundcalc import NoAnswerError, Study
-from boundcalc._planning.pieces import _Piece
+from boundcalc._planning.routes.pieces import _Piece
 
 
 def costly(phase1, exposure, assume, **tables):
@@ -85,7 +85,7 @@ def test_variables_that_tell_nothing_cost_nothing():
 
 
 def test_too_many_boxes_are_refused_with_a_way_out(monkeypatch):
-    monkeypatch.setattr("boundcalc._planning.saddle._MOST_HEIGHTS", 0)
+    monkeypatch.setattr("boundcalc._planning.routes.saddle._MOST_HEIGHTS", 0)
     study = through_origin("1 + 3*W", phase1=dict.fromkeys("TUV", "Normal(0, 1)"))
     with pytest.raises(NoAnswerError, match="Cut phase 1 into strata"):
         study.optimize()
@@ -164,7 +164,7 @@ def test_a_costly_covariate_on_a_frame():
 
 @pytest.mark.parametrize("room", [200_000, 0])
 def test_strata_match_a_dense_search_with_or_without_room_for_atoms(room, monkeypatch):
-    monkeypatch.setattr("boundcalc._planning.layout.MOST_ATOMS", room)
+    monkeypatch.setattr("boundcalc._planning.cells.layout.MOST_ATOMS", room)
     frame, strata = pd.DataFrame({"X": [0.1, 0.5, 0.8]}), ["X", "Y"]
     study = logistic(frame=frame).replace(design={"kind": "stratified", "strata": strata})
     best = study.set({"size": 30_000}).optimize()

@@ -7,13 +7,13 @@ import numpy as np
 import pytest
 from planning.random_problems import INF, Random, outer_field
 
-from boundcalc._planning.certificate import certified_gap
-from boundcalc._planning.interior import interior_point
-from boundcalc._planning.neyman import neyman_scale, scaled
-from boundcalc._planning.problem import Cells, Goal, Resource, Solution
-from boundcalc._planning.screening import screened
-from boundcalc._planning.solver import solve
-from boundcalc._planning.variance import ClosedForm
+from boundcalc._planning.convex.certificate import certified_gap
+from boundcalc._planning.convex.interior import interior_point
+from boundcalc._planning.convex.neyman import neyman_scale, scaled
+from boundcalc._planning.convex.problem import CellOptimum, Cells, Goal, Resource
+from boundcalc._planning.convex.screening import screened
+from boundcalc._planning.convex.solver import solve
+from boundcalc._planning.convex.variance import ClosedForm
 
 FORMS = ["neyman", "regression", "both"]
 
@@ -86,7 +86,7 @@ def test_gap_covers_the_true_excess_of_a_worse_design(aim):
     least, _ = attained(case, goal, best)
     safe = case.upper if aim == "limits" else case.lower
     for share in (1e-4, 0.02, 0.5):
-        worse = Solution((1 - share) * best.pi + share * safe, best.multipliers)
+        worse = CellOptimum((1 - share) * best.pi + share * safe, best.multipliers)
         value, gap = attained(case, goal, worse)
         assert 0 < value / least - 1 <= gap * (1 + 1e-9)
 

@@ -13,7 +13,7 @@ BYSTANDER = {"V": "Uniform(0, 1)"}
 @pytest.fixture
 def in_boxes(monkeypatch):
     """As for a model with too many heights."""
-    monkeypatch.setattr("boundcalc._planning.saddle._MOST_HEIGHTS", 0)
+    monkeypatch.setattr("boundcalc._planning.routes.saddle._MOST_HEIGHTS", 0)
 
 
 def dose(variance="1 + W", **tables):

@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 from planning.random_problems import INF, Random, outer_field
 
-from boundcalc._planning.problem import Cells, Goal, Resource
-from boundcalc._planning.solver import solve
-from boundcalc._planning.variance import ClosedForm
-from boundcalc._planning.whole import WholeProblem, allocate
-from boundcalc._planning.wright import wright
+from boundcalc._planning.convex.problem import Cells, Goal, Resource
+from boundcalc._planning.convex.solver import solve
+from boundcalc._planning.convex.variance import ClosedForm
+from boundcalc._planning.integer.whole import WholeProblem, allocate
+from boundcalc._planning.integer.wright import wright
 
 
 def one_at_a_time(spread, lower, upper, total, precedence):

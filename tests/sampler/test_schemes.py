@@ -9,9 +9,9 @@ import pytest
 from scipy import optimize, special, stats
 
 from boundcalc import InputError
-from boundcalc._sampler import schemes
 from boundcalc._sampler.groups import Groups, assign_folds, random_psus
-from boundcalc._sampler.rejective import ConditionalPoisson, calibrate, proportional
+from boundcalc._sampler.selection import schemes
+from boundcalc._sampler.selection.rejective import ConditionalPoisson, calibrate, proportional
 
 TARGETS = np.array([0.07, 0.17, 0.41, 0.61, 0.83, 0.91])
 STRATA = Groups.by(np.array(list("aaaaabbbbb")))
@@ -73,7 +73,7 @@ def joint(law, size):
 
 
 def designs():
-    yield "poisson", schemes.Poisson(TARGETS), poisson(TARGETS)
+    yield "poisson", schemes.PoissonSampling(TARGETS), poisson(TARGETS)
     yield "srswor", schemes.Stratified(Groups.single(6), np.array([2])), simple(range(6), 2)
     law = independent(simple(range(5), 2), simple(range(5, 10), 3))
     yield "stratified", schemes.Stratified(STRATA, np.array([2, 3])), law

@@ -11,7 +11,7 @@ from sklearn.linear_model import LinearRegression
 
 from boundcalc import InputError, NoAnswerError, Study
 from boundcalc._cli.main import main
-from boundcalc._sampler.options import read_options
+from boundcalc._sampler.estimation.options import read_options
 
 BASE = Study(
     size=1500,

@@ -9,9 +9,9 @@ from scipy.optimize import root
 from scipy.special import expit
 
 from boundcalc import Study
-from boundcalc._sampler.experiment import Experiment
-from boundcalc._sampler.oracle import Oracle
 from boundcalc._sampler.populations import draw_variables
+from boundcalc._sampler.simulation.experiment import Experiment
+from boundcalc._sampler.simulation.oracle import Oracle
 from boundcalc._sampler.units import Calculator, Units
 
 LINE = {"assume": ["mean(Y)"], "unknown": ["b0", "b1"]}

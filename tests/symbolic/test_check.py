@@ -10,9 +10,9 @@ from click.testing import CliRunner
 
 from boundcalc import InputError, Study
 from boundcalc._cli.main import main
-from boundcalc._symbolic.claims import read_claims
+from boundcalc._symbolic.claims.declared import read_claims
+from boundcalc._symbolic.claims.proof import Prover
 from boundcalc._symbolic.limit import Deadline
-from boundcalc._symbolic.proof import Prover
 from boundcalc._symbolic.trials import movable
 
 FORMULAS = Path(__file__).parents[2] / "examples" / "formulas.toml"

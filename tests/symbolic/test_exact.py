@@ -13,7 +13,7 @@ from scipy import stats
 
 from boundcalc import InputError, Study
 from boundcalc._cli.main import main
-from boundcalc._symbolic import primitives
+from boundcalc._symbolic.integration import primitives
 
 UNIFORM = {"X": "Uniform(-1, 1)"}
 GAIN = {

@@ -6,8 +6,8 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from boundcalc import InputError, Study
+from boundcalc._symbolic.integration.means import Means
 from boundcalc._symbolic.limit import Deadline, OutOfTimeError
-from boundcalc._symbolic.means import Means
 
 
 def forever(*_):

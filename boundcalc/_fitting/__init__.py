@@ -1,0 +1,1 @@
+"""Variables whose conditional mean and variance are fitted from a pilot."""

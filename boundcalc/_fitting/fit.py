@@ -1,0 +1,184 @@
+"""A variable whose conditional mean and variance are fitted from data."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.special import expit, gammaincinv
+
+from boundcalc._errors import BoundcalcError, InputError, NoAnswerError
+from boundcalc._fitting.formula import read_formula
+from boundcalc._fitting.pilot import ModelColumn, Pilot
+from boundcalc._fitting.regression import RegressionFit, least_squares, logistic, mean_and_variance
+from boundcalc._input.frame import FrameSource
+from boundcalc._input.section import Section
+from boundcalc._output.document import Block, Bullets, Heading, Paragraph, Table
+from boundcalc._output.result import Result, jsonable
+from boundcalc._specification.specification import Specification
+
+_KEYS = ("fit", "pilot", "variance", "family")
+_ENOUGH = 100  # degrees of freedom that put a variance within about 30%
+_ROWS_PER_COEFFICIENT = 10
+Row = tuple[str, str, float, float]
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Fit(Result):
+    """`mean` and `variance` are the fitted expressions, as a study file would hold them.
+
+    `coefficients` has rows of part, term, estimate and standard error.
+    """
+
+    variable: str
+    formula: str
+    data: str
+    rows: int
+    r_squared: float
+    mean: str
+    variance: str
+    coefficients: tuple[Row, ...]
+    notes: tuple[str, ...]
+    _declaration: Any
+    _path: Path | None
+    _levels: Mapping[str, Sequence[str]]
+
+    def _summary(self) -> str:
+        return (
+            f"{self.variable} is fitted as {self.formula} on {self.rows:,} rows of {self.data},"
+            f" with R² {self.r_squared:.3f}. The fit is taken as the truth."
+        )
+
+    def _annotate(self, spec: Specification) -> None:
+        """Refuse a level that the data lack, and add what is to be said of the fit to the notes."""
+        population = spec.population
+        for factor, conditions in self._levels.items():
+            unseen = population.bind(f"not ({' or '.join(conditions)})", self.variable)
+            if where := spec.validator.occurs(unseen, unseen):
+                raise InputError(
+                    f"{self.variable}: {factor} takes a level that {self.data} lacks, so nothing is"
+                    f" fitted {where.removeprefix('it is 1 ')}. Merge levels, or drop the term."
+                )
+        population.notes += [self._summary(), *self.notes]
+
+    def _blocks(self) -> list[Block]:
+        table = Table(("part", "term", "estimate", "SE"), self.coefficients, 5)
+        title = Heading(f"The fit of {self.variable}")
+        return [title, Paragraph(self._summary()), table, Bullets(self.notes)]
+
+    def to_dict(self) -> dict[str, Any]:
+        found = {key: value for key, value in vars(self).items() if not key.startswith("_")}
+        keys = ("part", "term", "estimate", "se")
+        rows = [dict(zip(keys, row, strict=True)) for row in self.coefficients]
+        return jsonable(found | {"coefficients": rows})
+
+
+def fit_variable(
+    phase: str, name: str, tables: Mapping[str, Any], source: FrameSource | None, folder: Path
+) -> Fit:
+    label = f"[{phase}] {name}"
+    try:
+        section = Section("", tables[phase][name], _KEYS)
+        return _fitted(name, section, tables.get("frame"), source, folder)
+    except BoundcalcError as error:
+        kind = NoAnswerError if isinstance(error, NoAnswerError) else InputError
+        raise kind(f"{label}: {error}") from None
+
+
+def _fitted(
+    name: str, section: Section, frame: Any, source: FrameSource | None, folder: Path
+) -> Fit:
+    formula, family = read_formula(section.get("fit"), "fit"), section.text("family")
+    binary = (family or "").strip().casefold() == "bernoulli"
+    if binary and "variance" in section:
+        raise section.error("variance", "a Bernoulli variable's follows from its mean. Remove it.")
+    spread = read_formula(section.get("variance", "~ 1"), "variance")
+    if formula.response is None or spread.response:
+        raise InputError('write fit = "y ~ x", with a response, and variance = "~ x", without one.')
+    pilot = Pilot(section.get("pilot"), frame, source, [*formula.names, *spread.names], folder)
+    y, counts = pilot.values(formula.response, "fit"), pilot.counts
+    mean, scatter = (
+        pilot.regressors(formula.terms, "fit"),
+        pilot.regressors(spread.terms, "variance"),
+    )
+    x, z = (np.column_stack([own.values for own in part]) for part in (mean, scatter))
+    rows, used = round(float(counts.sum())), len(mean) + len(scatter)
+    if rows < used:
+        raise InputError(f"{rows} complete rows cannot fit {used} coefficients. Use fewer terms.")
+    if binary:
+        if not np.isin(y, (0, 1)).all():
+            raise section.error("fit", f"the Bernoulli response {formula.response} must be 0 or 1.")
+        found = logistic(x, y, counts)
+        fitted, table = expit(found.linear), _rows("log odds", mean, found)
+        mean_text = f"expit({_expression(mean, found, 1.0)})"
+        variance_text = f"{mean_text}*(1 - {mean_text})"
+        declaration: Any = f"Bernoulli({mean_text})"
+    else:
+        if np.std(y - least_squares(x, y, counts).linear) <= 1e-13 * abs(y).max():
+            raise section.error(
+                "fit", "the terms give the response exactly, so no variance is left."
+            )
+        found, logs = mean_and_variance(x, z, y, counts)
+        fitted, table = found.linear, _rows("mean", mean, found)
+        table += _rows("log variance", scatter, logs)
+        mean_text = _expression(mean, found, float(np.exp(logs.linear.min() / 2)))
+        constant = [own.text for own in scatter] == [""]
+        variance_text = f"exp({_expression(scatter, logs, 1.0)})"
+        variance_text = f"{np.exp(logs.linear[0]):.7g}" if constant else variance_text
+        declaration = {"mean": mean_text, "variance": variance_text, "family": family}
+    total = counts @ (y - np.average(y, weights=counts)) ** 2
+    fit = Fit(
+        variable=name,
+        formula=section.get("fit"),
+        data=pilot.name,
+        rows=rows,
+        r_squared=float(1 - counts @ (y - fitted) ** 2 / total) if total else 0.0,
+        mean=mean_text,
+        variance=variance_text,
+        coefficients=tuple(table),
+        notes=tuple(pilot.notes),
+        _declaration=declaration,
+        _path=pilot.path,
+        _levels=pilot.levels,
+    )
+    rarer = min(counts @ y, counts @ (1 - y)) if binary else rows
+    freedom = rows - used + 1
+    if freedom < _ENOUGH or rarer < _ROWS_PER_COEFFICIENT * used:
+        return replace(fit, notes=(*fit.notes, _small(fit, freedom, binary)))
+    return fit
+
+
+def _small(fit: Fit, freedom: float, binary: bool) -> str:
+    count = len(fit.coefficients)
+    words = f"The pilot for {fit.variable} is small: {fit.rows} rows for {count} coefficients."
+    if binary:
+        return f"{words} Plan for a range of values."
+    high, low = freedom / (2 * gammaincinv(freedom / 2, [0.025, 0.975]))
+    return (
+        f"{words} Even with normal errors the true variance, and the sample needed, may be about"
+        f" {low:.2g} to {high:.2g} times that fitted (95%)."
+    )
+
+
+def _rows(part: str, regressors: Sequence[ModelColumn], fit: RegressionFit) -> list[Row]:
+    terms = [own.text or "1" for own in regressors]
+    pairs = zip(terms, fit.coefficients.tolist(), fit.standard_errors.tolist(), strict=True)
+    return [(part, *row) for row in pairs]
+
+
+def _expression(regressors: Sequence[ModelColumn], fit: RegressionFit, scale: float) -> str:
+    """With as few digits as keep every fitted value within a millionth of `scale`."""
+    for digits in range(6, 18):
+        written = [f"{value:.{digits}g}" for value in fit.coefficients.tolist()]
+        pairs = list(zip(written, regressors, strict=True))
+        if abs(sum(float(c) * own.values for c, own in pairs) - fit.linear).max() < 1e-6 * scale:
+            break
+    terms = [f"{c}*{own.text}" if own.text else c for c, own in pairs]
+    return (
+        "".join(f" - {t[1:]}" if t[0] == "-" else f" + {t}" for t in terms)
+        .removeprefix(" + ")
+        .strip()
+    )

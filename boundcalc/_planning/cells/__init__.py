@@ -1,0 +1,1 @@
+"""A study as a design problem on finitely many cells: strata, rows or quadrature nodes."""

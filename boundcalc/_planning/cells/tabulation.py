@@ -1,0 +1,131 @@
+"""A study as a design problem over finitely many cells: rows of a frame, or quadrature nodes."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from boundcalc._bounds.solver import Solution
+from boundcalc._language.graph import Node
+from boundcalc._language.numerical import fitted_in, numerical_in
+from boundcalc._planning.cells.form import Form
+from boundcalc._planning.convex.variance import Pairs, Variance, entries
+from boundcalc._planning.options import Limits
+from boundcalc._population.conditioning import is_discrete
+from boundcalc._population.expectation import covariance
+from boundcalc._population.variables import ancestry
+from boundcalc._quadrature.common import anchors
+from boundcalc._quadrature.grid import Grid
+from boundcalc._quadrature.mesh import FinelyCut
+from boundcalc._quadrature.refinement import Quadrature
+from boundcalc._quadrature.rules import Resolution
+from boundcalc._quadrature.scope import TooCostlyError
+from boundcalc._specification.specification import Specification
+from boundcalc._specification.strata import Strata
+from boundcalc._types import Array
+
+_TABLE_WORK = 3e10  # operations
+
+
+@dataclass(frozen=True, eq=False)
+class Tabulated:
+    """`box` holds those of floor, ceiling, min_n and max_n that are given."""
+
+    weights: Array
+    variance: Variance
+    costs: Sequence[Array]
+    box: dict[str, Array]
+    strata: Strata | None = None
+    error: float = 0.0
+
+
+def box_nodes(limits: Limits) -> dict[str, Node]:
+    keys = ("floor", "ceiling", "min_n", "max_n")
+    return {key: node for key in keys if (node := getattr(limits, key))}
+
+
+def tabulate(nodes: Sequence[Node], grid: Grid) -> tuple[Array, list[Array]]:
+    """As `Grid.tabulate`, but a constant takes no memory."""
+    varying = list(dict.fromkeys(node for node in nodes if node.variables))
+    weights, table = grid.tabulate(varying) if varying else (np.ones(1), np.ones((0, 1)))
+    rows = dict(zip(varying, table, strict=True))
+    return weights, [
+        rows[node] if node in rows else np.broadcast_to(grid.value(node), weights.shape)
+        for node in nodes
+    ]
+
+
+def affordable(grid: Grid, nodes: Sequence[Node], axes: int) -> Grid:
+    """Sobol points in place of a tensor rule with more continuous axes than `axes`."""
+    variables = ancestry(frozenset().union(*[node.variables for node in nodes]))
+    long = [v for v in variables if not v.law.levels]
+    rows = grid.setting.rows * any(v.is_frame for v in long)
+    if len(long) < 2 or len(long) + (rows > 1000) + (rows > 100_000) <= axes:
+        return grid
+    return Grid(grid.setting, replace(grid.resolution, power=14), grid.breakpoints, grid.anchors)
+
+
+def tabulate_within_limits(nodes: Sequence[Node], grid: Grid) -> tuple[Array, list[Array]]:
+    """An integral goes block by block, but a table must fit whole. It may take a coarser grid."""
+    own = affordable(grid, nodes, 3)
+    levels = frozenset((key, min(level, 1)) for key, level in own.resolution.levels)
+    coarse = replace(own.resolution, levels=levels, base=min(own.resolution.base, 1))
+    try:
+        return _on_budget(nodes, own)
+    except TooCostlyError:
+        if coarse == own.resolution:
+            raise
+        return _on_budget(nodes, Grid(grid.setting, coarse, grid.breakpoints, grid.anchors))
+
+
+def _on_budget(nodes: Sequence[Node], grid: Grid) -> tuple[Array, list[Array]]:
+    grid.budget = grid.work + _TABLE_WORK
+    try:
+        return tabulate(nodes, grid)
+    finally:
+        grid.budget = np.inf
+
+
+def on_points(form: Form, limits: Limits, grid: Grid) -> Tabulated:
+    """One cell for each row of a frame, or each node of a grid."""
+    fields, costs, box = form.fields, limits.costs, box_nodes(limits)
+    nodes = [*fields, *costs, *box.values()]
+    weights, rows = tabulate(nodes, affordable(grid, nodes, 2))
+    values = np.array(rows[: len(fields)])
+    rest = [row.copy() if row.strides[0] else row for row in rows[len(fields) :]]  # frees the table
+    edges = dict(zip(box, rest[len(costs) :], strict=True))
+    return Tabulated(weights, form.on(weights, values), rest[: len(costs)], edges)
+
+
+def needed_pairs(limits: Limits, count: int) -> Pairs:
+    return entries(count, diagonal=not limits.goal.is_determinant)
+
+
+def spread_of_d(solution: Solution, pairs: Pairs) -> list[Node]:
+    ds = [own.d for own in solution.influences]
+    return [covariance(ds[j], ds[k], solution.operator.phase1) for j, k in zip(*pairs, strict=True)]
+
+
+def steadied(spec: Specification, pi: Node, like: Resolution | None = None) -> Specification:
+    """A π that holds integrals or has no formula is costly, so it is put on nodes that suit it.
+
+    `like` is the resolution at which it was found.
+    """
+    phase1, plain = spec.population.phase1, spec.population.quadrature
+    if fitted := fitted_in(pi):
+        (steps,) = [node.data for node in fitted]
+        return on(spec, FinelyCut(plain, steps.edges, anchors([phase1])))
+    if numerical_in(pi):
+        return on(spec, plain.panelled(like))
+    if is_discrete(pi) or all(v.parents <= phase1.variables for v in phase1.variables):
+        return spec
+    return on(spec, plain.anchored(anchors([phase1])))
+
+
+def on(spec: Specification, quadrature: Quadrature) -> Specification:
+    population = copy.copy(spec.population)
+    population.quadrature = quadrature
+    return replace(spec, population=population)

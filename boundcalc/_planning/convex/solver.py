@@ -1,0 +1,75 @@
+"""The optimal inclusion probabilities of finitely many cells."""
+
+import math
+from functools import partial
+
+import numpy as np
+
+from boundcalc._planning.convex.interior import interior_point
+from boundcalc._planning.convex.neyman import neyman_scale, scaled
+from boundcalc._planning.convex.problem import CellOptimum, Cells, Goal
+from boundcalc._planning.convex.screening import screened
+from boundcalc._planning.convex.variance import ClosedForm, Variance
+from boundcalc._types import Array
+
+FEASIBLE = 1e-11  # a constraint counts as met when it is broken by less than this, relatively
+
+
+def solve(
+    goal: Goal, cells: Cells, variance: Variance, level: float, tolerance: float = 1e-13
+) -> CellOptimum:
+    """Minimise a feasible goal. `level` is a rough guess at the typical π."""
+    unpriced = np.zeros(goal.constrained.size)
+    if goal.limits is None:
+        room = 1 - cells.spent(cells.lower) / goal.budgets
+        if room.min() <= FEASIBLE:
+            return _pinned(goal, cells, variance, room[goal.constrained] <= FEASIBLE)
+    elif goal.excess(variance(cells.lower).sigma, goal.budgets).max() <= 0:
+        return CellOptimum(cells.lower.copy(), unpriced)
+    if not (cells.upper > cells.lower).any():
+        return CellOptimum(cells.lower.copy(), unpriced)
+    if isinstance(variance, ClosedForm) and (found := _neyman(goal, cells, variance)):
+        return found
+    width = cells.upper - cells.lower
+    start = cells.lower + np.minimum(np.maximum(level - cells.lower, 0.1 * level), 0.5 * width)
+    if isinstance(variance, ClosedForm):
+        part = partial(solve, goal, level=level, tolerance=tolerance)
+        if found := screened(goal, cells, variance, start, part):
+            return found
+    return interior_point(goal, cells, variance, start, tolerance, steps=300)
+
+
+def _pinned(goal: Goal, cells: Cells, variance: Variance, exhausted: Array) -> CellOptimum:
+    """The floor, priced so that no cell would buy more of an exhausted resource."""
+    pi = cells.lower.copy()
+    tangent, spent = variance(pi), cells.spent(pi)
+    prices = goal.prices(tangent.sigma, spent, np.zeros(exhausted.size))
+    sensitivity = tangent.sensitivity(prices.variance) * (cells.upper > pi)
+    multipliers = [
+        (sensitivity / cells.resources[at].slope(pi)).max() * goal.budgets[at]
+        for at in goal.constrained
+    ]
+    return CellOptimum(pi, np.where(exhausted, multipliers, 0.0))
+
+
+def _neyman(goal: Goal, cells: Cells, form: ClosedForm) -> CellOptimum | None:
+    """Neyman's allocation, if the criterion is E[a/π] and one linear budget alone binds."""
+    if form.residual is None or form.information is not None:
+        return None
+    if goal.weights is None or goal.phase1_cost is not None:
+        return None
+    spread = np.maximum(form.residual.inner(np.diag(goal.weights)), 0)
+    for place, at in enumerate(goal.constrained):
+        resource = cells.resources[at]
+        if resource.draws:
+            continue
+        score = np.sqrt(spread / resource.cost)
+        cost = cells.weights * resource.cost
+        scale = neyman_scale(score, cost, cells.lower, cells.upper, goal.budgets[at])
+        pi = scaled(scale, score, cells.lower, cells.upper)
+        if (cells.spent(pi) <= goal.budgets * (1 + FEASIBLE)).all():
+            multipliers = np.zeros(goal.constrained.size)
+            if math.isfinite(scale):
+                multipliers[place] = goal.budgets[at] / (scale**2 * goal.criterion(form(pi).sigma))
+            return CellOptimum(pi, multipliers)
+    return None

@@ -1,0 +1,1 @@
+"""Allocation in whole numbers."""

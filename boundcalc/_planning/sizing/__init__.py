@@ -1,0 +1,1 @@
+"""The least sample that reaches a stated precision."""

@@ -1,0 +1,196 @@
+"""Cross-fitted regressions: each unit is predicted by a fit that left its fold out."""
+
+import copy
+import inspect
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from boundcalc._errors import InputError, NoAnswerError, suggestion
+from boundcalc._sampler.estimation.covariates import Covariates
+from boundcalc._sampler.groups import Floats, Indices
+
+BUILT_IN = ("spline", "linear")
+_PENALTIES = np.logspace(-3, 6, 19)
+_VARIANCE_RANGE = (0.02, 50.0)  # times the training mean square, as Chiba and Morikawa clip it
+
+
+class Regressor(Protocol):
+    """Anything that follows scikit-learn's convention."""
+
+    def fit(self, X: Any, y: Any) -> Any: ...
+
+    def predict(self, X: Any) -> Any: ...
+
+
+Learner = str | Regressor
+
+
+def check_learner(learner: object, label: str) -> None:
+    if isinstance(learner, str):
+        if learner not in BUILT_IN:
+            raise InputError(f"{label}: '{learner}' is not known. {suggestion(learner, BUILT_IN)}")
+    elif isinstance(learner, type) or not all(hasattr(learner, m) for m in ("fit", "predict")):
+        raise InputError(
+            f"{label}: expected 'spline', 'linear', or an object with fit and predict, such as "
+            "RandomForestRegressor()."
+        )
+
+
+@dataclass(frozen=True)
+class Folds:
+    of_unit: Indices
+    count: int
+
+
+class CrossFit:
+    """A learner set up on one sample, ready for any number of outcomes."""
+
+    def __init__(
+        self,
+        learner: Learner,
+        covariates: Covariates,
+        units: Indices,
+        folds: Folds,
+        rng: np.random.Generator,
+    ) -> None:
+        self._learner, self._folds, self._rng = learner, folds, rng
+        if isinstance(learner, str) and learner == "spline":
+            self._terms, self._linear = covariates.flexible(len(units))
+        else:
+            self._terms = covariates.linear()
+            self._linear = len(self._terms)
+        self._seen = self._terms.take(units, axis=1)
+        self.training = folds.of_unit[units] != np.arange(folds.count)[:, None]
+        fewest = int(self.training.sum(axis=1).min())
+        if fewest <= (self._linear if isinstance(learner, str) else 1):
+            raise NoAnswerError(
+                f"covariates: one fold leaves {fewest} sampled units to fit {self._linear} terms. "
+                "Use fewer covariates, more folds or a larger sample."
+            )
+
+    def mean(self, y: Floats, weights: Floats) -> Floats:
+        """E[y | X] for every unit of the population, from `y` on the sampled ones."""
+        weights = weights / weights.mean()
+        if not isinstance(self._learner, str):
+            return self._external([y] * self._folds.count, weights)
+        centre = y.mean()
+        stacked = np.vstack([self._seen, y - centre]) * np.sqrt(weights)
+        parts = [stacked.take(np.flatnonzero(~rows), axis=1) for rows in self.training]
+        held_out = np.array([part @ part.T for part in parts])
+        coefficients, _ = self._ridge(held_out.sum(axis=0) - held_out)
+        return centre + self._own_fold(coefficients @ self._terms)
+
+    def variance(self, squares: Floats) -> Floats:
+        """Var(Y | X) for every unit. `squares[k]` are squared residuals of a fit without fold k."""
+        scales = (squares * self.training).sum(axis=1) / self.training.sum(axis=1)
+        if not (scales > 0).all():
+            return np.ones(self._terms.shape[1])  # an exact fit: any weights give the same one
+        relative = np.maximum(squares / scales[:, None], 1e-8)
+        if isinstance(self._learner, str):
+            fits = [
+                self._log_link(y, rows) for y, rows in zip(relative, self.training, strict=True)
+            ]
+            shape = np.exp(np.clip(self._own_fold(np.array(fits) @ self._terms), -30, 30))
+        else:
+            shape = self._external(list(relative), None)
+        return np.clip(shape, *_VARIANCE_RANGE) * scales[self._folds.of_unit]
+
+    def _own_fold(self, predictions: Floats) -> Floats:
+        size = predictions.shape[1]
+        return predictions.ravel()[self._folds.of_unit * size + np.arange(size)]
+
+    def _ridge(self, moments: Floats, rows: Floats | None = None) -> tuple[Floats, Floats]:
+        """Coefficients and penalties from cross-products of (terms, y), one matrix for each fit.
+
+        Linear terms go free. The penalty on the others minimises generalised cross-validation.
+        """
+        k = self._linear
+        rows = self.training.sum(axis=1) if rows is None else rows
+        # A trace of ridge settles collinear terms, and levels that a training set lacks.
+        gram = moments[:, :k, :k] + np.diag([0.0] + [1e-11] * (k - 1)) * moments[:, :1, :1]
+        on_linear = np.linalg.solve(gram, moments[:, :k, k:])
+        if k == len(self._terms):
+            return np.asarray(on_linear[:, :, 0], float), np.zeros(len(moments))
+        rest = moments[:, k:, k:] - moments[:, k:, :k] @ on_linear
+        values, vectors = np.linalg.eigh(rest[:, :-1, :-1])
+        values = np.maximum(values, 0)[:, None, :]
+        loadings = rest[:, -1:, :-1] @ vectors
+        inverse = 1 / (values + _PENALTIES[:, None])
+        squares = rest[:, -1, -1:] - (loadings**2 * inverse * (2 - values * inverse)).sum(axis=2)
+        # Counting degrees of freedom 1.4 times checks the criterion's known tendency to overfit.
+        spare = rows[:, None] - k - 1.4 * (values * inverse).sum(axis=2)
+        score = np.where(spare > 0, squares / np.maximum(spare, 1e-9) ** 2, np.inf)
+        best = len(_PENALTIES) - 1 - score[:, ::-1].argmin(axis=1)
+        curved = vectors @ (loadings[:, 0] * inverse[np.arange(len(best)), best])[:, :, None]
+        linear = on_linear[:, :, -1:] - on_linear[:, :, :-1] @ curved
+        return np.hstack([linear[:, :, 0], curved[:, :, 0]]), _PENALTIES[best]
+
+    def _log_link(self, squares: Floats, rows: np.ndarray) -> Floats:
+        """Gamma regression with a log link, by Newton's method with step halving."""
+        terms, y = self._seen[:, rows], squares[rows]
+        stacked = np.vstack([terms, np.log(y + 0.02)])
+        start, chosen = self._ridge((stacked @ stacked.T)[None], np.array([len(y)], float))
+        penalty = np.where(np.arange(len(terms)) < self._linear, 1e-9 * len(y), chosen[0])
+        beta = start[0]
+        beta[0] += np.log(np.mean(y * np.exp(-beta @ terms)))
+
+        def loss(beta: Floats) -> tuple[float, Floats]:
+            eta = beta @ terms
+            ratio = y * np.exp(np.minimum(-eta, 300))
+            return float(ratio.sum() + eta.sum() + penalty @ beta**2 / 2), ratio
+
+        value, ratio = loss(beta)
+        for _ in range(100):
+            slope = terms @ (ratio - 1) - penalty * beta
+            step = np.linalg.solve((terms * ratio) @ terms.T + np.diag(penalty), slope)
+            if slope @ step < 1e-4:
+                return beta + step
+            while (trial := loss(beta + step))[0] > value:
+                step /= 2
+            beta, (value, ratio) = beta + step, trial
+        raise NoAnswerError(
+            "covariates: the fit of the conditional variance did not converge. Use fewer of them."
+        )
+
+    def _external(self, outcomes: list[Floats], weights: Floats | None) -> Floats:
+        columns = slice(min(1, len(self._terms) - 1), None)  # the intercept only if it is alone
+        predictions = np.empty(self._terms.shape[1])
+        for fold, (y, rows) in enumerate(zip(outcomes, self.training, strict=True)):
+            held_out = self._folds.of_unit == fold
+            if not held_out.any():
+                continue
+            model: Any = copy.deepcopy(self._learner)
+            self._seed(model)
+            options = {}
+            if weights is not None and "sample_weight" in inspect.signature(model.fit).parameters:
+                options["sample_weight"] = weights[rows]
+            try:
+                model.fit(self._seen[columns, rows].T, y[rows], **options)
+                predictions[held_out] = np.ravel(model.predict(self._terms[columns, held_out].T))
+            except Exception as error:
+                raise NoAnswerError(f"learner: {type(model).__name__} failed: {error}") from error
+        if not np.isfinite(predictions).all():
+            raise NoAnswerError("learner: its predictions are not all finite. Try another one.")
+        return predictions
+
+    def _seed(self, model: Any) -> None:
+        """An unseeded learner would make one seed give different results."""
+        if hasattr(model, "get_params"):
+            unset = [
+                name
+                for name, value in model.get_params().items()
+                if name.endswith("random_state") and value is None
+            ]
+            model.set_params(**{name: int(self._rng.integers(2**31)) for name in unset})
+
+
+def fit_in_sample(covariates: Covariates, units: Indices, y: Floats, weights: Floats) -> Floats:
+    """The weighted linear fit on the whole sample that the GREG estimator uses."""
+    terms, root = covariates.linear(), np.sqrt(weights)
+    if len(units) <= len(terms):
+        raise NoAnswerError(
+            f"covariates: {len(units)} sampled units cannot fit {len(terms)} terms. Use fewer."
+        )
+    return np.linalg.lstsq((terms[:, units] * root).T, y * root, rcond=1e-10)[0] @ terms

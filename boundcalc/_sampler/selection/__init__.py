@@ -1,0 +1,1 @@
+"""Selecting a sample from a finite population."""

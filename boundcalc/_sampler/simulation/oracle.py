@@ -1,0 +1,293 @@
+"""The oracle estimator and the census value, for any target and model.
+
+Both solve the efficient estimating equations. Their weight functions and conditional means are the
+true ones, while the model's unknowns and the target's means and quantiles are estimated.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from boundcalc._bounds.solver import Solution, Solver
+from boundcalc._errors import NoAnswerError
+from boundcalc._language.functions import pivot
+from boundcalc._language.graph import ONE, ZERO, Node, total, walk
+from boundcalc._language.operators import Mean, Operator, outermost
+from boundcalc._population.conditioning import Given
+from boundcalc._population.expectation import expect
+from boundcalc._population.law import NeedsFamilyError
+from boundcalc._sampler.estimation import equations
+from boundcalc._sampler.estimation.equations import Newton, Residuals
+from boundcalc._sampler.estimation.influence import (
+    Influence,
+    Observed,
+    combined,
+    efficient_variances,
+    rows,
+)
+from boundcalc._sampler.estimation.plug_in import (
+    Feature,
+    Fitted,
+    PlugIn,
+    is_conditional,
+    unknowns_in,
+)
+from boundcalc._sampler.groups import Floats
+from boundcalc._sampler.units import Units
+from boundcalc._specification.model import Model, Moment
+from boundcalc._specification.specification import Specification
+from boundcalc._specification.targets import Target
+from boundcalc._types import Array
+
+
+@dataclass(frozen=True)
+class _System:
+    """One function for each unknown, then a correction for some targets.
+
+    At θ, function j is `functions[j]` + Σₖ `instruments[j][k]` × (residual k at θ − at the truth).
+    """
+
+    functions: Sequence[Node]
+    instruments: Sequence[Sequence[Node]]
+
+
+class Oracle:
+    """`linearised` names the targets for which the influence function stands in for equations."""
+
+    def __init__(self, spec: Specification, solution: Solution) -> None:
+        if spec.model.parameters:
+            try:
+                self._set_up(spec, _with_unknowns(spec, solution), solved=True)
+                return
+            except (NoAnswerError, NeedsFamilyError):
+                pass
+        self._set_up(spec, solution, solved=not spec.model.parameters)
+
+    def __getstate__(self) -> dict[str, object]:
+        # The grid serves only to set up, and has gathered arrays that no worker needs.
+        return {key: value for key, value in vars(self).items() if key != "grid"}
+
+    def _set_up(self, spec: Specification, solution: Solution, solved: bool) -> None:
+        targets, phase1, self.grid = spec.targets, spec.population.phase1, solution.grid
+        unknowns = spec.model.parameters if solved else []
+        exact = [solved and _has_equations(target.functional) for target in targets]
+        self.linearised = [t.name for t, own in zip(targets, exact, strict=True) if not own]
+        functionals = [t.functional if e else t.value for t, e in zip(targets, exact, strict=True)]
+        self._plug_in = PlugIn(functionals, spec)
+        self._predictions = {
+            feature.leaf: expect(spec.model.truth(feature.declared), phase1)
+            for feature in self._plug_in.features
+        }
+        self._corrected = [
+            j
+            for j, target in enumerate(targets)
+            if not exact[j] or (spec.model.restrictions and outermost(target.functional))
+        ]
+        self._truth = self.grid.values([spec.model.truth(theta) for theta in unknowns])
+        self._residuals = _residuals(spec.model) if unknowns else Residuals([], [])
+        declared = _extended(spec).targets if unknowns else targets
+        places = [[t.functional for t in declared].index(theta) for theta in unknowns]
+        self._axes, self._whitening = _principal_axes(solution.sigma_F[np.ix_(places, places)])
+
+        def system(gradients: Sequence[Node]) -> _System:
+            own = [gradients[place] for place in places]
+            for j in self._corrected:
+                along = zip(unknowns, own, strict=False)
+                plain = total(targets[j].slopes.get(theta, ZERO) * g for theta, g in along)
+                own.append(gradients[j] - (targets[j].influence + plain) * int(exact[j]))
+            moving = [True] * len(places) + [exact[j] for j in self._corrected]
+            instruments = _instruments(own, spec.model, solution) if unknowns else [[] for _ in own]
+            return _System(
+                own, [[a * int(m) for a in row] for row, m in zip(instruments, moving, strict=True)]
+            )
+
+        self._observed = system([own.gradient for own in solution.influences])
+        self._full = system([own.full for own in solution.influences])
+        self._between = [expect(function, phase1) for function in self._observed.functions]
+        self._excess = [own.gradient - own.full for own in solution.influences[: len(targets)]]
+
+    @property
+    def nodes(self) -> list[Node]:
+        """What it evaluates on units."""
+        found = [*self._predictions.values(), *self._between, *self._excess]
+        for system in (self._observed, self._full):
+            found += [*system.functions, *[a for row in system.instruments for a in row]]
+        return found
+
+    def census(self, units: Units) -> Floats:
+        theta, _, functions = self._solve(self._full, units, np.ones(()), np.zeros(()))
+        values = self._plug_in.census(units, self._residuals.named(theta))
+        if self._corrected:
+            values[self._corrected] += functions[len(theta) :].mean(axis=1)
+        return values
+
+    def estimate(self, data: Observed, _: np.random.Generator) -> Floats:
+        def predict(feature: Feature, _: Floats) -> Array:
+            # One number for all would be taken for a Hájek mean, which is its own estimate.
+            return data.everyone.each(self._predictions[feature.leaf])
+
+        between, count = [data.everyone[node] for node in self._between], len(self._truth)
+        shifts = [Influence(-data.on_sample(a), a).mean(data) for a in between[:count]]
+        theta, inverse, functions = self._solve(
+            self._observed, data.sampled, data.selection.weights, np.array(shifts), data.everyone
+        )
+        own = [Influence(g - data.on_sample(a), a) for g, a in zip(functions, between, strict=True)]
+        scaled = [combined(zip(row, own, strict=False)) for row in inverse]
+        named = self._residuals.named(theta)
+        values, influences = self._plug_in.estimate(
+            data, predict, Fitted(named, dict(zip(named, scaled, strict=True)))
+        )
+        for j, correction in zip(self._corrected, own[count:], strict=True):
+            values[j] += correction.mean(data)
+            influences[j] = combined([(1, influences[j]), (1, correction)])
+        return rows(
+            values,
+            (
+                efficient_variances(influence._replace(excess=data.sampled[excess]), data)
+                for influence, excess in zip(influences, self._excess, strict=True)
+            ),
+        )
+
+    def _solve(
+        self, system: _System, units: Units, weights: Array, shifts: Array, of: Units | None = None
+    ) -> tuple[Floats, Floats, Floats]:
+        """The unknowns, the inverse slope of their mean equations, and the functions there."""
+        functions, residuals = units.stacked(system.functions), self._residuals
+        if not (count := len(self._truth)):
+            return self._truth, np.empty((0, 0)), functions
+        instruments = units.stacked([a for row in system.instruments for a in row])
+        instruments = instruments.reshape(len(functions), -1, units.size)
+        at_truth, shares = residuals.at(units, self._truth), weights / (of or units).size
+        weighted = instruments[:count].reshape(count, -1, units.size) * shares
+        base = functions[:count] * shares + shifts.reshape(-1, 1) / units.size
+        inverse = np.eye(count)
+
+        def linearise(theta: Floats) -> Newton:
+            nonlocal inverse
+            if not residuals.rough:
+                # In the unknowns as declared, the sums of products could cancel to nothing.
+                slopes = self._axes.T @ residuals.slopes_at(units, theta).reshape(count, -1)
+                whitened = self._whitening @ weighted.reshape(count, -1)
+                inverse, blind = equations.newton_map(whitened @ slopes.T)
+                inverse = self._axes @ inverse @ self._whitening
+                if blind:
+                    raise NoAnswerError("[model] unknown: this sample does not determine them.")
+
+            def terms(trial: Floats) -> Floats:
+                if trial is self._truth:
+                    return inverse @ base
+                moved = residuals.at(units, trial) - at_truth
+                return inverse @ (base + np.einsum("jkn,kn->jn", weighted, moved))
+
+            return Newton(terms)
+
+        theta, _ = equations.find_root(linearise, self._truth, residuals)
+        if of or self._corrected:
+            functions += np.einsum("jkn,kn->jn", instruments, residuals.at(units, theta) - at_truth)
+        return theta, inverse, functions
+
+
+def _principal_axes(covariance: Floats) -> tuple[Floats, Floats]:
+    """A square root of a covariance matrix, and its inverse."""
+    spread = np.sqrt(np.where(np.diag(covariance) > 0, np.diag(covariance), 1))
+    values, vectors = np.linalg.eigh(covariance / np.outer(spread, spread))
+    lengths = np.sqrt(np.maximum(values, 1e-15))
+    return spread[:, None] * vectors * lengths, (vectors / lengths).T / spread
+
+
+def _has_equations(functional: Node) -> bool:
+    """A mean of conditional means has them if it holds nothing else that must be estimated."""
+    if any(leaf.args for leaf in unknowns_in(functional)):
+        return False
+    for operator in outermost(functional):
+        if is_conditional(operator):
+            inner = [part for part in walk(operator)[:-1] if isinstance(part, Operator)]
+            alone = all(part.given for part in inner) and not unknowns_in(operator)
+            if not (alone and isinstance(operator, Mean)):
+                return False
+    return True
+
+
+def _extended(spec: Specification) -> Specification:
+    """With every unknown among the targets."""
+    listed = {target.functional for target in spec.targets}
+    more = [
+        Target(theta.name, theta.name, theta, spec.model.truth(theta), ZERO, {theta: ONE}, ())
+        for theta in spec.model.parameters
+        if theta not in listed
+    ]
+    return replace(spec, targets=(*spec.targets, *more)) if more else spec
+
+
+def _with_unknowns(spec: Specification, solution: Solution) -> Solution:
+    extended = _extended(spec)
+    return (
+        solution if extended is spec else Solver(extended, solution.operator.pi, None, 1e-7).solve()
+    )
+
+
+def _residuals(model: Model) -> Residuals:
+    nodes: list[Node] = []
+    moving = equations.moving_nuisances(model)
+    for restriction in model.restrictions:
+        if (own := equations.declared_residuals(restriction, model)) is None:
+            raise NoAnswerError("an assumption is no mean of a residual")
+        nodes += map(moving, own)
+    return Residuals(nodes, model.parameters)
+
+
+def _instruments(functions: Sequence[Node], model: Model, solution: Solution) -> list[list[Node]]:
+    """The multiple of each residual that each function holds, by Gram–Schmidt, finest first."""
+    parts: list[tuple[Node, Given, list[Node]]] = []
+    for own in model.restrictions:
+        if isinstance(own, Moment):
+            slopes = [own.slopes.get(theta, ZERO) for theta in model.parameters]
+            parts.append((own.residual, own.given, slopes))
+        else:
+            moving = equations.declared_residuals(own, model) or []
+            for score, node in zip(own.scores.values(), moving, strict=True):
+                slopes = [
+                    model.truth(equations.slope_of(node, theta)) for theta in model.parameters
+                ]
+                parts.append((score, own.given, slopes))
+    found: list[list[Node]] = [[ZERO] * len(parts) for _ in functions]
+    done: list[tuple[Node, Given, Node, list[Node]]] = []
+    fineness = [sum(given.includes(other) for _, other, _ in parts) for _, given, _ in parts]
+    for k in sorted(range(len(parts)), key=lambda k: -fineness[k]):
+        residual, given, _ = parts[k]
+        recipe: list[Node] = [ONE if place == k else ZERO for place in range(len(parts))]
+        u = residual
+        for earlier, condition, weight, steps in done:
+            share = expect(u * earlier, condition) * weight if condition.includes(given) else ZERO
+            u -= share * earlier
+            recipe = [a - share * b for a, b in zip(recipe, steps, strict=True)]
+        weight = pivot(expect(u * u, given), expect(residual * residual, given))
+        done.append((u, given, weight, recipe))
+        for j, function in enumerate(functions):
+            share = expect(function * u, given) * weight
+            found[j] = [a + share * b for a, b in zip(found[j], recipe, strict=True)]
+    _check_slopes(functions, found, [slopes for *_, slopes in parts], solution)
+    return found
+
+
+def _check_slopes(
+    functions: Sequence[Node],
+    instruments: Sequence[Sequence[Node]],
+    slopes: Sequence[Sequence[Node]],
+    solution: Solution,
+) -> None:
+    """An unknown's own equation must fall at unit rate in it, and be flat in the others."""
+    count, grid = len(slopes[0]) if slopes else 0, solution.grid
+    means = [
+        expect(total(a * own[place] for a, own in zip(row, slopes, strict=True)))
+        for row in instruments[:count]
+        for place in range(count)
+    ]
+    found = grid.values(means).reshape(count, count)
+    spread = np.sqrt(grid.values([expect(function**2) for function in functions[:count]]))
+    gaps = abs(found + np.eye(count)) * spread
+    if not count or not (gaps <= (1e-3 + 10 * solution.rel_error) * spread[:, None]).all():
+        raise NoAnswerError("the equations do not separate")

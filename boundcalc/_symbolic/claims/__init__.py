@@ -1,0 +1,1 @@
+"""Verdicts on formulas that are claimed to be influence functions or bounds."""

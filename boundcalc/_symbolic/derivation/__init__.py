@@ -1,0 +1,1 @@
+"""The steps from a target to its bounds."""

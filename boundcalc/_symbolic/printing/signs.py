@@ -1,0 +1,113 @@
+"""The fixed notation of a derivation, as text and as LaTeX."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+import sympy as sp
+
+from boundcalc._output.document import Formula
+from boundcalc._symbolic.notation import Expr, Written
+from boundcalc._symbolic.printing.typeset import Part, line
+
+_LINE = 96  # characters
+GRADIENT = Formula("φ⁰", r"\phi^{0}")
+FULL = Formula("φ^F", r"\phi^{F}")
+OBSERVED = Formula("φ^obs", r"\phi^{\mathrm{obs}}")
+OPTIMAL = Formula("π*", r"\pi^{*}")
+WHERE = Formula("where", r"\text{where }")
+BOUNDS = {
+    "sigma_F": Formula("Σ_F", r"\Sigma_{F}"),
+    "sigma_sp": Formula("Σ_sp", r"\Sigma_{\mathrm{sp}}"),
+    "sigma_fp": Formula("Σ_fp", r"\Sigma_{\mathrm{fp}}"),
+    "godambe_joshi": Formula("Godambe–Joshi", r"\text{Godambe--Joshi}"),
+}
+DEFINITIONS = {
+    "sigma_F": Formula("Var[φ^F]", r"\operatorname{Var}[\phi^{F}]"),
+    "sigma_sp": Formula("Var[φ^obs]", r"\operatorname{Var}[\phi^{\mathrm{obs}}]"),
+    "sigma_fp": line(BOUNDS["sigma_sp"], "-", BOUNDS["sigma_F"]),
+    "godambe_joshi": Formula(
+        "E[(1/π - 1)*Var[φ | X]]", r"\mathbb{E}[(1/\pi - 1) \operatorname{Var}[\phi \mid X]]"
+    ),
+}
+
+
+def words(text: str) -> Formula:
+    return Formula(text, rf"\text{{ {text} }}")
+
+
+def of_target(sign: Formula, names: Sequence[str], *positions: int) -> Formula:
+    """A sign with the targets that it is for, where there are several."""
+    if len(names) == 1:
+        return sign
+    own = [line(sp.Symbol(names[j])) for j in positions]
+    text, latex = ", ".join(f.text for f in own), ", ".join(f.latex for f in own)
+    return Formula(f"{sign.text}[{text}]", f"{sign.latex}[{latex}]")
+
+
+def inverse(symbol: Expr) -> Formula:
+    own = line(symbol)
+    return Formula(f"{own.text}⁻¹", f"{own.latex}^{{-1}}")
+
+
+def transposed(part: Part) -> Formula:
+    own = line(part)
+    return Formula(f"{own.text}ᵀ", f"{{{own.latex}}}^{{\\top}}")
+
+
+def rates(matrix: sp.Matrix) -> list[Part]:
+    """Nothing where the targets are the unknowns themselves."""
+    return [] if matrix.is_square and matrix == sp.eye(matrix.rows) else [matrix]
+
+
+def solves(equation: Expr) -> list[Part]:
+    constant, rest = equation.as_coeff_Add()
+    way = -1 if rest.could_extract_minus_sign() else 1
+    return [words("solves"), way * rest, "=", -way * constant]
+
+
+def broken(row: Sequence[Part]) -> list[Formula]:
+    """A chain of equal things, on a new line wherever it grows too long for the page."""
+    starts = [k for k, part in enumerate(row) if isinstance(part, str) and part == "="][1:]
+    lines: list[Formula] = []
+    for start, end in pairwise([0, *starts, len(row)]):
+        own = line(*row[start:end])
+        if lines and len(lines[-1].text) + len(own.text) < _LINE:
+            own = line(lines.pop(), own)
+        lines.append(own)
+    return lines
+
+
+def factor(*parts: Part) -> Expr:
+    own = line(*parts)
+    return Written(f"{own.text}\n{own.latex}")
+
+
+def multiplicand(part: Part) -> Part:
+    """In brackets where a leading minus would read as a subtraction."""
+    own = line(part)
+    return Formula(f"({own.text})", rf"\left({own.latex}\right)") if own.text[0] == "-" else part
+
+
+def sandwich(matrix: sp.Matrix, information: Expr) -> list[Part]:
+    """rates I⁻¹ ratesᵀ."""
+    outer = rates(matrix)
+    return [*outer, inverse(information), *([matrix.T] if outer else [])]
+
+
+def operator(symbol: str, inside: Sequence[Part], given: Sequence[Expr] = ()) -> Formula:
+    """E[…] or Var[…] around something that is no one formula."""
+    own, conditions = line(*inside), [line(x) for x in given]
+    text = own.text + " | " * bool(given) + ", ".join(x.text for x in conditions)
+    latex = own.latex + r" \mid " * bool(given) + ", ".join(x.latex for x in conditions)
+    name = r"\mathbb{E}" if symbol == "E" else r"\operatorname{Var}"
+    return Formula(f"{symbol}[{text}]", rf"{name}\!\left[{latex}\right]")
+
+
+def numbers(values: Sequence[Sequence[float]]) -> Part:
+    """A matrix of numbers, with rounding error shown as 0."""
+    scale = [abs(row[j]) ** 0.5 for j, row in enumerate(values)]
+    rows = [
+        [sp.Float(v, 5) if abs(v) > 1e-10 * scale[j] * scale[k] else 0 for k, v in enumerate(row)]
+        for j, row in enumerate(values)
+    ]
+    return sp.Matrix(rows)
