@@ -4,6 +4,7 @@ from robustness.sweep import KINDS, SOUND, generated, judged
 SLOW_KINDS = {"many_covariates": [0, 2, 6], "joint_tail": [0, 1, 2], "cone_or_disc": [0, 1, 2]}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_generated_studies_are_right_to_their_stated_error(kind):
     for number in SLOW_KINDS.get(kind, range(10)):
