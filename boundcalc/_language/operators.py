@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from boundcalc._language.graph import Node, walk
 
 # As a study writes them, with how many operands each takes.
-OPERATORS = {"E": 1, "P": 1, "Var": 1, "Cov": 2, "Corr": 2, "Quantile": 2}
+OPERATORS = {"E": 1, "P": 1, "Var": 1, "Cov": 2, "Corr": 2, "Quantile": 2, "Total": 1}
 
 
 class Operator(Node):

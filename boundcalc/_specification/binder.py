@@ -2,20 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from fractions import Fraction
 from functools import reduce
 from itertools import pairwise
-from numbers import Real
-from typing import Any, Protocol
 
 from boundcalc._errors import InputError, suggestion
-from boundcalc._input.section import as_number, describe
 from boundcalc._language.algebra import derivative
 from boundcalc._language.functions import PI, UNARY, complement, where
 from boundcalc._language.graph import (
     HALF,
+    ONE,
     ZERO,
     Call,
     Level,
@@ -34,54 +32,39 @@ from boundcalc._language.graph import (
     walk,
 )
 from boundcalc._language.operators import OPERATORS, outermost
-from boundcalc._language.syntax import Expression, Syntax, parse
+from boundcalc._language.syntax import Expression, Syntax
 from boundcalc._population.discrete import Bernoulli
 from boundcalc._population.law import Requirement
 from boundcalc._population.variables import Column, Variable
 from boundcalc._specification import brackets
-from boundcalc._specification.levels import Levels
-from boundcalc._specification.parameters import Indexed, Parameters
+from boundcalc._specification.binding import Names
+from boundcalc._specification.expressions import expression_of
+from boundcalc._specification.parameters import Indexed
 from boundcalc._specification.unspecified import MAX_ARGUMENTS, unspecified_function
+
+__all__ = ["Binder", "expression_of"]
 
 _UNARY = (*UNARY, "sqrt", "tan")
 _FUNCTIONS = (*_UNARY, "min", "max", "where", "diff")
 _TRIGONOMETRIC = ("sin", "cos", "tan")
 _TOTALS = ("sum", "total")
-_AS_TOTAL = "Write a total as the number of units times a mean, as in 5000*E[Y]."
+_AS_TOTAL = "Write a population total with square brackets, as in Total[Y]."
 MAX_POWER = 10**6
 MAX_HEIGHT = 400
 _MAX_BITS = 8192
 _LARGEST = 10**308
 
 
-class Names(Protocol):
-    levels: Levels
-    parameters: Parameters
-    notes: list[str]
-
-    def lookup(self, name: str) -> Node | Indexed | None: ...
-
-    def known(self) -> Iterable[str]: ...
-
-
-def expression_of(value: Any, label: str, *, equation: bool = False) -> Expression:
-    """Text, a number or a SymPy expression."""
-    if isinstance(value, str):
-        return parse(value, label)
-    if type(value).__module__.startswith("sympy") or hasattr(value, "free_symbols"):
-        from boundcalc._language.sympy_syntax import from_sympy
-
-        return from_sympy(value, label, equation=equation)
-    if isinstance(value, Real) and not isinstance(value, bool):
-        number = as_number(value, label)
-        return parse(repr(number).removesuffix(".0") if abs(number) > 1e-300 else "0", label)
-    raise InputError(f"{label}: expected an expression in quotes, found {describe(value)}.")
-
-
 @dataclass
 class Binder:
-    """`local` names come before the study's own. `unknown` replaces parameters where they are
-    named outright, though not inside a derived variable, which is data."""
+    """Turns the syntax tree of one expression into a node, with the names of a study.
+
+    `local` names come before the study's. `unknown` replaces parameters where they are named
+    outright, though not inside a derived variable, which is data. `functions` names the model's
+    unknown functions. Every outermost operator is taken within the event `domain`. What the
+    operators require of the population, such as an event's positive probability, is added to
+    `requirements`.
+    """
 
     names: Names
     expression: Expression
@@ -89,7 +72,10 @@ class Binder:
     unknown: Mapping[Node, Node] = field(default_factory=dict)
     functions: Collection[str] = ()
     requirements: list[Requirement] = field(default_factory=list)
+    domain: Node = ONE
+    operator_depth: int = 0
     _in_angle: int = 0
+    _written_out: dict[tuple[str, bool], Node] = field(default_factory=dict, init=False)
 
     def error(self, at: Syntax, cause: str) -> InputError:
         return self.expression.error(at, cause)
@@ -114,7 +100,7 @@ class Binder:
 
     def truth(self, tree: Syntax) -> Node:
         node = self.number(tree)
-        if tree.kind in brackets.EVENTS or _is_indicator(node):
+        if self.written_out(tree).kind in brackets.EVENTS or _is_indicator(node):
             return node
         return 1 - call("eq", node, 0)
 
@@ -135,13 +121,15 @@ class Binder:
 
     def _name(self, tree: Syntax) -> Node:
         name = tree.value
+        if name in self._notation and name not in self.local:
+            return self._write_out(name)
         found = self.local.get(name) or self.names.lookup(name)
         if isinstance(found, Indexed):
             raise self.error(tree, f"'{name}' holds several numbers. Index it, as in {name}[…].")
         if found is not None:
             return found if found.variables else substitute(found, self.unknown)
         if name not in ("PI", "pi", "π"):
-            hint = suggestion(name, [*self.local, *self.names.known()])
+            hint = suggestion(name, [*self.local, *self._notation, *self.names.known()])
             if name == "N" or name.lower() in _TOTALS:
                 hint = f"{hint} {_AS_TOTAL}"
             elif name in self.names.levels:
@@ -151,6 +139,27 @@ class Binder:
             note = f"In {self.expression.label}, {name} is read as 3.14159…, not as a probability."
             self.names.notes.append(note)
         return PI
+
+    @property
+    def _notation(self) -> Mapping[str, Expression]:
+        return getattr(self.names, "notation", {})
+
+    def _write_out(self, name: str) -> Node:
+        """A name of the [notation], bound as its expression would be in this place."""
+        key = (name, self.operator_depth > 0)
+        if key not in self._written_out:
+            outer, self.expression = self.expression, self._notation[name]
+            try:
+                self._written_out[key] = self.value(self.expression.tree)
+            finally:
+                self.expression = outer
+        return self._written_out[key]
+
+    def written_out(self, tree: Syntax) -> Syntax:
+        """The tree that a name of the [notation] stands for; any other tree as it is."""
+        while tree.kind == "name" and tree.value in self._notation and tree.value not in self.local:
+            tree = self._notation[tree.value].tree
+        return tree
 
     def _sum(self, tree: Syntax) -> Node:
         signs = [1 if sign == "+" else -1 for sign in tree.value]
@@ -266,7 +275,7 @@ class Binder:
         return found
 
     def _index(self, tree: Syntax) -> Node:
-        if tree.value in OPERATORS:
+        if brackets.is_operator(self, tree.value):
             return brackets.operator(self, tree)
         return brackets.entry(self, tree)
 

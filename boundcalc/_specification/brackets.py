@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from fractions import Fraction
-from typing import TYPE_CHECKING
 
 from boundcalc._errors import suggestion
 from boundcalc._language.graph import HALF, ONE, Level, Node, Number, call, product, substitute
@@ -13,21 +12,41 @@ from boundcalc._language.syntax import Syntax
 from boundcalc._language.tables import pick
 from boundcalc._population.law import Requirement
 from boundcalc._population.variables import Variable
+from boundcalc._specification.binding import Binding
 from boundcalc._specification.parameters import Indexed
-
-if TYPE_CHECKING:
-    from boundcalc._specification.binder import Binder
 
 EVENTS = ("compare", "and", "or", "not")
 
+_YIELDING = ("Total", "Gini", "Density")  # a study written before these may have such a table
 
-def operator(binder: Binder, tree: Syntax) -> Node:
+
+def is_operator(binder: Binding, name: str) -> bool:
+    """Whether `name[…]` is an operator, and not an entry of the study's list or table."""
+    if name in _YIELDING and isinstance(binder.names.lookup(name), Indexed):
+        return False
+    return name in OPERATORS
+
+
+def operator(binder: Binding, tree: Syntax) -> Node:
+    """The node of E[… | …] or another operator. An outermost one is taken within the domain."""
+    domain = ONE if binder.operator_depth else binder.domain
+    binder.operator_depth += 1
+    try:
+        return _operator(binder, tree, domain)
+    finally:
+        binder.operator_depth -= 1
+
+
+def _operator(binder: Binding, tree: Syntax, domain: Node) -> Node:
     name, (*operands, conditions) = tree.value, tree.parts
     if len(operands) != OPERATORS[name]:
         usage = {1: "a", 2: "a, level" if name == "Quantile" else "a, b"}[OPERATORS[name]]
         raise binder.error(tree, f"write {name}[{usage}], or {name}[{usage} | conditions].")
-    event = product(binder.truth(part) for part in conditions.parts if part.kind in EVENTS)
-    given = [binder.value(part) for part in conditions.parts if part.kind not in EVENTS]
+    events = [part for part in conditions.parts if binder.written_out(part).kind in EVENTS]
+    event = domain * product(map(binder.truth, events))
+    given = [binder.value(part) for part in conditions.parts if part not in events]
+    if name == "Total":
+        return _size(binder, tree, given) * Mean.of(binder.number(operands[0]) * event)
     mass = Mean.of(event, given)
     if event is not ONE:
         demand = (
@@ -56,7 +75,25 @@ def operator(binder: Binder, tree: Syntax) -> Node:
     return mean(a) if name == "E" else covariance(a, b)
 
 
-def entry(binder: Binder, tree: Syntax) -> Node:
+def _size(binder: Binding, tree: Syntax, given: list[Node]) -> int:
+    """The N of Total[a | event] = N E[a × event]."""
+    if given:
+        cause = (
+            "only an event may stand after the | of a total, as in Total[Y | X > 0]. For one total"
+            ' at each level of X, write { of = "Total[Y]", by = "X" }.'
+        )
+        raise binder.error(tree, cause)
+    if (size := getattr(binder.names, "size", None)) is None:
+        cause = (
+            "a total is the number of units times a mean, and this population has no size. Give"
+            " one at the top of the study, as in size = 5000, or declare a [frame]."
+        )
+        raise binder.error(tree, cause)
+    return size
+
+
+def entry(binder: Binding, tree: Syntax) -> Node:
+    """The node of name[index, …], an entry of a list or table of parameters."""
     name, (*parts, conditions) = tree.value, tree.parts
     table = binder.names.lookup(name)
     if not isinstance(table, Indexed) or conditions.parts:
@@ -75,7 +112,7 @@ def entry(binder: Binder, tree: Syntax) -> Node:
     return pick(constant, list(zip(*columns, strict=True)), choices)
 
 
-def _keys(binder: Binder, name: str, at: Syntax, index: Node, keys: list[str]) -> list[float]:
+def _keys(binder: Binding, name: str, at: Syntax, index: Node, keys: list[str]) -> list[float]:
     """The keys as values of `index`, which must find an entry wherever its levels are known."""
     levels = binder.names.levels
     if (texts := levels.texts(index)) is not None:

@@ -77,8 +77,8 @@ def test_n_is_said_to_count_units_under_clustering(farms):
     [
         ({"plan": {"cv": 5}}, "5% as 0.05"),
         ({"plan": {"cv": "5%"}}, "5% as 0.05"),
-        ({"target": {"t": "sum(Y)"}}, "number of units times a mean"),
-        ({"target": {"t": "N*E[Y]"}}, "number of units times a mean"),
+        ({"target": {"t": "sum(Y)"}}, "as in Total"),
+        ({"target": {"t": "N*E[Y]"}}, "as in Total"),
         ({"target": {"t": "E[Y | region == North]"}}, "in quotes: 'North'"),
         ({"target": {"t": "E[Y*pi(area)]"}}, "write pi alone"),
         ({"design": {"kind": "stratified", "strata": "size class"}}, "backticks"),
