@@ -18,7 +18,8 @@ from boundcalc._population.expectation import covariance, expect
 from boundcalc._population.law import NeedsFamilyError
 from boundcalc._quadrature.grid import Grid
 from boundcalc._quadrature.refinement import Reading
-from boundcalc._specification.design import Design, psu_units
+from boundcalc._specification.design import Design
+from boundcalc._specification.design_rates import psu_units
 from boundcalc._specification.model import Moment, Restriction, rates
 from boundcalc._specification.specification import Specification
 from boundcalc._specification.targets import Target

@@ -1,4 +1,4 @@
-"""What a design does to a function: M a = π a + (1 − π) E[a | X], and its inverse."""
+"""The design operator M a = p a + (1 − p) E[a | X], where p = π × response, and its inverse."""
 
 from dataclasses import dataclass
 
@@ -9,17 +9,26 @@ from boundcalc._population.expectation import NOTHING, expect
 
 @dataclass(frozen=True)
 class DesignOperator:
-    """⟨a, b⟩ = E[a M⁻¹b], the covariance of the two observed-data influence functions that the
-    full-data gradients a and b lead to. The default, π = 1, is that of the full data."""
+    """M for selection with probability `pi`, and then response with probability `response`.
+
+    M leaves E[a | X] alone and multiplies the rest of a by p. The default, p = 1, is the identity:
+    the operator of the full data.
+    """
 
     phase1: Given = NOTHING
     pi: Node = ONE
+    response: Node = ONE
+
+    @property
+    def observed_pi(self) -> Node:
+        """p: the probability that a unit's phase-2 variables are seen."""
+        return self.pi * self.response
 
     def m(self, a: Node) -> Node:
-        return self._scaled(a, self.pi)
+        return self._scaled(a, self.observed_pi)
 
     def m_inverse(self, a: Node) -> Node:
-        return self._scaled(a, 1 / self.pi)
+        return self._scaled(a, 1 / self.observed_pi)
 
     def _scaled(self, a: Node, factor: Node) -> Node:
         if factor is ONE:
@@ -28,8 +37,9 @@ class DesignOperator:
         return between + factor * (a - between)
 
     def inner(self, a: Node, b: Node, given: Given = NOTHING) -> Node:
+        """E[a M⁻¹b | given]: the covariance of the observed-data forms of gradients a and b."""
         return expect(a * self.m_inverse(b), given)
 
     def observed(self, a: Node, delta: Node) -> Node:
-        """The augmented weighted form of a gradient; `delta` is 1 for a sampled unit."""
-        return self._scaled(a, delta / self.pi)
+        """E[a | X] + (δ/p)(a − E[a | X]), where δ is 1 for a unit that is seen."""
+        return self._scaled(a, delta / self.observed_pi)

@@ -108,7 +108,7 @@ class FixedBasis:
 
     def _system(self, grid: Grid, full: Sequence[Node]) -> tuple[Array, Array]:
         """W for which Wᵀ E[h M hᵀ] W = I, and E[φ^F hᵀ]."""
-        basis, pi = self._projected, self.operator.pi
+        basis, pi = self._projected, self.operator.observed_pi
         scale = np.sqrt(grid.values([expect(f**2) for f in self._centred]))
         scale[scale == 0] = 1
         if any(

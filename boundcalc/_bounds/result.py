@@ -96,7 +96,7 @@ class Bounds(Result):
             return None
         if not spec.model.restrictions and self.projection.basis == CLOSED_FORM:
             return self.sigma_fp
-        entry = partial(usual.godambe_joshi, spec, self._solution.operator.pi)
+        entry = partial(usual.godambe_joshi, spec, self._solution.operator.observed_pi)
         found = usual.matrices(spec, entry, accuracy=ACCURACY)
         return (
             frozen(found[0][0])

@@ -77,8 +77,9 @@ class Solution:
 
 
 class Solver:
-    """`pi` may hold `Unknown` leaves, whose values `read` then takes as `fixed`.
+    """Solves the projection equation for selection by `pi`, with the study's response.
 
+    `pi` may hold `Unknown` leaves, whose values `read` then takes as `fixed`.
     Where each target's d is `known` already, it is only judged, and no basis is grown.
     """
 
@@ -91,8 +92,8 @@ class Solver:
         known: Sequence[Node] = (),
     ) -> None:
         self.spec, self.basis, self.accuracy, self._known = spec, basis, accuracy, known
-        self.operator = DesignOperator(spec.population.phase1, pi)
-        nested = pi is ONE or nests_with(spec.model, self.operator.phase1)
+        self.operator = DesignOperator(spec.population.phase1, pi, spec.design.response)
+        nested = self.operator.observed_pi is ONE or nests_with(spec.model, self.operator.phase1)
         self.closed_form = nested and basis is None
         operators = [DesignOperator(), *[self.operator] * self.closed_form]
         self._crossed = any(iterates(chains(spec.model, operator)) for operator in operators)
@@ -181,10 +182,10 @@ class Solver:
 
         with computing(*_FULL):
             settle([expect(f**2) for f in starts])
-        if not fixed and self.spec.validator.ranges(self.operator.pi).low > 0:
+        if not fixed and self.spec.validator.ranges(self.operator.observed_pi).low > 0:
             return
         try:
-            settle([expect(f**2 / self.operator.pi) for f in starts])
+            settle([expect(f**2 / self.operator.observed_pi) for f in starts])
         except NoAnswerError:
             with computing(*_BRACKET):
                 settle([self.operator.inner(f, f) for f in starts])
@@ -287,7 +288,7 @@ class Problem:
         within = (a.gradient - expect(a.gradient, phase1)) * (
             b.gradient - expect(b.gradient, phase1)
         )
-        sampling = expect((1 / self.operator.pi - 1) * expect(within, phase1))
+        sampling = expect((1 / self.operator.observed_pi - 1) * expect(within, phase1))
         return sampling + expect((a.gradient - a.full) * (b.gradient - b.full))
 
     @cached_property

@@ -8,6 +8,14 @@ from typing import Any
 
 from boundcalc._errors import InputError, suggestion
 
+_ICC = 'as in Y = { law = "Bernoulli(0.3)", icc = 0.05 }'
+# Keys that planners expect and that have another form here, with what to write instead.
+MISPLACED = {
+    "deff": "The design effect follows from the design and the intra-cluster correlation. Give"
+    f" the variable an icc, {_ICC}. A deff seen with m units a PSU means icc = (deff − 1)/(m − 1).",
+    "icc": f"It belongs to a variable of [phase2], {_ICC}.",
+}
+
 
 class Section:
     """The table `[name]`. A key outside `keys` is refused at once."""
@@ -18,7 +26,9 @@ class Section:
         known = list(keys)
         for key in self._table:
             if key not in known:
-                raise self.error(key, f"unknown key. {suggestion(key, known)}")
+                raise self.error(
+                    key, f"unknown key. {MISPLACED.get(key) or suggestion(key, known)}"
+                )
 
     def __contains__(self, key: str) -> bool:
         return key in self._table

@@ -9,17 +9,22 @@ from boundcalc._population.conditioning import conditioning, is_discrete
 from boundcalc._population.expectation import expect
 from boundcalc._population.law import Requirement, TwoMoments
 from boundcalc._population.variables import ancestry
-from boundcalc._specification.design import Design, psu_units
+from boundcalc._specification.design import Design
+from boundcalc._specification.design_rates import psu_units
 from boundcalc._specification.validation import Validator
 
 _NEGLIGIBLE = 1e-9
 _MAX_BASES = 20
-_CLUSTER_NOTE = (
-    "The theory takes units as independent given phase 1. Clustering costs nothing here only"
-    " because outcomes are assumed independent within a PSU; if they are correlated, the real"
-    " variance is larger."
+NO_ICC_NOTE = (
+    "No icc is declared, so clustering costs nothing here: outcomes are assumed independent within"
+    " a PSU, given phase 1. If they are correlated, the real variance is larger."
 )
-_UNITS_NOTE = "[design] n counts units, not PSUs."
+_UNITS_NOTE = "[design] n counts units, not PSUs. For a number of PSUs, use psus."
+_UNVERIFIED_NOTE = (
+    "The paper has not verified its conditions for {} sampling. The bounds here are those of its"
+    " inclusion probabilities; `simulate` shows whether they are reached."
+)
+_UNVERIFIED = {"systematic": "systematic", "cube": "cube", "pivotal": "local pivotal"}
 _POSITIVITY_NOTE = (
     "π is not bounded away from 0, so the theory's positivity assumption fails. The bound is"
     " finite, but a few very large weights may keep real samples from reaching it."
@@ -31,9 +36,13 @@ def check_design(design: Design, validator: Validator) -> list[str]:
     for label, requirement in design.checks:
         validator.check_defined(label, requirement.value)
     validator.check(design.checks)
-    if design.kind == "two_stage" and not design.psu_pi:
+    if design.take and not design.psu_pi and (design.pi or design.psu_size):
         _check_self_weighting(design, validator)
-    notes = validator.notes + [_CLUSTER_NOTE] * design.is_clustered
+    elif design.take and design.psu and "psu_pi" not in design.written:
+        _check_take(design, validator)
+    notes = [*validator.notes, *_check_icc(design, validator)]
+    if method := _UNVERIFIED.get(design.first_stage if design.is_clustered else design.kind):
+        notes.append(_UNVERIFIED_NOTE.format(method))
     notes += [_UNITS_NOTE] * (design.is_clustered and "n" in design.written)
     if design.pi is None:
         return notes
@@ -42,7 +51,41 @@ def check_design(design: Design, validator: Validator) -> list[str]:
     elif design.psu_pi:
         within = (*design.strata, *filter(None, [design.psu]))
         _check_constant("psu_pi", design.psu_pi, within, "a PSU", validator)
-    return notes + [_POSITIVITY_NOTE] * _tends_to_zero(design.pi, validator)
+    return notes + [_POSITIVITY_NOTE] * _tends_to_zero(design.observed_pi, validator)
+
+
+def _check_icc(design: Design, validator: Validator) -> list[str]:
+    """An icc needs PSUs, and must be the same for all the units of one."""
+    population = validator.population
+    declared = {d.name: d.icc for d in population.definitions.values() if d.icc is not None}
+    for name, icc in declared.items():
+        label = f"[phase2] {name}.icc"
+        if not design.is_clustered:
+            raise InputError(
+                f"{label}: it is a correlation within PSUs, and this design has no PSUs. Use kind ="
+                ' "cluster" or "two_stage", with psu or psu_size; or drop icc.'
+            )
+        psu = conditioning([*design.strata, *filter(None, [design.psu])])
+        if not population.phase1.fixes(icc) or (
+            not psu.fixes(icc)
+            and validator.occurs(less(_NEGLIGIBLE, call("abs", icc - expect(icc, psu))), icc)
+        ):
+            raise InputError(
+                f"{label}: it must be the same for all the units of a PSU. Let it depend on the"
+                " design's strata only."
+            )
+    return [NO_ICC_NOTE] * (design.is_clustered and not declared)
+
+
+def _check_take(design: Design, validator: Validator) -> None:
+    units = psu_units(design, validator.population)
+    largest = int(validator.grid.tabulate([units])[1].max())
+    if design.take and design.take > largest:
+        raise InputError(
+            f"[design] take: no PSU can give {design.take:,} units, since the largest has"
+            f' {largest:,}. Lower take, or use kind = "cluster" to take PSUs whole. If each row'
+            " of the frame is a whole area, name its number of units in [frame] count."
+        )
 
 
 def _check_constant(
@@ -64,6 +107,8 @@ def _check_self_weighting(design: Design, validator: Validator) -> None:
     largest = psu_units(design, validator.population)
     smallest = Number.of(design.psu_size[0]) if design.psu_size else largest
     demand = f"a self-weighted design needs at least take = {design.take} units in every PSU"
+    if design.psu:
+        demand += " (with psus in place of a rate, a smaller PSU is taken whole)"
     short = less(smallest + 1e-6, design.take)
     validator.check([("[design] take", Requirement(short, smallest, demand))])
     if design.pi:
@@ -72,7 +117,8 @@ def _check_self_weighting(design: Design, validator: Validator) -> None:
             "the PSUs cannot carry this self-weighted design. Lower pi or raise take: a PSU's own"
             " probability, pi × its size ÷ take, must be at most 1"
         )
-        validator.check([("[design] pi", Requirement(less(1 + 1e-12, first), first, demand))])
+        label = "[design] psus" if design.psus else "[design] pi"
+        validator.check([(label, Requirement(less(1 + 1e-12, first), first, demand))])
 
 
 def _tends_to_zero(pi: Node, validator: Validator) -> bool:

@@ -9,8 +9,9 @@ from typing import Any
 
 from boundcalc._errors import InputError, suggestion
 from boundcalc._input.frame import Frame
-from boundcalc._input.section import as_table
-from boundcalc._language.graph import Level, Node, substitute
+from boundcalc._input.section import MISPLACED, as_table
+from boundcalc._language.functions import less
+from boundcalc._language.graph import Level, Node, call, substitute
 from boundcalc._language.operators import outermost
 from boundcalc._language.syntax import canonical
 from boundcalc._population.conditioning import Given, conditioning, inverse
@@ -51,6 +52,7 @@ class Definition:
     uses: tuple[str, ...]
     checks: tuple[Check, ...] = field(repr=False, default=())
     moments: tuple[Node, Node] | None = None  # the mean and variance, where they were declared
+    icc: Node | None = None  # the correlation of its residuals within a PSU, if declared
 
 
 class Population:
@@ -213,7 +215,7 @@ class Population:
             phase, value = self._declared[name]
             label = f"[phase{phase}] {name}"
             self._entering(name, label)
-            read = self._by_moments if isinstance(value, Mapping) else self._by_expression
+            read = self._by_table if isinstance(value, Mapping) else self._by_expression
             found = self._open(name, phase) if is_open(value) else read(name, phase, value, label)
             self._pending.pop()
             self._found[name] = replace(found, node=self._replaced.get(name, found.node))
@@ -262,12 +264,42 @@ class Population:
         checks = tuple((label, requirement) for requirement in binder.requirements)
         return Definition(name, phase, node, law, text, tuple(tree.names()), checks)
 
-    def _by_moments(self, name: str, phase: int, table: Any, label: str) -> Definition:
+    def _by_table(self, name: str, phase: int, table: Any, label: str) -> Definition:
+        """`{ law }` or `{ mean, variance }`, with an optional `icc`."""
         present = {key for key, value in table.items() if value is not None}
-        keys = ("mean", "variance", "sd", "family")
+        keys = ("mean", "variance", "sd", "family", "law", "icc")
         for key in table:
             if key not in keys:
-                raise InputError(f"{label}: unknown key '{key}'. {suggestion(key, keys)}")
+                hint = MISPLACED.get(key) or suggestion(key, keys)
+                raise InputError(f"{label}: unknown key '{key}'. {hint}")
+        if "law" not in present:
+            definition = self._by_moments(name, phase, table, label)
+        elif others := sorted(present - {"law", "icc"}):
+            raise InputError(f"{label}: '{others[0]}' cannot stand beside 'law'. Keep one of them.")
+        else:
+            definition = self._by_expression(name, phase, table["law"], f"{label}.law")
+            if definition.law is None:
+                raise InputError(
+                    f'{label}.law: expected a law, such as "Bernoulli(0.3)". A variable that is'
+                    " computed from others has the correlation that they give it."
+                )
+        if "icc" not in present:
+            return definition
+        if phase == 1:
+            raise InputError(
+                f"{label}.icc: a phase-1 variable is known for every unit, so its correlation"
+                " within PSUs costs nothing. Give icc to a variable of [phase2]."
+            )
+        checks = list(definition.checks)
+        icc = self.bind(table["icc"], f"{label}.icc", checks=checks)
+        outside = less(icc, 0) + call("le", 1, icc) + call("undefined", icc)
+        demand = "an intra-cluster correlation must be at least 0 and below 1"
+        checks.append((f"{label}.icc", Requirement(outside, icc, demand)))
+        text = f"{definition.text}, icc {expression_of(table['icc'], label).text}"
+        return replace(definition, text=text, checks=tuple(checks), icc=icc)
+
+    def _by_moments(self, name: str, phase: int, table: Any, label: str) -> Definition:
+        present = {key for key, value in table.items() if value is not None}
         spread = [key for key in ("variance", "sd") if key in present]
         if "mean" not in present or len(spread) != 1:
             raise InputError(

@@ -16,8 +16,9 @@ from boundcalc._language.syntax import canonical
 from boundcalc._population.conditioning import NotConditionableError
 from boundcalc._specification.binder import expression_of
 from boundcalc._specification.breach import check_assumption
-from boundcalc._specification.design import EXPRESSION_KEYS, Design, read_design
+from boundcalc._specification.design import EXPRESSION_KEYS, Design
 from boundcalc._specification.design_checks import check_design
+from boundcalc._specification.design_reader import read_design
 from boundcalc._specification.model import Model, Moment, Restriction, read_model
 from boundcalc._specification.population import Check, Population
 from boundcalc._specification.targets import Target, read_targets
@@ -45,6 +46,11 @@ class Specification:
     @property
     def names(self) -> list[str]:
         return [target.name for target in self.targets]
+
+    @property
+    def icc(self) -> dict[Node, Node]:
+        """For each variable that has one, the correlation of its residuals within a PSU."""
+        return {d.node: d.icc for d in self.population.definitions.values() if d.icc is not None}
 
     @property
     def holding(self) -> list[Restriction]:

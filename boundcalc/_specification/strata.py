@@ -15,12 +15,17 @@ from boundcalc._types import Array
 
 @dataclass(frozen=True, eq=False)
 class Strata:
-    """Row h of `keys` holds the values of `nodes` in stratum h. `share` is P(a unit's stratum)."""
+    """Row h of `keys` holds the values of `nodes` in stratum h.
+
+    `share` is the probability of a unit's own stratum, and `weights[h]` that of stratum h: exact
+    on a frame and for discrete laws, else as the first grid has it.
+    """
 
     nodes: tuple[Node, ...]
     keys: Array
     labels: Sequence[str]
     share: Node
+    weights: Array
 
     def by_stratum(self, values: Array) -> Node:
         """The function of a unit that takes `values[h]` in stratum h."""
@@ -34,18 +39,19 @@ class Strata:
 def enumerate_strata(nodes: Sequence[Node], population: Population) -> Strata:
     """In order of their labels: numbers by size, text by spelling."""
     if not any(node.variables for node in nodes):
-        return Strata((), np.ones((1, 1)), ["all"], ONE)
+        return Strata((), np.ones((1, 1)), ["all"], ONE, np.ones(1))
     weights, values = population.quadrature.grid().tabulate(nodes)
     keys, position = distinct(list(values))
     named = [_named(node, column, population) for node, column in zip(nodes, keys.T, strict=True)]
     order = np.lexsort([ranks for _, ranks in reversed(named)])
     parts = [names[ranks[order]].tolist() for names, ranks in named]
     labels = list(map("/".join, zip(*parts, strict=True))) if len(parts) > 1 else parts[0]
+    shares = np.bincount(position, weights)
     if all(variable.is_frame for node in nodes for variable in node.variables):
-        share = Lookup.of(nodes, keys, np.bincount(position, weights))
+        share = Lookup.of(nodes, keys, shares)
     else:
         share = ByLevel.of(expect(at_level(nodes)), nodes)
-    return Strata(tuple(nodes), keys[order], labels, share)
+    return Strata(tuple(nodes), keys[order], labels, share, shares[order])
 
 
 def _named(node: Node, column: Array, population: Population) -> tuple[Array, Array]:

@@ -12,7 +12,7 @@ from boundcalc._language.syntax import canonical, composed
 from boundcalc._specification.specification import KEYS
 
 _MAX_DEPTH = 8
-_MOMENT_KEYS = {"mean", "variance", "sd", "family", "fit"}
+_MOMENT_KEYS = {"mean", "variance", "sd", "family", "fit", "law", "icc"}
 
 
 def normalised(tables: Mapping[str, Any]) -> dict[str, Any]:

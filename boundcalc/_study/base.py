@@ -34,7 +34,7 @@ class StudyBase:
         self,
         *,
         target: Table,
-        design: Table,
+        design: Table | None = None,
         phase1: Table | None = None,
         phase2: Table | None = None,
         parameters: Table | None = None,
