@@ -20,6 +20,7 @@ from boundcalc._input.section import as_number as _as_number
 from boundcalc._planning.optimum import Optimum
 from boundcalc._planning.plan import Plan
 from boundcalc._planning.sweep import Sweep
+from boundcalc._recursion import recursing
 from boundcalc._sampler.simulation.result import Simulation
 from boundcalc._study import Study
 from boundcalc._study import curves as _curves
@@ -28,6 +29,7 @@ __all__ = ["bracket", "errors", "inclusion", "influence", "precision", "split", 
 _T = TypeVar("_T")
 
 
+@recursing
 def inclusion(
     result: Study | Bounds | Plan, /, x: str | None = None, *, ax: Axes | None = None
 ) -> Axes:
@@ -45,6 +47,7 @@ def inclusion(
     return _functions.inclusion(_bounds(result), found, x, ax)
 
 
+@recursing
 def precision(
     study: Study,
     /,
@@ -72,6 +75,7 @@ def precision(
     return _precision.precision(_curves.curves(study, shares, x, centre), j, ax)
 
 
+@recursing
 def split(
     result: Study | Bounds | Mapping[Any, Study | Bounds],
     /,
@@ -91,6 +95,7 @@ def split(
     return _variances.split(bars, len(bars) > 1, ax)
 
 
+@recursing
 def bracket(*results: Study | Bounds, target: str | None = None, ax: Axes | None = None) -> Axes:
     """The bracket for Σ_sp against the size of the basis. Bases of one family are joined."""
     families: dict[str, list[Bounds]] = {}
@@ -99,6 +104,7 @@ def bracket(*results: Study | Bounds, target: str | None = None, ax: Axes | None
     return _variances.bracket(families, target, ax)
 
 
+@recursing
 def influence(
     result: Study | Bounds,
     /,
@@ -111,6 +117,7 @@ def influence(
     return _functions.influence(_bounds(result), x, target, ax)
 
 
+@recursing
 def errors(
     simulation: Simulation,
     /,
@@ -127,6 +134,7 @@ def errors(
     return _variances.errors(simulation, target, centre, ax)
 
 
+@recursing
 def sweep(
     result: Sweep,
     /,

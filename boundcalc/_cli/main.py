@@ -14,6 +14,7 @@ from boundcalc._cli.example import example
 from boundcalc._cli.overview import run
 from boundcalc._cli.report import report
 from boundcalc._errors import BoundcalcError, NoAnswerError
+from boundcalc._recursion import recursing
 
 _VERBS = [run, bounds, *planning.VERBS, *sampling.VERBS, estimate, *symbolic.VERBS, report, example]
 
@@ -22,6 +23,7 @@ class _Command(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(self.commands)
 
+    @recursing
     def invoke(self, ctx: click.Context) -> Any:
         for stream in (sys.stdout, sys.stderr):
             # Σ and π must survive a console or a pipe with a narrow code page.

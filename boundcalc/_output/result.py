@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 from boundcalc._output.document import Block, Table
 from boundcalc._output.render import render
 from boundcalc._output.spreadsheet import delimited
+from boundcalc._recursion import recursing_methods
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -19,6 +20,10 @@ if TYPE_CHECKING:
 
 class Result(ABC):
     """The base of results, which are frozen dataclasses declared with repr=False, eq=False."""
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        recursing_methods(cls)
 
     @property
     def _exit_status(self) -> int:

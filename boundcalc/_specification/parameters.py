@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from types import MappingProxyType
 from typing import Any
 
 from boundcalc._errors import InputError
@@ -13,7 +14,12 @@ _MAX_RANK = 4
 
 
 class StandIn(float):
-    """A number tried in place of a parameter that has no value."""
+    """A number tried in place of a parameter that has no value.
+
+    `coefficients` are those of the stand-ins for open functions and laws (see `stand_ins.py`).
+    """
+
+    coefficients: Mapping[str, float] = MappingProxyType({})
 
 
 def is_open(value: object) -> bool:
@@ -41,6 +47,7 @@ class Parameters:
         self.formulas: dict[str, Any] = {}
         self.unset: list[str] = []
         self.called: set[str] = set()  # those of no value that stand for functions
+        self.stand_ins: dict[str, float] = {}  # coefficients that quadrature alone may see
         for key, value in as_table(table, "[parameters]").items():
             name = canonical(key)
             if _is_formula(value):
@@ -55,6 +62,8 @@ class Parameters:
         name = f"{name}[{', '.join(at)}]" if at else name
         if is_open(value) or isinstance(value, StandIn):
             self.unset.append(name)
+        if isinstance(value, StandIn):
+            self.stand_ins |= value.coefficients
         if not is_open(value):
             self.values[name] = as_number(value, f"[parameters] {name}")
         return Parameter.of(name)

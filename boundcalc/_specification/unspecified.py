@@ -95,7 +95,7 @@ class Unspecified(Law):
     """`args` holds two parameters of the stand-in, the variable's name, and its parents."""
 
     @classmethod
-    def of(cls, name: str, parents: Sequence[Node]) -> Law:
+    def of(cls, name: str, parents: Sequence[Node], coefficients: object = None) -> Law:
         seed = LAW_SEED * sum(name.encode(errors="replace"))
         shape, scale = [_wave(seed + k, parents, parents) for k in (0, 1)]
         return cls(3 + 4 * shape, scale, Level.of(name, 0), *parents)

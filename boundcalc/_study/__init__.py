@@ -5,6 +5,7 @@ from pathlib import Path
 
 from boundcalc._errors import InputError
 from boundcalc._output.files import TABLE_ENDINGS, check_writable, write_whole
+from boundcalc._recursion import recursing_methods
 from boundcalc._study.estimation import Estimation
 from boundcalc._study.overview import Overview, overview
 from boundcalc._study.symbolic import Symbolic
@@ -13,6 +14,7 @@ from boundcalc._symbolic.limit import TIME_LIMIT, Deadline
 _NOT_HTML = (".pdf", ".doc", ".docx", ".odt", ".md", ".tex", ".toml", ".json", *TABLE_ENDINGS)
 
 
+@recursing_methods
 class Study(Estimation, Symbolic):
     """A population, a model, targets and a design, in the words of a study file.
 
