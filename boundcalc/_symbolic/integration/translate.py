@@ -140,6 +140,8 @@ class Translator:
         raise NoFormulaError("part of it has no formula")
 
     def _parameter(self, node: Parameter) -> Expr:
+        if node.name not in self.spec.population.parameters.values:
+            raise NoFormulaError("it depends on the form of a law that is left open")
         value = self.spec.population.parameters.values[node.name]
         if node.name not in self.kept:
             return n.rational(value)
