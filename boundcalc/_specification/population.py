@@ -9,11 +9,11 @@ from typing import Any
 
 from boundcalc._errors import InputError, suggestion
 from boundcalc._input.frame import Frame
-from boundcalc._input.section import MISPLACED, as_table
+from boundcalc._input.section import MISPLACED, Section, as_table
 from boundcalc._language.functions import less
 from boundcalc._language.graph import Level, Node, call, substitute
 from boundcalc._language.operators import outermost
-from boundcalc._language.syntax import canonical
+from boundcalc._language.syntax import Expression, canonical
 from boundcalc._population.conditioning import Given, conditioning, inverse
 from boundcalc._population.discrete import Rows
 from boundcalc._population.expectation import lower
@@ -32,6 +32,7 @@ from boundcalc._quadrature.rules import given_rule
 from boundcalc._specification.binder import Binder, expression_of
 from boundcalc._specification.catalogue import FAMILIES, LAWS, declared_law, family_requirements
 from boundcalc._specification.levels import Levels
+from boundcalc._specification.notation import read_notation
 from boundcalc._specification.parameters import Indexed, Parameters, is_open
 from boundcalc._specification.printer import UnprintableError, printed
 from boundcalc._specification.unspecified import LAW_SEED, Unspecified, UnspecifiedShape
@@ -69,6 +70,11 @@ class Population:
         self.parameters = Parameters(tables.get("parameters"))
         self.levels = levels or Levels()
         self.notes: list[str] = []
+        self.size = Section("", {"size": tables.get("size")}, ("size",)).whole("size") or (
+            frame.size if frame else None
+        )
+        self.notation: dict[str, Expression] = {}  # read last: no declaration may use it
+        self.symbols: dict[str, Node] = {}  # the notation's nodes, once the model is read
         columns = {k: self.levels.coded(k, v) for k, v in (frame.columns if frame else {}).items()}
         self.row = Variable.of("frame", Rows(), list(columns)) if columns else None
         self._declared = _declarations(tables, self.parameters)
@@ -82,9 +88,12 @@ class Population:
         for name in self.parameters.formulas:
             self.lookup(name)
         self._check_functions()
+        declared = [*self._declared, *self.parameters.nodes, *self.parameters.formulas]
+        self.notation = read_notation(tables.get("notation"), declared)
         counts = frame.counts if frame else None
         weights = None if counts is None else counts / counts.sum()
-        self.setting = Setting(self.parameters.values, columns, weights, self._rules())
+        values = self.parameters.values | self.parameters.stand_ins
+        self.setting = Setting(values, columns, weights, self._rules())
         sources = [d.node.variables for d in self.definitions.values()]
         self.variables = in_order(ancestry(frozenset(filter(None, [self.row])).union(*sources)))
 
@@ -226,7 +235,7 @@ class Population:
         uses = [used for used in self._uses(name) if not self._reaches(used, name, set())]
         columns = self.row.columns if self.row else ()
         nodes = [node for used in uses if (node := self._definition(used).node).opaque]
-        law = Unspecified.of(name, [*columns, *nodes])
+        law = Unspecified.of(name, [*columns, *nodes], self.parameters.stand_ins)
         return Definition(name, phase, Variable.of(name, law), law, "any law", tuple(uses))
 
     def _uses(self, name: str) -> list[str]:

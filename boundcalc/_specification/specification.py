@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 from boundcalc._errors import InputError
@@ -20,12 +20,13 @@ from boundcalc._specification.design import EXPRESSION_KEYS, Design
 from boundcalc._specification.design_checks import check_design
 from boundcalc._specification.design_reader import read_design
 from boundcalc._specification.model import Model, Moment, Restriction, read_model
+from boundcalc._specification.notation import notation_nodes
 from boundcalc._specification.population import Check, Population
 from boundcalc._specification.targets import Target, read_targets
 from boundcalc._specification.validation import Validator
 
 FORMAT = 1
-SECTIONS = ("parameters", "frame", "phase1", "phase2", "model", "target", "design")
+SECTIONS = ("parameters", "frame", "phase1", "phase2", "model", "notation", "target", "design")
 TASKS = ("optimize", "plan", "claims", "estimate")
 KEYS = ("title", "size", "format", *SECTIONS, *TASKS)
 _MAX_PROMOTIONS = 16
@@ -98,6 +99,9 @@ def read_specification(tables: Mapping[str, Any], source: FrameSource | None) ->
         try:
             population.phase1  # noqa: B018
             model = read_model(tables.get("model"), population)
+            names = as_table(tables.get("target"), "[target]")
+            binder_for = partial(model.binder, population)
+            population.symbols = notation_nodes(population.notation, binder_for, names)
             targets = read_targets(tables.get("target"), population, model)
             design = read_design(tables.get("design"), population, size)
         except NotConditionableError as error:
@@ -123,7 +127,7 @@ def _frame(tables: Mapping[str, Any], source: FrameSource) -> Frame:
     """The frame with the columns that the study names. Others may hold anything."""
     declared = {
         canonical(name)
-        for section in ("parameters", "phase1", "phase2")
+        for section in ("parameters", "phase1", "phase2", "notation")
         for name in as_table(tables.get(section), f"[{section}]")
     }
     model = as_table(tables.get("model"), "[model]")
@@ -137,7 +141,9 @@ def _frame(tables: Mapping[str, Any], source: FrameSource) -> Frame:
     names += _names([optimize.get(key) for key in ("cost", "floor", "ceiling", "min_n", "max_n")])
     names += _names(as_table(tables.get("estimate"), "[estimate]").get("covariates"))
     own = {"pi", "delta", *as_table(tables.get("target"), "[target]")}
-    names += [name for name in _names(tables.get("claims")) if name not in own]
+    names += [
+        name for name in _names([tables.get("claims"), tables.get("notation")]) if name not in own
+    ]
     headers = [source.resolve(name) for name in dict.fromkeys(names) if name not in declared]
     return source.load([header for header in headers if header])
 

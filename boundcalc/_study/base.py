@@ -40,6 +40,7 @@ class StudyBase:
         parameters: Table | None = None,
         frame: Any = None,
         model: Table | None = None,
+        notation: Table | None = None,
         size: int | None = None,
         title: str | None = None,
         optimize: Table | None = None,
