@@ -1,91 +1,147 @@
-"""What the bound is compared with: the usual estimator, and the Godambe–Joshi limit."""
+"""The estimators that the bound is compared with, each by its linearisation."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from fractions import Fraction
-
-import numpy as np
 
 from boundcalc._bounds.design_operator import DesignOperator
+from boundcalc._bounds.design_variance import least_squares_residual
 from boundcalc._bounds.orthogonal import Orthogonal
 from boundcalc._bounds.tangent import Tangent, identified
 from boundcalc._errors import NoAnswerError
 from boundcalc._language.algebra import derivative
-from boundcalc._language.graph import ONE, ZERO, Node, Unknown, call, is_comparison, total, walk
-from boundcalc._language.operators import Mean, Operator, Quantile
-from boundcalc._population.conditioning import conditioning
-from boundcalc._population.expectation import covariance, expect
+from boundcalc._language.graph import (
+    ONE,
+    ZERO,
+    Node,
+    Unknown,
+    call,
+    is_comparison,
+    substitute,
+    total,
+    walk,
+)
+from boundcalc._language.operators import Mean, Operator, Quantile, outermost
+from boundcalc._population.conditioning import Given, conditioning
+from boundcalc._population.expectation import NOTHING, covariance, expect
 from boundcalc._population.law import NeedsFamilyError
-from boundcalc._quadrature.grid import Grid
-from boundcalc._quadrature.refinement import Reading
+from boundcalc._specification.covariates import (
+    MOST_DEFAULT_LEVELS,
+    default_covariates,
+    is_factor,
+    listed_covariates,
+)
 from boundcalc._specification.design import Design
-from boundcalc._specification.design_rates import psu_units
 from boundcalc._specification.model import Moment, Restriction, rates
 from boundcalc._specification.specification import Specification
+from boundcalc._specification.strata import enumerate_strata
 from boundcalc._specification.targets import Target
-from boundcalc._types import Array
+
+ESTIMATORS = ("efficient", "greg", "conventional")
 
 
 @dataclass(frozen=True)
 class Estimator:
-    """To first order, the estimate of each target is the mean of δ × `terms[j]` ÷ π."""
+    """To first order, the estimate of target j is the mean of δ × `terms[j]` ÷ (π × response).
+
+    `expands[j]` says that it is a Horvitz–Thompson mean, whose weights are not made to sum to 1.
+    `offsets[j]`, where there are any, is a phase-1 function whose population mean is added.
+    `moves_with_pi` says that the terms hold π, as those of a complete-case fit do.
+    """
 
     name: str
     terms: tuple[Node, ...]
+    expands: tuple[bool, ...] = ()
+    offsets: tuple[Node, ...] = ()
+    moves_with_pi: bool = False
+
+    def full_data(self, j: int) -> Node:
+        """The influence function that it would have for target j, if every unit were seen."""
+        term = self.terms[j] + (self.offsets[j] if self.offsets else 0)
+        return term - expect(term)
 
 
-def matrices(
-    spec: Specification, *entries: Callable[[int, int], Node], accuracy: float
-) -> tuple[list[Array], float] | None:
-    """Symmetric matrices over the targets, with their error; None if they cannot be had."""
-    size = len(spec.targets)
-
-    def read(grid: Grid) -> Reading[None]:
-        values = np.array([grid.matrix(entry, size) for entry in entries])
-        spread = np.sqrt(abs(values).sum(0).diagonal())
-        return Reading(values, np.outer(spread, spread), None)
-
-    try:
-        found = spec.population.quadrature.converge(read, accuracy)
-    except (NoAnswerError, NeedsFamilyError):
-        return None
-    return list(found.values), found.error
-
-
-def godambe_joshi(spec: Specification, pi: Node, j: int, k: int) -> Node:
-    a, b = spec.targets[j].influence, spec.targets[k].influence
-    return expect((1 / pi - 1) * covariance(a, b, spec.population.phase1))
+def estimator_named(name: str, spec: Specification, design: Design) -> Estimator | None:
+    """GREG or the conventional estimator. None where there is no usual form of it."""
+    return greg_estimator(spec) if name == "greg" else conventional_estimator(spec, design)
 
 
 def conventional_estimator(spec: Specification, design: Design) -> Estimator | None:
-    if design.psu_pi or (design.psu and design.kind == "two_stage"):
-        return None
+    """What an analyst would use without the phase-1 variables."""
     if any(target.slopes for target in spec.targets):
-        return _fitted(spec, design.required_pi())
-    operators = [n for t in spec.targets for n in walk(t.functional) if isinstance(n, Operator)]
-    if any(operator.given for operator in operators) or any(t.holds_unknowns for t in spec.targets):
-        return None  # a conditional mean has to be smoothed, and no one way is usual
+        return _fitted(spec, design.observed_pi)
+    if not _are_plug_ins(spec):
+        return None
     if design.is_clustered:
-        return Estimator("weighted (Hájek) estimator", tuple(t.influence for t in spec.targets))
-    plain = [_is_plain_mean(target) for target in spec.targets]
-    terms = [t.influence + t.value * int(p) for t, p in zip(spec.targets, plain, strict=True)]
-    names = {"Horvitz–Thompson" if p else "weighted plug-in estimator": 0 for p in plain}
-    return Estimator(" and ".join(names), tuple(terms))
+        terms = tuple(target.influence for target in spec.targets)
+        return Estimator("weighted (Hájek) estimator", terms, (False,) * len(terms))
+    summands = [_summand(target) for target in spec.targets]
+    expands = tuple(summand is not None for summand in summands)
+    names = {"Horvitz–Thompson" if plain else "weighted plug-in estimator": 0 for plain in expands}
+    terms = tuple(y or t.influence for y, t in zip(summands, spec.targets, strict=True))
+    return Estimator(" and ".join(names), terms, expands)
 
 
-def _is_plain_mean(target: Target) -> bool:
-    operators = [node for node in walk(target.functional) if isinstance(node, Operator)]
-    return isinstance(target.functional, Mean) and len(operators) == 1
+def greg_estimator(spec: Specification) -> Estimator | None:
+    """The weighted estimator calibrated on the covariates: its terms are regression residuals."""
+    if any(target.slopes for target in spec.targets):
+        weighted = _fitted(spec, None)
+        influences = weighted.terms if weighted else ()
+    else:
+        influences = tuple(t.influence for t in spec.targets) if _are_plug_ins(spec) else ()
+    if not influences:
+        return None
+    absorbed, columns = greg_covariates(spec)
+    centred = [column - expect(column, absorbed) for column in columns]
+    terms = tuple(
+        least_squares_residual(f - expect(f, absorbed), centred, NOTHING, ONE, columns)
+        for f in influences
+    )
+    offsets = tuple(f - term for f, term in zip(influences, terms, strict=True))
+    return Estimator("GREG", terms, (False,) * len(terms), offsets)
 
 
-def _fitted(spec: Specification, pi: Node) -> Estimator | None:
-    """Least squares or likelihood: on complete cases where that is consistent, else weighted."""
+def greg_covariates(spec: Specification) -> tuple[Given, list[Node]]:
+    """The factor with the most levels, which is fitted by its means, and the other columns."""
+    listed = listed_covariates(spec)
+    nodes = list((default_covariates(spec) if listed is None else listed).values())
+    columns = [node for node in nodes if not is_factor(node, spec)]
+    factors = [enumerate_strata([node], spec.population) for node in nodes if is_factor(node, spec)]
+    if listed is None:
+        factors = [factor for factor in factors if len(factor.keys) <= MOST_DEFAULT_LEVELS]
+    factors.sort(key=lambda factor: len(factor.keys))
+    for factor in factors[:-1]:
+        columns += [call("eq", factor.position, h) for h in range(1, len(factor.keys))]
+    return conditioning(factors[-1].nodes if factors else ()), columns
+
+
+def _are_plug_ins(spec: Specification) -> bool:
+    """False if a conditional mean has to be smoothed, for which no one way is usual."""
+    operators = [n for t in spec.targets for n in walk(t.functional) if isinstance(n, Operator)]
+    return not any(o.given for o in operators) and not any(t.holds_unknowns for t in spec.targets)
+
+
+def _summand(target: Target) -> Node | None:
+    """y such that the target is E[y] plus a constant: for a multiple or a sum of plain means."""
+    means = outermost(target.functional)
+    if not all(isinstance(mean, Mean) and not outermost(mean.operand) for mean in means):
+        return None
+    places = {mean: Unknown.of(f"`mean {k}`") for k, mean in enumerate(means)}
+    outer = substitute(target.functional, dict(places))
+    if any(derivative(outer, place).free & set(places.values()) for place in places.values()):
+        return None
+    return target.influence + target.value - substitute(outer, dict.fromkeys(places.values(), ZERO))
+
+
+def _fitted(spec: Specification, pi: Node | None) -> Estimator | None:
+    """Least squares or likelihood: on complete cases where that is consistent, else weighted.
+
+    With no `pi` it is always weighted.
+    """
     model, unknowns = spec.model, spec.model.parameters
     if model.truth.functions or not (holding := spec.holding):
         return None
     first = holding[0]
-    complete = first.given.includes(spec.population.phase1)
-    weight = pi if complete and first.given.nodes else ONE
+    complete = pi is not None and first.given.includes(spec.population.phase1)
+    weight = pi if pi and complete and first.given.nodes else ONE
     if isinstance(first, Moment) and not first.given.nodes:
         return _just_identified(spec, holding)
     moves = [rates(first).get(theta, ZERO) for theta in unknowns]
@@ -103,7 +159,10 @@ def _fitted(spec: Specification, pi: Node) -> Estimator | None:
     method = "maximum likelihood"
     if isinstance(first, Moment):
         method = "instrumental variables" if _is_instrumented(first) else "least squares"
-    return Estimator(f"{'complete-case' if complete else 'weighted'} {method}", tuple(terms))
+    name = f"{'complete-case' if complete else 'weighted'} {method}"
+    return Estimator(
+        name, tuple(terms), (False,) * len(terms), moves_with_pi=bool(weight.variables)
+    )
 
 
 def _just_identified(spec: Specification, holding: list[Restriction]) -> Estimator | None:
@@ -116,7 +175,7 @@ def _just_identified(spec: Specification, holding: list[Restriction]) -> Estimat
     terms = tuple(
         tangent.efficient_gradient(target.influence, target.slopes) for target in spec.targets
     )
-    return Estimator("weighted estimating equations", terms)
+    return Estimator("weighted estimating equations", terms, (False,) * len(terms))
 
 
 def _is_rough(node: Node) -> bool:
@@ -140,44 +199,7 @@ def _identifies(spec: Specification, basis: Orthogonal) -> bool:
         return False
 
 
-def design_covariance(spec: Specification, design: Design, a: Node, b: Node) -> Node:
-    """N × the covariance, given the population, of two Horvitz–Thompson means."""
-    pi = design.required_pi()
-    odds = 1 / pi - 1
-    if design.constant_in_strata:
-        strata = conditioning(design.strata)
-        if not design.psu:
-            levels = _count_variance(design, pi) * expect(a, strata) * expect(b, strata)
-            return expect(odds * covariance(a, b, strata) + levels)
-        population, psu = spec.population, conditioning([*design.strata, design.psu])
-        units = psu_units(design, population)
-        # A PSU's total, less the mean total of the PSUs in its stratum.
-        ta, tb = [
-            units * expect(f, psu) - expect(f, strata) / expect(1 / units, strata) for f in (a, b)
-        ]
-        within = covariance(a, b, conditioning(filter(None, [population.row])))
-        return expect(odds * (within + ta * tb / units))
-    # Fixing the number of units, or of draws, takes out the part that moves with that number.
-    independent = expect(odds * a * b)
-    if design.kind == "rejective":
-        return independent - expect((1 - pi) * a) * expect((1 - pi) * b) / expect(pi * (1 - pi))
-    if design.kind == "pps":
-        draws = -call("log1p", -pi)
-        if design.measure and design.draw_rate:
-            draws = design.draw_rate * design.measure / expect(design.measure)
-        return independent - expect(odds * draws * a) * expect(odds * draws * b) / expect(draws)
-    return independent
-
-
-def _count_variance(design: Design, pi: Node) -> Node:
-    """The variance of the estimated size of a stratum of random PSUs, over that size."""
-    if not design.psu_size:
-        return ZERO
-    low, high = design.psu_size
-    mean, dispersion = (
-        Fraction(low + high, 2),
-        Fraction((high - low + 1) ** 2 - 1, 6 * (low + high)),
-    )
-    if design.take is None:
-        return (1 / pi - 1) * dispersion
-    return design.take / pi - mean - dispersion if design.first_stage == "poisson" else ZERO
+def godambe_joshi(spec: Specification, pi: Node, j: int, k: int) -> Node:
+    """E[(1/π − 1) Cov(φ_j, φ_k | X)], the least anticipated variance of a design-unbiased mean."""
+    a, b = spec.targets[j].influence, spec.targets[k].influence
+    return expect((1 / pi - 1) * covariance(a, b, spec.population.phase1))

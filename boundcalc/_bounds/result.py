@@ -2,22 +2,22 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
-from functools import cached_property, partial
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from boundcalc._bounds import conventional as usual
+from boundcalc._bounds import anticipated
+from boundcalc._bounds.clustering import is_carried_over
 from boundcalc._bounds.points import common_shape, evaluate, indicators, witnesses
-from boundcalc._bounds.solver import CLOSED_FORM, Solution, Solver
+from boundcalc._bounds.solver import Solution, Solver
 from boundcalc._bounds.summary import bounds_blocks, study_blocks, study_dict
+from boundcalc._bounds.variances import Projection, Variances
 from boundcalc._language.graph import Node
 from boundcalc._output.document import Block
-from boundcalc._output.result import Result, frozen, jsonable
+from boundcalc._output.result import frozen, jsonable
 from boundcalc._population.expectation import covariance, expect
-from boundcalc._quadrature.refinement import ACCURACY
 from boundcalc._specification.design import Design
 from boundcalc._specification.specification import Specification
 from boundcalc._types import Array
@@ -31,103 +31,35 @@ _CENSUS_NOTE = (
     " that need not be the plain census value (under a mean model it is the variance-weighted"
     " census fit), and Σ_fp need not be the Godambe–Joshi limit."
 )
-
-
-@dataclass(frozen=True, eq=False)
-class Projection:
-    """How d was found. `lower` and `upper` bracket the diagonal of Σ_sp, quadrature error aside.
-
-    `history[j]` has a row of (lower, upper) for each size that the basis of target j went through.
-    """
-
-    basis: str
-    size: int
-    lower: Array
-    upper: Array
-    history: tuple[Array, ...] = field(repr=False)
-
-
-@dataclass(frozen=True, eq=False)
-class Conventional:
-    """The variance of the usual estimator under the same design, about each centre."""
-
-    estimator: str
-    sigma_sp: Array
-    sigma_fp: Array
-    rel_error: float
+_ANTICIPATED_NOTE = (
+    "With an icc, these are the anticipated variances of the estimator that is efficient for"
+    " independent units. They are also the bounds if the units of a PSU are exchangeable given"
+    " phase 1 and all respond; the paper leaves other cases open."
+)
+_CARRIED_NOTE = (
+    "{} is not linear in the variables that have an icc. Their icc is carried over to its influence"
+    " function, which is an approximation."
+)
+_UNEQUAL_NOTE = (
+    "With correlated units, the model's estimator is not uncorrelated with its error about the"
+    " census value, so Σ_sp is not quite Σ_F + Σ_fp."
+)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Bounds(Result):
-    """Efficiency bounds on the √N scale. Matrices are in the order of `targets`."""
+class Bounds(Variances):
+    """Efficiency bounds for a study's targets under one design.
 
-    targets: tuple[str, ...]
-    values: Array
-    sigma_F: Array
-    sigma_sp: Array
-    sigma_fp: Array
-    fraction: float
-    rel_error: float
-    projection: Projection
-    size: int | None
-    notes: tuple[str, ...]
-    _spec: Specification
-    _design: Design
-    _solution: Solution
+    `sigma_F` is N × the least variance with full data, `sigma_sp` the same under the design, and
+    `sigma_fp` the part of that which is about this population's own census value. Each is a matrix
+    in the order of `targets`, right to within `rel_error`. The methods evaluate the influence
+    functions at points of your own.
 
-    @property
-    def se_sp(self) -> Array | None:
-        """The least standard error about the superpopulation value; None without a size."""
-        return self._standard_errors(self.sigma_sp)
-
-    @property
-    def se_fp(self) -> Array | None:
-        """The least standard error about the census value; None without a size."""
-        return self._standard_errors(self.sigma_fp)
-
-    def _standard_errors(self, sigma: Array) -> Array | None:
-        return frozen(np.sqrt(np.maximum(np.diag(sigma), 0) / self.size)) if self.size else None
-
-    @cached_property
-    def godambe_joshi(self) -> Array | None:
-        """E[(1/π − 1) Var(φ | X)]. None if a target holds an unknown, or the limit is infinite."""
-        spec = self._spec
-        if any(target.holds_unknowns for target in spec.targets):
-            return None
-        if not spec.model.restrictions and self.projection.basis == CLOSED_FORM:
-            return self.sigma_fp
-        entry = partial(usual.godambe_joshi, spec, self._solution.operator.observed_pi)
-        found = usual.matrices(spec, entry, accuracy=ACCURACY)
-        return (
-            frozen(found[0][0])
-            if found and found[1] <= max(10 * self.rel_error, ACCURACY)
-            else None
-        )
-
-    @cached_property
-    def conventional(self) -> Conventional | None:
-        """None where no estimator is usual, or its variance is infinite or not known."""
-        spec, design = self._spec, self._design
-        if (estimator := usual.conventional_estimator(spec, design)) is None:
-            return None
-        terms, full = estimator.terms, [own.full for own in self._solution.influences]
-        centred = [term - expect(term) for term in terms]
-
-        def sampling(j: int, k: int) -> Node:
-            return usual.design_covariance(spec, design, terms[j], terms[k])
-
-        def beyond_census(j: int, k: int) -> Node:
-            return expect((centred[j] - full[j]) * (centred[k] - full[k]))
-
-        accuracy = max(ACCURACY, min(self.rel_error, 1e-4))
-        if found := usual.matrices(
-            spec, lambda j, k: sampling(j, k) + beyond_census(j, k), accuracy=accuracy
-        ):
-            (sigma_fp,), error = found
-            return Conventional(
-                estimator.name, frozen(self.sigma_F + sigma_fp), frozen(sigma_fp), error
-            )
-        return None
+    >>> study = Study(phase2={"Y": "Normal(0, 2)"}, target={"mu": "E[Y]"},
+    ...               design={"kind": "srswor", "fraction": 0.1})
+    >>> study.bounds().sigma_sp.round(6)
+    array([[40.]])
+    """
 
     def eif_full(self, points: Any = None, /, **values: ArrayLike) -> Array:
         """φ^F at points given by keyword, mapping or DataFrame. The last axis is the targets'."""
@@ -172,7 +104,8 @@ class Bounds(Result):
         found = {key: getattr(self, key) for key in (*keys, "rel_error")}
         found["projection"] = {k: v for k, v in vars(self.projection).items() if k != "history"}
         found["conventional"] = self.conventional and vars(self.conventional)
-        found |= {"size": self.size, "se_sp": self.se_sp, "se_fp": self.se_fp, "notes": self.notes}
+        found |= {"size": self.size, "se_sp": self.se_sp, "se_fp": self.se_fp}
+        found |= {k: getattr(self, k) for k in ("deff", "n_effective", "n_responding", "notes")}
         return jsonable(found | {"study": study_dict(self._spec, self._design)})
 
 
@@ -189,7 +122,13 @@ def bounds_of(
     error: float = 0.0,
 ) -> Bounds:
     """`design` is the one that `solution` is for. `error` is any beyond the solver's own."""
-    lower = np.diag(solution.sigma_sp)
+    sigma_F, sigma_sp, sigma_fp = solution.sigma_F, solution.sigma_sp, solution.sigma_fp
+    if spec.icc:
+        (full, observed, about_census), pair_error = anticipated.within_psus(spec, design, solution)
+        sigma_F, sigma_sp, sigma_fp = sigma_F + full, sigma_sp + observed, sigma_fp + about_census
+        error += pair_error
+        notes = (*notes, *_icc_notes(spec, solution, sigma_sp, sigma_F + sigma_fp))
+    lower = np.diag(sigma_sp)
     history = tuple(map(frozen, solution.history))
     projection = Projection(
         solution.basis, solution.size, frozen(lower), frozen(lower + solution.gaps), history
@@ -203,9 +142,9 @@ def bounds_of(
     return Bounds(
         targets=tuple(spec.names),
         values=frozen(solution.values),
-        sigma_F=frozen(solution.sigma_F),
-        sigma_sp=frozen(solution.sigma_sp),
-        sigma_fp=frozen(solution.sigma_fp),
+        sigma_F=frozen(sigma_F),
+        sigma_sp=frozen(sigma_sp),
+        sigma_fp=frozen(sigma_fp),
         fraction=solution.fraction,
         rel_error=rel_error,
         projection=projection,
@@ -214,4 +153,15 @@ def bounds_of(
         _spec=spec,
         _design=design,
         _solution=solution,
+    )
+
+
+def _icc_notes(spec: Specification, solution: Solution, sigma_sp: Array, parts: Array) -> list[str]:
+    pairs = zip(spec.names, solution.influences, strict=True)
+    carried = [name for name, influence in pairs if is_carried_over(spec, influence.gradient)]
+    notes = [_ANTICIPATED_NOTE]
+    if carried:
+        notes.append(_CARRIED_NOTE.format(carried[0] + " (among others)" * (len(carried) > 1)))
+    return notes + [_UNEQUAL_NOTE] * (
+        not np.allclose(sigma_sp.diagonal(), parts.diagonal(), 1e-6, 0)
     )

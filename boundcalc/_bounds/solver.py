@@ -22,7 +22,13 @@ from boundcalc._population.variables import ancestry
 from boundcalc._quadrature.common import anchors
 from boundcalc._quadrature.evaluator import computing
 from boundcalc._quadrature.grid import Fixed, Grid
-from boundcalc._quadrature.refinement import ACCURACY, Converged, NoConvergenceError, Reading
+from boundcalc._quadrature.refinement import (
+    ACCURACY,
+    Converged,
+    NoConvergenceError,
+    Quadrature,
+    Reading,
+)
 from boundcalc._specification.model import Moment
 from boundcalc._specification.specification import Specification
 from boundcalc._types import Array
@@ -70,6 +76,7 @@ class Solution:
     history: tuple[Array, ...]  # for each target, (lower, upper) as the basis grew
     grid: Grid
     rel_error: float = 0.0
+    quadrature: Quadrature | None = None  # the source of finer grids for the same nodes
 
     @property
     def sigma_sp(self) -> Array:
@@ -142,7 +149,7 @@ class Solver:
                 else "The basis does not converge, so no accuracy can be stated for Σ_sp."
                 " π varies too widely: give it a floor."
             )
-        return replace(solution, rel_error=found.error + rounding + gap)
+        return replace(solution, rel_error=found.error + rounding + gap, quadrature=self.quadrature)
 
     def _converged(self, fixed: Fixed | None) -> Converged[Solution]:
         """A continuous surrogate is tried on common nodes first, which spare it a dimension."""

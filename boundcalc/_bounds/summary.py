@@ -4,19 +4,25 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from boundcalc._bounds.solver import CLOSED_FORM, ITERATION
+from boundcalc._bounds.variances import Variances
+from boundcalc._language.graph import ONE
 from boundcalc._output.document import Block, Bullets, Cell, Heading, Paragraph, Table
 from boundcalc._specification.design import Design
 from boundcalc._specification.specification import Specification
 
-if TYPE_CHECKING:
-    from boundcalc._bounds.result import Bounds
-
 _MAX_SHOWN = 12
+_APPROXIMATIONS = {
+    "systematic": " Its variance is approximate: it takes a frame's order within strata as random,"
+    " and a declared law's as fine strata.",
+    "cube": " Its variance is Deville and Tillé's approximation, for exact balance.",
+    "pivotal": " Its variance is approximate: spreading is taken to remove a linear trend on a"
+    " frame, and any smooth trend under a declared law.",
+}
 
 
 def study_dict(spec: Specification, design: Design) -> dict[str, Any]:
@@ -42,7 +48,7 @@ def study_dict(spec: Specification, design: Design) -> dict[str, Any]:
         "assume": [restriction.text for restriction in spec.model.restrictions],
         "unknown": [*[theta.name for theta in spec.model.parameters], *functions],
         "target": {target.name: target.text for target in spec.targets},
-        "design": ", ".join([design.kind, *keys]),
+        "design": ", ".join([design.kind, *keys]) if design.is_declared else "every unit is seen",
     }
 
 
@@ -75,7 +81,7 @@ def digits(rel_error: float) -> int:
     return max(2, min(7, int(-math.log10(max(rel_error, 1e-16)))))
 
 
-def bounds_blocks(bounds: Bounds) -> list[Block]:
+def bounds_blocks(bounds: Variances) -> list[Block]:
     return [
         bounds_table(bounds),
         *standard_error_blocks(bounds),
@@ -84,7 +90,7 @@ def bounds_blocks(bounds: Bounds) -> list[Block]:
     ]
 
 
-def bounds_table(bounds: Bounds) -> Table:
+def bounds_table(bounds: Variances) -> Table:
     columns: dict[str, Any] = {"target": bounds.targets, "value": bounds.values}
     matrices = {"Σ_F": bounds.sigma_F, "Σ_sp": bounds.sigma_sp, "Σ_fp": bounds.sigma_fp}
     if bounds.godambe_joshi is not None:
@@ -99,7 +105,7 @@ def bounds_table(bounds: Bounds) -> Table:
     return table_of(columns, 7 if open_bracket else digits(bounds.rel_error))
 
 
-def standard_error_blocks(bounds: Bounds) -> list[Block]:
+def standard_error_blocks(bounds: Variances) -> list[Block]:
     usual, size = bounds.conventional, bounds.size
     columns: dict[str, Any] = {"target": bounds.targets}
     if size:
@@ -107,20 +113,34 @@ def standard_error_blocks(bounds: Bounds) -> list[Block]:
     for centre, sigma in [("sp", usual.sigma_sp), ("fp", usual.sigma_fp)] if usual else ():
         name = f"conventional SE ({centre})" if size else f"conventional Σ_{centre}"
         columns[name] = np.sqrt(np.maximum(np.diag(sigma), 0) / size) if size else np.diag(sigma)
+    if bounds._design.is_clustered or bounds._design.response is not ONE:
+        columns["design effect"] = bounds.deff
+        if bounds.n_effective is not None:
+            columns["effective n"] = np.rint(bounds.n_effective)
     words = (
         "Σ is N × variance: Σ_F for a census, Σ_sp about the superpopulation value (sp), and Σ_fp"
         " about this population's own census value (fp)."
     )
     if usual:
         words += f" Conventional: {usual.estimator}."
+        words += _APPROXIMATIONS.get(bounds._design.kind, "")
+    if "design effect" in columns:
+        words += (
+            " The design effect compares Σ_sp with that of as many independent respondents, and"
+            " the effective n is the number of them that would be as precise."
+        )
     shown = min(5, digits(max(bounds.rel_error, usual.rel_error if usual else 0)))
     return [*([table_of(columns, shown)] if len(columns) > 1 else []), Paragraph(words)]
 
 
-def accuracy_line(bounds: Bounds) -> Paragraph:
+def accuracy_line(bounds: Variances) -> Paragraph:
     sample = f"Sampling fraction {bounds.fraction:.4g}"
     if bounds.size:
         sample += f", or {bounds.fraction * bounds.size:,.0f} of {bounds.size:,} units"
+    if bounds._design.response is not ONE:
+        share = bounds._responding / bounds.fraction
+        expected = f"{bounds.n_responding:,.0f} ({share:.1%})" if bounds.size else f"{share:.1%}"
+        sample += f" selected; {expected} are expected to respond"
     projection = bounds.projection
     basis = f"Basis for d: {projection.basis}, {projection.size} function"
     without = {CLOSED_FORM: "d has a closed form", ITERATION: "d is found by iteration"}

@@ -13,7 +13,7 @@ from boundcalc._errors import suggestion
 from boundcalc._input.section import Section, as_table, as_whole
 from boundcalc._language.functions import less
 from boundcalc._language.graph import ONE, Node, Number, call
-from boundcalc._language.tables import pick
+from boundcalc._language.tables import Lookup, pick
 from boundcalc._population.conditioning import conditioning, is_discrete
 from boundcalc._population.expectation import expect
 from boundcalc._population.law import Requirement, positive
@@ -105,9 +105,7 @@ class _DesignReader:
             design,
             strata=strata,
             take=section.whole("take"),
-            order=tuple(
-                self.phase1_expression("order", item, text=True) for item in section.items("order")
-            ),
+            order=tuple(map(self._sort_key, section.items("order"))),
             balance=self._numeric("balance"),
             spread=self._numeric("spread"),
         )
@@ -121,6 +119,14 @@ class _DesignReader:
         if "response" in section:
             design = replace(design, response=self._response(design))
         return self._with_psus(design) if design.is_clustered else design
+
+    def _sort_key(self, item: Any) -> Node:
+        """Text sorts by its spelling."""
+        node, levels = self.phase1_expression("order", item, text=True), self.population.levels
+        texts = sorted(levels.texts(node) or ())
+        return (
+            Lookup.of([node], list(map(levels.code, texts)), range(len(texts))) if texts else node
+        )
 
     def _numeric(self, key: str) -> tuple[Node, ...]:
         """A list of expressions, with text replaced by the indicators of its levels."""
