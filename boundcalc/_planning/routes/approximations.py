@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,37 +12,36 @@ from boundcalc._bounds.solver import Solver
 from boundcalc._language.graph import ONE
 from boundcalc._planning.cells.feasible import OutOfReachError
 from boundcalc._planning.cells.form import Form, of_gradients
-from boundcalc._planning.cells.layout import axes_of
+from boundcalc._planning.cells.tabulation import on_points
 from boundcalc._planning.convex.solver import FEASIBLE
 from boundcalc._planning.routes.by_fibres import by_fibres
+from boundcalc._planning.routes.by_rule import by_rule
+from boundcalc._planning.routes.interface import DesignProblem, OptimizedDesign
 from boundcalc._planning.routes.on_mesh import Mesher
 from boundcalc._planning.routes.refinement import by_meshes
-from boundcalc._planning.routes.search import CertifiedDesign, Search
+from boundcalc._planning.routes.rule import Rule
 
-_BOXES = 5e-3  # a gap that boxes would hardly improve on
+approximations = None
 
 
-def approximations(search: Search) -> Iterator[CertifiedDesign]:
-    spec, bound, gap = search.spec, search.census, search.limits.gap
-    if form := search.form:
-        least = np.inf
-        for found in search.by_rule(form, bound):
-            least = min(least, found.gap + found.error)
-            yield found
-        # With nothing assumed Neyman's rule is exact, so its gap is the quadrature's.
-        if not spec.model.restrictions or least <= max(gap, _BOXES * (len(axes_of(spec)) > 2)):
-            return
-    else:
-        form, bound = _at_the_ceiling(search)
-    table, space, start, rule, _ = search.priced(form, bound)
-    if search.edge(rule, space.cells) and not search.form:
-        yield next(search.by_rule(form, bound))
+def applies(problem: DesignProblem) -> bool:
+    return bool(problem.spec.model.restrictions) and not problem.spec.design.constant_in_strata
+
+
+def designs(problem: DesignProblem) -> Iterator[OptimizedDesign]:
+    form, bound = (problem.form, problem.census) if problem.form else _at_the_ceiling(problem)
+    table = on_points(form, problem.limits, bound.grid)
+    space, start = problem.on_cells(table)
+    rule = Rule(form, problem.limits.budgets, *problem.box(space))
+    if problem.forced(space):
+        yield next(by_rule(replace(problem, form=form)))
         return
-    in_fibres = by_fibres(search, rule, (table, space, start))
-    yield from by_meshes(Mesher(spec, search.goal, rule, space, gap), in_fibres)
+    in_fibres = by_fibres(problem, rule, (table, space, start))
+    mesher = Mesher(problem.spec, problem.goal, rule, space, problem.limits.gap)
+    yield from by_meshes(mesher, in_fibres)
 
 
-def _at_the_ceiling(search: Search) -> tuple[Form, Bound]:
+def _at_the_ceiling(search: DesignProblem) -> tuple[Form, Bound]:
     """The estimator that is best there, which is enough to set the floor and check the limits."""
     ceiling, wanted = search.limits.ceiling, search.goal.limits
     bound = search.census if ceiling is ONE else Solver(search.spec, ceiling).solve()

@@ -19,12 +19,12 @@ from boundcalc._planning.convex.problem import CellOptimum
 from boundcalc._planning.convex.variance import relative_distance, symmetric
 from boundcalc._planning.routes.continuous import cells_of, spent_by
 from boundcalc._planning.routes.fibres import Lagrangian
+from boundcalc._planning.routes.interface import DesignProblem, OptimizedDesign
 from boundcalc._planning.routes.ladder import Ladder, Rung
 from boundcalc._planning.routes.market import Market
 from boundcalc._planning.routes.rule import Rule
 from boundcalc._planning.routes.saddle import Saddle
 from boundcalc._planning.routes.scattered import Scattered
-from boundcalc._planning.routes.search import CertifiedDesign, Search
 from boundcalc._population.expectation import expect
 from boundcalc._quadrature.common import anchors
 from boundcalc._quadrature.refinement import ACCURACY, Quadrature
@@ -37,7 +37,7 @@ _DEGREES = (8, 14, 20)
 _WORST_UNSEEN = 0.05
 
 
-def by_fibres(search: Search, rule: Rule, start: Start) -> Iterator[CertifiedDesign]:
+def by_fibres(search: DesignProblem, rule: Rule, start: Start) -> Iterator[OptimizedDesign]:
     """Where some heights are series, they get more terms for as long as that pays."""
     table, space, first = start
     sigma, spent = table.variance(first.pi).sigma, space.cells.spent(first.pi)
@@ -58,7 +58,7 @@ def by_fibres(search: Search, rule: Rule, start: Start) -> Iterator[CertifiedDes
         before = found.gap
 
 
-def _ladder(search: Search, own: Lagrangian, degree: int) -> Ladder:
+def _ladder(search: DesignProblem, own: Lagrangian, degree: int) -> Ladder:
     """Panels take minutes over three variables, or over two if many small jumps go unsought."""
     terms = own, _quadrature(search.spec).panelled(), search.limits.gap, degree
     fibres = (ladder := Ladder(*terms)).rough.heights.fibres
@@ -66,7 +66,7 @@ def _ladder(search: Search, own: Lagrangian, degree: int) -> Ladder:
     return ladder if len(own.saddle.axes) <= most else Scattered(*terms)
 
 
-def _unseen(search: Search, own: Lagrangian, market: Market, rung: Rung) -> float:
+def _unseen(search: DesignProblem, own: Lagrangian, market: Market, rung: Rung) -> float:
     """A rare event can escape every point. It shows in Σ_F, and counts for more in a sample."""
     unseen = _distance(own, market.census(rung.places), search.census.sigma_F) / own.level
     if not unseen < _WORST_UNSEEN:
@@ -92,7 +92,7 @@ def _quadrature(spec: Specification) -> Quadrature:
 
 
 class _Design:
-    def __init__(self, search: Search, own: Lagrangian, market: Market, rung: Rung) -> None:
+    def __init__(self, search: DesignProblem, own: Lagrangian, market: Market, rung: Rung) -> None:
         self._search, self._own, self._market, self._rung = search, own, market, rung
         spec, census, offer = search.spec, search.census, rung.offer
         terms = self._terms(offer.point, offer.smoothing)
@@ -117,7 +117,7 @@ class _Design:
         ds = [operator.m_inverse(u) + s for u, s in self._own.sums(terms)]
         return [with_numbers(d, self._search.census.grid) for d in ds]
 
-    def certified(self, table: Tabulated, space: Feasible) -> CertifiedDesign:
+    def certified(self, table: Tabulated, space: Feasible) -> OptimizedDesign:
         """Any function in the tangent space bounds every design's Σ_sp from below.
 
         At this design, it falls short by its distance from the true d. The rest of the gap is
@@ -151,7 +151,7 @@ class _Design:
         loose = self._rung.within if market.is_rigid else bound.rel_error
         gap += self._search.limits.gap / 100 + loose**2
         table, space = replace(table, weights=cells.weights), replace(space, cells=cells)
-        return CertifiedDesign(bound, gap, unsure, used, table, space, solution).with_overrun(goal)
+        return OptimizedDesign(bound, gap, unsure, used, table, space, solution).with_overrun(goal)
 
     def _shortfall(self, ds: list[Node], prices: Array) -> float:
         """Of the best multiple of `ds`, since a multiple favours the same design."""

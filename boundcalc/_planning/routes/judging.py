@@ -16,9 +16,9 @@ from boundcalc._language.graph import Node
 from boundcalc._planning.cells.form import with_numbers
 from boundcalc._planning.cells.layout import Layout
 from boundcalc._planning.cells.tabulation import Tabulated, steadied
+from boundcalc._planning.routes.interface import OptimizedDesign
 from boundcalc._planning.routes.on_mesh import Mesher, Nodes, OnMesh, outcome
 from boundcalc._planning.routes.rule import Rule
-from boundcalc._planning.routes.search import CertifiedDesign
 from boundcalc._population.expectation import expect
 from boundcalc._quadrature.rules import TOP_GAUSS_LEVEL
 from boundcalc._quadrature.scope import TooCostlyError
@@ -47,7 +47,7 @@ def _solved(mesher: Mesher, pi: Node, accuracy: float) -> Bound:
 
 def judged(
     mesher: Mesher, design: Written, source: OnMesh, unseen: Layout
-) -> tuple[CertifiedDesign, int]:
+) -> tuple[OptimizedDesign, int]:
     """The design's gap, and the level at which the nodes agree with its bounds.
 
     The gap is its loss on the `unseen` nodes, plus the change from its loss on those that it came
@@ -76,5 +76,5 @@ def judged(
     gap = np.expm1(max(check.priced(seen) + unspent, 0) + doubt)
     table = Tabulated(nodes.cells.weights, nodes.variance, (), {})
     space = replace(mesher.space, cells=nodes.cells)
-    found = CertifiedDesign(bound, float(gap), 0.0, spent, table, space, check.solution)
+    found = OptimizedDesign(bound, float(gap), 0.0, spent, table, space, check.solution)
     return found.with_overrun(mesher.goal), level

@@ -14,10 +14,10 @@ from math import inf, prod
 from boundcalc._errors import NoAnswerError
 from boundcalc._planning.cells.layout import MOST_ATOMS, Layout
 from boundcalc._planning.routes.boxes import Boxes
+from boundcalc._planning.routes.interface import OptimizedDesign
 from boundcalc._planning.routes.judging import excess_of, judged
 from boundcalc._planning.routes.on_mesh import Mesher, Nodes
 from boundcalc._planning.routes.pieces import Pieces
-from boundcalc._planning.routes.search import CertifiedDesign
 from boundcalc._quadrature.mesh import BOXES_ACCURACY, Mesh
 from boundcalc._quadrature.refinement import ACCURACY
 from boundcalc._quadrature.scope import TooCostlyError
@@ -31,7 +31,7 @@ _OVERRUN = 1e-2  # of a limit, past which a design is no answer
 _MOST_NODES = 500_000  # of phase 1, on the grid that finds a design's bounds
 
 
-def by_meshes(mesher: Mesher, in_fibres: Iterator[CertifiedDesign]) -> Iterator[CertifiedDesign]:
+def by_meshes(mesher: Mesher, in_fibres: Iterator[OptimizedDesign]) -> Iterator[OptimizedDesign]:
     if len(mesher.axes) == 1 and (layout := _for_pieces(mesher)):
         yield from _in_pieces(mesher, layout)
         return
@@ -106,7 +106,7 @@ def _refined(mesher: Mesher, layout: Layout, allowed: float) -> _Fit:
     return fit
 
 
-def _in_pieces(mesher: Mesher, layout: Layout) -> Iterator[CertifiedDesign]:
+def _in_pieces(mesher: Mesher, layout: Layout) -> Iterator[OptimizedDesign]:
     for allowed in mesher.gap / 8, mesher.gap / 100:
         fit = _refined(mesher, layout, allowed)
         meshes, order = fit.pieces.with_cuts(), layout.order + 3
@@ -118,7 +118,7 @@ def _in_pieces(mesher: Mesher, layout: Layout) -> Iterator[CertifiedDesign]:
         layout = replace(fit.layout, level=level)
 
 
-def _in_boxes(mesher: Mesher, layout: Layout) -> CertifiedDesign:
+def _in_boxes(mesher: Mesher, layout: Layout) -> OptimizedDesign:
     order = layout.order
     for _ in range(_ROUNDS):
         found = mesher.optimum(nodes := mesher.nodes(layout), 1e-7 if mesher.axes else 1e-13)
