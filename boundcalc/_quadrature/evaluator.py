@@ -18,6 +18,7 @@ from boundcalc._language.graph import Call, Level, Node, Number, Parameter, Prod
 from boundcalc._language.numerical import Numerical, StepFunction
 from boundcalc._language.tables import Lookup
 from boundcalc._population.variables import Column, Variable
+from boundcalc._quadrature.members import MemberIndex
 from boundcalc._quadrature.rules import Resolution, Rule
 from boundcalc._quadrature.scope import Scope, Store, TooCostlyError
 from boundcalc._quadrature.stable_forms import stable_form
@@ -80,7 +81,7 @@ class Evaluator:
 
     def evaluate(self, node: Node, scope: Scope) -> Array:
         kind = type(node)
-        if kind is Variable or kind is Unknown:
+        if kind is Variable or kind is Unknown or kind is MemberIndex:
             return scope.bindings[node].values
         key = scope.key(node.free)
         shelf = self.store.shelf(key)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from functools import wraps
 from typing import Any, ClassVar, TypeVar, cast
 
@@ -28,6 +29,9 @@ from boundcalc._quadrature.axes import MAX_NODES
 from boundcalc._quadrature.draws import draw_scope
 from boundcalc._quadrature.evaluator import DivergenceError
 from boundcalc._quadrature.integration import Integrator
+from boundcalc._quadrature.member_expansion import NotSeparableError
+from boundcalc._quadrature.member_sums import grouped_integral, is_by_member
+from boundcalc._quadrature.members import AtMember, MemberIndex, member_indices
 from boundcalc._quadrature.rounding import rounding_error, shake
 from boundcalc._quadrature.scope import Binding, Scope, TooCostlyError, along, reaching, trimmed
 from boundcalc._quadrature.sobol import integrate_many, sampled_scope
@@ -73,6 +77,29 @@ class Grid(Integrator):
             if not np.isfinite(found[position]):
                 raise self.trouble or DivergenceError(None, "through a division by 0")
         return found
+
+    @_entry
+    def member_values(
+        self, node: Node, indices: Sequence[MemberIndex], fixed: Fixed | None = None
+    ) -> Array:
+        """A node that depends on no variable, for every member: one axis for each of `indices`."""
+        values = self._for_members(node, indices, _scope(fixed))
+        if not np.isfinite(values).all():
+            raise self.trouble or DivergenceError(None, "through a division by 0")
+        return values
+
+    def _for_members(self, node: Node, indices: Sequence[MemberIndex], scope: Scope) -> Array:
+        shape = [index.size for index in indices]
+        numbers = {
+            index: self.store.binding((index, axis), (), along(np.arange(0.0, index.size), axis))
+            for axis, index in enumerate(indices, -len(indices))
+        }
+        with suppress(NotSeparableError):
+            return np.broadcast_to(self.evaluate(node, scope.plus(numbers)), shape).copy()
+        first, *others = indices
+        return np.array(
+            [self._for_members(node, others, scope.trying(first, m)) for m in range(first.size)]
+        )
 
     def matrix(
         self, entry: Callable[[int, int], Node], size: int, fixed: Fixed | None = None
@@ -176,6 +203,9 @@ class Grid(Integrator):
         ]
 
     def _integral(self, node: Integral, scope: Scope) -> Array:
+        if is_by_member(node, scope):
+            with suppress(NotSeparableError):  # every row then meets every member
+                return grouped_integral(self, node, scope)
         if self.settled and not node.free and not numerical_in(node):
             return self.settled.evaluate(node, scope)
         # An iterative solver's start has been judged on an ordinary grid.
@@ -214,16 +244,27 @@ class Grid(Integrator):
         return np.take_along_axis(table, reaching(position, axis), 0)[0]
 
     def _group_mean(self, node: GroupMean, scope: Scope) -> Array:
-        if (table := self.store.lasting.get(node)) is None:
-            (row,) = node.variables
+        (row,) = node.variables
+        members = scope.only(node.free - {row})
+        if members.size > 1:
+            raise NotSeparableError
+        key = members.key(node.free - {row})
+        shelf = self.store.shelf(key)
+        if (table := shelf.get((node, "table", key))) is None:
             columns, weights = dict(self.setting.columns), self.setting.row_weights
-            rows = Scope({row: self.store.binding("frame", (), columns)})
-            f, *labels = np.broadcast_arrays(*[self.evaluate(arg, rows) for arg in node.args])
+            rows = members.plus({row: self.store.binding("frame", (), columns)})
+            arrays = np.broadcast_arrays(*[self.evaluate(arg, rows) for arg in node.args])
+            f, *labels = [array.ravel() for array in arrays]
             levels, position = distinct(labels)
             means = np.bincount(position, f if weights is None else f * weights)
             table = LevelTable(levels, means / np.bincount(position, weights))
-            self.store.lasting[node] = table
+            shelf[node, "table", key] = table
         return table.at([self.evaluate(label, scope) for label in node.labels])
+
+    def _at_member(self, node: AtMember, scope: Scope) -> Array:
+        indices = member_indices(node.inner)
+        values = self._for_members(node.inner, indices, scope.only(node.inner.free - set(indices)))
+        return np.append(values, 0.0)[self.evaluate(node.labels[0], scope).astype(np.intp)]
 
     def _at_value(self, node: At, scope: Scope) -> Array:
         inner, variable, value = node.args
@@ -262,6 +303,7 @@ class Grid(Integrator):
         Integral: _integral,
         ByLevel: _by_level,
         GroupMean: _group_mean,
+        AtMember: _at_member,
         At: _at_value,
         Root: _root,
         LeastSquares: _fit,

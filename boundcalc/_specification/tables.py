@@ -20,7 +20,7 @@ def normalised(tables: Mapping[str, Any]) -> dict[str, Any]:
     found = {key: _copied(value, 0) for key, value in tables.items() if value is not None}
     for section in ("phase1", "phase2", "target"):
         if isinstance(found.get(section), dict):
-            found[section] = _undotted(found[section], section != "target")
+            found[section] = _undotted(found[section], section)
     return found
 
 
@@ -36,13 +36,19 @@ def _copied(value: Any, depth: int) -> Any:
     )
 
 
-def _undotted(table: dict[str, Any], may_hold_moments: bool) -> dict[str, Any]:
+def _is_declaration(table: dict[str, Any], section: str) -> bool:
+    """Whether a table declares one variable by its keys, or a family of targets."""
+    if section != "target":
+        return bool(table.keys() & _MOMENT_KEYS)
+    return "of" in table or ("by" in table and "[" not in str(table["by"])[1:])
+
+
+def _undotted(table: dict[str, Any], section: str) -> dict[str, Any]:
     """TOML reads `avg.ed = …` as a table, where a study means a name with a dot."""
     found: dict[str, Any] = {}
     for key, value in table.items():
-        moments = isinstance(value, dict) and may_hold_moments and value.keys() & _MOMENT_KEYS
-        if isinstance(value, dict) and value and not moments:
-            inner = _undotted(value, may_hold_moments)
+        if isinstance(value, dict) and value and not _is_declaration(value, section):
+            inner = _undotted(value, section)
             found |= {f"{key}.{name}": item for name, item in inner.items()}
         else:
             found[key] = value

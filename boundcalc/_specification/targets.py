@@ -1,27 +1,30 @@
-"""The `[target]`: functionals of the full-data law, each with its gradient."""
+"""A target: a functional of the full-data law, with its gradient."""
+
+from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from boundcalc._errors import InputError, NoAnswerError
-from boundcalc._input.section import as_table
+from boundcalc._errors import NoAnswerError
 from boundcalc._language.gradient import gradient
-from boundcalc._language.graph import Node, Unknown, walk
+from boundcalc._language.graph import ONE, Node, Unknown, substitute, walk
 from boundcalc._language.operators import outermost
-from boundcalc._language.syntax import canonical
+from boundcalc._language.syntax import Expression
 from boundcalc._population.exact import surfaces
 from boundcalc._population.expectation import NOTHING
-from boundcalc._specification.binder import expression_of
+from boundcalc._population.law import Requirement
 from boundcalc._specification.model import Model
 from boundcalc._specification.population import Check, Population
-
-MAX_TARGETS = 100
 
 
 @dataclass(frozen=True, eq=False)
 class Target:
-    """`functional` is as declared. The rest is at the truth, with operators worked out:
-    `influence` holds the model's unknowns fixed, and `slopes` are the derivatives in those."""
+    """One number to be estimated.
+
+    `functional` is as declared. The rest is at the true law, with operators worked out: `value`;
+    `influence`, the gradient with the model's unknowns held fixed; and `slopes`, the derivatives
+    in those unknowns. `checks` are what its operators require of the population.
+    """
 
     name: str
     text: str
@@ -36,23 +39,41 @@ class Target:
         return any(isinstance(node, Unknown) for node in walk(self.functional))
 
 
-def read_targets(table: object, population: Population, model: Model) -> tuple[Target, ...]:
-    declared = as_table(table, "[target]")
-    if not declared:
-        raise InputError('[target] is missing. Name what is to be estimated, as in mu = "E[Y]".')
-    if len(declared) > MAX_TARGETS:
-        raise InputError(f"[target]: {len(declared)} targets is past the limit of {MAX_TARGETS}.")
-    return tuple(_target(canonical(k), value, population, model) for k, value in declared.items())
+@dataclass(frozen=True, eq=False)
+class DeclaredTarget:
+    """A target's expression bound to the graph, before it is differentiated."""
+
+    name: str
+    expression: Expression
+    functional: Node
+    requirements: tuple[Requirement, ...]
+
+    def substituted(self, nodes: Mapping[Node, Node]) -> DeclaredTarget:
+        """The same target with `nodes` replaced, in its requirements too."""
+        requirements = tuple(
+            replace(r, breach=substitute(r.breach, nodes), value=substitute(r.value, nodes))
+            for r in self.requirements
+        )
+        functional = substitute(self.functional, nodes)
+        return replace(self, functional=functional, requirements=requirements)
 
 
-def _target(name: str, value: object, population: Population, model: Model) -> Target:
-    label = f"[target] {name}"
-    expression = expression_of(value, label)
-    binder = model.binder(population, expression)
+def declare_target(
+    name: str, expression: Expression, population: Population, model: Model, domain: Node = ONE
+) -> DeclaredTarget:
+    """Bind an expression, with each outermost operator taken within the event `domain`."""
+    binder = replace(model.binder(population, expression), domain=domain)
     functional = binder.number(expression.tree)
     if functional.variables:
         cause = "this differs from unit to unit. A target is one number, such as E[Y]."
         raise expression.error(expression.tree, cause)
+    return DeclaredTarget(name, expression, functional, tuple(binder.requirements))
+
+
+def differentiated(declared: DeclaredTarget, model: Model) -> Target:
+    """The target with its value and its gradient. One that has no gradient is refused."""
+    name, expression, functional = declared.name, declared.expression, declared.functional
+    label = f"[target] {name}"
     linear = gradient(model.truth.without_functions(functional, NOTHING))
     if not linear.slopes and not outermost(functional):
         cause = (
@@ -68,7 +89,13 @@ def _target(name: str, value: object, population: Population, model: Model) -> T
             " estimated at the rate √N and has no bound. A step or quantile of a conditional mean"
             " is of this kind."
         )
-    checks = tuple(model.at_truth((label, own)) for own in binder.requirements)
-    return Target(
-        name, expression.text, functional, model.truth(functional), influence, slopes, checks
-    )
+    checks = tuple(model.at_truth((label, requirement)) for requirement in declared.requirements)
+    value = model.truth(functional)
+    return Target(name, expression.text, functional, value, influence, slopes, checks)
+
+
+def read_targets(table: object, population: Population, model: Model) -> tuple[Target, ...]:
+    """The `[target]` table, as `target_reader` reads it."""
+    from boundcalc._specification import target_reader
+
+    return target_reader.read_targets(table, population, model)
