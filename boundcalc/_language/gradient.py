@@ -5,7 +5,16 @@ from dataclasses import dataclass
 
 from boundcalc._language.algebra import derivative
 from boundcalc._language.graph import ONE, ZERO, Node, Unknown, call, total
-from boundcalc._language.operators import Mean, Quantile, outermost, outside_operators
+from boundcalc._language.operators import Mean, Operator, Quantile, outermost, outside_operators
+
+
+@dataclass(frozen=True)
+class Term:
+    """What one operator adds to an influence function: `weight` × `residual`."""
+
+    operator: Operator
+    weight: Node
+    residual: Node
 
 
 @dataclass(frozen=True)
@@ -15,11 +24,13 @@ class Gradient:
 
     influence: Node
     slopes: dict[Unknown, Node]
+    terms: tuple[Term, ...] = ()
 
 
 def gradient(functional: Node, given: Sequence[Node] = ()) -> Gradient:
     """Every operator in `functional` must be conditional on at least `given`."""
     influence: list[Node] = []
+    parts: list[Term] = []
     direct: dict[Unknown, list[Node]] = {}
 
     def descend(f: Node, weight: Node) -> None:
@@ -34,6 +45,7 @@ def gradient(functional: Node, given: Sequence[Node] = ()) -> Gradient:
             if isinstance(inner, Quantile):
                 equation = inner.event * (call("le", inner.operand, inner) - inner.level)
                 spike = inner.event * call("dirac", inner - inner.operand)
+                parts.append(Term(inner, share, -equation / Mean.of(spike, inner.given)))
                 share = share / Mean.of(spike, inner.given)
                 influence.append(-share * equation)
                 descend(inner.operand, share * spike)
@@ -41,8 +53,9 @@ def gradient(functional: Node, given: Sequence[Node] = ()) -> Gradient:
                 descend(inner.event, -share * (call("le", inner.operand, inner) - inner.level))
             else:
                 influence.append(share * (inner.operand - inner))
+                parts.append(Term(inner, share, inner.operand - inner))
                 descend(inner.operand, share)
 
     descend(functional, ONE)
     slopes = {leaf: Mean.of(total(terms), given) for leaf, terms in direct.items()}
-    return Gradient(total(influence), slopes)
+    return Gradient(total(influence), slopes, tuple(parts))

@@ -6,7 +6,6 @@ replaced by m, while nothing that a user wrote is expanded or evaluated behind t
 
 from __future__ import annotations
 
-import sys
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from fractions import Fraction
@@ -15,7 +14,7 @@ from weakref import WeakValueDictionary
 
 _NODES: WeakValueDictionary[Any, Any] = WeakValueDictionary()
 _NOTHING: frozenset[Any] = frozenset()
-_TALL, _RECURSION = 20, 20_000
+_TALL = 30  # from this height a node is pickled as a flat list, within any recursion limit
 _FOLDED_BITS = 4096
 _DISTRIBUTED = 12  # past this power, the factors of a modest product may overflow apart
 
@@ -46,8 +45,6 @@ class Node:
             # The order of terms, and so of rounding, must be the same in every process.
             digest = hash((_digest(data), _digest(cls), *[arg.order for arg in args]))
             node.order = (1 + max([arg.order[0] for arg in args], default=0), digest)
-            if node.order[0] == _TALL:  # algebra and quadrature recurse through the graph
-                sys.setrecursionlimit(max(sys.getrecursionlimit(), _RECURSION))
             node._settle()
             _NODES[key] = node
         return node
@@ -59,7 +56,13 @@ class Node:
         return self._intern(tuple(args), self.data)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return self._intern, (self.args, self.data)
+        if self.order[0] < _TALL:
+            return self._intern, (self.args, self.data)
+        nodes = walk(self, lambda node: node.order[0] >= _TALL)
+        short = [node for node in nodes if node.order[0] < _TALL]
+        at = {node: position for position, node in enumerate(nodes)}
+        tall = [(type(n), [at[arg] for arg in n.args], n.data) for n in nodes[len(short) :]]
+        return _unpickled, (short, tall)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.data!r}, {len(self.args)} arguments)"
@@ -93,6 +96,13 @@ class Node:
 
     __radd__ = __add__
     __rmul__ = __mul__
+
+
+def _unpickled(short: list[Node], tall: list[tuple[type[Node], list[int], Any]]) -> Node:
+    nodes = list(short)
+    for kind, positions, data in tall:
+        nodes.append(kind._intern(tuple([nodes[at] for at in positions]), data))
+    return nodes[-1]
 
 
 Rational = int | Fraction

@@ -142,7 +142,7 @@ class Binder:
 
     @property
     def _notation(self) -> Mapping[str, Expression]:
-        return getattr(self.names, "notation", {})
+        return self.names.notation
 
     def _write_out(self, name: str) -> Node:
         """A name of the [notation], bound as its expression would be in this place."""
@@ -281,6 +281,9 @@ class Binder:
 
     def _list(self, tree: Syntax) -> Node:
         raise self.error(tree, "a list cannot stand here. Declare it in [parameters] and index it.")
+
+    def _given(self, tree: Syntax) -> Node:
+        raise self.error(tree, "a condition cannot stand here.")
 
     def _keyword(self, tree: Syntax) -> Node:
         raise self.error(tree, "only a law takes keywords. Write == to compare two values.")

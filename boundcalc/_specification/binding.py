@@ -7,7 +7,7 @@ from typing import Protocol
 
 from boundcalc._errors import InputError
 from boundcalc._language.graph import Node
-from boundcalc._language.syntax import Syntax
+from boundcalc._language.syntax import Expression, Syntax
 from boundcalc._population.law import Requirement
 from boundcalc._specification.levels import Levels
 from boundcalc._specification.parameters import Indexed, Parameters
@@ -19,6 +19,8 @@ class Names(Protocol):
     levels: Levels
     parameters: Parameters
     notes: list[str]
+    size: int | None
+    notation: dict[str, Expression]
 
     def lookup(self, name: str) -> Node | Indexed | None: ...
 

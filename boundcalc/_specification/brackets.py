@@ -83,7 +83,7 @@ def _size(binder: Binding, tree: Syntax, given: list[Node]) -> int:
             ' at each level of X, write { of = "Total[Y]", by = "X" }.'
         )
         raise binder.error(tree, cause)
-    if (size := getattr(binder.names, "size", None)) is None:
+    if (size := binder.names.size) is None:
         cause = (
             "a total is the number of units times a mean, and this population has no size. Give"
             " one at the top of the study, as in size = 5000, or declare a [frame]."
