@@ -12,17 +12,22 @@ from scipy.special import expit, gammaincinv
 
 from boundcalc._errors import BoundcalcError, InputError, NoAnswerError
 from boundcalc._fitting.formula import read_formula
+from boundcalc._fitting.intraclass import IntraclassFit, intraclass_correlation
 from boundcalc._fitting.pilot import ModelColumn, Pilot
 from boundcalc._fitting.regression import RegressionFit, least_squares, logistic, mean_and_variance
 from boundcalc._input.frame import FrameSource
-from boundcalc._input.section import Section
+from boundcalc._input.section import Section, as_table
+from boundcalc._language.syntax import parse
+from boundcalc._language.tables import distinct
 from boundcalc._output.document import Block, Bullets, Heading, Paragraph, Table
 from boundcalc._output.result import Result, jsonable
 from boundcalc._specification.specification import Specification
+from boundcalc._types import Array
 
-_KEYS = ("fit", "pilot", "variance", "family")
+_KEYS = ("fit", "pilot", "variance", "family", "icc", "psu")
 _ENOUGH = 100  # degrees of freedom that put a variance within about 30%
 _ROWS_PER_COEFFICIENT = 10
+_FAR_TOTAL = 0.05  # of the sum of |y|: more than a planner would overlook
 Row = tuple[str, str, float, float]
 
 
@@ -82,14 +87,14 @@ def fit_variable(
     label = f"[{phase}] {name}"
     try:
         section = Section("", tables[phase][name], _KEYS)
-        return _fitted(name, section, tables.get("frame"), source, folder)
+        return _fitted(name, section, tables, source, folder)
     except BoundcalcError as error:
         kind = NoAnswerError if isinstance(error, NoAnswerError) else InputError
         raise kind(f"{label}: {error}") from None
 
 
 def _fitted(
-    name: str, section: Section, frame: Any, source: FrameSource | None, folder: Path
+    name: str, section: Section, tables: Mapping[str, Any], source: FrameSource | None, folder: Path
 ) -> Fit:
     formula, family = read_formula(section.get("fit"), "fit"), section.text("family")
     binary = (family or "").strip().casefold() == "bernoulli"
@@ -98,7 +103,9 @@ def _fitted(
     spread = read_formula(section.get("variance", "~ 1"), "variance")
     if formula.response is None or spread.response:
         raise InputError('write fit = "y ~ x", with a response, and variance = "~ x", without one.')
-    pilot = Pilot(section.get("pilot"), frame, source, [*formula.names, *spread.names], folder)
+    psu, strata = _psu_labels(section, tables)
+    names = [*formula.names, *spread.names, *[n for t in psu for n in parse(t, "psu").tree.names()]]
+    pilot = Pilot(section.get("pilot"), tables.get("frame"), source, names, folder, strata)
     y, counts = pilot.values(formula.response, "fit"), pilot.counts
     mean, scatter = (
         pilot.regressors(formula.terms, "fit"),
@@ -115,7 +122,9 @@ def _fitted(
         fitted, table = expit(found.linear), _rows("log odds", mean, found)
         mean_text = f"expit({_expression(mean, found, 1.0)})"
         variance_text = f"{mean_text}*(1 - {mean_text})"
-        declaration: Any = f"Bernoulli({mean_text})"
+        declaration: dict[str, Any] = {"law": f"Bernoulli({mean_text})"}
+        sd = np.sqrt(fitted * (1 - fitted))
+        scaled = x * sd[:, None]
     else:
         if np.std(y - least_squares(x, y, counts).linear) <= 1e-13 * abs(y).max():
             raise section.error(
@@ -129,18 +138,30 @@ def _fitted(
         variance_text = f"exp({_expression(scatter, logs, 1.0)})"
         variance_text = f"{np.exp(logs.linear[0]):.7g}" if constant else variance_text
         declaration = {"mean": mean_text, "variance": variance_text, "family": family}
+        sd = np.exp(logs.linear / 2)
+        scaled = x / sd[:, None]
+    notes, icc = [*pilot.notes], section.get("icc")
+    if psu:
+        labels = [pilot.values(text, "psu", levels=True) for text in (*pilot.also, *psu)]
+        residuals = np.divide(y - fitted, sd, out=np.zeros(y.size), where=sd > 0)
+        within = intraclass_correlation(scaled, residuals, distinct(labels)[1], counts)
+        table.append(("icc", psu[0], within.estimate, within.standard_error))
+        icc = within.icc
+        notes.append(_icc_note(name, within))
     total = counts @ (y - np.average(y, weights=counts)) ** 2
+    r_squared = float(1 - counts @ (y - fitted) ** 2 / total) if total else 0.0
+    notes += _poor_fit(name, y, fitted, counts, r_squared)
     fit = Fit(
         variable=name,
         formula=section.get("fit"),
         data=pilot.name,
         rows=rows,
-        r_squared=float(1 - counts @ (y - fitted) ** 2 / total) if total else 0.0,
+        r_squared=r_squared,
         mean=mean_text,
         variance=variance_text,
         coefficients=tuple(table),
-        notes=tuple(pilot.notes),
-        _declaration=declaration,
+        notes=tuple(notes),
+        _declaration=declaration | {"icc": icc},
         _path=pilot.path,
         _levels=pilot.levels,
     )
@@ -151,8 +172,49 @@ def _fitted(
     return fit
 
 
+def _psu_labels(section: Section, tables: Mapping[str, Any]) -> tuple[list[str], list[str]]:
+    """For icc = "fit": the expression for the pilot's PSUs, and the strata that they lie within."""
+    if str(section.get("icc")).strip().casefold() != "fit":
+        if "psu" in section:
+            raise section.error("psu", 'it goes with icc = "fit".')
+        return [], []
+    if "psu" in section:
+        return [str(section.text("psu"))], []
+    design = as_table(tables.get("design"), "[design]")
+    if not isinstance(design.get("psu"), str):
+        raise section.error("icc", 'to fit it, name the column of the data\'s PSUs: psu = "…".')
+    strata = design.get("strata")
+    listed = strata if isinstance(strata, list) else [strata]
+    return [design["psu"]], [item for item in listed if isinstance(item, str)]
+
+
+def _icc_note(name: str, fit: IntraclassFit) -> str:
+    words = (
+        f"The icc of {name} is estimated as {fit.estimate:.3g} from {fit.psus:,} PSUs, with a"
+        f" standard error of about {fit.standard_error:.2g}."
+    )
+    return words + f" It is taken as {fit.icc:g}." * (not 0 <= fit.estimate <= fit.icc + 1e-6)
+
+
+def _poor_fit(name: str, y: Array, fitted: Array, counts: Array, r_squared: float) -> list[str]:
+    """A fit weighted by its variance follows the precise rows, and can miss the large ones."""
+    notes = []
+    if abs(counts @ (fitted - y)) > _FAR_TOTAL * (counts @ abs(y)):
+        notes.append(
+            f"The fitted values of {name} add up to {counts @ fitted:,.6g}, where the data add up"
+            f" to {counts @ y:,.6g}. Totals and CVs will be off by as much. The mean's form does"
+            " not suit the data: add terms, or transform them."
+        )
+    if r_squared < -1e-9:
+        notes.append(
+            f"R² is negative ({r_squared:.3g}): the fit of {name} predicts worse than the plain"
+            " mean of the data. Add terms to the mean, or simplify the variance."
+        )
+    return notes
+
+
 def _small(fit: Fit, freedom: float, binary: bool) -> str:
-    count = len(fit.coefficients)
+    count = sum(row[0] != "icc" for row in fit.coefficients)
     words = f"The pilot for {fit.variable} is small: {fit.rows} rows for {count} coefficients."
     if binary:
         return f"{words} Plan for a range of values."

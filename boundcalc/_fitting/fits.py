@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from boundcalc._errors import InputError, suggestion
 from boundcalc._input.frame import FrameSource
+from boundcalc._input.section import as_table
 from boundcalc._specification.specification import Specification, read_specification
 
 if TYPE_CHECKING:
@@ -33,8 +34,10 @@ class Fits:
                 from boundcalc._fitting.fit import fit_variable
 
                 known = earlier._fits.get(name) if earlier else None
-                if known is None or not _same(known[0], value):
-                    known = value, fit_variable(phase, name, tables, source, folder)
+                # A fitted icc reads the PSUs that the design names.
+                inputs = value | ({"design": _labels(tables)} if "icc" in value else {})
+                if known is None or not _same(known[0], inputs):
+                    known = inputs, fit_variable(phase, name, tables, source, folder)
                 self._fits[name] = known
                 self._tables[phase] = self._tables[phase] | {name: known[1]._declaration}
 
@@ -60,8 +63,13 @@ class Fits:
         return self._fits[variable][1]
 
 
+def _labels(tables: Mapping[str, Any]) -> str:
+    design = as_table(tables.get("design"), "[design]")
+    return repr([design.get("psu"), design.get("strata")])
+
+
 def _same(a: Any, b: Any) -> bool:
     """A DataFrame is the same only as itself."""
     if isinstance(a, dict) and isinstance(b, dict):
         return a.keys() == b.keys() and all(_same(a[key], b[key]) for key in a)
-    return a is b or (isinstance(a, str | list) and type(a) is type(b) and a == b)
+    return a is b or (isinstance(a, str | list | float) and type(a) is type(b) and a == b)

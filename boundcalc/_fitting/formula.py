@@ -19,6 +19,11 @@ from boundcalc._specification.printer import quoted
 _MAX_LENGTH = 2000
 _MAX_CROSSINGS = 8
 _MAX_POWER = 3
+_QUOTED = "|".join(f"{mark}[^{mark}]*{mark}" for mark in "`'\"")
+# formulaic's own words and numbers are kept; a factor is a name, a call, or an expression in {}.
+_FACTOR_START = re.compile(
+    r"(?P<kept>%in%|\d[\d.]*(?![\w.]))|`[^`]+`|\{|\.?\w[\w.\u0300-\u036f]*(?:\s*[(\[])?"
+)
 
 
 @dataclass(frozen=True)
@@ -38,36 +43,85 @@ class ModelFormula:
 
 
 def read_formula(text: object, label: str) -> ModelFormula:
+    """As in R, the left side is one arithmetic expression, and the right side is terms."""
     if not isinstance(text, str) or "~" not in text:
         raise InputError(f'{label}: expected a formula in quotes, as in "y ~ x + region".')
-    # formulaic respells a call by Python's precedence, under which ^ would lose its brackets.
-    written = re.sub(r"""(`[^`]*`|'[^']*'|"[^"]*")|\^""", lambda found: found[1] or "**", text)
+    if len(text) > _MAX_LENGTH:
+        raise InputError(f"{label}: it is past the limit of {_MAX_LENGTH:,} characters.")
+    tildes = [match.start() for match in re.finditer(f"{_QUOTED}|~", text) if match[0] == "~"]
+    if len(tildes) != 1:
+        raise InputError(f"{label}: a formula has one ~, and no |.")
+    left, right = text[: tildes[0]].strip(), text[tildes[0] + 1 :]
+    skeleton, factors = _with_placeholders(right, label)
     try:
-        _check(written, label)
-        parsed = Formula(written)
-        left, right = getattr(parsed, "lhs", ()), getattr(parsed, "rhs", parsed)
-        responses = [_term(term, label) for term in left]
-        terms = tuple(_term(term, label) for term in right)
+        _check(skeleton, label)
+        terms = tuple(_term(term, factors, label) for term in Formula(skeleton))
     except InputError:
         raise
     except (FormulaicError, SyntaxError, ValueError, TypeError, AttributeError) as error:
         cause = re.sub(r"\x1b\[[0-9;]*m", "", str(error)).partition("\n")[0].rstrip(".")
+        cause = re.sub(r"factor_(\d+)", lambda match: factors[int(match[1])].text, cause)
         raise InputError(f"{label}: the formula cannot be read: {cause}.") from None
-    if len(responses) > 1 or any(len(term) != 1 for term in responses) or not terms:
+    if not terms or not right.strip():
         raise InputError(f"{label}: it needs one response before ~, and a term after it.")
-    factors = [factor for term in (*responses, *terms) for factor in term]
-    names = [name for factor in factors for name in parse(factor.text, label).tree.names()]
-    return ModelFormula(factors[0].text if responses else None, terms, tuple(dict.fromkeys(names)))
+    response = _factor(left).text if _is_one_call(left) else left
+    texts = [*filter(None, [response]), *[factor.text for term in terms for factor in term]]
+    names = [name for item in texts for name in parse(item, label).tree.names()]
+    return ModelFormula(response or None, terms, tuple(dict.fromkeys(names)))
+
+
+def _with_placeholders(text: str, label: str) -> tuple[str, list[Factor]]:
+    """The right side with `factor_k` for each name and call, so that Python's parser, which
+    formulaic uses on calls, never meets a column named `class` or `yield`."""
+    factors: list[Factor] = []
+    skeleton, position = "", 0
+    while match := _FACTOR_START.search(text, position):
+        end = match.end()
+        skeleton += text[position : match.start()]
+        if match["kept"]:
+            skeleton, position = skeleton + match[0], end
+            continue
+        if match[0][-1] in "([{":
+            end = _closed_at(text, end - 1)
+            if end < 0:
+                raise InputError(f"{label}: the formula cannot be read: a bracket is not closed.")
+        if (factor := _factor(text[match.start() : end])) not in factors:
+            factors.append(factor)
+        skeleton, position = f"{skeleton} factor_{factors.index(factor)} ", end
+    return (skeleton + text[position:]).replace("^", "**"), factors
+
+
+def _closed_at(text: str, start: int) -> int:
+    """The place after the bracket that closes the one at `start`; −1 if there is none."""
+    depth = 0
+    for match in re.compile(rf"{_QUOTED}|[()\[\]{{}}]").finditer(text, start):
+        depth += (match[0] in "([{") - (match[0] in ")]}")
+        if depth == 0:
+            return match.end()
+    return -1
+
+
+def _is_one_call(text: str) -> bool:
+    start = _FACTOR_START.match(text)
+    return bool(start and start[0][-1] in "({" and _closed_at(text, start.end() - 1) == len(text))
+
+
+def _factor(text: str) -> Factor:
+    if wrapped := re.fullmatch(r"(I|C|factor)\s*\((.*)\)", text, re.S):
+        return Factor(wrapped[2].strip(), wrapped[1] != "I")
+    if text[-1] in ")]}":
+        return Factor(text[1:-1] if text[0] == "{" else text)
+    return Factor(quoted(text.strip("`")))
 
 
 def _check(text: str, label: str) -> None:
     """Before the terms are expanded, which could take for ever."""
-    tokens = list(tokenize(text[:_MAX_LENGTH]))
+    tokens = list(tokenize(text))
     words = [token.token for token in tokens]
-    if len(text) > _MAX_LENGTH or words.count("*") > _MAX_CROSSINGS or _power(tokens) > _MAX_POWER:
+    if words.count("*") > _MAX_CROSSINGS or _power(tokens) > _MAX_POWER:
         raise InputError(
-            f"{label}: it is past the limit of {_MAX_LENGTH:,} characters, {_MAX_CROSSINGS} signs *"
-            f" or interactions of order {_MAX_POWER}. For a power of one variable, write I(x^4)."
+            f"{label}: it is past the limit of {_MAX_CROSSINGS} signs *, or of interactions of"
+            f" order {_MAX_POWER}. For a power of one variable, write I(x^4)."
         )
     if "." in words:
         raise InputError(
@@ -92,16 +146,10 @@ def _power(tokens: list[Token]) -> float:
     return sum(map(max, sums))
 
 
-def _term(term: ParsedTerm, label: str) -> Term:
+def _term(term: ParsedTerm, factors: list[Factor], label: str) -> Term:
     if not isinstance(term, ParsedTerm):
         raise InputError(f"{label}: a formula has one ~, and no |.")
-    kinds = ParsedFactor.EvalMethod
-    factors = []
-    for factor in term.factors:
-        if factor.eval_method is kinds.LOOKUP:
-            factors.append(Factor(quoted(factor.expr)))
-        elif factor.eval_method is kinds.PYTHON:
-            wrapped = re.fullmatch(r"(I|C|factor)\((.*)\)", factor.expr, re.S)
-            text = (wrapped[2] if wrapped else factor.expr).replace(" ** ", "^")
-            factors.append(Factor(text, bool(wrapped and wrapped[1] != "I")))
-    return tuple(factors)
+    named = [f.expr for f in term.factors if f.eval_method is not ParsedFactor.EvalMethod.LITERAL]
+    if unread := [name for name in named if not re.fullmatch(r"factor_\d+", name)]:
+        raise InputError(f"{label}: the formula cannot be read at '{unread[0]}'.")
+    return tuple(factors[int(name.removeprefix("factor_"))] for name in named)

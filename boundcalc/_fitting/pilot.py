@@ -31,16 +31,24 @@ class ModelColumn:
 
 class Pilot:
     """The complete rows of a pilot file or of the frame. A pilot with the frame's id borrows the
-    columns that it lacks."""
+    columns that it lacks. `also` keeps those of the `optional` columns that the data have."""
 
     def __init__(
-        self, pilot: Any, frame: Any, source: FrameSource | None, names: Sequence[str], folder: Path
+        self,
+        pilot: Any,
+        frame: Any,
+        source: FrameSource | None,
+        names: Sequence[str],
+        folder: Path,
+        optional: Sequence[str] = (),
     ) -> None:
         if pilot is None and source is None:
             raise InputError('there are no data. Add pilot = "pilot.csv", or a [frame].')
         given = frame if pilot is None else pilot
         keys = dict(given if isinstance(given, Mapping) else {"file": given}) | {"missing": "drop"}
         own = open_frame(keys, folder, "frame" if pilot is None else "pilot")
+        self.also = [name for name in optional if own.resolve(name)]
+        names = list(dict.fromkeys([*names, *self.also]))
         lacking = [name for name in names if not own.resolve(name)]
         key = own.id or (own.resolve(source.id) if source and source.id else None)
         for name in lacking:
