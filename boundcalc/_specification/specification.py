@@ -29,6 +29,7 @@ FORMAT = 1
 SECTIONS = ("parameters", "frame", "phase1", "phase2", "model", "notation", "target", "design")
 TASKS = ("optimize", "plan", "claims", "estimate")
 KEYS = ("title", "size", "format", *SECTIONS, *TASKS)
+_OPTIMIZE_EXPRESSIONS = ("cost", "psu_cost", "floor", "ceiling", "min_n", "max_n", "min_psus")
 _MAX_PROMOTIONS = 16
 
 
@@ -138,7 +139,7 @@ def _frame(tables: Mapping[str, Any], source: FrameSource) -> Frame:
     parameters = as_table(tables.get("parameters"), "[parameters]").values()
     names += _names([value for value in parameters if not isinstance(value, Mapping | list)])
     names += _names([model.get("assume"), *map(design.get, EXPRESSION_KEYS)])
-    names += _names([optimize.get(key) for key in ("cost", "floor", "ceiling", "min_n", "max_n")])
+    names += _names([optimize.get(key) for key in _OPTIMIZE_EXPRESSIONS])
     names += _names(as_table(tables.get("estimate"), "[estimate]").get("covariates"))
     own = {"pi", "delta", *as_table(tables.get("target"), "[target]")}
     names += [
