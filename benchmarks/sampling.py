@@ -1,4 +1,4 @@
-"""Simulation and rejective sampling. A simulation's time includes its bounds and its summary."""
+"""Simulation and selection. A simulation's time includes its bounds and its summary."""
 
 import shutil
 import subprocess
@@ -19,10 +19,12 @@ _DESIGNS: dict[str, dict[str, Any]] = {
     "cluster": {"kind": "cluster", "psu_size": 25, **_STRATA},
     "two-stage": {"kind": "two_stage", "psu_size": 25, "take": 10, **_STRATA},
 }
+_BALANCED = {"Cube": "Cube method", "LocalPivotal": "Local pivotal method"}
 _IN_R = """
 library(sampling)
-pi <- inclusionprobabilities(seq(1, 3, length.out = 1000), 250)
-cat(min(replicate(3, system.time(UPmaxentropy(pi))[["elapsed"]])))
+pi <- inclusionprobabilities(seq(1, 3, length.out = {size}), {size} / 4)
+x <- cbind(pi, matrix(rnorm(3 * {size}), ncol = 3))
+cat(min(replicate(3, system.time({call})[["elapsed"]])))
 """
 
 
@@ -53,18 +55,25 @@ def random_numbers() -> Timing:
     return timed(work)
 
 
-def rejective(size: int) -> Timing:
-    from boundcalc._sampler.selection.rejective import ConditionalPoisson, proportional
+def selection(method: str, size: int) -> Timing:
+    """One sample of a quarter of the units, with unequal probabilities and three covariates."""
+    from boundcalc._sampler.groups import Groups
+    from boundcalc._sampler.selection import schemes
+    from boundcalc._sampler.selection.probabilities import proportional
 
-    pi, rng = proportional(np.linspace(1, 3, size), size // 4), np.random.default_rng(1)
-    return timed(lambda: len(ConditionalPoisson(pi).select(rng)), repeats=3)
+    rng, everyone = np.random.default_rng(1), Groups.single(size)
+    pi = proportional(np.linspace(1, 3, size), np.array([size // 4]), everyone)
+    covariates = [] if method == "Rejective" else [rng.standard_normal((size, 3))]
+    scheme = partial(getattr(schemes, method), pi, everyone, *covariates)
+    return timed(lambda: len(scheme().select(rng).units), repeats=3)
 
 
-def rejective_in_r() -> Timing | None:
+def selection_in_r(call: str, size: int) -> Timing | None:
     if not shutil.which("Rscript"):
         return None
-    done = subprocess.run(["Rscript", "-e", _IN_R], capture_output=True, text=True)
-    return None if done.returncode else Timing(float(done.stdout), 250)
+    script = _IN_R.format(call=call, size=size)
+    done = subprocess.run(["Rscript", "-e", script], capture_output=True, text=True)
+    return None if done.returncode else Timing(float(done.stdout), size // 4)
 
 
 def _beside_its_numbers(design: str, estimator: str, goal: float) -> Row:
@@ -88,16 +97,38 @@ ROWS = [
         "Rejective sampling, N = 1,000: calibration and one draw",
         "R's `sampling::UPmaxentropy`",
         1 / 30,
-        partial(rejective, 1_000),
-        rejective_in_r,
+        partial(selection, "Rejective", 1_000),
+        partial(selection_in_r, "UPmaxentropy(pi)", 1_000),
         rtol=1e-15,
     ),
     Row(
         "Rejective sampling, N = 1,000,000: calibration and one draw",
         "the same at N = 10,000, n = 2,500",
         120,
-        partial(rejective, 1_000_000),
-        partial(rejective, 10_000),
+        partial(selection, "Rejective", 1_000_000),
+        partial(selection, "Rejective", 10_000),
         megabytes=500,
     ),
+    *[
+        Row(
+            f"{name}, N = 10,000, three variables",
+            "R's `sampling::samplecube`",
+            1 / 20,
+            partial(selection, method, 10_000),
+            partial(selection_in_r, "samplecube(x, pi, comment = FALSE, method = 2)", 10_000),
+            rtol=1e-15,
+        )
+        for method, name in _BALANCED.items()
+    ],
+    *[
+        Row(
+            f"{name}, N = 1,000,000, three variables",
+            "the same at N = 100,000",
+            15,
+            partial(selection, method, 1_000_000),
+            partial(selection, method, 100_000),
+            megabytes=500,
+        )
+        for method, name in _BALANCED.items()
+    ],
 ]

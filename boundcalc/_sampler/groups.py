@@ -9,6 +9,9 @@ from boundcalc._errors import InputError
 
 Floats = NDArray[np.float64]
 Indices = NDArray[np.intp]
+# Sampling group by group pays for few groups, or to spare a long sort of large ones.
+_FEW_GROUPS, _LONG_SORT = 16, 2_000_000
+_CALL_COST = 100  # items that can be sorted in the time of one call to the generator
 
 
 class Groups:
@@ -51,7 +54,18 @@ class Groups:
         return self.order[self.starts]
 
     def totals(self, values: np.ndarray) -> Floats:
+        """The sum of `values` in each group."""
         return np.asarray(np.bincount(self.codes, values, self.count), float)
+
+    def minima(self, values: np.ndarray) -> Floats:
+        """The least of `values` in each group."""
+        least = np.full(self.count, np.inf)
+        np.minimum.at(least, self.codes, np.asarray(values, float))
+        return least
+
+    def among(self, items: Indices) -> "Groups":
+        """The same groups, of these items only."""
+        return Groups(self.codes[items], self.count)
 
     def shuffled(self, rng: np.random.Generator) -> Indices:
         """The items, group after group, in random order within each."""
@@ -60,24 +74,34 @@ class Groups:
 
     def choose(self, takes: Indices, rng: np.random.Generator) -> Indices:
         """A simple random sample of `takes[g]` items from each group g."""
-        active = np.flatnonzero(takes)
-        starts, sizes, takes = self.starts[active], self.sizes[active], takes[active]
-        if 0 < len(active) <= 16:
-            places = [
+        return self.order[random_positions(self.sizes, takes, rng)]
+
+
+def random_positions(sizes: Indices, takes: Indices, rng: np.random.Generator) -> Indices:
+    """A simple random sample of `takes[g]` of the `sizes[g]` items of each group g.
+
+    An item is given by its position in a list of them all, group after group.
+    """
+    active = np.flatnonzero(takes)
+    starts, sizes, takes = (np.cumsum(sizes) - sizes)[active], sizes[active], takes[active]
+    if 0 < len(active) <= _FEW_GROUPS or sizes.sum() > max(_LONG_SORT, _CALL_COST * len(active)):
+        return np.concatenate(
+            [
                 start + rng.choice(size, take, replace=False, shuffle=False)
                 for start, size, take in zip(starts, sizes, takes, strict=True)
             ]
-            return self.order[np.concatenate(places)]
-        # Many groups: one sort of random keys, whose high bits keep the groups apart.
-        shift = 62 - len(active).bit_length()
-        owner = np.repeat(np.arange(len(active)), sizes)
-        rank = np.arange(len(owner)) - (np.cumsum(sizes) - sizes)[owner]
-        keys = (owner << shift) | rng.integers(1 << shift, size=len(owner))
-        kept = np.argsort(keys)[rank < takes[owner]]
-        return self.order[starts[owner[kept]] + rank[kept]]
+        )
+    # Many small groups: one sort of random keys, whose high bits keep the groups apart.
+    shift = 62 - len(active).bit_length()
+    group = np.repeat(np.arange(len(active)), sizes)
+    rank = np.arange(len(group)) - (np.cumsum(sizes) - sizes)[group]
+    keys = (group << shift) | rng.integers(1 << shift, size=len(group))
+    kept = np.argsort(keys)[rank < takes[group]]
+    return starts[group[kept]] + rank[kept]
 
 
 def _encode(labels: np.ndarray) -> tuple[Indices, int]:
+    """Each label's rank among the distinct labels, and their number."""
     if labels.dtype.kind in "biuf" and len(labels):
         low, high = float(labels.min()), float(labels.max())
         if high - low <= len(labels) and max(-low, high) < 2**52:

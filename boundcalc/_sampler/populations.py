@@ -8,6 +8,7 @@ import numpy as np
 
 from boundcalc._errors import InputError
 from boundcalc._input.column import FrameColumn
+from boundcalc._input.frame import Frame
 from boundcalc._language.graph import ONE, ZERO, Node
 from boundcalc._population.continuous import Uniform
 from boundcalc._population.variables import Transformed, Variable
@@ -66,11 +67,16 @@ def frame_rows(population: Population) -> Indices:
             f"[frame]: its {frame.size:,} units are past the limit of {MAX_UNITS:,} that can be"
             " listed one by one. Work on one part of it at a time."
         )
+    return np.repeat(np.arange(frame.rows), row_counts(frame))
+
+
+def row_counts(frame: Frame) -> Indices:
+    """The number of units that each row of the frame stands for."""
     if frame.counts is None:
-        return np.arange(frame.rows)
+        return np.ones(frame.rows, np.intp)
     if (frame.counts != np.rint(frame.counts)).any():
         raise InputError("[frame] count: to select units, every count must be whole. Round them.")
-    return np.repeat(np.arange(frame.rows), frame.counts.astype(np.intp))
+    return frame.counts.astype(np.intp)
 
 
 def frame_units(population: Population, calculator: Calculator, rows: Indices) -> Units:

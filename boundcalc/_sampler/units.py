@@ -152,6 +152,11 @@ class Units:
     def set_codes(self, variable: Variable, codes: Indices) -> None:
         self._codes[variable] = codes
 
+    def list_positions(self) -> Indices:
+        """Where each unit stands in the list of the population: its row, if there is a frame."""
+        rows = [codes for variable, codes in self._codes.items() if variable.is_frame]
+        return rows[0] if rows else np.arange(self.size)
+
     def each(self, node: Node) -> Floats:
         """One value for each unit, even if they are all the same."""
         values = self[node]

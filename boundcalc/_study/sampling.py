@@ -69,7 +69,7 @@ class Sampling(Planning):
 
         With no sampling rate there, the design is that of `plan`, or else of `optimize`.
         """
-        from boundcalc._sampler.selection.sample import draw
+        from boundcalc._sampler.selection.draw import draw
 
         seed, spec = read_seed(seed), self._spec
         notes: tuple[str, ...] = ()

@@ -9,9 +9,14 @@ import pytest
 from scipy import optimize, special, stats
 
 from boundcalc import InputError
+from boundcalc._language.graph import Unknown
 from boundcalc._sampler.groups import Groups, assign_folds, random_psus
 from boundcalc._sampler.selection import schemes
-from boundcalc._sampler.selection.rejective import ConditionalPoisson, calibrate, proportional
+from boundcalc._sampler.selection.designs import Layout, scheme_of
+from boundcalc._sampler.selection.probabilities import apportioned, proportional
+from boundcalc._sampler.selection.rejective import ConditionalPoisson, calibrate
+from boundcalc._sampler.units import Units
+from boundcalc._specification.design import Design
 
 TARGETS = np.array([0.07, 0.17, 0.41, 0.61, 0.83, 0.91])
 STRATA = Groups.by(np.array(list("aaaaabbbbb")))
@@ -72,39 +77,66 @@ def joint(law, size):
     return matrix
 
 
+def clustered(kind, strata=STRATA, psus=PSUS, take=None, first_stage="poisson", **rates):
+    """The scheme of a design whose probabilities are given unit by unit."""
+    nodes, units = {key: Unknown.of(key) for key in rates}, Units(None, len(psus.codes))
+    units.values.update({nodes[key]: values for key, values in rates.items()})
+    design = Design(kind, take=take, first_stage=first_stage, **nodes)
+    return scheme_of(design, units, Layout(strata, psus))
+
+
 def designs():
     yield "poisson", schemes.PoissonSampling(TARGETS), poisson(TARGETS)
     yield "srswor", schemes.Stratified(Groups.single(6), np.array([2])), simple(range(6), 2)
     law = independent(simple(range(5), 2), simple(range(5, 10), 3))
     yield "stratified", schemes.Stratified(STRATA, np.array([2, 3])), law
     law = independent(*({frozenset([i]): m / 10 for i, m in enumerate([1, 2, 3, 4])},) * 3)
-    yield "pps", schemes.WithReplacement(np.array([1.0, 2, 3, 4]), 3), law
+    yield (
+        "pps",
+        schemes.WithReplacement(np.array([1.0, 2, 3, 4]), Groups.single(4), np.array([3])),
+        law,
+    )
+    odd, even = (
+        {frozenset([1]): 2 / 6, frozenset([3]): 4 / 6},
+        {frozenset([0]): 1 / 4, frozenset([2]): 3 / 4},
+    )
+    strata = Groups(np.array([0, 2, 0, 2]), 3)
+    scheme = schemes.WithReplacement(np.array([1.0, 2, 3, 4]), strata, np.array([1, 0, 2]))
+    yield "pps in strata", scheme, independent(even, odd, odd)
     yield "rejective", schemes.Rejective(TARGETS, Groups.single(6)), rejective(TARGETS)
     law = independent(rejective([0.2, 0.3, 0.5]), {frozenset([3]): 1})
     yield "certainty", schemes.Rejective(np.array([0.2, 0.3, 0.5, 1]), Groups.single(4)), law
 
     first = independent(simple([0, 1], 1), simple([2, 3, 4], 2))
     law = staged(first, lambda a: {frozenset(MEMBERS[a]): 1})
-    yield "cluster", schemes.cluster(STRATA, PSUS, np.repeat([0.5, 0.6], 5)), law
+    yield "cluster", clustered("cluster", pi=np.repeat([0.5, 0.6], 5)), law
 
     law = staged(poisson([0.3, 0.45, 0.3, 0.3, 0.3]), lambda a: simple(MEMBERS[a], 1 + (a != 2)))
-    yield "πPS", schemes.self_weighting(STRATA, PSUS, np.full(10, 0.3), 2, rejective=False), law
+    yield "πPS", clustered("two_stage", pi=np.full(10, 0.3), take=2), law
 
     first = independent(rejective([0.4, 0.6]), rejective([0.4, 0.8, 0.8], [2, 3, 4]))
     pi = np.repeat([0.2, 0.4], 5)
-    scheme = schemes.self_weighting(STRATA, PSUS, pi, 1, rejective=True)
+    scheme = clustered("two_stage", pi=pi, take=1, first_stage="rejective")
     yield "rejective πPS", scheme, staged(first, lambda a: simple(MEMBERS[a], 1))
 
     outer, inner = np.array([0.5, 0.7, 0.9, 0.3, 1]), np.linspace(0.3, 0.9, 10)
     law = staged(poisson(outer), lambda a: poisson(inner[list(MEMBERS[a])], MEMBERS[a]))
-    second = schemes.WithinPsus(PSUS, inner)
-    yield "product", schemes.two_stage(STRATA, PSUS, outer, second, rejective=False), law
+    yield "product", clustered("two_stage", psu_pi=outer[PSUS.codes], unit_pi=inner), law
 
     # With one π in a stratum, rejective sampling is simple. A selected PSU may stay empty.
     first = independent(simple([0, 1], 2), simple([2, 3, 4], 2))
     law = staged(first, lambda a: poisson(inner[list(MEMBERS[a])], MEMBERS[a]))
     outer = np.repeat([1, 2 / 3], [2, 3])
-    yield "fixed product", schemes.two_stage(STRATA, PSUS, outer, second, rejective=True), law
+    scheme = clustered(
+        "two_stage", psu_pi=outer[PSUS.codes], unit_pi=inner, first_stage="rejective"
+    )
+    yield "fixed product", scheme, law
+
+    # In the order 3, 0, 2, 1 the ends are 0.3, 0.8, 1.4 and 2, and unit 4 is certain.
+    pi, key = np.array([0.5, 0.6, 0.6, 0.3, 1]), np.array([2, 4, 3, 1, 2.5])
+    law = {(3, 2): 0.3, (0, 2): 0.1, (0, 1): 0.4, (2, 1): 0.2}
+    law = {frozenset([*pair, 4]): chance for pair, chance in law.items()}
+    yield "systematic", schemes.Systematic(pi, Groups.single(5), [key]), law
 
 
 DESIGNS = {name: (scheme, law) for name, scheme, law in designs()}
@@ -142,9 +174,11 @@ def test_design_variance_tracks_the_spread_of_totals(kind):
     measure, everyone = rng.uniform(1, 3, 600), Groups.single(600)
     y = 3 * measure + rng.normal(size=600)
     scheme = {
-        "pps": schemes.WithReplacement(measure, 300),
-        "rejective": schemes.Rejective(proportional(measure, 200), everyone),
-        "cluster": schemes.cluster(everyone, random_psus(everyone, 3, 9, rng), np.full(600, 0.4)),
+        "pps": schemes.WithReplacement(measure, everyone, np.array([300])),
+        "rejective": schemes.Rejective(proportional(measure, np.array([200]), everyone), everyone),
+        "cluster": clustered(
+            "cluster", everyone, random_psus(everyone, 3, 9, rng), pi=np.full(600, 0.4)
+        ),
     }[kind]
     samples = [scheme.select(rng) for _ in range(3000)]
     spread = np.var([y[s.units] @ s.weights for s in samples])
@@ -190,7 +224,14 @@ def test_rejective_draws_follow_the_law_where_the_envelope_is_active():
 
 
 def test_capping_repeats():
-    assert proportional(np.array([1.0, 1, 4, 20]), 3) == pytest.approx([0.5, 0.5, 1, 1])
+    pi = proportional(np.array([1.0, 1, 4, 20]), np.array([3]), Groups.single(4))
+    assert pi == pytest.approx([0.5, 0.5, 1, 1])
+
+
+def test_largest_remainders_keep_the_total_and_leave_no_stratum_out():
+    available = np.array([50, 50, 50, 0])
+    assert apportioned(np.array([13.3, 13.4, 13.3, 0]), available).tolist() == [13, 14, 13, 0]
+    assert apportioned(np.array([0.1, 0.1, 9.8, 0]), available).tolist() == [1, 1, 8, 0]
 
 
 def test_many_small_strata_are_sampled_uniformly():

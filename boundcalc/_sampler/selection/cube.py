@@ -13,6 +13,8 @@ from boundcalc._sampler.selection.probabilities import is_undecided
 
 # An entry of a unit vector below this is rounding error, and must not limit the step.
 _NEGLIGIBLE = 1e-13
+# A singular value below this, of columns whose largest entry is 1, is rounding error.
+_COLLINEAR = 1e-13
 # Numbers in one batch of blocks: few enough to stay in the processor's cache.
 _BATCH = 200_000
 
@@ -31,11 +33,17 @@ def cube_sample(pi: Floats, balance: Floats, strata: Groups, rng: np.random.Gene
         for width in (2 * totals, totals + 1):
             while True:
                 undecided = undecided[is_undecided(p[undecided])]
-                blocks = _blocks(undecided, Groups(strata.codes[undecided], strata.count), width)
+                blocks = _blocks(undecided, strata.among(undecided), width)
                 if not len(blocks):
                     break
                 for batch in np.array_split(blocks, blocks.size * width // _BATCH + 1):
                     p[batch] = _flight(p[batch], expanded[batch, :totals], rng)
+        # Fewer units can still move where their variables are collinear, as indicators often are.
+        for width in range(totals, 1, -1):
+            undecided = undecided[is_undecided(p[undecided])]
+            within = strata.among(undecided)
+            if len(blocks := undecided[within.sizes[within.codes] == width].reshape(-1, width)):
+                p[blocks] = _collinear_step(p[blocks], expanded[blocks, :totals], rng)
     return np.flatnonzero(p > 0.5)
 
 
@@ -53,16 +61,29 @@ def _flight(p: Floats, expanded: Floats, rng: np.random.Generator) -> Floats:
     directions, p = np.ascontiguousarray(q[:, :, expanded.shape[2] :].T), p.T.copy()
     blocks = np.arange(p.shape[1])
     while len(directions):
-        u = directions[0]
-        moves, speed = abs(u) > _NEGLIGIBLE, np.maximum(abs(u), _NEGLIGIBLE)
-        room_ahead = np.where(moves, np.where(u > 0, 1 - p, p) / speed, np.inf)
-        room_behind = np.where(moves, np.where(u > 0, p, 1 - p) / speed, np.inf)
-        ahead, behind = room_ahead.min(axis=0), room_behind.min(axis=0)
-        forwards = rng.random(len(blocks)) * (ahead + behind) < behind
-        decided = np.where(forwards, room_ahead, room_behind).argmin(axis=0)
-        p = np.clip(p + np.where(forwards, ahead, -behind) * u, 0, 1)
+        p, decided = _step(p, directions[0], rng)
         directions = _leaving_alone(directions, directions[:, decided, blocks])
     return p.T
+
+
+def _collinear_step(p: Floats, expanded: Floats, rng: np.random.Generator) -> Floats:
+    """As `_flight`, for blocks no wider than the totals: one step, in those that allow one."""
+    scales = np.maximum(abs(expanded).max(axis=1, keepdims=True), 1e-300)
+    vectors, singular, _ = np.linalg.svd(expanded / scales, full_matrices=False)
+    movable = singular[:, -1] < _COLLINEAR
+    p[movable] = _step(p[movable].T, vectors[movable, :, -1].T, rng)[0].T
+    return p
+
+
+def _step(p: Floats, u: Floats, rng: np.random.Generator) -> tuple[Floats, Indices]:
+    """Each column of p moved along ±u, with mean zero, until a unit is at 0 or 1; and that unit."""
+    moves, speed = abs(u) > _NEGLIGIBLE, np.maximum(abs(u), _NEGLIGIBLE)
+    room_ahead = np.where(moves, np.where(u > 0, 1 - p, p) / speed, np.inf)
+    room_behind = np.where(moves, np.where(u > 0, p, 1 - p) / speed, np.inf)
+    ahead, behind = room_ahead.min(axis=0), room_behind.min(axis=0)
+    forwards = rng.random(len(ahead)) * (ahead + behind) < behind
+    decided = np.where(forwards, room_ahead, room_behind).argmin(axis=0)
+    return np.clip(p + np.where(forwards, ahead, -behind) * u, 0, 1), decided
 
 
 def _leaving_alone(directions: Floats, entries: Floats) -> Floats:

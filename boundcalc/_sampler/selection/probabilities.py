@@ -1,5 +1,7 @@
 """Inclusion probabilities that give whole sample sizes."""
 
+from collections.abc import Callable
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -7,6 +9,8 @@ from boundcalc._sampler.groups import Floats, Groups, Indices
 
 # A probability this near 0 or 1 differs from it by rounding error alone.
 TOLERANCE = 1e-12
+# From each stratum's expected sample size and its units to a whole sample size.
+Rounding = Callable[[Floats, Indices], Indices]
 
 
 def is_undecided(pi: Floats) -> NDArray[np.bool_]:
@@ -17,6 +21,19 @@ def is_undecided(pi: Floats) -> NDArray[np.bool_]:
 def whole_sizes(expected: Floats, available: Indices) -> Indices:
     """The nearest whole sample sizes, with at least one so that no probability is zero."""
     return np.minimum(np.maximum(np.rint(expected), 1), available).astype(np.intp)
+
+
+def apportioned(expected: Floats, available: Indices) -> Indices:
+    """As `whole_sizes`, but by largest remainders, so that they add up to the expected total."""
+    sizes = whole_sizes(expected, available)
+    while shortfall := round(float(expected.sum())) - int(sizes.sum()):
+        sign = 1 if shortfall > 0 else -1
+        movable = np.flatnonzero(sizes < available if shortfall > 0 else sizes > 1)
+        if not len(movable):
+            break
+        remainders = sign * (expected - sizes)[movable]
+        sizes[movable[np.argsort(-remainders, kind="stable")[: abs(shortfall)]]] += sign
+    return sizes
 
 
 def proportional(measure: Floats, sample_sizes: Indices, strata: Groups) -> Floats:
@@ -31,10 +48,10 @@ def proportional(measure: Floats, sample_sizes: Indices, strata: Groups) -> Floa
         certain = pi >= 1
 
 
-def with_whole_totals(pi: Floats, strata: Groups) -> Floats:
-    """`pi` rescaled in each stratum to the nearest whole sample size. Certainties stay certain."""
+def with_whole_totals(pi: Floats, strata: Groups, rounding: Rounding = apportioned) -> Floats:
+    """`pi` rescaled in each stratum to a whole sample size. Certainties stay certain."""
     exact, uncertain = np.ones(len(pi)), np.flatnonzero(pi < 1 - TOLERANCE)
-    within = Groups(strata.codes[uncertain], strata.count)
-    sample_sizes = whole_sizes(within.totals(pi[uncertain]), within.sizes)
+    within = strata.among(uncertain)
+    sample_sizes = rounding(within.totals(pi[uncertain]), within.sizes)
     exact[uncertain] = proportional(pi[uncertain], sample_sizes, within)
     return np.where(exact < 1 - TOLERANCE, exact, 1.0)

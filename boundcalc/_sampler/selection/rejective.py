@@ -10,21 +10,10 @@ import numpy as np
 
 from boundcalc._errors import NoAnswerError
 from boundcalc._sampler.groups import Floats, Indices
+from boundcalc._sampler.selection.probabilities import TOLERANCE
 
-TOLERANCE = 1e-12
-_BLOCK = 2048
-
-
-def proportional(measure: Floats, total: float) -> Floats:
-    """Probabilities proportional to `measure` that sum to `total`, capped at 1 repeatedly."""
-    if total >= len(measure):
-        return np.ones(len(measure))
-    pi = measure * (total / measure.sum())
-    if pi.max() <= 1:
-        return pi
-    descending = np.sort(measure)[::-1]
-    scales = (total - np.arange(len(measure))) / np.cumsum(descending[::-1])[::-1]
-    return np.minimum(1.0, measure * scales[np.argmax(scales * descending <= 1)])
+_BLOCK = 2048  # units whose terms are held at once, so that they stay in the processor's cache
+_MOST_STEPS = 500  # of calibration, which takes about 30 where it is hardest
 
 
 class ConditionalPoisson:
@@ -32,16 +21,16 @@ class ConditionalPoisson:
 
     def __init__(self, pi: Floats) -> None:
         self._certain = np.flatnonzero(pi >= 1 - TOLERANCE)
-        self._open = np.flatnonzero((pi > 0) & (pi < 1 - TOLERANCE))
+        self._undecided = np.flatnonzero((pi > 0) & (pi < 1 - TOLERANCE))
         self._n = round(float(pi.sum())) - len(self._certain)
-        self.working = pi[self._open]
-        if 0 < self._n < len(self._open):
+        self.working = pi[self._undecided]
+        if 0 < self._n < len(self._undecided):
             self.working = calibrate(self.working, self._n)
 
     def select(self, rng: np.random.Generator) -> Indices:
-        if not 0 < self._n < len(self._open):
-            return np.concatenate([self._certain, self._open[: self._n]])
-        return np.concatenate([self._certain, self._open[_draw(self.working, self._n, rng)]])
+        if not 0 < self._n < len(self._undecided):
+            return np.concatenate([self._certain, self._undecided[: self._n]])
+        return np.concatenate([self._certain, self._undecided[_draw(self.working, self._n, rng)]])
 
 
 def calibrate(pi: Floats, n: int) -> Floats:
@@ -50,7 +39,7 @@ def calibrate(pi: Floats, n: int) -> Floats:
     # The plain fixed point overshoots, by up to a factor of two, when few units are in doubt.
     step = 1 - 1 / (3 + 3 * float(pi @ (1 - pi)))
     logits = wanted
-    for _ in range(500):
+    for _ in range(_MOST_STEPS):
         p, q = 1 / (1 + np.exp(-logits)), 1 / (1 + np.exp(logits))
         one_short, full = _others_total(p, n)
         inside = p * one_short

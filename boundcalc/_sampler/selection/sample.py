@@ -1,109 +1,161 @@
-"""A real sample, drawn from a frame."""
+"""A real sample, as its user receives it."""
 
 from __future__ import annotations
 
 import os
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from boundcalc._errors import InputError, NoAnswerError
-from boundcalc._input.frame import Frame
-from boundcalc._language.graph import Node
 from boundcalc._output.document import Block, Bullets, Heading, Paragraph, Table
 from boundcalc._output.files import write_table
 from boundcalc._output.result import Result, jsonable
-from boundcalc._sampler.groups import Groups, Indices
-from boundcalc._sampler.populations import frame_rows, frame_units, record_from_frame
-from boundcalc._sampler.selection.designs import Layout, lay_out, scheme_of
+from boundcalc._sampler.selection.listing import labels_of, listed_units, stratum_labels  # noqa: F401
 from boundcalc._sampler.selection.selected import Selection
-from boundcalc._sampler.units import Calculator, Units
-from boundcalc._specification.design_checks import check_design
-from boundcalc._specification.specification import Specification
-from boundcalc._specification.validation import Validator
 
 if TYPE_CHECKING:
     import pandas as pd
 
 # Stored samples hold these. Their names and meanings must never change.
 COLUMNS = ("pi", "weight", "stratum", "psu", "psu_pi", "frame_row", "design", "sample_size")
+LINE = "line"  # one more, where the frame has a count
 _MOST_SHOWN = 30
+
+
+@dataclass(frozen=True)
+class SampledStratum:
+    """`n` of its `size` units were selected, in `psus` PSUs (None without clusters)."""
+
+    stratum: str
+    size: int
+    n: int
+    psus: int | None
+
+
+@dataclass(frozen=True)
+class BalanceRow:
+    """A variable's `total` in the frame, and its Horvitz–Thompson `estimate` from the sample.
+
+    `se_unbalanced` is that estimate's standard error under rejective sampling with the same π.
+    """
+
+    variable: str
+    total: float
+    estimate: float
+    se_unbalanced: float
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Sample(Result):
-    """`n` units selected from a frame of `size`. `to_frame` gives them, and `save` stores them."""
+    """`n` units selected from a frame of `size`, by `Study.draw`.
+
+    Attributes:
+        seed: what draws this sample again.
+        psus: the number of PSUs that hold its units; None without clusters.
+        certainty: the units that had to be selected (π = 1), by id or else by row of the frame.
+            With clusters, the PSUs that had to be.
+        balance: for each variable that the design balances, spreads or sorts on, how near the
+            weighted sample comes to the frame's total.
+
+    Example:
+        sample = study.draw(seed=1)
+        sample.save("sample.csv")
+    """
 
     size: int
     n: int
     seed: int
     notes: tuple[str, ...]
+    psus: int | None
+    certainty: tuple[str, ...]
+    balance: tuple[BalanceRow, ...]
+    _n_responding: float | None
     _title: str
     _table: pd.DataFrame
-    _strata: tuple[tuple[str, int, int], ...]
+    _strata: tuple[SampledStratum, ...]
     _inputs: tuple[Path, ...]
 
     def to_frame(self) -> pd.DataFrame:
+        """One row for each selected unit: the frame's columns, then `pi`, `weight` and the rest."""
         return self._table.copy()
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """As .csv, .tsv, .xlsx or .parquet."""
+        """Write `to_frame()` to `path`, which ends in .csv, .tsv, .xlsx or .parquet."""
         write_table(Path(path), self._table, inputs=self._inputs)
 
     def to_dict(self) -> dict[str, Any]:
-        found = {key: getattr(self, key) for key in ("size", "n", "seed", "notes")}
-        strata = [dict(zip(("stratum", "size", "n"), row, strict=True)) for row in self._strata]
-        return jsonable(found | {"strata": strata, "columns": list(self._table.columns)})
+        keys = ("size", "n", "seed", "notes", "psus", "certainty")
+        strata = [{k: v for k, v in asdict(row).items() if v is not None} for row in self._strata]
+        return jsonable(
+            {key: getattr(self, key) for key in keys}
+            | {"n_responding": self._n_responding, "balance": list(map(asdict, self.balance))}
+            | {"strata": strata, "columns": list(self._table.columns)}
+        )
 
     def _blocks(self) -> list[Block]:
-        words = f"Selected {self.n:,} of {self.size:,} units, with seed {self.seed}."
-        if len(self._strata) > _MOST_SHOWN:
-            words += f" The first {_MOST_SHOWN} of {len(self._strata):,} strata are shown."
         return [
             *([Heading(self._title)] if self._title else []),
-            Table(["stratum", "units", "selected"], self._strata[:_MOST_SHOWN]),
-            Paragraph(words),
+            Paragraph(self._summary()),
+            *self._strata_blocks(),
+            *self._certainty_blocks(),
+            *self._balance_blocks(),
             Bullets(self.notes),
         ]
 
+    def _summary(self) -> str:
+        where = f" in {self.psus:,} PSU{'s' * (self.psus != 1)}" if self.psus else ""
+        words = f"Selected {self.n:,} of {self.size:,} units{where}, with seed {self.seed}."
+        if self._n_responding is not None:
+            words += f" About {self._n_responding:,.0f} are expected to respond."
+        return words
 
-def listed_units(spec: Specification, verb: str) -> tuple[Frame, Indices, Units, list[str]]:
-    """The frame, each unit's row, the units with their phase-1 values, and the caveats."""
-    population, frame = spec.population, spec.population.frame
-    if frame is None:
-        raise InputError(f"[frame] is missing. `{verb}` needs the list of the population's units.")
-    if spec.size != frame.size:
-        raise InputError(
-            f"size: it is {spec.size:,}, but the frame lists {frame.size:,} units. `{verb}` needs"
-            " the whole population in the frame, so leave size out."
+    def _strata_blocks(self) -> list[Block]:
+        width = 4 if self.psus else 3
+        rows = [(row.stratum, row.size, row.n, row.psus)[:width] for row in self._strata]
+        table = Table(["stratum", "units", "selected", "PSUs"][:width], rows[:_MOST_SHOWN])
+        if len(rows) <= _MOST_SHOWN:
+            return [table]
+        return [table, Paragraph(f"These are the first {_MOST_SHOWN} of {len(rows):,} strata.")]
+
+    def _certainty_blocks(self) -> list[Block]:
+        if not self.certainty or self.n == self.size:
+            return []
+        named = ", ".join(self.certainty[:_MOST_SHOWN])
+        if (more := len(self.certainty) - _MOST_SHOWN) > 0:
+            named += f" and {more:,} more, which have {'psu_pi' if self.psus else 'pi'} = 1"
+        return [Paragraph(f"{'PSUs' if self.psus else 'Units'} taken with certainty: {named}.")]
+
+    def _balance_blocks(self) -> list[Block]:
+        if not self.balance:
+            return []
+        columns = ["variable", "frame's total", "weighted total", "difference", "SE if unbalanced"]
+        rows = [[row.variable, *_balance_cells(row)] for row in self.balance[:_MOST_SHOWN]]
+        words = (
+            "The weighted totals are the sample's estimates of the frame's. The last column is the"
+            " usual difference for a sample with the same probabilities that ignores these"
+            " variables."
         )
-    notes = check_design(spec.design, Validator(population))
-    rows = frame_rows(population)
-    units = frame_units(population, Calculator(population.quadrature.grid()), rows)
-    needed = {v for node in population.phase1.nodes for v in node.variables if not v.is_frame}
-    for variable in population.variables:
-        if variable in needed and not record_from_frame(units, variable, population, rows):
-            raise InputError(
-                f"[phase1] {variable.name}: it has a law but no values. `{verb}` needs them for"
-                " every unit, as a column of the frame."
-            )
-    return frame, rows, units, notes
+        if len(self.balance) > _MOST_SHOWN:
+            words += f" These are the first {_MOST_SHOWN} of {len(self.balance):,}."
+        return [Table(columns, rows), Paragraph(words)]
 
 
-def labels_of(nodes: tuple[Node, ...], units: Units, spec: Specification) -> list[str]:
-    label = spec.population.levels.label
-    parts = [[label(node, value) for value in units.each(node).tolist()] for node in nodes]
-    return ["/".join(own) for own in zip(*parts, strict=True)] if nodes else ["all"] * units.size
+def _balance_cells(row: BalanceRow) -> list[str]:
+    """Differences are percentages, unless the total is too near 0 for that to mean anything."""
+    size = max(abs(row.total), row.se_unbalanced, 1e-300)
+    places = int(np.clip(4 - np.floor(np.log10(size)), 0, 12))
+    totals = [f"{value:,.{places}f}" for value in (row.total, row.estimate)]
+    difference = row.estimate - row.total
+    if abs(row.total) <= row.se_unbalanced:
+        return [*totals, f"{difference:+,.{places}f}", f"{row.se_unbalanced:,.{places}f}"]
+    return [*totals, f"{difference / size:+.2%}", f"{row.se_unbalanced / size:.2%}"]
 
 
-def stratum_labels(spec: Specification, units: Units, strata: Groups) -> np.ndarray:
-    """By group. An empty group has an empty label."""
-    labels, occupied = np.full(strata.count, "", object), strata.sizes > 0
-    members = strata.order[strata.starts[occupied]]
-    labels[occupied] = labels_of(spec.design.strata, units.subset(members), spec)
-    return labels
+def stored_name(name: str) -> str:
+    """What a drawn sample calls a column of the frame."""
+    return f"{name}_frame" if name.strip().casefold() in COLUMNS else name
 
 
 def lonely_notes(selection: Selection, labels: np.ndarray) -> list[str]:
@@ -119,63 +171,3 @@ def lonely_notes(selection: Selection, labels: np.ndarray) -> list[str]:
     if selection.second and selection.second.alone.any():
         notes.append("Some PSUs have only one sampled unit, so standard errors err upwards.")
     return notes
-
-
-def draw(spec: Specification, seed: int, inputs: tuple[Path, ...]) -> Sample:
-    rng = np.random.default_rng(seed)
-    frame, rows, units, notes = listed_units(spec, "draw")
-    layout = lay_out(spec.design, units, rng)
-    scheme = scheme_of(spec.design, units, layout)
-    selection = scheme.describe(np.sort(scheme.select(rng).units))
-    chosen, strata = selection.units, layout.strata
-    if not len(chosen):
-        raise NoAnswerError("[design]: no unit was selected. Raise the sampling rate.")
-    labels = stratum_labels(spec, units, strata)
-    first = selection.first.pi
-    own = (
-        selection.pi,
-        selection.weights,
-        labels[strata.codes[chosen]].tolist(),
-        _psu_labels(spec, units, layout, chosen),
-        first if selection.psus is None else first[selection.psus.codes],
-        frame.source_rows[rows[chosen]],
-        spec.design.kind,
-        len(chosen),
-    )
-    table = frame.table().iloc[rows[chosen]].reset_index(drop=True)
-    table.columns, renamed = _without_clashes(list(table.columns))
-    counts = np.bincount(strata.codes[chosen], minlength=strata.count)
-    summary = sorted(zip(labels, strata.sizes.tolist(), counts.tolist(), strict=True))
-    return Sample(
-        size=frame.size,
-        n=len(chosen),
-        seed=seed,
-        notes=(*lonely_notes(selection, labels), *renamed, *frame.notes, *notes),
-        _title=spec.title,
-        _table=table.assign(**dict(zip(COLUMNS, own, strict=True))),
-        _strata=tuple(row for row in summary if row[1]),
-        _inputs=inputs,
-    )
-
-
-def _psu_labels(spec: Specification, units: Units, layout: Layout, chosen: Indices) -> list[str]:
-    if spec.design.psu:
-        return labels_of((*spec.design.strata, spec.design.psu), units.subset(chosen), spec)
-    numbers = np.arange(len(chosen)) if layout.psus is None else layout.psus.codes[chosen]
-    return list(map(str, (numbers + 1).tolist()))
-
-
-def _without_clashes(names: list[str]) -> tuple[list[str], list[str]]:
-    notes = []
-    for place, name in enumerate(names):
-        if name.strip().casefold() in COLUMNS:
-            names[place] = stored_name(name)
-            while names.count(names[place]) > 1:
-                names[place] += "_"
-            notes.append(f"The frame's column '{name}' is '{names[place]}' in the sample.")
-    return names, notes
-
-
-def stored_name(name: str) -> str:
-    """What a drawn sample calls a column of the frame."""
-    return f"{name}_frame" if name.strip().casefold() in COLUMNS else name

@@ -1,40 +1,40 @@
 """Ways to select from a finite population, each with its exact inclusion probabilities `pi`."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
 
 from boundcalc._sampler.groups import Floats, Groups, Indices
-from boundcalc._sampler.selection.rejective import ConditionalPoisson, proportional
-from boundcalc._sampler.selection.selected import CERTAIN, Selection, Stage
+from boundcalc._sampler.selection.cube import cube_sample
+from boundcalc._sampler.selection.pivotal import pivotal_sample, standardised
+from boundcalc._sampler.selection.probabilities import is_undecided
+from boundcalc._sampler.selection.rejective import ConditionalPoisson
+from boundcalc._sampler.selection.selected import Selection, Stage
+from boundcalc._sampler.selection.systematic import systematic_sample
 
 
 class Scheme(Protocol):
+    """A probability law on the samples of one population, with each unit's probability `pi`."""
+
     pi: Floats
 
-    def select(self, rng: np.random.Generator) -> Selection: ...
+    def select(self, rng: np.random.Generator) -> Selection:
+        """A random sample."""
+        ...
 
     def describe(self, units: Indices) -> Selection:
-        """The selection that consists of these units."""
+        """The selection that consists of these units, with what its variance estimate needs."""
         ...
 
 
-def whole_sizes(expected: Floats, available: Indices) -> Indices:
-    """The nearest whole sample sizes, with at least one so that no probability is zero."""
-    return np.minimum(np.maximum(np.rint(expected), 1), available).astype(np.intp)
-
-
-def _one_stage(
-    pi: Floats, units: Indices, strata: Groups | None = None, draws: int | None = None
-) -> Selection:
-    within = None if strata is None else Groups(strata.codes[units], strata.count)
-    selected = pi[units]
-    return Selection(len(pi), units, selected, Stage(selected, within, draws))
+def _one_stage(size: int, units: Indices, stage: Stage) -> Selection:
+    return Selection(size, units, stage.pi, stage)
 
 
 class PoissonSampling:
-    """Independent selections."""
+    """Each unit is selected independently, with its probability in `pi`."""
 
     def __init__(self, pi: Floats) -> None:
         self.pi = pi
@@ -43,80 +43,148 @@ class PoissonSampling:
         return self.describe(np.flatnonzero(rng.random(len(self.pi)) < self.pi))
 
     def describe(self, units: Indices) -> Selection:
-        return _one_stage(self.pi, units)
+        return _one_stage(len(self.pi), units, Stage(self.pi[units]))
 
 
-class Stratified:
+class WithReplacement:
+    """The distinct units among `draws[h]` independent draws from each stratum h.
+
+    A draw hits a unit with probability p in proportion to `measure`, so π = 1 − (1 − p)^draws.
+    """
+
+    def __init__(self, measure: Floats, strata: Groups, draws: Indices) -> None:
+        self._strata, self._draws = strata, draws
+        chances = measure / strata.totals(measure)[strata.codes]
+        # The chances laid end to end: the k-th stratum that has units spans (k, k + 1).
+        self._edges = np.cumsum(chances[strata.order])
+        with np.errstate(divide="ignore"):
+            self.pi = -np.expm1(draws[strata.codes] * np.log1p(-chances))
+
+    def select(self, rng: np.random.Generator) -> Selection:
+        strata = self._strata
+        stratum = np.repeat(np.arange(strata.count), self._draws)
+        points = np.sort((np.cumsum(strata.sizes > 0) - 1)[stratum] + rng.random(len(stratum)))
+        hits = np.searchsorted(self._edges[:-1], points, side="right")
+        return self.describe(strata.order[hits[np.diff(hits, prepend=-1) > 0]])
+
+    def describe(self, units: Indices) -> Selection:
+        if self._strata.count == 1:
+            stage = Stage(self.pi[units], draws=int(self._draws[0]))
+        else:
+            stage = Stage(self.pi[units], self._strata.among(units), self._draws)
+        return _one_stage(len(self.pi), units, stage)
+
+
+class _FixedSize:
+    """A scheme that takes the same number from a stratum every time: the sum of its `pi`."""
+
+    def __init__(self, pi: Floats, strata: Groups) -> None:
+        self.pi, self._strata = pi, strata
+
+    def describe(self, units: Indices) -> Selection:
+        return _one_stage(len(self.pi), units, self._stage(units))
+
+    def _stage(self, units: Indices) -> Stage:
+        return Stage(self.pi[units], self._strata.among(units))
+
+
+class Stratified(_FixedSize):
     """A simple random sample without replacement of `takes[h]` units from each stratum h."""
 
     def __init__(self, strata: Groups, takes: Indices) -> None:
-        self._strata, self._takes = strata, takes
-        self.pi = (takes / np.maximum(strata.sizes, 1))[strata.codes]
+        super().__init__((takes / np.maximum(strata.sizes, 1))[strata.codes], strata)
+        self._takes = takes
 
     def select(self, rng: np.random.Generator) -> Selection:
         return self.describe(self._strata.choose(self._takes, rng))
 
-    def describe(self, units: Indices) -> Selection:
-        return _one_stage(self.pi, units, self._strata)
 
-
-class WithReplacement:
-    """The distinct units among `draws` independent draws proportional to `measure`."""
-
-    def __init__(self, measure: Floats, draws: int) -> None:
-        self._edges, self._draws = np.cumsum(measure), draws
-        with np.errstate(divide="ignore"):
-            self.pi = -np.expm1(draws * np.log1p(-measure / self._edges[-1]))
-
-    def select(self, rng: np.random.Generator) -> Selection:
-        points = np.sort(rng.random(self._draws)) * self._edges[-1]
-        hits = np.searchsorted(self._edges[:-1], points, side="right")
-        return self.describe(hits[np.diff(hits, prepend=-1) > 0])
-
-    def describe(self, units: Indices) -> Selection:
-        return _one_stage(self.pi, units, draws=self._draws)
-
-
-class Rejective:
-    """Maximum entropy within each stratum, with `pi` rescaled there to a whole sample size."""
+class Rejective(_FixedSize):
+    """The design of maximum entropy within each stratum."""
 
     def __init__(self, pi: Floats, strata: Groups) -> None:
-        self._strata = strata
-        self.pi = np.empty(len(pi))
-        self._laws = []
-        for start, size in zip(strata.starts, strata.sizes, strict=True):
-            if size:
-                members = strata.order[start : start + size]
-                self.pi[members] = exact = _to_whole_total(pi[members])
-                self._laws.append((members, ConditionalPoisson(exact)))
+        super().__init__(pi, strata)
+        members = np.split(strata.order, strata.starts[1:])
+        self._laws = [(units, ConditionalPoisson(pi[units])) for units in members if len(units)]
 
     def select(self, rng: np.random.Generator) -> Selection:
         return self.describe(np.concatenate([units[law.select(rng)] for units, law in self._laws]))
 
-    def describe(self, units: Indices) -> Selection:
-        return _one_stage(self.pi, units, self._strata)
+
+class Systematic(_FixedSize):
+    """Equal steps from a random start in each stratum, sorted by the first of `keys`, and so on."""
+
+    def __init__(self, pi: Floats, strata: Groups, keys: Sequence[np.ndarray]) -> None:
+        super().__init__(pi, strata)
+        self._order = np.lexsort([*reversed(keys), strata.codes])
+        self._ranks = np.empty(len(pi), np.intp)
+        self._ranks[self._order] = np.arange(len(pi))
+
+    def select(self, rng: np.random.Generator) -> Selection:
+        return self.describe(systematic_sample(self.pi, self._order, self._strata, rng))
+
+    def _stage(self, units: Indices) -> Stage:
+        return replace(super()._stage(units), order=self._ranks[units])
 
 
-def _to_whole_total(pi: Floats) -> Floats:
-    exact, uncertain = np.ones(len(pi)), pi < 1
-    if uncertain.any():
-        exact[uncertain] = proportional(pi[uncertain], max(1, round(float(pi[uncertain].sum()))))
-    return exact
+class Cube(_FixedSize):
+    """Balanced in each stratum on the columns of `balance`."""
+
+    def __init__(self, pi: Floats, strata: Groups, balance: Floats) -> None:
+        super().__init__(pi, strata)
+        self._balance = balance
+
+    def select(self, rng: np.random.Generator) -> Selection:
+        return self.describe(cube_sample(self.pi, self._balance, self._strata, rng))
+
+    def _stage(self, units: Indices) -> Stage:
+        balance = self._balance[units]
+        imbalance = (1 / self.pi[units]) @ balance - self._balance.sum(axis=0)
+        return replace(super()._stage(units), balance=balance, imbalance=imbalance)
+
+
+class LocalPivotal(_FixedSize):
+    """Spread in each stratum over the columns of `spread`, each in its standard deviations."""
+
+    def __init__(self, pi: Floats, strata: Groups, spread: Floats) -> None:
+        super().__init__(pi, strata)
+        self._points = standardised(spread)
+
+    def select(self, rng: np.random.Generator) -> Selection:
+        return self.describe(pivotal_sample(self.pi, self._points, self._strata, rng))
+
+    def _stage(self, units: Indices) -> Stage:
+        return replace(super()._stage(units), spread=self._points[units])
+
+
+class WithinPsus:
+    """A second stage: a simple random sample of `takes[a]` in PSU a, or else Poisson with `pi`."""
+
+    def __init__(self, psus: Groups, pi: Floats, takes: Indices | None = None) -> None:
+        self._psus, self.pi, self.takes = psus, pi, takes
+
+    @classmethod
+    def simple(cls, psus: Groups, takes: Indices) -> "WithinPsus":
+        return cls(psus, (takes / psus.sizes)[psus.codes], takes)
+
+    def select(self, chosen: np.ndarray, rng: np.random.Generator) -> Indices:
+        """The units selected from the PSUs where `chosen` is true."""
+        if self.takes is not None:
+            return self._psus.choose(self.takes * chosen, rng)
+        return np.flatnonzero(chosen[self._psus.codes] & (rng.random(len(self.pi)) < self.pi))
 
 
 class TwoStage:
     """PSUs selected by `first`, then units within them: π is the product of the two stages.
 
-    `strata` groups the PSUs where `first` takes a fixed number from each group, and is else None.
     `second` is None for cluster sampling, which takes every unit of a selected PSU.
     """
 
-    def __init__(
-        self, psus: Groups, strata: Groups | None, first: Scheme, second: "WithinPsus | None" = None
-    ) -> None:
+    def __init__(self, psus: Groups, first: Scheme, second: WithinPsus | None = None) -> None:
         self._psus, self._first, self._second = psus, first, second
-        uncertain = first.pi * (first.pi < CERTAIN)
-        self._takes = None if strata is None else np.rint(strata.totals(uncertain))
+        self._takes = None  # by stratum, the PSUs left to chance that every sample has
+        if isinstance(first, _FixedSize):
+            self._takes = np.rint(first._strata.totals(first.pi * is_undecided(first.pi)))
         self.pi = first.pi[psus.codes] if second is None else first.pi[psus.codes] * second.pi
 
     def select(self, rng: np.random.Generator) -> Selection:
@@ -135,47 +203,3 @@ class TwoStage:
         if self._second is not None:
             second = Stage(self._second.pi[units], None if self._second.takes is None else psus)
         return Selection(len(self.pi), units, self.pi[units], first, psus, second)
-
-
-class WithinPsus:
-    """A second stage: a simple random sample of `takes[a]` in PSU a, or else Poisson with `pi`."""
-
-    def __init__(self, psus: Groups, pi: Floats, takes: Indices | None = None) -> None:
-        self._psus, self.pi, self.takes = psus, pi, takes
-
-    @classmethod
-    def simple(cls, psus: Groups, takes: Indices) -> "WithinPsus":
-        return cls(psus, (takes / psus.sizes)[psus.codes], takes)
-
-    def select(self, chosen: np.ndarray, rng: np.random.Generator) -> Indices:
-        if self.takes is not None:
-            return self._psus.choose(self.takes * chosen, rng)
-        return np.flatnonzero(chosen[self._psus.codes] & (rng.random(len(self.pi)) < self.pi))
-
-
-def cluster(strata: Groups, psus: Groups, pi: Floats) -> TwoStage:
-    """A simple random sample of whole PSUs in each stratum; `pi` is constant in a stratum."""
-    of_psus = Groups(strata.codes[psus.first], strata.count)
-    takes = whole_sizes(of_psus.totals(pi[psus.first]), of_psus.sizes)
-    return TwoStage(psus, of_psus, Stratified(of_psus, takes))
-
-
-def two_stage(
-    strata: Groups, psus: Groups, psu_pi: Floats, second: WithinPsus, *, rejective: bool
-) -> TwoStage:
-    """Any first-stage probabilities, one for each PSU, with any second stage."""
-    if not rejective:
-        return TwoStage(psus, None, PoissonSampling(psu_pi), second)
-    of_psus = Groups(strata.codes[psus.first], strata.count)
-    return TwoStage(psus, of_psus, Rejective(psu_pi, of_psus), second)
-
-
-def self_weighting(
-    strata: Groups, psus: Groups, pi: Floats, take: int, *, rejective: bool
-) -> TwoStage:
-    """PSUs with probability proportional to size, then `take` units of each."""
-    expected = pi[psus.first] * psus.sizes
-    # A PSU too small or too large for the take gets the nearest take that keeps its π.
-    takes = np.clip(take, np.ceil(expected - 1e-9), psus.sizes).astype(np.intp)
-    psu_pi = np.minimum(expected / takes, 1.0)
-    return two_stage(strata, psus, psu_pi, WithinPsus.simple(psus, takes), rejective=rejective)

@@ -16,7 +16,7 @@ def systematic_sample(
     """
     undecided = is_undecided(pi)
     listed = order[undecided[order]]
-    within = Groups(strata.codes[listed], strata.count)
+    within = strata.among(listed)
     sample_sizes = np.rint(within.totals(pi[listed])).astype(np.intp)
     stratum = np.repeat(np.arange(strata.count), sample_sizes)
     points = np.arange(len(stratum)) + rng.random(strata.count)[stratum]
