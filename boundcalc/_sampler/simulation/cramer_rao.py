@@ -72,7 +72,10 @@ def lower_bounds(spec: Specification, solution: Solution) -> list[tuple[LowerBou
         return LowerBound(float(rate**2 / information), float(violation), worst)
 
     return [
-        (along(influence.d, target, solution.operator.observed_pi), along(influence.full, target, ONE))
+        (
+            along(influence.d, target, solution.operator.observed_pi),
+            along(influence.full, target, ONE),
+        )
         for target, influence in zip(spec.targets, solution.influences, strict=True)
     ]
 
