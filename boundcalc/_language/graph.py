@@ -32,6 +32,7 @@ class Node:
     variables: frozenset[Any]
     order: tuple[int, int]
     opaque = False  # whether substitution and differentiation stop here
+    indexes_members = False  # whether it is the open number of a member of a family of targets
 
     @classmethod
     def _intern(cls, args: tuple[Node, ...], data: Any) -> Self:

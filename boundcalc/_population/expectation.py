@@ -115,7 +115,7 @@ def _within_levels(f: Node, given: Given) -> Node:
         f = expect(f, Given(given.variables | sources))
         if given.fixes(f):
             return f
-        if not given.variables and f.free == sources:
+        if not given.variables and all(leaf in sources or leaf.indexes_members for leaf in f.free):
             return GroupMean.of(f, given.labels)
     match, base = at_level(given.labels), Given(given.variables)
     return ByLevel.of(call("average", expect(f * match, base), expect(match, base)), given.labels)
