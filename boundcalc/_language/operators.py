@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
-from boundcalc._language.graph import Node, walk
+from boundcalc._language.graph import Node, Unknown, walk
 
 # As a study writes them, with how many operands each takes.
 OPERATORS = {"E": 1, "P": 1, "Var": 1, "Cov": 2, "Corr": 2, "Quantile": 2, "Total": 1}
+OPERATORS |= {"Gini": 1, "Density": 1}
 
 
 class Operator(Node):
@@ -28,26 +29,28 @@ class Operator(Node):
 
 
 class Mean(Operator):
+    """E[operand | given], over every unit that the operand names."""
+
     __slots__ = ()
 
     @classmethod
     def of(cls, operand: Node, given: Sequence[Node] = ()) -> Node:
         if not operand.variables:
             return operand
-        return cls._intern((operand, *_ordered(given)), 1)
+        return cls._intern((operand, *in_fixed_order(given)), 1)
 
     def rebuilt(self, args: Sequence[Node]) -> Node:
         return Mean.of(args[0], args[1:])
 
 
 class Quantile(Operator):
-    """Among the units where `event` is 1."""
+    """The `level` quantile of the operand, among the units where `event` is 1."""
 
     __slots__ = ()
 
     @classmethod
     def of(cls, operand: Node, level: Node, event: Node, given: Sequence[Node] = ()) -> Node:
-        return cls._intern((operand, level, event, *_ordered(given)), 3)
+        return cls._intern((operand, level, event, *in_fixed_order(given)), 3)
 
     @property
     def level(self) -> Node:
@@ -58,8 +61,30 @@ class Quantile(Operator):
         return self.args[2]
 
 
-def _ordered(given: Sequence[Node]) -> list[Node]:
-    return sorted(set(given), key=lambda node: node.order)
+class Density(Operator):
+    """The density of the operand at the unit's own value of it, given `conditions`.
+
+    It is a function of the operand too, so `given` holds that first. For a discrete variable it
+    is the probability of the value.
+    """
+
+    __slots__ = ()
+
+    @classmethod
+    def of(cls, operand: Node, conditions: Sequence[Node] = ()) -> Node:
+        return cls._intern((operand, *in_fixed_order(conditions)), 0)
+
+    @property
+    def conditions(self) -> tuple[Node, ...]:
+        return self.args[1:]
+
+    def rebuilt(self, args: Sequence[Node]) -> Node:
+        return Density.of(args[0], args[1:])
+
+
+def in_fixed_order(nodes: Iterable[Node]) -> list[Node]:
+    """Each node once, in an order that is the same in every process."""
+    return sorted(set(nodes), key=lambda node: node.order)
 
 
 def outside_operators(root: Node) -> list[Node]:
@@ -68,4 +93,10 @@ def outside_operators(root: Node) -> list[Node]:
 
 
 def outermost(root: Node) -> list[Operator]:
+    """The operators in `root` that lie inside no other."""
     return [node for node in outside_operators(root) if isinstance(node, Operator)]
+
+
+def is_estimated(f: Node) -> bool:
+    """Whether f moves with the law or with the model's unknowns, and so is no known function."""
+    return any(isinstance(node, Operator | Unknown) for node in outside_operators(f))

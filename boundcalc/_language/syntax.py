@@ -35,6 +35,8 @@ _TOKEN = re.compile(
     """,
     re.VERBOSE,
 )
+_PRIMES = re.compile("['’′″‴]+")
+_PRIME_COUNTS = {"″": 2, "‴": 3}
 _COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 
 
@@ -45,6 +47,7 @@ class Syntax:
     kind      value                  parts
     number    a Fraction
     name      the name
+    copy      the number of primes   the name
     level     the text
     sum       + or - for each part   the terms
     product   * or / for each part   the factors
@@ -146,6 +149,10 @@ def _tokens(text: str) -> Iterator[Syntax]:
             yield Syntax("sign", _SIGNS.get(word, word), (), start, end)
         elif kind in ("name", "quoted"):
             yield Syntax("name", canonical(word), (), start, end)
+            if primes := _PRIMES.match(text, end):
+                count = sum(_PRIME_COUNTS.get(mark, 1) for mark in primes[0])
+                yield Syntax("primes", count, (), end, primes.end())
+                end = primes.end()
         elif kind != "space":
             yield Syntax("level", composed(word), (), start, end)
         start = end
@@ -253,6 +260,9 @@ class _Parser:
         if token.kind not in ("number", "name", "level"):
             raise self.unexpected("a number or a name")
         self.position += 1
+        if self.next.kind == "primes":
+            self.position += 1
+            return self.made("copy", self.tokens[self.position - 1].value, [token], token.start)
         if token.kind == "name" and self.take("("):
             empty = (self.next.kind, self.next.value) == ("sign", ")")
             parts = [] if empty else self.listed(self.argument)

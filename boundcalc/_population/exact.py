@@ -65,6 +65,9 @@ def by_tails(f: Node, variable: Variable) -> Node | None:
     if variable in no.free | yes.free:
         return None
     below, above = variable.law.tails(-line[0] / line[1])
+    if any(leaf.indexes_members for leaf in below.free):
+        # Outside a member's domain the two sides are equal, and in this form its threshold cancels.
+        return no + (above if line[1].value > 0 else below) * (yes - no)
     return below * no + above * yes if line[1].value > 0 else below * yes + above * no
 
 

@@ -6,7 +6,8 @@ from functools import lru_cache
 from math import prod
 
 from boundcalc._errors import NoAnswerError
-from boundcalc._language.algebra import MEMO
+from boundcalc._language.algebra import MEMO, derivative
+from boundcalc._language.copies import last_unit, swapped, units_of
 from boundcalc._language.functions import less
 from boundcalc._language.graph import (
     HALF,
@@ -27,10 +28,12 @@ from boundcalc._language.graph import (
     walk,
 )
 from boundcalc._language.numerical import outer_variables, scattered_variables
-from boundcalc._language.operators import Mean, Quantile
+from boundcalc._language.operators import Density, Mean, Quantile
+from boundcalc._language.pointwise import AtValue, Slope, without_jumps
 from boundcalc._population import exact
 from boundcalc._population.conditioning import Given, conditioning, inverse, is_discrete, relevant
-from boundcalc._population.integrals import ByLevel, GroupMean, Integral, Root, level
+from boundcalc._population.differentiation import total_derivative
+from boundcalc._population.integrals import At, ByLevel, GroupMean, Integral, Root, level
 from boundcalc._population.law import TwoMoments
 from boundcalc._population.variables import Variable, ancestry, in_order
 
@@ -50,6 +53,12 @@ def lower(node: Node) -> Node:
         return expect(args[0], conditioning(args[1:]))
     if isinstance(node, Quantile):
         return _quantile(args[0], args[1], args[2], conditioning(args[3:]))
+    if isinstance(node, Density):
+        return _density(args[0], conditioning(args[1:]))
+    if isinstance(node, AtValue):
+        return At.throughout(*args)
+    if isinstance(node, Slope):
+        return without_jumps(total_derivative(args[0], args[1], average_out), args[0])
     if isinstance(node, Call) and node.name == "eq" and _never_zero(args[0] - args[1]):
         return ZERO
     return node if tuple(args) == node.args else node.rebuilt(args)
@@ -75,6 +84,34 @@ def _quantile(operand: Node, share: Node, event: Node, given: Given) -> Node:
     if isinstance(share, Number) and share.value > HALF.value:
         return Root.of((1 - share) * mass - expect(event * less(value, operand), given), value)
     return Root.of(expect(event * call("le", operand, value), given) - share * mass, value)
+
+
+def _density(operand: Node, given: Given) -> Node:
+    """The density of a variable, or of a monotone function of one, by Bayes' rule."""
+    revealed = conditioning([*given.nodes, operand]).variables - given.variables
+    if len(revealed) != 1 or (variable := next(iter(revealed))).is_frame:
+        raise NoAnswerError(
+            "Density[…] needs a variable with a law, which its conditions do not fix. For the"
+            " share of units with the same value of a column x, write P[x' == x | x]."
+        )
+    hidden, evidence = relevant(revealed, given.variables)
+    likelihood = product(child.full_law().density(child) for child in evidence)
+    joint = variable.full_law().density(variable) * likelihood
+    if not given.variables and any(parent.is_frame for parent in hidden):
+        # As an average over another unit's row, it is tabulated once, not summed at every point.
+        copy = swapped(variable, variable.unit, spare := last_unit(variable) + 1)
+        assert isinstance(copy, Variable)
+        others = frozenset([v for v in ancestry(copy.parents) if v.unit == spare])
+        density = average_out(copy.law.density(variable), others, True)
+    else:
+        density = average_out(joint, hidden - revealed, True)
+    if evidence:
+        density = call("average", density, average_out(likelihood, hidden, True))
+    if given.labels:
+        match, base = at_level(given.labels), given.variables
+        chances = [expect(match, Given(variables)) for variables in (base | revealed, base)]
+        density *= ByLevel.of(call("average", *chances), given.labels)
+    return density / call("abs", derivative(operand, variable))
 
 
 @lru_cache(MEMO)
@@ -137,6 +174,8 @@ def average_out(f: Node, hidden: Hidden, lenient: bool) -> Node:
     hidden = ancestry(f.variables, hidden)
     if not hidden:
         return f
+    if any(units_of(f)) and (apart := _unit_by_unit(f, hidden, lenient)) is not None:
+        return apart
     if isinstance(f, Sum):
         groups: dict[Hidden, list[tuple[Node, Rational]]] = {}
         for term in f.terms:
@@ -148,6 +187,41 @@ def average_out(f: Node, hidden: Hidden, lenient: bool) -> Node:
     if isinstance(f, Product) and len(factors := _independent(f, hidden)) > 1:
         return product(average_out(part, over, lenient) for over, part in factors.items())
     return _eliminate(f, hidden, lenient)
+
+
+def _unit_by_unit(f: Node, hidden: Hidden, lenient: bool) -> Node | None:
+    """The mean of a function of several units, or None once the ordinary rules are enough.
+
+    Each integral that is left runs over one copy and holds one term, so that it is a function of
+    as little of the other units as can be.
+    """
+    units, averaged = units_of(f), {variable.unit for variable in hidden}
+    unit = min(averaged, key=lambda k: (len(_partners(f, k)), -k))
+    first = frozenset([variable for variable in hidden if variable.unit == unit])
+    if first != hidden:
+        return average_out(average_out(f, first, lenient), hidden - first, lenient)
+    whole = all(v in hidden for v in ancestry(f.variables) if v.unit == unit)
+    if whole and (units == {unit} or unit == 0):
+        # E[Y′] is E[Y]; and unit 0 is kept for the argument of a function.
+        other = 0 if unit else last_unit(f) + 1
+        exchanged = frozenset().union(*[swapped(v, unit, other).variables for v in hidden])
+        return average_out(swapped(f, unit, other), exchanged, lenient)
+    if units == {unit}:
+        return None
+    if isinstance(f, Sum):
+        return combine([(average_out(t, hidden, lenient), c) for t, c in f.terms], f.constant)
+    for factor, power in f.factors if isinstance(f, Product) else ():
+        if isinstance(factor, Sum) and power == 1 and units_of(factor) > {unit}:
+            rest = f / factor
+            terms = [(term * rest, scale) for term, scale in factor.terms]
+            return average_out(combine([*terms, (rest, factor.constant)]), hidden, lenient)
+    return None
+
+
+def _partners(f: Node, unit: int) -> frozenset[int]:
+    """The units that share a function with `unit`, other than a sum or product."""
+    joined = [units_of(node) for node in walk(f) if not isinstance(node, Sum | Product)]
+    return frozenset([unit]).union(*[units for units in joined if unit in units])
 
 
 def _independent(f: Product, hidden: Hidden) -> dict[Hidden, Node]:

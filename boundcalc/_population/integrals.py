@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-from boundcalc._language.graph import Named, Node, Unknown, substitute
+from boundcalc._language.graph import Named, Node, Unknown, substitute, walk
 from boundcalc._population.variables import Variable
 
 
@@ -105,13 +105,25 @@ class At(_Binder):
     __slots__ = ()
 
     @classmethod
-    def of(cls, inner: Node, variable: Variable, value: Node) -> Node:
-        plain = substitute(inner, {variable: value})
-        return cls._intern((inner, variable, value), None) if variable in plain.free else plain
+    def of(cls, inner: Node, variable: Node, value: Node) -> Node:
+        if any(node is not variable and variable in node.free for node in _opaque_in(inner)):
+            return cls._intern((inner, variable, value), None)
+        return substitute(inner, {variable: value})
+
+    @classmethod
+    def throughout(cls, f: Node, variable: Node, value: Node) -> Node:
+        """As `of`, but only the integrals in f are wrapped, so that algebra sees the rest."""
+        held = [node for node in _opaque_in(f) if node is not variable and variable in node.free]
+        wrapped = {node: cls._intern((node, variable, value), None) for node in held}
+        return substitute(f, {**wrapped, variable: value})
 
     def _settle(self) -> None:
         inner, variable, value = self.args
         self._close(inner.free - {variable} | value.free)
+
+
+def _opaque_in(f: Node) -> list[Node]:
+    return [node for node in walk(f) if node.opaque]
 
 
 class Root(_Binder):

@@ -7,7 +7,7 @@ from typing import Any
 from boundcalc._language.algebra import MEMO
 from boundcalc._language.graph import Node, call, substitute, walk
 from boundcalc._population.expectation import at_level, expect
-from boundcalc._population.integrals import ByLevel, GroupMean, Integral, Root
+from boundcalc._population.integrals import At, ByLevel, GroupMean, Integral, Root
 from boundcalc._population.variables import Transformed, Variable
 
 Pairs = frozenset[tuple[Node, Node]]
@@ -17,20 +17,24 @@ def replaced(root: Node, values: Mapping[Any, Node]) -> Node:
     """`root` with nodes replaced wherever they are free. No value may hold a variable."""
     inside = {}
     for node in walk(root, lambda node: not node.opaque and node not in values):
-        if isinstance(node, Integral | ByLevel | Root) and node not in values:
+        if isinstance(node, Integral | ByLevel | Root | At) and node not in values:
             own = frozenset([pair for pair in values.items() if pair[0].free <= node.free])
             inside[node] = _within(node, own) if own else node
     return substitute(root, {**{k: v for k, v in inside.items() if k is not v}, **values})
 
 
 @lru_cache(MEMO)
-def _within(node: Integral | ByLevel | Root, pairs: Pairs) -> Node:
+def _within(node: Integral | ByLevel | Root | At, pairs: Pairs) -> Node:
     values = dict(pairs)
     if isinstance(node, GroupMean):
         # Its table is looked up by the labels of a row, which a number is not.
         match = at_level(node.labels)
         inner = call("average", expect(node.inner * match), expect(match))
         return ByLevel.of(inner, [replaced(label, values) for label in node.labels])
+    if isinstance(node, At):
+        inner, variable, value = node.args
+        others = {leaf: new for leaf, new in values.items() if variable not in leaf.free}
+        return At.of(replaced(inner, others), variable, replaced(value, values))
     for variable in node.over if isinstance(node, Integral) else ():
         values[variable] = _moved(variable, values)
     return node.rebuilt([replaced(arg, values) for arg in node.args])

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 
 from boundcalc._language.algebra import derivative
+from boundcalc._language.copies import PRIME, RandomLeaf
 from boundcalc._language.functions import less, log, where
 from boundcalc._language.graph import Named, Node, Unknown, call, substitute
 from boundcalc._population.discrete import Rows
@@ -13,9 +14,10 @@ from boundcalc._population.law import Law, NeedsFamilyError, Requirement, TwoMom
 VALUE = Unknown.of("`value`")
 
 
-class Variable(Named):
+class Variable(RandomLeaf):
+    """A random variable with its law given its `parents`, or the random row of a frame."""
+
     __slots__ = ("law", "parents")
-    opaque = True
     law: Law
     parents: frozenset[Variable]
 
@@ -27,6 +29,23 @@ class Variable(Named):
         self.law = self.data[1](*self.args)
         self.parents = frozenset([leaf for leaf in self.law.free if isinstance(leaf, Variable)])
         self.free = self.variables = frozenset([self])
+
+    @property
+    def unit(self) -> int:
+        """0, or for an independent copy the number of its primes."""
+        return self.data[3] if len(self.data) > 3 else 0
+
+    def of_unit(self, unit: int, args: Sequence[Node]) -> Variable:
+        name = self.name.removesuffix(PRIME * self.unit) + PRIME * unit
+        return self._intern(tuple(args), (name, *self.data[1:3], *([unit] if unit else [])))
+
+    @property
+    def is_continuous(self) -> bool:
+        return not self.law.discrete
+
+    @property
+    def values(self) -> Sequence[Node]:
+        return [value for value, _ in self.law.levels]
 
     @property
     def is_frame(self) -> bool:
@@ -47,12 +66,18 @@ class Variable(Named):
 
 
 class Column(Named):
+    """One column of the frame, at a random row."""
+
     __slots__ = ()
     opaque = True
 
     @classmethod
     def of(cls, name: str, row: Variable) -> Column:
         return cls._intern((row,), (name,))
+
+    @property
+    def unit(self) -> int:
+        return next(iter(self.variables)).unit
 
 
 def leaves_of(variables: Iterable[Variable]) -> list[Variable | Column]:

@@ -9,17 +9,15 @@ from functools import reduce
 from itertools import pairwise
 
 from boundcalc._errors import InputError, suggestion
-from boundcalc._language.algebra import derivative
+from boundcalc._language.copies import swapped
 from boundcalc._language.functions import PI, UNARY, complement, where
 from boundcalc._language.graph import (
     HALF,
     ONE,
     ZERO,
-    Call,
     Level,
     Node,
     Number,
-    Parameter,
     Product,
     Sum,
     Unknown,
@@ -29,14 +27,13 @@ from boundcalc._language.graph import (
     multiply,
     product,
     substitute,
-    walk,
 )
-from boundcalc._language.operators import OPERATORS, outermost
+from boundcalc._language.operators import OPERATORS
 from boundcalc._language.syntax import Expression, Syntax
 from boundcalc._population.discrete import Bernoulli
 from boundcalc._population.law import Requirement
 from boundcalc._population.variables import Column, Variable
-from boundcalc._specification import brackets
+from boundcalc._specification import brackets, calculus
 from boundcalc._specification.binding import Names
 from boundcalc._specification.expressions import expression_of
 from boundcalc._specification.parameters import Indexed
@@ -45,10 +42,11 @@ from boundcalc._specification.unspecified import MAX_ARGUMENTS, unspecified_func
 __all__ = ["Binder", "expression_of"]
 
 _UNARY = (*UNARY, "sqrt", "tan")
-_FUNCTIONS = (*_UNARY, "min", "max", "where", "diff")
+_FUNCTIONS = (*_UNARY, "min", "max", "where", "diff", "at")
 _TRIGONOMETRIC = ("sin", "cos", "tan")
 _TOTALS = ("sum", "total")
 _AS_TOTAL = "Write a population total with square brackets, as in Total[Y]."
+MAX_PRIMES = 3  # each further unit multiplies the work by the size of a grid
 MAX_POWER = 10**6
 MAX_HEIGHT = 400
 _MAX_BITS = 8192
@@ -79,6 +77,10 @@ class Binder:
 
     def error(self, at: Syntax, cause: str) -> InputError:
         return self.expression.error(at, cause)
+
+    def refuse_in_assumption(self, at: Syntax, subject: str) -> None:
+        if self.expression.tree.kind == "equation":
+            raise self.error(at, f"{subject} may stand in a target, but not in an assumption.")
 
     def value(self, tree: Syntax) -> Node:
         """A number or a text."""
@@ -140,6 +142,17 @@ class Binder:
             self.names.notes.append(note)
         return PI
 
+    def _copy(self, tree: Syntax) -> Node:
+        self.refuse_in_assumption(tree, "a copy of the unit")
+        if tree.value > MAX_PRIMES:
+            raise self.error(tree, f"the limit is {MAX_PRIMES} primes.")
+        node = self.value(tree.parts[0])
+        if not node.variables:
+            raise self.error(tree, "this is the same for every unit, so it takes no prime.")
+        if not self.operator_depth:
+            raise self.error(tree, brackets.LOOSE_COPY)
+        return swapped(node, 0, tree.value)
+
     @property
     def _notation(self) -> Mapping[str, Expression]:
         return self.names.notation
@@ -186,12 +199,12 @@ class Binder:
 
     def _compared(self, sign: str, left: Syntax, a: Node, right: Syntax, b: Node) -> Node:
         if sign in ("==", "!="):
-            same = call("eq", self._comparable(left, a, b), self._comparable(right, b, a))
+            same = call("eq", self.comparable(left, a, b), self.comparable(right, b, a))
             return same if sign == "==" else 1 - same
         a, b = self._numeric(left, a), self._numeric(right, b)
         return call("lt" if len(sign) == 1 else "le", *((a, b) if sign[0] == "<" else (b, a)))
 
-    def _comparable(self, tree: Syntax, node: Node, other: Node) -> Node:
+    def comparable(self, tree: Syntax, node: Node, other: Node) -> Node:
         """A literal as the same kind of value as `other`: a code of digits may be either."""
         texts = self.names.levels.texts(other)
         if isinstance(node, Level | Number) and not isinstance(other, Level | Number):
@@ -242,11 +255,11 @@ class Binder:
             elif self.names.lookup(name) is not None:
                 hint = "Write * to multiply."
             raise self.error(tree, f"'{name}' is not a function. {hint}")
+        if name in ("at", "diff"):
+            return (calculus.at if name == "at" else calculus.diff)(self, tree)
         wanted = 1 if name in _UNARY else 3 if name == "where" else max(2, len(parts))
         if len(parts) != wanted:
             raise self.error(tree, f"{name} takes {wanted} argument{'s' * (wanted > 1)}.")
-        if name == "diff":
-            return self._derivative(tree)
         if name == "where":
             yes, no = self.value(parts[1]), self.value(parts[2])
             if (self.names.levels.texts(yes) is None) != (self.names.levels.texts(no) is None):
@@ -261,19 +274,6 @@ class Binder:
             return call("sin", *args) / call("cos", *args)
         return call(name, *args) if name in _UNARY else reduce(lambda a, b: call(name, a, b), args)
 
-    def _derivative(self, tree: Syntax) -> Node:
-        if len(tree.parts) != 2:
-            raise self.error(tree, "write diff(formula, parameter).")
-        formula, by = map(self.number, tree.parts)
-        if not isinstance(by, Parameter | Unknown) or by.args:
-            raise self.error(tree.parts[1], "a derivative is taken in a parameter.")
-        if outermost(formula):
-            raise self.error(tree.parts[0], "take the derivative inside the expectation.")
-        found = derivative(formula, by)
-        if any(isinstance(part, Call) and part.name == "dirac" for part in walk(found)):
-            raise self.error(tree, "this jumps as the parameter moves, so it has no derivative.")
-        return found
-
     def _index(self, tree: Syntax) -> Node:
         if brackets.is_operator(self, tree.value):
             return brackets.operator(self, tree)
@@ -286,7 +286,9 @@ class Binder:
         raise self.error(tree, "a condition cannot stand here.")
 
     def _keyword(self, tree: Syntax) -> Node:
-        raise self.error(tree, "only a law takes keywords. Write == to compare two values.")
+        raise self.error(
+            tree, "only a law and at(…) take keywords. Write == to compare two values."
+        )
 
     def _equation(self, tree: Syntax) -> Node:
         raise self.error(tree, "an equation cannot stand here. Write == to compare two values.")

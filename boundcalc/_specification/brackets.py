@@ -6,10 +6,12 @@ from collections.abc import Iterable
 from fractions import Fraction
 
 from boundcalc._errors import suggestion
+from boundcalc._language.copies import swapped, units_of
 from boundcalc._language.graph import HALF, ONE, Level, Node, Number, call, product, substitute
-from boundcalc._language.operators import OPERATORS, Mean, Quantile
+from boundcalc._language.operators import OPERATORS, Density, Mean, Quantile
 from boundcalc._language.syntax import Syntax
 from boundcalc._language.tables import pick
+from boundcalc._population.conditioning import is_discrete
 from boundcalc._population.law import Requirement
 from boundcalc._population.variables import Variable
 from boundcalc._specification.binding import Binding
@@ -17,6 +19,10 @@ from boundcalc._specification.parameters import Indexed
 
 EVENTS = ("compare", "and", "or", "not")
 
+LOOSE_COPY = (
+    "a primed name is the variable of another unit, so an operator must average over it, as in"
+    " E[abs(Y - Y')] or P[Y' <= Y | Y]."
+)
 _YIELDING = ("Total", "Gini", "Density")  # a study written before these may have such a table
 
 
@@ -32,9 +38,12 @@ def operator(binder: Binding, tree: Syntax) -> Node:
     domain = ONE if binder.operator_depth else binder.domain
     binder.operator_depth += 1
     try:
-        return _operator(binder, tree, domain)
+        node = _operator(binder, tree, domain)
     finally:
         binder.operator_depth -= 1
+    if not binder.operator_depth and any(units_of(node)):
+        raise binder.error(tree, LOOSE_COPY)
+    return node
 
 
 def _operator(binder: Binding, tree: Syntax, domain: Node) -> Node:
@@ -43,10 +52,13 @@ def _operator(binder: Binding, tree: Syntax, domain: Node) -> Node:
         usage = {1: "a", 2: "a, level" if name == "Quantile" else "a, b"}[OPERATORS[name]]
         raise binder.error(tree, f"write {name}[{usage}], or {name}[{usage} | conditions].")
     events = [part for part in conditions.parts if binder.written_out(part).kind in EVENTS]
-    event = domain * product(map(binder.truth, events))
+    event = product(map(binder.truth, events))
     given = [binder.value(part) for part in conditions.parts if part not in events]
+    read = {"P": binder.truth, "Density": binder.value}.get(name, binder.number)
+    a, b = read(operands[0]), read(operands[-1])
+    event *= product(swapped(domain, 0, unit) for unit in units_of(a, b, event, *given) or [0])
     if name == "Total":
-        return _size(binder, tree, given) * Mean.of(binder.number(operands[0]) * event)
+        return _size(binder, tree, given) * Mean.of(a * event)
     mass = Mean.of(event, given)
     if event is not ONE:
         demand = (
@@ -61,18 +73,38 @@ def _operator(binder: Binding, tree: Syntax, domain: Node) -> Node:
     def covariance(a: Node, b: Node) -> Node:
         return mean((a - mean(a)) * (b - mean(b)))
 
-    if name == "P":
-        return mean(binder.truth(operands[0]))
-    a, b = binder.number(operands[0]), binder.number(operands[-1])
     if name == "Quantile":
         outside = call("le", b, 0) + call("le", 1, b)
         if b.variables or outside is ONE:
             raise binder.error(operands[1], "the level must be a number between 0 and 1.")
         binder.requirements.append(Requirement(outside, b, "the level must lie between 0 and 1"))
         return Quantile.of(a, b, event, given)
+    if name == "Gini":
+        return _mean_difference(binder, tree, a, event, given) / (2 * mean(a))
+    if name == "Density":
+        binder.refuse_in_assumption(tree, "a density")
+        if not a.variables:
+            raise binder.error(tree, "this is a constant, which has no density.")
+        return Density.of(a, given) * Mean.of(event, [a, *given]) / mass
     if name == "Corr":
         return covariance(a, b) / (covariance(a, a) ** HALF * covariance(b, b) ** HALF)
-    return mean(a) if name == "E" else covariance(a, b)
+    return mean(a) if name in ("E", "P") else covariance(a, b)
+
+
+def _mean_difference(
+    binder: Binding, tree: Syntax, a: Node, event: Node, given: list[Node]
+) -> Node:
+    """E|a − a′| for two units that both lie in `event`, and share their levels of `given`."""
+    binder.refuse_in_assumption(tree, "the Gini index")
+    if any(units_of(a, event, *given)):
+        raise binder.error(tree, "Gini[…] makes its own copy of the unit. Leave out the primes.")
+    if not all(map(is_discrete, given)):
+        cause = "a Gini index may be given events or discrete variables only. Use an interval."
+        raise binder.error(tree, cause)
+    same = product(call("eq", label, swapped(label, 0, 1)) for label in given)
+    both = event * swapped(event, 0, 1) * same
+    mass = Mean.of(both, given) if given else Mean.of(event) ** 2
+    return Mean.of(call("abs", a - swapped(a, 0, 1)) * both, given) / mass
 
 
 def _size(binder: Binding, tree: Syntax, given: list[Node]) -> int:

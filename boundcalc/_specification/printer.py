@@ -4,9 +4,11 @@ import re
 from collections.abc import Callable, Mapping
 from fractions import Fraction
 
+from boundcalc._language.copies import PRIME, swapped, units_of
 from boundcalc._language.functions import UNARY
 from boundcalc._language.graph import ONE, Call, Level, Named, Node, Number, Product, Sum, Unknown
-from boundcalc._language.operators import Mean, Quantile
+from boundcalc._language.operators import Density, Mean, Quantile
+from boundcalc._language.pointwise import AtValue, Slope
 from boundcalc._language.syntax import MAX_LENGTH, NAME
 from boundcalc._language.tables import Lookup
 from boundcalc._population.integrals import Solved
@@ -51,6 +53,7 @@ class _Printer:
         self, names: Mapping[str, Node], levels: Levels, constant: Callable[[Node], float] | None
     ) -> None:
         self.levels, self.constant = levels, constant
+        self.names = {node: name for name, node in reversed([*names.items()]) if node.variables}
         self.done = {
             n: (quoted(name), _ATOM) for name, n in reversed([*names.items()]) if n.variables
         }
@@ -67,6 +70,16 @@ class _Printer:
         return ", ".join(self.text(node, _COMPARISON) for node in nodes)
 
     def _written(self, node: Node) -> Text:
+        unit = max(units_of(node), default=0)
+        if unit and (name := self.names.get(swapped(node, 0, unit))):
+            return quoted(name) + PRIME * unit, _ATOM
+        if isinstance(node, Density):
+            given = f" | {self._list(node.conditions)}" if node.conditions else ""
+            return f"Density[{self._list((node.operand,))}{given}]", _ATOM
+        if isinstance(node, AtValue):
+            return f"at({self._list(node.args[:2])} = {self._list((node.value,))})", _ATOM
+        if isinstance(node, Slope):
+            return f"diff({self._list(node.args)})", _ATOM
         if isinstance(node, Number):
             text = number_text(node.value)
             return text, _SUM if node.value < 0 else _PRODUCT if "/" in text else _ATOM
