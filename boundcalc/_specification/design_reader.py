@@ -246,11 +246,11 @@ class _DesignReader:
             and not np.isnan(ratios).any()
         ):
             return strata, strata.by_stratum(np.where(census, 1.0, ratios))
-        # A stratum's share over itself is exactly 1, where n ÷ N over its share may round past 1.
-        shares = [
-            strata.share if whole else n / size for n, whole in zip(counts, census, strict=True)
-        ]
-        return strata, pick(strata.nodes or (ONE,), strata.keys, shares) / strata.share
+        indices = strata.nodes or (ONE,)
+        rate = pick(indices, strata.keys, [n / size for n in counts]) / strata.share
+        if census.any():  # n ÷ N over the stratum's share may round to just past 1
+            rate = pick(indices, strata.keys, [ONE if whole else rate for whole in census])
+        return strata, rate
 
     @staticmethod
     def _on_frame(strata: Strata) -> bool:
