@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from boundcalc._bounds.clustering import joint_ratio, pair_covariance
 from boundcalc._bounds.conventional import Estimator
 from boundcalc._bounds.design_variance import design_covariance
+from boundcalc._bounds.representatives import Entry, Representatives
 from boundcalc._bounds.solver import Solution
 from boundcalc._language.graph import ONE, Node
 from boundcalc._population.expectation import expect
@@ -19,33 +20,34 @@ from boundcalc._specification.design import Design
 from boundcalc._specification.specification import Specification
 from boundcalc._types import Array
 
-Entry = Callable[[int, int], Node]  # entry (j, k) of a symmetric matrix
-
 
 def matrices(
     quadrature: Quadrature,
-    size: int,
+    representatives: Representatives,
     entries: Sequence[Entry],
     accuracy: float,
     beside: Array | float = 0.0,
 ) -> tuple[list[Array], float]:
-    """The matrices, and their error relative to their diagonals' sum plus `beside`."""
+    """Matrices over the study's targets, from formulas for their representatives.
+
+    The error is relative to the sum of the matrices' diagonals, plus `beside`.
+    """
 
     def read(grid: Grid) -> Reading[None]:
-        values = np.array([grid.matrix(entry, size) for entry in entries])
-        spread = np.sqrt(abs(values).sum(0).diagonal() + beside)
-        return Reading(values, np.outer(spread, spread), None)
+        values = np.array([representatives.entries(grid, entry) for entry in entries])
+        spread = np.sqrt(representatives.matrix(abs(values).sum(0)).diagonal() + beside)
+        return Reading(values, representatives.scales(spread), None)
 
     converged = quadrature.converge(read, accuracy)
-    return list(converged.values), converged.error
+    return list(map(representatives.matrix, converged.values)), converged.error
 
 
 def within_psus(
     spec: Specification, design: Design, solution: Solution
 ) -> tuple[list[Array], float]:
     """What correlation within PSUs adds to Σ_F, Σ_sp and Σ_fp, and the error in that."""
-    full = [influence.full for influence in solution.influences]
-    gradients = [influence.gradient for influence in solution.influences]
+    full = [influence.full for influence in solution.represented]
+    gradients = [influence.gradient for influence in solution.represented]
     ratio = joint_ratio(design, spec.population)
 
     def of_census(j: int, k: int) -> Node:
@@ -61,7 +63,7 @@ def within_psus(
     with computing("The covariance within PSUs", "A moment that it needs does not exist."):
         return matrices(
             solution.quadrature or spec.population.quadrature,
-            len(full),
+            solution.representatives,
             [of_census, of_sample, about_census],
             max(ACCURACY, min(solution.rel_error, 1e-4)),
             solution.sigma_sp.diagonal(),

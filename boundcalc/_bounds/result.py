@@ -157,8 +157,8 @@ def bounds_of(
 
 
 def _icc_notes(spec: Specification, solution: Solution, sigma_sp: Array, parts: Array) -> list[str]:
-    pairs = zip(spec.names, solution.influences, strict=True)
-    carried = [name for name, influence in pairs if is_carried_over(spec, influence.gradient)]
+    pairs = zip(solution.representatives.spec.names, solution.represented, strict=True)
+    carried = list({name: 0 for name, phi in pairs if is_carried_over(spec, phi.gradient)})
     notes = [_ANTICIPATED_NOTE]
     if carried:
         notes.append(_CARRIED_NOTE.format(carried[0] + " (among others)" * (len(carried) > 1)))

@@ -5,14 +5,16 @@ from __future__ import annotations
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
 from boundcalc._bounds.bases import Basis
 from boundcalc._bounds.design_operator import DesignOperator
-from boundcalc._bounds.galerkin import FixedBasis, Growth, Trial, judged
-from boundcalc._bounds.tangent import Tangent, chains, conditions, iterates, nests_with
+from boundcalc._bounds.galerkin import Trial, judged
+from boundcalc._bounds.problem import Influence, InfluencesOnDemand, Problem
+from boundcalc._bounds.representatives import Representatives
+from boundcalc._bounds.tangent import chains, conditions, iterates, nests_with
 from boundcalc._errors import NoAnswerError
 from boundcalc._language.graph import ONE, Node
 from boundcalc._population.backfitting import SWEEPS
@@ -22,6 +24,7 @@ from boundcalc._population.variables import ancestry
 from boundcalc._quadrature.common import anchors
 from boundcalc._quadrature.evaluator import computing
 from boundcalc._quadrature.grid import Fixed, Grid
+from boundcalc._quadrature.members import member_indices
 from boundcalc._quadrature.refinement import (
     ACCURACY,
     Converged,
@@ -29,9 +32,12 @@ from boundcalc._quadrature.refinement import (
     Quadrature,
     Reading,
 )
+from boundcalc._specification.families import families_of
 from boundcalc._specification.model import Moment
 from boundcalc._specification.specification import Specification
 from boundcalc._types import Array
+
+__all__ = ["CLOSED_FORM", "ITERATION", "Influence", "Solution", "Solver"]
 
 CLOSED_FORM, ITERATION = "closed form", "iteration"  # where d needs no basis
 _WORST_GAP = 1e-3
@@ -51,36 +57,38 @@ _SLOW = (
 _BRACKET = ("The upper end of the bracket for Σ_sp", _DESIGN[1])
 
 
-@dataclass(frozen=True)
-class Influence:
-    """One target's functions. `gradient` = M d + residual is what the observed data weight."""
-
-    full: Node
-    d: Node
-    gradient: Node
-
-
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """`grid` evaluates the nodes in `influences`, at its own nodes or at any other point."""
+    """The bounds for independent units, with the functions that attain them.
+
+    `grid` evaluates the nodes in `influences`, at its own nodes or at any other point. `templates`
+    are the same functions for the `representatives`, where some of those stand for families.
+    """
 
     operator: DesignOperator
     values: Array
     sigma_F: Array
     sigma_fp: Array
     fraction: float
-    influences: tuple[Influence, ...]
+    influences: Sequence[Influence]
     basis: str
     size: int
     gaps: Array  # the width of the bracket above each diagonal entry of Σ_sp
     history: tuple[Array, ...]  # for each target, (lower, upper) as the basis grew
     grid: Grid
+    representatives: Representatives
+    templates: Sequence[Influence] = ()
     rel_error: float = 0.0
     quadrature: Quadrature | None = None  # the source of finer grids for the same nodes
 
     @property
     def sigma_sp(self) -> Array:
         return self.sigma_F + self.sigma_fp
+
+    @property
+    def represented(self) -> Sequence[Influence]:
+        """The functions of each target of `representatives.spec`."""
+        return self.templates or self.influences
 
 
 class Solver:
@@ -107,6 +115,8 @@ class Solver:
         iterative = self._crossed or not (nested or known)
         common = anchors([self.operator.phase1, *conditions(spec.model)]) if iterative else {}
         self.quadrature = spec.population.quadrature.anchored(common)
+        # An iteration stops at a different step for each member of a family.
+        self.representatives = Representatives(spec, self.closed_form and not self._crossed)
         self._problems: dict[int | None, Problem] = {}
 
     def problem(self, grid: Grid | None = None) -> Problem:
@@ -116,7 +126,9 @@ class Solver:
             grid.refinable.add(SWEEPS)
             level = grid.resolution.level(SWEEPS)
         if level not in self._problems:
-            self._problems[level] = Problem(self.spec, self.operator, level, self.basis)
+            self._problems[level] = Problem(
+                self.representatives.spec, self.operator, level, self.basis
+            )
         return self._problems[level]
 
     def solve(self, fixed: Fixed | None = None) -> Solution:
@@ -127,16 +139,20 @@ class Solver:
             if not self._crossed:
                 raise
             raise NoAnswerError(f"{error} {_SLOW}") from None
-        solution, size = found.detail, len(self.spec.targets)
+        solution, representatives = found.detail, self.representatives
         with computing(*_FULL):
-            rounding = self.problem(found.grid).tangent.check(found.grid, self.spec.targets, fixed)
-        values, full, finite = np.split(found.values[1:], [size, size + size**2])
+            rounding = self._check_identified(found.grid, fixed)
+        if representatives.is_grouped and found.grid.refinable:
+            rounding += self._error_of_first_members(fixed)
+        size = representatives.size
+        values, entries, _ = np.split(found.values[1:], [size, -size])
+        sigma_F, sigma_fp = map(representatives.matrix, np.split(entries, 2))
         solution = replace(
             solution,
             fraction=float(found.values[0]),
             values=values,
-            sigma_F=full.reshape(size, size),
-            sigma_fp=finite[: size**2].reshape(size, size),
+            sigma_F=sigma_F,
+            sigma_fp=sigma_fp,
         )
         diagonal = np.diag(solution.sigma_sp)
         gap = float(
@@ -150,6 +166,19 @@ class Solver:
                 " π varies too widely: give it a floor."
             )
         return replace(solution, rel_error=found.error + rounding + gap, quadrature=self.quadrature)
+
+    def _check_identified(self, grid: Grid, fixed: Fixed | None) -> float:
+        return self.problem(grid).tangent.check(grid, self.representatives.spec.targets, fixed)
+
+    def _error_of_first_members(self, fixed: Fixed | None) -> float:
+        """Solve for one member of each family alone, to test its integrals' tails and rounding.
+
+        Those tests need an integral that is one number, which a template's is not.
+        """
+        families = [family for family in families_of(self.spec.targets) if family.domains]
+        first = tuple(self.spec.targets[family.members[0]] for family in families)
+        solver = Solver(replace(self.spec, targets=first), self.operator.pi, None, self.accuracy)
+        return solver.solve(fixed).rel_error
 
     def _converged(self, fixed: Fixed | None) -> Converged[Solution]:
         """A continuous surrogate is tried on common nodes first, which spare it a dimension."""
@@ -182,7 +211,8 @@ class Solver:
 
         def settle(squares: list[Node]) -> None:
             def read(grid: Grid) -> Reading[None]:
-                values = grid.values(squares, fixed)
+                parts = [grid.member_values(s, member_indices(s), fixed) for s in squares]
+                values = np.concatenate(parts, axis=None)
                 return Reading(values, abs(values), None)
 
             self.spec.population.quadrature.converge(read, 1e-2)
@@ -199,25 +229,27 @@ class Solver:
 
     def read(self, grid: Grid, fixed: Fixed | None = None) -> Reading[Solution]:
         """The solution on one grid, with no estimate of the quadrature's error."""
-        problem, targets = self.problem(grid), self.spec.targets
-        full, size = problem.full, len(targets)
+        problem, representatives = self.problem(grid), self.representatives
+        full, size, entries = problem.full, representatives.size, representatives.entries
         with computing("A target's value", "The expectation that defines it does not exist."):
-            values = grid.values([target.value for target in targets])
+            values = representatives.vector(grid, [t.value for t in representatives.spec.targets])
         with computing(*_FULL):
-            sigma_F = grid.matrix(lambda j, k: expect(full[j] * full[k]), size)
+            full_data = entries(grid, lambda j, k: expect(full[j] * full[k]))
+        sigma_F = representatives.matrix(full_data)
+        influences: Sequence[Influence]
         with computing(*(_IN_BASIS if self.basis else _DESIGN)):
             fraction = grid.value(expect(self.operator.pi), fixed)
             if self.closed_form:
-                sigma_fp = grid.matrix(problem.finite_population, size, fixed)
+                finite = entries(grid, problem.finite_population, fixed)
                 influences, count = problem.closed_form, size
                 name = ITERATION if self._crossed else CLOSED_FORM
-                ends = np.diag(sigma_F + sigma_fp)
-                history = tuple(np.array([[end, end]]) for end in ends)
+                ends = representatives.matrix(full_data + finite).diagonal()
+                history = tuple(np.repeat(ends, 2).reshape(size, 1, 2))
                 gaps = np.zeros(size)
             else:
                 trials, count, name = self._trials(problem, grid, fixed)
                 last = [steps[-1] for steps in trials]
-                sigma_fp = grid.matrix(lambda j, k: _entry(full, last, j, k), size, fixed) - sigma_F
+                finite = entries(grid, partial(_entry, full, last), fixed) - full_data
                 influences = tuple(
                     Influence(phi, t.d, self.operator.m(t.d) + t.residual)
                     for phi, t in zip(full, last, strict=True)
@@ -228,22 +260,27 @@ class Solver:
                 )
                 gaps = np.maximum(grid.values([t.gap for t in last], fixed), 0)
                 grid.store.rest()
+        templates: Sequence[Influence] = ()
+        if representatives.is_grouped:
+            templates, influences = influences, InfluencesOnDemand(self.spec, self.operator)
         solution = Solution(
-            self.operator,
-            values,
-            sigma_F,
-            sigma_fp,
-            fraction,
-            influences,
-            name,
-            count,
-            gaps,
-            history,
-            grid,
+            operator=self.operator,
+            values=values,
+            sigma_F=sigma_F,
+            sigma_fp=representatives.matrix(finite),
+            fraction=fraction,
+            influences=influences,
+            basis=name,
+            size=count,
+            gaps=gaps,
+            history=history,
+            grid=grid,
+            representatives=representatives,
+            templates=templates,
         )
-        spread = np.sqrt(abs(np.diag(solution.sigma_sp)) + gaps)
-        joint = np.outer(spread, spread).ravel()
-        read = np.r_[fraction, values, sigma_F.ravel(), sigma_fp.ravel(), gaps]
+        spread = np.sqrt(abs(solution.sigma_sp.diagonal()) + gaps)
+        joint = representatives.scales(spread).ravel()
+        read = np.r_[fraction, values, full_data.ravel(), finite.ravel(), gaps]
         return Reading(
             read, np.r_[fraction, abs(values) + spread, joint, joint, spread**2], solution
         )
@@ -269,43 +306,6 @@ def _has_surrogate(phase1: Given) -> bool:
     """Whether a continuous phase-1 variable depends on a continuous one that is not seen."""
     seen = [v for v in phase1.variables if not v.law.discrete]
     return any(not v.law.discrete for v in ancestry(seen) - phase1.variables)
-
-
-class Problem:
-    """The nodes of a solution, each built when it is first needed."""
-
-    def __init__(
-        self, spec: Specification, operator: DesignOperator, level: int | None, basis: Basis | None
-    ) -> None:
-        self._spec, self.operator, self._level, self._basis = spec, operator, level, basis
-        self.tangent = Tangent(spec.model, DesignOperator(), level)
-        self.full = [self.tangent.efficient_gradient(t.influence, t.slopes) for t in spec.targets]
-
-    @cached_property
-    def closed_form(self) -> tuple[Influence, ...]:
-        """The gradient that is shortest in the design's metric is M d."""
-        observed = Tangent(self._spec.model, self.operator, self._level)
-        gradients = [observed.efficient_gradient(t.influence, t.slopes) for t in self._spec.targets]
-        pairs = zip(self.full, gradients, strict=True)
-        return tuple(Influence(phi, self.operator.m_inverse(g), g) for phi, g in pairs)
-
-    def finite_population(self, j: int, k: int) -> Node:
-        """An entry of Σ_fp as a sum of squares, which a difference of two bounds is not."""
-        a, b, phase1 = self.closed_form[j], self.closed_form[k], self.operator.phase1
-        within = (a.gradient - expect(a.gradient, phase1)) * (
-            b.gradient - expect(b.gradient, phase1)
-        )
-        sampling = expect((1 / self.operator.observed_pi - 1) * expect(within, phase1))
-        return sampling + expect((a.gradient - a.full) * (b.gradient - b.full))
-
-    @cached_property
-    def growths(self) -> list[Growth]:
-        return [Growth(phi, self.tangent, self.operator) for phi in self.full]
-
-    @cached_property
-    def fixed_basis(self) -> FixedBasis:
-        assert self._basis
-        return FixedBasis(self._basis.functions, self.tangent, self.operator)
 
 
 def _entry(full: Sequence[Node], trials: Sequence[Trial], j: int, k: int) -> Node:

@@ -9,16 +9,18 @@ from boundcalc._bounds.design_operator import DesignOperator
 from boundcalc._bounds.orthogonal import Orthogonal
 from boundcalc._errors import NoAnswerError
 from boundcalc._language.functions import pivot
-from boundcalc._language.graph import ZERO, Node, Unknown, total
+from boundcalc._language.graph import ZERO, Node, Unknown, call, total
 from boundcalc._population.backfitting import steps_at
 from boundcalc._population.conditioning import Given
 from boundcalc._population.expectation import expect
 from boundcalc._quadrature.grid import Fixed, Grid
+from boundcalc._quadrature.members import member_indices
 from boundcalc._specification.model import KnownLaw, Model
 from boundcalc._specification.targets import Target
 from boundcalc._specification.unknowns import domain
 
 _EPS = float(np.finfo(float).eps)
+_NO_RATE = 1e-8  # a rate this far below the terms that it is summed from is their error
 
 
 def conditions(model: Model) -> list[Given]:
@@ -138,11 +140,16 @@ def identified(
     grid: Grid,
     fixed: Fixed | None = None,
 ) -> bool:
+    """Whether no change in the unknowns moves the target while the law of the data stays."""
+    if not target.slopes:
+        return True
     slopes = [target.slopes.get(theta, ZERO) for theta in unknowns]
-    return not target.slopes or all(
-        grid.value(weight, fixed) or abs(grid.value(rate, fixed)) <= 1e-8 * grid.value(size, fixed)
-        for weight, rate, size in basis.unmatched(slopes)
-    )
+    for weight, rate, size in basis.unmatched(slopes):
+        if not grid.value(weight, fixed):
+            excess = call("abs", rate) - _NO_RATE * size
+            if (grid.member_values(excess, member_indices(excess), fixed) > 0).any():
+                return False
+    return True
 
 
 def _conjugate_gradients(

@@ -82,7 +82,8 @@ class Variances(Result):
 
         None if a target holds an unknown, or the limit is infinite.
         """
-        spec = self._spec
+        representatives = self._solution.representatives
+        spec = representatives.spec
         if any(target.holds_unknowns for target in spec.targets):
             return None
         if not spec.model.restrictions and self.projection.basis == CLOSED_FORM:
@@ -90,7 +91,7 @@ class Variances(Result):
         entry = partial(godambe_joshi, spec, self._solution.operator.observed_pi)
         try:
             (limit,), error = anticipated.matrices(
-                spec.population.quadrature, len(self.targets), [entry], ACCURACY
+                spec.population.quadrature, representatives, [entry], ACCURACY
             )
         except (NoAnswerError, NeedsFamilyError):
             return None
@@ -106,15 +107,16 @@ class Variances(Result):
         return self._compared_with("greg")
 
     def _compared_with(self, name: str) -> Conventional | None:
-        spec, design = self._spec, self._design
+        representatives = self._solution.representatives
+        spec, design = representatives.spec, self._design
         if (estimator := estimator_named(name, spec, design)) is None:
             return None
-        full = [influence.full for influence in self._solution.influences]
+        full = [influence.full for influence in self._solution.represented]
         accuracy = max(ACCURACY, min(self.rel_error, 1e-4))
         entries = anticipated.estimator_entries(spec, design, estimator, full)
         try:
             (about_census, *correlated), error = anticipated.matrices(
-                spec.population.quadrature, len(full), entries, accuracy
+                spec.population.quadrature, representatives, entries, accuracy
             )
         except (NoAnswerError, NeedsFamilyError):
             return None

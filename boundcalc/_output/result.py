@@ -4,11 +4,12 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from pathlib import PurePath
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from boundcalc._output.diagonal import Diagonal
 from boundcalc._output.document import Block, Table
 from boundcalc._output.render import render
 from boundcalc._output.spreadsheet import delimited
@@ -68,6 +69,8 @@ class Result(ABC):
 
 def frozen(array: ArrayLike) -> NDArray[np.float64]:
     """A read-only copy."""
+    if isinstance(array, Diagonal):
+        return cast(NDArray[np.float64], array)
     copy = np.array(array, dtype=np.float64)
     copy.flags.writeable = False
     return copy
@@ -75,6 +78,8 @@ def frozen(array: ArrayLike) -> NDArray[np.float64]:
 
 def jsonable(value: Any) -> Any:
     """`value` in the types that JSON has; a number that is not finite becomes None."""
+    if isinstance(value, Diagonal):
+        return None
     if isinstance(value, np.floating):
         value = float(value)
     elif isinstance(value, np.ndarray | np.generic):

@@ -26,6 +26,7 @@ from boundcalc._population.integrals import (
 )
 from boundcalc._population.variables import Variable, ancestry, in_order
 from boundcalc._quadrature.axes import MAX_NODES
+from boundcalc._quadrature.copies import over_copy
 from boundcalc._quadrature.draws import draw_scope
 from boundcalc._quadrature.evaluator import DivergenceError
 from boundcalc._quadrature.integration import Integrator
@@ -203,6 +204,8 @@ class Grid(Integrator):
         ]
 
     def _integral(self, node: Integral, scope: Scope) -> Array:
+        if (value := over_copy(self, node, scope)) is not None:
+            return value
         if is_by_member(node, scope):
             with suppress(NotSeparableError):  # every row then meets every member
                 return grouped_integral(self, node, scope)

@@ -11,6 +11,7 @@ class MemberIndex(Named):
 
     __slots__ = ()
     opaque = True
+    indexes_members = True
 
     @classmethod
     def of(cls, name: str, size: int) -> MemberIndex:

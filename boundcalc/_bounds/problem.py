@@ -1,0 +1,98 @@
+"""The projection equation Π M d = φ^F for a study's targets, as nodes of the graph."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from boundcalc._bounds.bases import Basis
+from boundcalc._bounds.design_operator import DesignOperator
+from boundcalc._bounds.galerkin import FixedBasis, Growth
+from boundcalc._bounds.tangent import Tangent
+from boundcalc._language.graph import Node
+from boundcalc._population.expectation import expect
+from boundcalc._specification.specification import Specification
+from boundcalc._specification.targets import Target
+
+
+@dataclass(frozen=True)
+class Influence:
+    """One target's functions: `full` is φ^F, and `d` solves the projection equation.
+
+    `gradient` is M d plus any residual of that equation. It is what the observed data weight.
+    """
+
+    full: Node
+    d: Node
+    gradient: Node
+
+
+class Problem:
+    """The nodes of a solution, each built when it is first needed.
+
+    `level` sets the length of the iteration, where the projection on the model needs one.
+    """
+
+    def __init__(
+        self, spec: Specification, operator: DesignOperator, level: int | None, basis: Basis | None
+    ) -> None:
+        self._spec, self.operator, self._level, self._basis = spec, operator, level, basis
+        self.tangent = Tangent(spec.model, DesignOperator(), level)
+
+    @cached_property
+    def full(self) -> list[Node]:
+        """φ^F for each target."""
+        return [self.tangent.efficient_gradient(t.influence, t.slopes) for t in self._spec.targets]
+
+    @cached_property
+    def _observed(self) -> Tangent:
+        return Tangent(self._spec.model, self.operator, self._level)
+
+    def influence(self, target: Target) -> Influence:
+        """In closed form: the gradient that is shortest in the design's metric is M d."""
+        full = self.tangent.efficient_gradient(target.influence, target.slopes)
+        gradient = self._observed.efficient_gradient(target.influence, target.slopes)
+        return Influence(full, self.operator.m_inverse(gradient), gradient)
+
+    @cached_property
+    def closed_form(self) -> tuple[Influence, ...]:
+        return tuple(map(self.influence, self._spec.targets))
+
+    def finite_population(self, j: int, k: int) -> Node:
+        """An entry of Σ_fp as a sum of squares, which a difference of two bounds is not."""
+        a, b, phase1 = self.closed_form[j], self.closed_form[k], self.operator.phase1
+        within = (a.gradient - expect(a.gradient, phase1)) * (
+            b.gradient - expect(b.gradient, phase1)
+        )
+        sampling = expect((1 / self.operator.observed_pi - 1) * expect(within, phase1))
+        return sampling + expect((a.gradient - a.full) * (b.gradient - b.full))
+
+    @cached_property
+    def growths(self) -> list[Growth]:
+        return [Growth(phi, self.tangent, self.operator) for phi in self.full]
+
+    @cached_property
+    def fixed_basis(self) -> FixedBasis:
+        assert self._basis
+        return FixedBasis(self._basis.functions, self.tangent, self.operator)
+
+
+class InfluencesOnDemand(Sequence[Influence]):
+    """Each target's functions in closed form. Most members of a family are never asked for."""
+
+    def __init__(self, spec: Specification, operator: DesignOperator) -> None:
+        self._targets, self._problem = spec.targets, Problem(spec, operator, None, None)
+        self._built: dict[Target, Influence] = {}
+
+    def __len__(self) -> int:
+        return len(self._targets)
+
+    def __getitem__(self, place: Any) -> Any:
+        if isinstance(place, slice):
+            return [self[k] for k in range(len(self))[place]]
+        target = self._targets[place]
+        if target not in self._built:
+            self._built[target] = self._problem.influence(target)
+        return self._built[target]
