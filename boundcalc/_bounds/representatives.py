@@ -14,7 +14,7 @@ from boundcalc._output.diagonal import MOST_COVARYING, Diagonal
 from boundcalc._population.integrals import ByLevel, Integral, Root
 from boundcalc._quadrature.grid import Fixed, Grid
 from boundcalc._quadrature.members import MemberIndex, member_indices
-from boundcalc._specification.families import Family, Member, families_of
+from boundcalc._specification.families import Family, Member
 from boundcalc._specification.specification import Specification
 from boundcalc._specification.targets import Target
 from boundcalc._types import Array
@@ -50,7 +50,7 @@ class Representatives:
         self.has_covariances = self.size <= MOST_COVARYING
         self._blocks: list[_Block] = []
         targets: list[Target] = []
-        for family in families_of(study.targets):
+        for family in study.families:
             member, first = study.targets[family.members[0]], len(targets)
             if grouped and family.domains and isinstance(member, Member) and _is_groupable(family):
                 templates = [family.template, *([member.source.twin] * self.has_covariances)]

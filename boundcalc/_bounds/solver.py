@@ -32,7 +32,6 @@ from boundcalc._quadrature.refinement import (
     Quadrature,
     Reading,
 )
-from boundcalc._specification.families import families_of
 from boundcalc._specification.model import Moment
 from boundcalc._specification.specification import Specification
 from boundcalc._types import Array
@@ -175,7 +174,7 @@ class Solver:
 
         Those tests need an integral that is one number, which a template's is not.
         """
-        families = [family for family in families_of(self.spec.targets) if family.domains]
+        families = [family for family in self.spec.families if family.domains]
         first = tuple(self.spec.targets[family.members[0]] for family in families)
         solver = Solver(replace(self.spec, targets=first), self.operator.pi, None, self.accuracy)
         return solver.solve(fixed).rel_error

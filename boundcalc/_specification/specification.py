@@ -19,10 +19,12 @@ from boundcalc._specification.breach import check_assumption
 from boundcalc._specification.design import EXPRESSION_KEYS, Design
 from boundcalc._specification.design_checks import check_design
 from boundcalc._specification.design_reader import read_design
+from boundcalc._specification.families import Family, check_targets, families_of
 from boundcalc._specification.model import Model, Moment, Restriction, read_model
 from boundcalc._specification.notation import notation_nodes
 from boundcalc._specification.population import Check, Population
-from boundcalc._specification.targets import Target, read_targets
+from boundcalc._specification.target_reader import read_targets
+from boundcalc._specification.targets import Target
 from boundcalc._specification.validation import Validator
 
 FORMAT = 1
@@ -49,6 +51,11 @@ class Specification:
     def names(self) -> list[str]:
         return [target.name for target in self.targets]
 
+    @cached_property
+    def families(self) -> tuple[Family, ...]:
+        """The targets by family. A single target is a family of one."""
+        return families_of(self.targets)
+
     @property
     def icc(self) -> dict[Node, Node]:
         """For each variable that has one, the correlation of its residuals within a PSU."""
@@ -56,7 +63,8 @@ class Specification:
 
     @property
     def holding(self) -> list[Restriction]:
-        return self.model.holding({theta for target in self.targets for theta in target.slopes})
+        wanted = {theta for family in self.families for theta in family.template.slopes}
+        return self.model.holding(wanted)
 
     @cached_property
     def validator(self) -> Validator:
@@ -67,7 +75,7 @@ class Specification:
         for restriction in self.model.restrictions:
             if isinstance(restriction, Moment) and not restriction.feature:
                 check_assumption(restriction, self.model, validator)
-        validator.check(check for target in self.targets for check in target.checks)
+        check_targets(self.targets, validator)
         return validator
 
     @cached_property

@@ -92,10 +92,3 @@ def differentiated(declared: DeclaredTarget, model: Model) -> Target:
     checks = tuple(model.at_truth((label, requirement)) for requirement in declared.requirements)
     value = model.truth(functional)
     return Target(name, expression.text, functional, value, influence, slopes, checks)
-
-
-def read_targets(table: object, population: Population, model: Model) -> tuple[Target, ...]:
-    """The `[target]` table, as `target_reader` reads it."""
-    from boundcalc._specification import target_reader
-
-    return target_reader.read_targets(table, population, model)
