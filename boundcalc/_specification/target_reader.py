@@ -154,7 +154,7 @@ def _declared_levels(node: Node, population: Population) -> list[float]:
 def _domains(name: str, by: Sequence[Node], keys: Array, labels: Sequence[str]) -> Domains:
     size = len(keys)
     # An open-ended table gives its last entry, −1, to a unit in no domain.
-    rows = np.vstack([keys, np.full(len(by), np.finfo(float).min)])
+    rows = np.vstack([keys, keys.max(axis=0) + 1])
     position = Lookup.of(by, rows, np.r_[np.arange(size), -1], open_ended=True)
     return Domains(tuple(by), keys, labels, position, MemberIndex.of(name, size))
 
