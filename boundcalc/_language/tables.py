@@ -13,6 +13,8 @@ from boundcalc._language.graph import Node, Number, call
 from boundcalc._types import Array
 
 _DIGITS_KEPT = np.int64(-256)
+_LONG = 1024  # from this many values on, indexing a table beats sorting or searching
+_SLOTS_PER_VALUE = 8  # a table that is sparser than this costs more to fill than it saves
 
 
 def _rounded(values: Array) -> Array:
@@ -27,12 +29,25 @@ def distinct(columns: Sequence[Array]) -> tuple[Array, Array]:
     position = np.zeros(len(columns[0]), dtype=np.intp)
     first = position[:1]
     for count, column in enumerate(columns):
-        levels, first, codes = np.unique(_rounded(column), return_index=True, return_inverse=True)
+        first, codes = _ranks(column)
         if count:
-            joint = position * len(levels) + codes
-            _, first, codes = np.unique(joint, return_index=True, return_inverse=True)
+            first, codes = _ranks(position * len(first) + codes)
         position = codes
     return np.column_stack([column[first] for column in columns]), position
+
+
+def _ranks(values: Array) -> tuple[Array, Array]:
+    """Where each distinct value first stands, and the rank of every value among those."""
+    size = len(values)
+    if size >= _LONG and (span := values.max() - (low := values.min())) < _SLOTS_PER_VALUE * size:
+        slots = (values - low).astype(np.intp)
+        if low % 1 == 0 and np.array_equal(slots + low, values):
+            first = np.full(int(span) + 1, size)
+            np.minimum.at(first, slots, np.arange(size))
+            occurs = first < size
+            return first[occurs], slots if occurs.all() else (np.cumsum(occurs) - 1)[slots]
+    levels = values if values.dtype.kind == "i" else _rounded(values)
+    return np.unique(levels, return_index=True, return_inverse=True)[1:]
 
 
 class LevelTable:
@@ -63,8 +78,34 @@ class LevelTable:
         ordered[own] = self.values
         return steps, ordered
 
+    @cached_property
+    def _array(self) -> tuple[Array, Array] | None:
+        """For keys that are whole numbers close together: the least, and the values from there."""
+        low = self.keys.min(axis=0)
+        shape = self.keys.max(axis=0) - low + 1
+        compact = np.prod(shape) <= _SLOTS_PER_VALUE * (len(self.keys) + _LONG)
+        if not compact or (self.keys % 1).any():
+            return None
+        array = np.full(shape.astype(np.intp), self.values[-1] if self.open_ended else np.nan)
+        array[tuple((self.keys - low).astype(np.intp).T)] = self.values
+        return low, array
+
     def at(self, indices: Sequence[Array]) -> Array:
         """The values at these levels; NaN where no row serves."""
+        if max(map(np.size, indices)) < _LONG or self._array is None:
+            return self._searched(indices)
+        lows, array = self._array
+        slots, missed = [], np.zeros((), dtype=bool)
+        for index, low, size in zip(indices, lows, array.shape, strict=True):
+            with np.errstate(invalid="ignore"):
+                slots.append(np.clip(np.asarray(index - low).astype(np.intp), 0, size - 1))
+            missed = missed | (slots[-1] + low != index)
+        values = array[tuple(slots)]
+        if missed.any():
+            values[missed] = self._searched([i[missed] for i in np.broadcast_arrays(*indices)])
+        return values
+
+    def _searched(self, indices: Sequence[Array]) -> Array:
         steps, ordered = self._index
         wanted, found = np.zeros((), dtype=np.intp), np.ones((), dtype=bool)
         for column, ((levels, joint), index) in enumerate(zip(steps, indices, strict=True)):

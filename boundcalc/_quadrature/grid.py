@@ -208,7 +208,9 @@ class Grid(Integrator):
             return value
         if is_by_member(node, scope):
             with suppress(NotSeparableError):  # every row then meets every member
-                return grouped_integral(self, node, scope)
+                value = grouped_integral(self, node, scope)
+                plain = all(leaf.indexes_members for leaf in node.free)
+                return value * shake(node, 0.0) if self.resolution.shaken and plain else value
         if self.settled and not node.free and not numerical_in(node):
             return self.settled.evaluate(node, scope)
         # An iterative solver's start has been judged on an ordinary grid.

@@ -7,15 +7,13 @@ f(row, m, m′), which gives the covariances of two families. `member_expansion`
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any, TypeVar
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from boundcalc._language.graph import Node
-from boundcalc._language.tables import distinct
 from boundcalc._population.integrals import GroupMean, Integral
 from boundcalc._quadrature.integration import Integrator
 from boundcalc._quadrature.member_expansion import (
@@ -29,10 +27,10 @@ from boundcalc._quadrature.member_expansion import (
     positions,
 )
 from boundcalc._quadrature.members import MemberIndex, member_indices
+from boundcalc._quadrature.partitions import Partition, on_rows, partition
 from boundcalc._quadrature.scope import Scope, trimmed
 from boundcalc._types import Array
 
-T = TypeVar("T")
 Sparse = Any  # a SciPy CSR array, with a row for each cell and a column for each member
 _VALUES_AT_ONCE = 1 << 24  # numbers held for the rows of one pass, which bounds the memory
 
@@ -60,17 +58,6 @@ def grouped_integral(grid: Integrator, node: Integral, scope: Scope) -> Array:
     if len(indices) == 1:
         return sums.vector(node.integrand, *indices).reshape(scope.shape)
     return sums.matrix(node.integrand, *indices).reshape(scope.shape)
-
-
-@dataclass(frozen=True)
-class _Partition:
-    """The rows grouped into cells: `cell[i]` is that of row i, and `row[c]` is a row of cell c."""
-
-    cell: Array
-    row: Array
-
-    def sums(self, values: Array) -> Array:
-        return np.bincount(self.cell, values, len(self.row))
 
 
 class _MemberSums:
@@ -121,7 +108,7 @@ class _MemberSums:
             return sparse.csr_array(shape), cells.sums(b)
         pieces = self._partition(labels | {tested[index]})
         sums, cell = pieces.sums(b), cells.cell[pieces.row]
-        member = self._members(index, tested[index])[pieces.row]
+        member = self._members(index, tested[index], pieces.row)
         kept = member >= 0
         inside = sparse.csr_array((sums[kept], (cell[kept], member[kept])), shape)
         return inside, np.bincount(cell, sums, shape[0])
@@ -172,7 +159,7 @@ class _MemberSums:
         return (sides[0].T @ sides[1].multiply(sums[:, None])).toarray()
 
     def _product(
-        self, factors: Sequence[tuple[_Partition, Sparse]], labels: frozenset[Node]
+        self, factors: Sequence[tuple[Partition, Sparse]], labels: frozenset[Node]
     ) -> Sparse:
         """The entrywise product of sparse factors, on cells that refine those of each."""
         rows = self._partition(labels).row
@@ -183,24 +170,26 @@ class _MemberSums:
             product.data = product.data * _entries(table, cell[product.row], product.col)
         return product.tocsr()
 
-    def _indicator(self, index: MemberIndex, position: Node) -> tuple[_Partition, Sparse]:
+    def _indicator(self, index: MemberIndex, position: Node) -> tuple[Partition, Sparse]:
         cells = self._partition(frozenset([position]))
-        member = self._members(index, position)[cells.row]
+        member = self._members(index, position, cells.row)
         kept = np.flatnonzero(member >= 0)
         shape = (len(member), self._count(index))
         return cells, sparse.csr_array((np.ones(len(kept)), (kept, member[kept])), shape)
 
-    def _factor(self, mean: GroupMean) -> tuple[_Partition, Sparse]:
+    def _factor(self, mean: GroupMean) -> tuple[Partition, Sparse]:
         """A `LocalMean`, for each of its groups and each member."""
         labels = frozenset(mean.labels)
         cells = self._partition(labels)
-
-        def compute() -> Sparse:
+        key = self._scope.key(mean.free - {self._varying.row})
+        store = self._grid.store
+        shelf = store.shelf(key)
+        if (table := shelf.get((mean, key))) is None:
             (index,) = self._varying.indices(mean)
             shares = cells.sums(self._weighted(np.ones(len(cells.cell))))
-            return self._by_cell(mean.inner, index, labels).multiply(1 / shares[:, None]).tocsr()
-
-        return cells, self._cached(mean, mean.free - {self._varying.row}, compute)
+            table = self._by_cell(mean.inner, index, labels).multiply(1 / shares[:, None]).tocsr()
+            store.keep(shelf, (mean, key), table, table.nnz, dear=True)
+        return cells, table
 
     def _terms(
         self, polynomial: Polynomial, tested: dict[MemberIndex, Node]
@@ -218,37 +207,26 @@ class _MemberSums:
         return values
 
     def _on_rows(self, nodes: Sequence[Node], tested: dict[MemberIndex, Node]) -> Array:
-        grid, varying = self._grid, self._varying
-        leaves = {leaf for node in nodes for leaf in at_row_leaves(node)}
+        varying, leaves = self._varying, {leaf for node in nodes for leaf in at_row_leaves(node)}
         gathered = {leaf: self._at_row(leaf.args[0], tested) for leaf in leaves}
         common = self._scope.only(varying.outer.difference(leaf for leaf, _ in varying.leaves))
-        values, start = np.empty((len(nodes), grid.setting.rows)), 0
-        for rows, _ in grid.bound_axes(varying.row, (), common, -1):
-            part = slice(start, start := start + rows.shape[0])
-            bindings: dict[Node, Any] = {varying.row: rows}
-            for leaf, (table, codes) in gathered.items():
-                key = (rows.key, *self._scope.key(leaf.args[0].free - {varying.row}))
-                bindings[leaf] = grid.store.binding(leaf, key, table[tuple(c[part] for c in codes)])
-            scope = common.plus(bindings)
-            for row, node in zip(values, nodes, strict=True):
-                row[part] = grid.evaluate(node, scope)
-        return values
+        return on_rows(self._grid, varying.row, nodes, common, gathered)
 
-    def _at_row(self, node: Node, tested: dict[MemberIndex, Node]) -> tuple[Array, list[Array]]:
-        """A table, and each row's place in it, for `node` at the member of the row's domain.
+    def _at_row(self, node: Node, tested: dict[MemberIndex, Node]) -> tuple[Array, Partition]:
+        """`node` at the member of a row's domain: its values on cells where it is constant.
 
         A row in no domain gets some value, which no sum then uses.
         """
         indices = sorted(self._varying.indices(node), key=self._axis)
-        members = [self._members(index, tested[index]) for index in indices]
+        labels = node.labels if isinstance(node, GroupMean) else ()
+        pieces = self._partition(frozenset([*labels, *[tested[index] for index in indices]]))
+        members = [np.maximum(self._members(k, tested[k], pieces.row), 0) for k in indices]
+        if not labels:
+            return self._constant(node, indices)[tuple(members)], pieces
         if not isinstance(node, LocalMean):
-            if isinstance(node, GroupMean):
-                raise NotSeparableError
-            return self._constant(node, indices), members
+            raise NotSeparableError
         cells, table = self._factor(node)
-        pieces = self._partition(frozenset([*node.labels, tested[indices[0]]]))
-        member = np.maximum(members[0][pieces.row], 0)
-        return _entries(table, cells.cell[pieces.row], member), [pieces.cell]
+        return _entries(table, cells.cell[pieces.row], members[0]), pieces
 
     def _constant(self, node: Node, indices: Sequence[MemberIndex]) -> Array:
         """A node that is free of the row, with an axis for each of `indices`."""
@@ -262,39 +240,17 @@ class _MemberSums:
     def _count(self, index: MemberIndex) -> int:
         return int(self._scope.bindings[index].values.size)
 
-    def _members(self, index: MemberIndex, position: Node) -> Array:
-        """For each row, its member's place among those that are wanted, or −1."""
+    def _members(self, index: MemberIndex, position: Node, rows: Array) -> Array:
+        """For each of these rows, its member's place among those that are wanted, or −1."""
 
-        def compute() -> Array:
-            places = np.full(index.size + 1, -1)
-            wanted = self._scope.bindings[index].values.ravel().astype(np.intp)
-            places[wanted] = np.arange(len(wanted))
-            return places[self._label(position).astype(np.intp)]
+        cells = self._partition(frozenset([position]))
+        places = np.full(index.size + 1, -1)
+        wanted = self._scope.bindings[index].values.ravel().astype(np.intp)
+        places[wanted] = np.arange(len(wanted))
+        return places[cells.keys[:, 0].astype(np.intp)][cells.cell[rows]]
 
-        return self._cached(position, frozenset([index]), compute)
-
-    def _label(self, label: Node) -> Array:
-        return self._cached(label, frozenset(), lambda: self._on_rows([label], {})[0])
-
-    def _partition(self, labels: frozenset[Node]) -> _Partition:
-        def compute() -> _Partition:
-            rows = self._grid.setting.rows
-            columns = [self._label(label) for label in sorted(labels, key=lambda n: n.order)]
-            cell = distinct(columns)[1] if columns else np.zeros(rows, dtype=np.intp)
-            row = np.empty(cell.max() + 1, dtype=np.intp)
-            row[cell] = np.arange(rows)
-            return _Partition(cell, row)
-
-        return self._cached(labels, frozenset(), compute)
-
-    def _cached(self, name: Hashable, leaves: frozenset[Node], compute: Callable[[], T]) -> T:
-        """A result that depends on the values of `leaves`, kept with the grid's other results."""
-        store, values = self._grid.store, self._scope.key(leaves)
-        shelf, key = store.shelf(values), ("grouped sums", name, leaves, values)
-        if (result := shelf.get(key)) is None:
-            result = compute()
-            store.keep(shelf, key, result, self._grid.setting.rows, dear=True)
-        return result
+    def _partition(self, labels: frozenset[Node]) -> Partition:
+        return partition(self._grid, self._varying.row, labels)
 
 
 def _subsets(indices: Iterable[MemberIndex]) -> list[frozenset[MemberIndex]]:

@@ -35,7 +35,9 @@ def frame(rows=150):
 def matrices(bounds):
     others = [bounds.conventional, bounds._greg]
     result = [bounds.sigma_F, bounds.sigma_fp, bounds.sigma_sp, bounds.godambe_joshi]
-    return result + [other and getattr(other, s) for other in others for s in ("sigma_fp", "sigma_sp")]
+    return result + [
+        other and getattr(other, s) for other in others for s in ("sigma_fp", "sigma_sp")
+    ]
 
 
 def assert_as_one_by_one(study):
