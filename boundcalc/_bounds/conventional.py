@@ -8,6 +8,7 @@ from boundcalc._bounds.orthogonal import Orthogonal
 from boundcalc._bounds.tangent import Tangent, identified
 from boundcalc._errors import NoAnswerError
 from boundcalc._language.algebra import derivative
+from boundcalc._language.copies import has_copies
 from boundcalc._language.graph import (
     ONE,
     ZERO,
@@ -123,6 +124,8 @@ def _summand(target: Target) -> Node | None:
     """y such that the target is E[y] plus a constant: for a multiple or a sum of plain means."""
     means = outermost(target.functional)
     if not all(isinstance(mean, Mean) and not outermost(mean.operand) for mean in means):
+        return None
+    if has_copies(target.functional):  # a mean over pairs of units is not linear in the law
         return None
     places = {mean: Unknown.of(f"`mean {k}`") for k, mean in enumerate(means)}
     outer = substitute(target.functional, dict(places))

@@ -103,7 +103,10 @@ class Bounds(Variances):
         keys = ("targets", "values", "sigma_F", "sigma_sp", "sigma_fp", "godambe_joshi", "fraction")
         found = {key: getattr(self, key) for key in (*keys, "rel_error")}
         found["projection"] = {k: v for k, v in vars(self.projection).items() if k != "history"}
-        found["conventional"] = self.conventional and vars(self.conventional)
+        found["conventional"] = (usual := self.conventional) and vars(usual) | {
+            "se_sp": self._standard_errors(usual.sigma_sp),
+            "se_fp": self._standard_errors(usual.sigma_fp),
+        }
         found |= {"size": self.size, "se_sp": self.se_sp, "se_fp": self.se_fp}
         found |= {k: getattr(self, k) for k in ("deff", "n_effective", "n_responding", "notes")}
         return jsonable(found | {"study": study_dict(self._spec, self._design)})

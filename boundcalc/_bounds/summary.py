@@ -13,6 +13,7 @@ from boundcalc._bounds.variances import Variances
 from boundcalc._language.graph import ONE
 from boundcalc._output.document import Block, Bullets, Cell, Heading, Paragraph, Table
 from boundcalc._specification.design import Design
+from boundcalc._specification.families import Family
 from boundcalc._specification.specification import Specification
 
 _MAX_SHOWN = 12
@@ -63,6 +64,19 @@ def _listed(items: list[str], between: str = "; ") -> str:
     return between.join(items[:_MAX_SHOWN] + [f"and {more} more"] * (more > 0))
 
 
+def _named_families(spec: Specification) -> list[Family]:
+    """The entries of `[target]`, in order. Targets that were written one by one stay apart."""
+    entries = [family for family in spec.families if family.name]
+    places = [place for family in spec.families if not family.name for place in family.members]
+    entries += [Family(spec.targets[j].name, (j,), spec.targets[j]) for j in places]
+    return sorted(entries, key=lambda family: family.members[0])
+
+
+def _described(family: Family) -> str:
+    levels = f" ({len(family.members):,} levels)" if family.domains else ""
+    return f"{family.name} = {family.template.text}{levels}"
+
+
 def study_blocks(spec: Specification, design: Design) -> list[Block]:
     study = study_dict(spec, design)
     unknown = f"; unknown {', '.join(study['unknown'])}" if study["unknown"] else ""
@@ -70,7 +84,7 @@ def study_blocks(spec: Specification, design: Design) -> list[Block]:
         f"Known for all: {_listed(study['phase1']) or 'nothing'}",
         f"Seen in the sample: {_listed(study['phase2']) or 'nothing more'}",
         f"Assumed: {_listed(study['assume']) or 'nothing'}{unknown}",
-        f"Target: {_listed([f'{name} = {text}' for name, text in study['target'].items()])}",
+        f"Target: {_listed(list(map(_described, _named_families(spec))))}",
         f"Design: {study['design']}",
     ]
     return [*([Heading(spec.title)] if spec.title else []), Bullets(lines)]

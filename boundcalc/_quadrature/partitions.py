@@ -77,6 +77,5 @@ def on_rows(
         scope = outside.plus(bindings)
         for result, node in zip(values, nodes, strict=True):
             result[part] = grid.evaluate(node, scope)
-        if rows.shape[0] < grid.setting.rows:
-            grid.store.forget_passing()
+        grid.store.forget(bindings.values())
     return values

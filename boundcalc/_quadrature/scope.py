@@ -7,7 +7,7 @@ NumPy's broadcasting builds a tensor grid only where an expression needs one.
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import count
@@ -160,6 +160,14 @@ class Store:
             self.passing.clear()
             for queue in self._queues:
                 queue.release(self.passing)
+
+    def forget(self, bindings: Iterable[Binding]) -> None:
+        """Drop what was computed from these passing values, and keep the other passing results."""
+        keys = {binding.key for binding in bindings if binding.key < 0}
+        entries: list[Any] = list(self.passing)
+        for entry in entries:
+            if not keys.isdisjoint(entry[-1]):
+                del self.passing[entry]
 
     def binding(self, origin: Hashable, parents: tuple[int, ...], values: Any) -> Binding:
         """A binding that gets the same key whenever it is made the same way."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -105,9 +106,11 @@ def _family(
         )
         raise expression.error(expression.tree, cause)
     places = tuple(range(start, start + len(keys)))
-    family = Family(name, places, differentiated(declared, model), domains)
+    variables = "/".join(map(str, items))
+    template = replace(differentiated(declared, model), text=f"{expression.text} by {variables}")
+    family = Family(name, places, template, domains)
     source = FamilySource(family, domains, declared, population, model)
-    within = f"{expression.text} within {'/'.join(map(str, items))}"
+    within = f"{expression.text} within {variables}"
     return [Member(source, m, f"{name}[{k}]", f"{within} = {k}") for m, k in enumerate(labels)]
 
 
