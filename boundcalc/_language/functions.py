@@ -15,7 +15,7 @@ PI = call("PI")
 # Those of one argument that a study writes by the same name.
 UNARY = ("exp", "log", "abs", "sin", "cos", "tanh", "expit", "logit", "Phi", "probit")
 # Decimals are exact, so 0.1*3 equals 0.3: comparisons forgive a few roundings.
-_ROUNDING = 4 * np.finfo(float).eps
+ROUNDING = 4 * np.finfo(float).eps
 # A sum of squares this far below the one that it was reduced from is rounding error.
 PIVOT_FLOOR = 1e-23
 
@@ -68,7 +68,7 @@ def pivot(square: Node, original: Node) -> Node:
 def _comparison(test: Callable[[Array, Array], Array]) -> Callable[[Array, Array], Array]:
     def values(a: Array, b: Array) -> Array:
         excess = b - a
-        outcome = np.asarray(test(excess, _ROUNDING * np.minimum(abs(a), abs(b))), dtype=float)
+        outcome = np.asarray(test(excess, ROUNDING * np.minimum(abs(a), abs(b))), dtype=float)
         return np.where(np.isnan(excess), np.nan, outcome) if np.isnan(np.sum(excess)) else outcome
 
     return values

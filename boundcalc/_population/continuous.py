@@ -8,7 +8,7 @@ from typing import ClassVar
 import numpy as np
 
 from boundcalc._language.functions import PI, clip, exp, less, log, where
-from boundcalc._language.graph import HALF, ONE, ZERO, Node, call
+from boundcalc._language.graph import HALF, ONE, ZERO, Node, call, product
 from boundcalc._population.law import (
     Law,
     Requirement,
@@ -41,6 +41,9 @@ class Normal(Law):
     def tails(self, x: Node) -> tuple[Node, Node]:
         z = (x - self.mean) / self.args[1]
         return call("Phi", z), call("Phi", -z)
+
+    def excess_above(self, x: Node) -> Node:
+        return self.args[1] * exp(-((x - self.mean) ** 2) / (2 * self.variance)) / (2 * PI) ** HALF
 
     def quantile(self, u: Node, s: Node) -> Node:
         return self.mean + self.args[1] * call("normal_quantile", u, s)
@@ -79,6 +82,12 @@ class LogNormal(_Positive):
     def tails(self, x: Node) -> tuple[Node, Node]:
         return Normal(*self.args).tails(log(call("max", x, 0)))
 
+    def excess_above(self, x: Node) -> Node:
+        meanlog, sdlog = self.args
+        z = (log(call("max", x, 0)) - meanlog) / sdlog
+        side = where(less(z, 0), 1, -1)  # the difference is taken in the nearer tail
+        return self.mean * side * (call("Phi", side * z) - call("Phi", side * (z - sdlog)))
+
     def quantile(self, u: Node, s: Node) -> Node:
         return exp(Normal(*self.args).quantile(u, s))
 
@@ -116,6 +125,9 @@ class Gamma(_Positive):
         if shape is ONE:
             return -call("expm1", -z), exp(-z)
         return call("gammainc", shape, z), call("gammaincc", shape, z)
+
+    def excess_above(self, x: Node) -> Node:
+        return where(less(0, x), self.args[1] * exp(log(x) + self.log_density(x)), 0)
 
     def quantile(self, u: Node, s: Node) -> Node:
         shape, scale = self.args
@@ -186,6 +198,9 @@ class Uniform(Law):
     def tails(self, x: Node) -> tuple[Node, Node]:
         low, high = self.support
         return clip((x - low) / self.width, 0, 1), clip((high - x) / self.width, 0, 1)
+
+    def excess_above(self, x: Node) -> Node:
+        return self.width * product(self.tails(x)) / 2
 
     def quantile(self, u: Node, s: Node) -> Node:
         return self.args[0] * s + self.args[1] * u

@@ -72,6 +72,34 @@ def by_tails(f: Node, variable: Variable) -> Node | None:
 
 
 @lru_cache(MEMO)
+def by_partial_means(f: Node, variable: Variable) -> Node | None:
+    """A function that is a line in a continuous variable on either side of one threshold t.
+
+    Its mean needs only the two tails at t, and E[(Y − mean) 1(Y > t)]. |Y − t| is of this kind.
+    """
+    law = variable.law
+    if law.discrete or isinstance(law, TwoMoments) or not (split := branching(f, variable)):
+        return None
+    holds, *branches = split
+    if not isinstance(holds, Call) or holds.name not in ("lt", "le"):
+        return None
+    line = coefficients(holds.args[1] - holds.args[0], variable)
+    if line is None or len(line) != 2 or not isinstance(line[1], Number) or line[1] is ZERO:
+        return None
+    threshold = -line[0] / line[1]
+    upper, lower = branches if line[1].value > 0 else branches[::-1]
+    below, above = law.tails(threshold)
+    if variable not in upper.free | lower.free:
+        return below * lower + above * upper
+    if (excess := law.excess_above(threshold)) is None:
+        return None
+    high, low = [coefficients(branch, variable, law.mean) for branch in (upper, lower)]
+    if high is None or low is None or max(len(high), len(low)) > 2:
+        return None
+    return below * low[0] + above * high[0] + excess * (total(high[1:]) - total(low[1:]))
+
+
+@lru_cache(MEMO)
 def separated(f: Node, variable: Variable) -> Terms | None:
     """f as a short sum of (function of the variable alone) × (function of the rest)."""
     if variable not in f.variables:

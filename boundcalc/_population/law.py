@@ -92,6 +92,10 @@ class Law:
         """P(· ≤ x) and P(· > x) of a continuous law, each accurate where it is small."""
         raise NotImplementedError
 
+    def excess_above(self, x: Node) -> Node | None:
+        """E[(Y − mean) 1(Y > x)], or None to leave it to quadrature."""
+        return None
+
     def quantile(self, u: Node, s: Node) -> Node:
         """The point of a continuous law with probability u below it and s = 1 − u above."""
         raise NotImplementedError
