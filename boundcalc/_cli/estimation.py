@@ -15,10 +15,23 @@ if TYPE_CHECKING:
 
 
 @click.command()
-@click.option("--sample", metavar="FILE", help="The sampled units' ids and phase-2 values.")
+@click.option(
+    "--sample",
+    metavar="FILE",
+    help="The selected units' ids and phase-2 values, blank for nonrespondents.",
+)
+@click.option("--all", "all_rows", is_flag=True, help="Print every estimator of each target.")
+@click.option(
+    "--out",
+    metavar="FILE",
+    help="Store the sample with calibrated weights: .csv, .tsv, .xlsx or .parquet.",
+)
 @learner_option
 @click.option("--seed", type=int, default=0, show_default=True, help="For the folds.")
 @study_verb
-def estimate(study: Study, **options: Any) -> Result:
-    """Estimate the targets from a sample, with both standard errors."""
-    return study.estimate(**options)
+def estimate(study: Study, out: str | None, **options: Any) -> Result:
+    """Estimate the targets from a sample, with standard errors and intervals."""
+    estimates = study.estimate(**options)
+    if out is not None:
+        estimates.save(out)
+    return estimates

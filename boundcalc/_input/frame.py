@@ -273,6 +273,15 @@ class Frame:
             self.notes.extend(n for n in map(source._note, notes) if n not in self.notes)
         return self.columns.get(name) or self._extras[name]
 
+    def with_gaps(self, name: str) -> FrameColumn:
+        """One more column for the same rows, with NaN where a cell is blank."""
+        source, name = self.source, self.source._require(name)
+        with source._reading():
+            column = source._scan([name])[1][name].take(self._kept)
+        notes = map(source._note, source._reader.notes)
+        self.notes.extend(note for note in notes if note not in self.notes)
+        return column
+
     def table(self) -> "pd.DataFrame":
         """Every column for the kept rows, gaps unfilled: numbers as numbers, the rest as given."""
         source = self.source

@@ -12,6 +12,12 @@ _UNSAFE = re.compile(
 )
 
 
+class Numeral(str):
+    """A number that is already spelled, as in 1,234 or 2.5%. It is aligned as numbers are."""
+
+    __slots__ = ()
+
+
 def visible(text: str) -> str:
     """`text` with each character that could drive a terminal spelled out, as in \\x1b."""
     text = text.replace("\r\n", "\n").replace("\t", " ")
@@ -47,4 +53,7 @@ def spelled_rows(table: Table) -> list[list[str]]:
 
 def numeric_columns(table: Table) -> list[bool]:
     """Which columns hold numbers, and so are aligned to the right and never wrapped."""
-    return [any(is_number(row[j]) for row in table.rows) for j in range(len(table.columns))]
+    return [
+        any(is_number(row[j]) or isinstance(row[j], Numeral) for row in table.rows)
+        for j in range(len(table.columns))
+    ]

@@ -1,152 +1,274 @@
-"""Each estimator that applies to a study's targets, on one real sample."""
+"""Each estimator that applies to some targets, on the units that have their outcomes."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from pathlib import Path
-from typing import Any
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
-from scipy.special import ndtri
 
 from boundcalc._errors import BoundcalcError, NoAnswerError
-from boundcalc._language.graph import walk
-from boundcalc._language.operators import Operator, outermost
-from boundcalc._population.variables import Variable
-from boundcalc._sampler.estimation import estimators
-from boundcalc._sampler.estimation.estimates import EstimateRow, Estimates
-from boundcalc._sampler.estimation.influence import Influence, Observed, design_variances
-from boundcalc._sampler.estimation.learners import CrossFit, Learner
+from boundcalc._sampler.estimation import allowances, estimators
+from boundcalc._sampler.estimation.calibration import Calibration
+from boundcalc._sampler.estimation.covariates import Covariates
+from boundcalc._sampler.estimation.estimates import EstimateRow
+from boundcalc._sampler.estimation.features import unknowns_in
+from boundcalc._sampler.estimation.forms import Form, is_sum_of_means
+from boundcalc._sampler.estimation.inference import NO_UNIT, Allowance, Inference
+from boundcalc._sampler.estimation.influence import Observed
+from boundcalc._sampler.estimation.learners import CrossFit, Learner, LearnerError
+from boundcalc._sampler.estimation.means import (
+    Calibrated,
+    CrossFitted,
+    Hajek,
+    HorvitzThompson,
+    MeanEstimator,
+)
 from boundcalc._sampler.estimation.options import Options
-from boundcalc._sampler.estimation.plug_in import Fitted, PlugIn
+from boundcalc._sampler.estimation.plug_in import NO_UNKNOWNS, Fitted, PlugIn
 from boundcalc._sampler.estimation.regression import Regression
-from boundcalc._sampler.estimation.stored import read_sample
 from boundcalc._sampler.groups import Floats
 from boundcalc._specification.specification import Specification
 from boundcalc._specification.targets import Target
 
+HORVITZ_THOMPSON, PLUG_IN, GREG, GLS = (
+    "Horvitz–Thompson",
+    "weighted plug-in",
+    "GREG",
+    "feasible GLS",
+)
+# Past this many targets, cross-fitted rows are made only for a learner that is named.
+_MOST_CROSS_FITTED = 100
+# GREG is recommended while fitting its covariates adds no more than half to its variance.
+_MOST_OVERFIT = 1.5
+_WORTH_A_NOTE = 0.025  # a smaller shortfall of a standard error costs no coverage to speak of
+_NOT_FINITE = (
+    "on this sample its estimate is not finite. A value may lie outside a function's domain, or a"
+    " denominator be 0."
+)
 _SANDWICH = (
     "Standard errors of the model's unknowns are sandwich ones, and take the model to be true."
     " Their census value is the same fit to every unit."
 )
 
 
-def estimate(
-    spec: Specification, options: Options, sample: Any, folder: Path, seed: int
-) -> Estimates:
-    regression = Regression.of(spec)
-    within_reach = [t for t in spec.targets if estimators.is_estimable(t.functional, regression)]
-    lacking = ", ".join(target.name for target in spec.targets if target not in within_reach)
-    reach = (
-        f"No estimator is built in for {lacking}. `estimate` covers smooth functions of means,"
-        " quantiles and the unknowns of a mean model, a law or plain equations."
-    )
-    if not within_reach:
-        raise NoAnswerError(f"[target]: {reach}")
-    modelled = [target for target in within_reach if target.holds_unknowns]
-    plain = [target for target in within_reach if not target.holds_unknowns]
-    nodes = [target.functional for target in within_reach]
-    nodes += regression.residuals.nodes if regression and modelled else []
-    known = {v for node in spec.population.phase1.nodes for v in node.variables}
-    outcomes = {part for node in nodes for part in walk(node) if isinstance(part, Variable)} - known
-    data, notes = read_sample(spec, sample, folder, outcomes)
-    analysis = _Analysis(spec, data, options, seed)
-    with np.errstate(all="ignore"):
-        if plain:
-            analysis.without_model(plain)
-        if regression and modelled:
-            analysis.under_model(modelled, regression)
-    own = [*analysis.notes, *[reach] * bool(lacking)]
-    return Estimates(
-        size=data.selection.size,
-        n=data.sampled.size,
-        level=options.level,
-        seed=seed,
-        rows=tuple(sorted(analysis.rows, key=lambda row: spec.names.index(row.target))),
-        notes=tuple(dict.fromkeys([*own, *notes])),
-        _title=spec.title,
-    )
+@dataclass
+class Findings:
+    """The rows so far. `causes` says, by target and estimator, why a number in a row is missing.
+
+    `details` are notes that concern only rows that are not recommended.
+    """
+
+    rows: list[EstimateRow] = field(default_factory=list)
+    causes: dict[tuple[str, str], str] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    details: list[str] = field(default_factory=list)
 
 
-class _Analysis:
-    def __init__(self, spec: Specification, data: Observed, options: Options, seed: int) -> None:
+class Analysis:
+    """Adds rows to `findings`. `planned` names the estimator that the study planned for."""
+
+    def __init__(
+        self,
+        spec: Specification,
+        data: Observed,
+        options: Options,
+        seed: int,
+        planned: str | None,
+        findings: Findings,
+    ) -> None:
         self._spec, self._data, self._options, self._seed = spec, data, options, seed
-        self.rows: list[EstimateRow] = []
-        self.notes: list[str] = []
+        self._planned, self._findings = planned, findings
+
+    @cached_property
+    def _covariates(self) -> Covariates:
+        return estimators.supported_covariates(self._data, self._options)
+
+    @cached_property
+    def _greg(self) -> tuple[Calibrated, Allowance] | None:
+        selection = self._data.selection
+        try:
+            calibration = Calibration(self._covariates, selection)
+            return Calibrated(self._data, calibration), allowances.for_greg(calibration, selection)
+        except NoAnswerError as error:
+            self._findings.notes.append(f"There is no GREG estimate: {error}")
+            return None
+
+    def calibrated_weights(self) -> Floats:
+        """GREG's weights; without GREG, the design's, scaled to add up to the population's size."""
+        if self._greg:
+            return self._greg[0].calibration.weights
+        selection = self._data.selection
+        return selection.weights * (selection.size / selection.weights.sum())
 
     def without_model(self, targets: Sequence[Target]) -> None:
-        data, options = self._data, self._options
+        """The conventional estimator, GREG, and a cross-fitted one for each learner."""
+        data, others = self._data, self._assisted_estimators()
+        preferred = self._preferred(list(others))
         for target in targets:
-            expands = _is_one_mean(target) and not self._spec.design.is_clustered
-            predict = estimators.horvitz_thompson if expands else estimators.hajek(data)
-            found = self._plug_in([target]).estimate(data, predict, uses_phase1=False)
-            self._add("Horvitz–Thompson" if expands else "weighted plug-in", [target], *found)
-        plug_in = self._plug_in(targets)
-        for learner in (None, *(options.learners or ("linear", "spline"))):
-            name = "GREG" if learner is None else f"cross-fitted {_name_of(learner)}"
-            try:
-                if learner is None:
-                    predict = estimators.greg(data, options)
-                else:
-                    predict = estimators.cross_fitted(data, self._cross_fit(learner))
-                self._add(name, targets, *plug_in.estimate(data, predict))
-            except NoAnswerError as error:
-                self.notes.append(f"There is no {name} estimate. {error}")
-        self.notes.append(
-            "GREG's standard error comes from the units that it was fitted to, so in a small"
-            " sample it is too low. The cross-fitted ones are not."
-        )
+            plug_in = PlugIn([target.functional], self._spec)
+            expands = is_sum_of_means(plug_in) and not self._spec.design.is_clustered
+            name = HORVITZ_THOMPSON if expands else PLUG_IN
+            usual = (HorvitzThompson if expands else Hajek)(data)
+            rows = [self._row(target, plug_in, name, usual, Allowance())]
+            for name, (estimator, allowance) in list(others.items()):
+                allowance = Allowance(exact=True) if plug_in.in_phase1 else allowance
+                try:
+                    rows.append(self._row(target, plug_in, name, estimator, allowance))
+                except LearnerError as error:
+                    self._findings.details.append(f"There is no {name} estimate: {error}")
+                    del others[name]
+            self._add(rows, GREG if plug_in.in_phase1 and self._planned is None else preferred)
+        self._describe(preferred)
         if self._spec.model.restrictions:
-            names = ", ".join(target.name for target in targets)
-            self.notes.append(f"The estimates of {names} do not rely on [model].")
+            names = ", ".join(target.name for target in targets[:5]) + ", …" * (len(targets) > 5)
+            self._findings.notes.append(f"The estimates of {names} do not rely on [model].")
+
+    def _assisted_estimators(self) -> dict[str, tuple[MeanEstimator, Allowance]]:
+        """GREG and the cross-fitted estimators that this sample can bear, by name."""
+        available: dict[str, tuple[MeanEstimator, Allowance]] = {}
+        if self._greg:
+            available[GREG] = self._greg
+        learners = self._options.learners or ("linear", "spline")
+        is_asked = self._options.learners or self._planned == "efficient"
+        if len(self._spec.targets) > _MOST_CROSS_FITTED and not is_asked:
+            self._findings.details.append(
+                f"With over {_MOST_CROSS_FITTED} targets, cross-fitted rows need a named learner."
+            )
+            return available
+        for learner in learners:
+            name = f"cross-fitted {learner if isinstance(learner, str) else type(learner).__name__}"
+            try:
+                available[name] = CrossFitted(self._data, self._cross_fit(learner)), Allowance()
+            except NoAnswerError as error:
+                self._findings.details.append(f"There is no {name} estimate: {error}")
+        return available
+
+    def _preferred(self, available: Sequence[str]) -> str | None:
+        """The estimator to recommend, or None for the conventional one.
+
+        The choice never looks at the outcomes: the least of several standard errors is too small.
+        """
+        cross_fitted = [name for name in available if name != GREG]
+        if self._planned == "efficient" and cross_fitted:
+            return cross_fitted[0 if self._options.learners else -1]
+        if self._planned == "conventional" or not self._greg:
+            return None
+        calibration = self._greg[0].calibration
+        if self._planned == "greg":
+            return GREG
+        if calibration.overfit.shortfall > _MOST_OVERFIT:
+            self._findings.notes.append(
+                "GREG is not recommended, since the sample is small for so many covariates. List"
+                " fewer in [estimate] covariates."
+            )
+            return None
+        return None if np.allclose(calibration.g, 1, rtol=0, atol=1e-9) else GREG
+
+    def _describe(self, preferred: str | None) -> None:
+        findings, covariates = self._findings, self._covariates
+        names = ", ".join(covariates.names) or "none"
+        words = f"Covariates: {names}."
+        if covariates.merged:
+            words += (
+                f" In {', '.join(covariates.merged)}, levels with few sampled units are joined."
+            )
+        (findings.notes if preferred else findings.details).append(words)
+        if not self._greg or self._greg[1].inflation is not None:
+            return
+        if (too_low := 1 - self._greg[0].calibration.overfit.shortfall ** -0.5) > _WORTH_A_NOTE:
+            (findings.notes if preferred == GREG else findings.details).append(
+                "GREG's standard error comes from the units that it was fitted to, so it may be"
+                f" about {too_low:.0%} too low."
+            )
 
     def under_model(self, targets: Sequence[Target], regression: Regression) -> None:
-        data, plug_in = self._data, self._plug_in(targets)
-        # An operator's residual has no mean of 0 given phase 1, as a complete case's term has.
-        independent = regression.complete and not plug_in.features
-
-        def targets_at(fitted: Fitted) -> tuple[Floats, list[Influence]]:
-            return plug_in.estimate(data, estimators.hajek(data), fitted)
-
+        """Least squares, likelihood or plain equations; and feasible GLS under a mean model."""
+        data, findings = self._data, self._findings
         first = regression.fit(data, regression.climbed(data, self._start(regression)))
-        self._add(regression.name, targets, *targets_at(first), independent)
-        self.notes.append(_SANDWICH)
+        fits: dict[str, tuple[Fitted, Floats | None]] = {regression.name: (first, None)}
+        findings.notes.append(_SANDWICH)
         if len(self._spec.model.restrictions) > len(regression.residuals.nodes):
-            self.notes.append("Only the first assumption that holds unknowns is used.")
-        if not regression.has_gls:
-            return
+            findings.notes.append("Only the first assumption that holds unknowns is used.")
+        if regression.has_gls:
+            try:
+                learner = self._cross_fit((*self._options.learners, "spline")[0])
+                variances = regression.variances(data, first, learner)
+                start = np.array(list(first.values.values()))
+                fits[GLS] = regression.fit(data, start, variances), variances
+                findings.details.append(
+                    "The plug-in SE also takes the fitted conditional variance to be true."
+                )
+            except NoAnswerError as error:
+                findings.details.append(f"There is no feasible GLS estimate: {error}")
+        leverages = {name: regression.leverages(data, *fit) for name, fit in fits.items()}
+        for target in targets:
+            plug_in, rows = PlugIn([target.functional], self._spec), []
+            # An operator's residual has no mean of 0 given phase 1, as a complete case's term has.
+            independent = regression.complete and not plug_in.features
+            for name, (fitted, weights) in fits.items():
+                allowance = allowances.for_regression(
+                    leverages[name], unknowns_in(target.functional), data.selection, independent
+                )
+                row = self._row(target, plug_in, name, Hajek(data), allowance, fitted)
+                if weights is not None and not plug_in.features and np.isfinite(row.se_sp):
+                    modelled = regression.modelled(data, fitted, weights)
+                    (influence,) = plug_in.linearised(Hajek(data), modelled).influences
+                    expanded = influence.residual * data.selection.weights
+                    row = replace(
+                        row, se_plug_in=float(np.linalg.norm(expanded)) / data.selection.size
+                    )
+                rows.append(row)
+            self._add(rows, GLS if self._planned == "efficient" else None)
+
+    def _row(
+        self,
+        target: Target,
+        plug_in: PlugIn,
+        name: str,
+        estimator: MeanEstimator,
+        allowance: Allowance,
+        fitted: Fitted = NO_UNKNOWNS,
+    ) -> EstimateRow:
+        """A row of NaN if this sample gives no estimate. The cause is recorded."""
+        data, causes = self._data, self._findings.causes
         try:
-            learner = self._cross_fit((*self._options.learners, "spline")[0])
-            variances = regression.variances(data, first, learner)
-            second = regression.fit(data, np.array(list(first.values.values())), variances)
+            result = plug_in.linearised(estimator, fitted)
+        except LearnerError:
+            raise
         except NoAnswerError as error:
-            self.notes.append(f"There is no feasible GLS estimate. {error}")
-            return
-        plug_in_se: list[float | None] = [
-            None if outermost(target.functional) else self._plug_in_se(own)
-            for target, own in zip(
-                targets, targets_at(regression.modelled(data, second, variances))[1], strict=True
-            )
-        ]
-        self._add("feasible GLS", targets, *targets_at(second), independent, plug_in_se)
-        self.notes.append("The plug-in SE also takes the fitted conditional variance to be true.")
+            causes[target.name, name] = str(error)
+            return EstimateRow(target.name, name, np.nan)
+        (value,), (influence,) = result.estimates.tolist(), result.influences
+        form = Form(plug_in, result, data)
+        inference = Inference(value, influence, form, data, allowance, self._options.level)
+        if not np.isfinite([value, *inference.errors]).all():
+            is_empty = not all(inside.any() for inside in (form.support, *form.conditions))
+            causes[target.name, name] = NO_UNIT if is_empty else _NOT_FINITE
+            return EstimateRow(target.name, name, np.nan, n=int(form.support.sum()))
+        row = inference.row(target.name, name)
+        if inference.cause:
+            causes[target.name, name] = inference.cause
+        is_one_mean = len(plug_in.features) == 1 and plug_in.targets == [plug_in.features[0].leaf]
+        if is_one_mean and is_sum_of_means(plug_in) and not isinstance(estimator, HorvitzThompson):
+            row = replace(row, rmse=data.average(influence.residual**2) ** 0.5)
+        return row
 
-    def _plug_in(self, targets: Sequence[Target]) -> PlugIn:
-        return PlugIn([target.functional for target in targets], self._spec)
-
-    def _plug_in_se(self, own: Influence) -> float:
-        selection = self._data.selection
-        return float(np.linalg.norm(own.residual * selection.weights)) / selection.size
+    def _add(self, rows: Sequence[EstimateRow], preferred: str | None) -> None:
+        """Recommend the `preferred` row if it is there with an estimate, and else the first."""
+        usable = [row for row in rows if row.estimator == preferred and _is_publishable(row)]
+        chosen = (usable or rows)[0]
+        self._findings.rows += [replace(row, recommended=row is chosen) for row in rows]
 
     def _cross_fit(self, learner: Learner) -> CrossFit:
         """Every learner gets the same folds."""
-        options = self._options
-        names = options.names_on(self._data.everyone)
-        self.notes.append(
-            f"Covariates: {', '.join(names) or 'none'}. Cross-fitted rows depend on their"
-            f" {options.folds} folds, from seed {self._seed}."
+        options, rng = self._options, np.random.default_rng(self._seed)
+        notes = self._findings.notes if self._planned == "efficient" else self._findings.details
+        notes.append(
+            f"Cross-fitted rows depend on their {options.folds} folds, from seed {self._seed}."
         )
-        return estimators.cross_fit(self._data, options, learner, np.random.default_rng(self._seed))
+        return estimators.cross_fit(self._data, self._covariates, options, learner, rng)
 
     def _start(self, regression: Regression) -> Floats:
         grid = self._data.everyone.calculator.grid
@@ -155,37 +277,9 @@ class _Analysis:
         except BoundcalcError:
             return np.zeros(len(regression.residuals.unknowns))
 
-    def _add(
-        self,
-        name: str,
-        targets: Sequence[Target],
-        values: Floats,
-        influences: Sequence[Influence],
-        independent: bool = False,
-        plug_in_se: Sequence[float | None] | None = None,
-    ) -> None:
-        data, z = self._data, float(ndtri((1 + self._options.level) / 2))
-        for j, (target, own) in enumerate(zip(targets, influences, strict=True)):
-            variances = np.maximum(design_variances(own, data, independent), 0)
-            value, (sp, fp) = float(values[j]), np.sqrt(variances / data.selection.size).tolist()
-            if not np.isfinite([value, sp, fp]).all():
-                raise NoAnswerError(
-                    f"[target] {target.name}: on this sample its estimate is not finite. A"
-                    " condition may hold for no sampled unit, or a value lie outside a function's"
-                    " domain."
-                )
-            about_sp, about_fp = [(se, value - z * se, value + z * se) for se in (sp, fp)]
-            predicts = own.predicted.ndim and _is_one_mean(target)
-            rmse = data.average(own.residual**2) ** 0.5 if predicts else None
-            extra = plug_in_se[j] if plug_in_se else None
-            row = EstimateRow(target.name, name, value, *about_sp, *about_fp, extra, rmse)
-            self.rows.append(row)
 
-
-def _is_one_mean(target: Target) -> bool:
-    operators = [part for part in walk(target.functional) if isinstance(part, Operator)]
-    return operators == [target.functional] and len(target.functional.args) == 1
-
-
-def _name_of(learner: Learner) -> str:
-    return learner if isinstance(learner, str) else type(learner).__name__
+def _is_publishable(row: EstimateRow) -> bool:
+    """False with no estimate, or with one that negative weights have put outside its range."""
+    slack = 1e-9 * abs(row.upper_fp - row.lower_fp)
+    outside = row.estimate < row.lower_fp - slack or row.estimate > row.upper_fp + slack
+    return bool(np.isfinite(row.estimate)) and not outside

@@ -7,7 +7,7 @@ from itertools import combinations
 
 import numpy as np
 
-from boundcalc._sampler.groups import Floats, Groups
+from boundcalc._sampler.groups import Floats, Groups, Indices
 
 _ROWS_PER_TERM = 20  # sampled units wanted for each interaction
 
@@ -19,6 +19,12 @@ class Covariates:
     size: int
     numeric: Sequence[Floats] = ()
     factors: Sequence[Groups] = ()
+    names: Sequence[str] = ()  # the numeric ones first
+    merged: Sequence[str] = ()  # the factors in which some levels have been joined
+
+    @property
+    def factor_names(self) -> Sequence[str]:
+        return self.names[len(self.numeric) :]
 
     @cached_property
     def standardised(self) -> list[Floats]:
@@ -29,9 +35,17 @@ class Covariates:
     def indicators(self) -> list[np.ndarray]:
         return [f.codes == level for f in self.factors for level in range(1, f.count)]
 
-    def linear(self) -> Floats:
-        """An intercept, the standardised covariates, and the factors' indicators."""
-        return np.array([np.ones(self.size), *self.standardised, *self.indicators], float)
+    def linear(self, units: Indices | slice = slice(None)) -> Floats:
+        """An intercept, the standardised covariates and the factors' indicators, for `units`."""
+        terms = [np.ones(self.size)[units], *[x[units] for x in self.standardised]]
+        for factor in self.factors:
+            terms += list(factor.codes[units] == np.arange(1, factor.count)[:, None])
+        return np.array(terms, float)
+
+    def totals(self) -> Floats:
+        """The population's total of each linear term."""
+        counts = [factor.sizes[1:] for factor in self.factors]
+        return np.concatenate([[self.size], np.zeros(len(self.standardised)), *counts])
 
     def flexible(self, sampled: int) -> tuple[Floats, int]:
         """The linear terms, then splines and interactions; also how many are linear."""
@@ -60,6 +74,19 @@ class Covariates:
         for place, (a, b) in enumerate(pairs, row):
             np.multiply(a, b, out=terms[place])
         return terms, len(linear)
+
+
+def merged_levels(factor: Groups, counts: np.ndarray, least: float) -> Groups:
+    """The factor with neighbouring levels joined, until each has `counts` of at least `least`."""
+    if (counts >= least).all():
+        return factor
+    merged, level, gathered = np.empty(factor.count, np.intp), 0, 0.0
+    for old, count in enumerate(counts.tolist()):
+        merged[old], gathered = level, gathered + count
+        if gathered >= least:
+            level, gathered = level + 1, 0.0
+    count = max(level, 1)
+    return Groups(np.minimum(merged, count - 1)[factor.codes], count)
 
 
 def _knots(x: Floats, count: int) -> Floats:

@@ -14,7 +14,7 @@ from boundcalc._language.graph import ONE, ZERO, Node, Unknown, call, substitute
 from boundcalc._language.operators import Mean, outermost
 from boundcalc._population.conditioning import Given
 from boundcalc._population.expectation import NOTHING, expect
-from boundcalc._sampler.estimation.plug_in import is_rough, unknowns_in
+from boundcalc._sampler.estimation.features import is_rough, unknowns_in
 from boundcalc._sampler.groups import Floats
 from boundcalc._sampler.units import Units
 from boundcalc._specification.model import Model, Moment, Restriction

@@ -1,13 +1,15 @@
-"""An estimate's first-order error on one sample, and the variances estimated from it."""
+"""What an estimator sees, and its error to first order on that sample."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from boundcalc._sampler.estimation.subpopulations import Subpopulations
 from boundcalc._sampler.groups import Floats
 from boundcalc._sampler.selection.designs import Layout
 from boundcalc._sampler.selection.selected import Selection
@@ -19,49 +21,65 @@ NONE: Array = np.zeros(())
 
 @dataclass(frozen=True)
 class Observed:
-    """Phase 1 is read from `everyone`, and phase 2 only from `sampled`."""
+    """One sample. Phase 1 is read from `everyone`, and phase 2 only from `sampled`.
+
+    `correlated` says that the study lets outcomes be correlated within a PSU.
+    """
 
     everyone: Units
     sampled: Units
     selection: Selection
     layout: Layout
+    correlated: bool = False
+
+    @cached_property
+    def subpopulations(self) -> Subpopulations:
+        return Subpopulations(self.everyone, self.sampled)
 
     def on_sample(self, values: Array) -> Array:
         return values[self.selection.units] if values.ndim else values
 
     def total(self, values: Array) -> float:
-        """The Horvitz–Thompson total of values on the sampled units."""
+        """The Horvitz–Thompson total Σ y/π of values on the sampled units."""
         weights = self.selection.weights
         return float(weights @ values if values.ndim else values and weights.sum() * values)
 
     def average(self, values: Array) -> float:
-        """The Hájek mean."""
+        """The Hájek mean (Σ y/π)/(Σ 1/π)."""
         return self.total(values) / self.selection.weights.sum() if values.ndim else float(values)
 
 
 class Influence(NamedTuple):
-    """The error is the mean over all units of `predicted` + δ × `residual` ÷ π, up to a constant.
+    """An estimate's error: the population mean of m + δ × `residual` ÷ π, up to a constant.
 
-    On the sampled units, `excess` is what `predicted` + `residual` has beyond the influence
-    function of the census value. One number stands for an array that is constant.
+    The prediction m is the sum of `predicted`, which is held for every unit, and `fitted`, which
+    is held for the sampled units alone. On those, `excess` is what m + `residual` has beyond the
+    influence function of the census value. One number stands for an array that is constant.
     """
 
     residual: Array = NONE
     predicted: Array = NONE
     excess: Array = NONE
+    fitted: Array = NONE
 
     def mean(self, data: Observed) -> float:
+        """The difference estimator: the mean of `predicted`, plus the weighted residuals."""
         between = self.predicted.sum() / self.predicted.size
         return float(between) + data.total(self.residual) / data.selection.size
 
+    def full_data(self, data: Observed) -> Array:
+        """m + `residual` on the sampled units: the influence function under a census."""
+        return self.residual + data.on_sample(self.predicted) + self.fitted
+
     def spread(self, data: Observed) -> float:
-        """The standard deviation over the population of `predicted` + `residual`."""
-        whole = self.residual + data.on_sample(self.predicted)
-        return float(np.sqrt(data.average((whole - data.average(whole)) ** 2)))
+        """The estimated standard deviation of `full_data` over the population."""
+        full = self.full_data(data)
+        return float(np.sqrt(data.average((full - data.average(full)) ** 2)))
 
 
 def combined(terms: Iterable[tuple[float, Influence]]) -> Influence:
-    parts = [NONE, NONE, NONE]
+    """The linear combination Σ coefficient × influence."""
+    parts = [NONE] * len(Influence._fields)
     for scale, term in terms:
         for k, part in enumerate(term):
             if part is not NONE:
@@ -70,35 +88,20 @@ def combined(terms: Iterable[tuple[float, Influence]]) -> Influence:
     return Influence(*parts)
 
 
-def _independent(residual: Array, data: Observed) -> float:
+def poisson_variance(residual: Array, data: Observed) -> float:
+    """The estimate of E[(1/π − 1) residual²]."""
     return data.total((data.selection.weights - 1) * residual**2) / data.selection.size
 
 
-def efficient_variances(own: Influence, data: Observed) -> tuple[float, float]:
+def efficient_variances(influence: Influence, data: Observed) -> tuple[float, float]:
     """Σ_sp and Σ_fp as in Chiba and Morikawa's section 4: right if the predictions are."""
-    size, expanded = data.selection.size, own.residual * data.selection.weights
+    size, expanded = data.selection.size, influence.residual * data.selection.weights
     squares = float(expanded @ expanded)
-    if own.predicted.ndim:
-        centred = own.predicted - own.predicted.sum() / size
+    if influence.predicted.ndim:
+        centred = influence.predicted - influence.predicted.sum() / size
         squares += float(centred @ centred + 2 * expanded @ data.on_sample(centred))
-    finite = _independent(own.residual, data) + data.total(own.excess**2) / size
+    finite = poisson_variance(influence.residual, data) + data.total(influence.excess**2) / size
     return max(0.0, squares / size - (float(expanded.sum()) / size) ** 2), finite
-
-
-def design_variances(own: Influence, data: Observed, independent: bool) -> tuple[float, float]:
-    """Σ_sp and Σ_fp by linearisation under the design, however poor the predictions.
-
-    `independent` residuals have mean 0 given phase 1, so that fixing sample sizes gains nothing.
-    """
-    selection = data.selection
-    if independent and selection.psus is None:
-        sampling = _independent(own.residual, data)
-        full = own.residual + data.on_sample(own.predicted)
-        census = data.total((full - data.average(full)) ** 2) / selection.size
-    else:
-        sampling = selection.design_variance(own.residual) / selection.size
-        census = own.spread(data) ** 2
-    return sampling + census, sampling + data.total(own.excess**2) / selection.size
 
 
 def rows(estimates: Floats, variances: Iterable[tuple[float, float]]) -> Floats:

@@ -9,10 +9,10 @@ import numpy as np
 
 from boundcalc._errors import InputError, NoAnswerError, suggestion
 from boundcalc._sampler.estimation.covariates import Covariates
-from boundcalc._sampler.groups import Floats, Indices
+from boundcalc._sampler.groups import Floats, Groups, Indices
 
 BUILT_IN = ("spline", "linear")
-_PENALTIES = np.logspace(-3, 6, 19)
+_PENALTIES = np.logspace(-3, 6, 19)  # from almost none to almost a linear fit
 _VARIANCE_RANGE = (0.02, 50.0)  # times the training mean square, as Chiba and Morikawa clip it
 
 
@@ -25,6 +25,10 @@ class Regressor(Protocol):
 
 
 Learner = str | Regressor
+
+
+class LearnerError(NoAnswerError):
+    """A regressor that the user passed has failed."""
 
 
 def check_learner(learner: object, label: str) -> None:
@@ -40,12 +44,21 @@ def check_learner(learner: object, label: str) -> None:
 
 @dataclass(frozen=True)
 class Folds:
+    """Each unit's fold. The units `in_small_strata` are grouped by stratum in `small_strata`."""
+
     of_unit: Indices
     count: int
+    in_small_strata: Indices | None = None
+    small_strata: Groups | None = None
 
 
 class CrossFit:
-    """A learner set up on one sample, ready for any number of outcomes."""
+    """A learner set up on one sample, ready for any number of outcomes.
+
+    In a stratum with few sampled units, whether a fold holds any of them decides what the other
+    folds know of the stratum's level, and that would bias the estimate. So there each fold's
+    predictions are centred on one common level, and only their differences are used.
+    """
 
     def __init__(
         self,
@@ -66,21 +79,33 @@ class CrossFit:
         fewest = int(self.training.sum(axis=1).min())
         if fewest <= (self._linear if isinstance(learner, str) else 1):
             raise NoAnswerError(
-                f"covariates: one fold leaves {fewest} sampled units to fit {self._linear} terms. "
-                "Use fewer covariates, more folds or a larger sample."
+                f"one fold leaves {fewest} sampled units to fit {self._linear} terms. Use fewer"
+                " covariates or more folds in [estimate]."
             )
 
     def mean(self, y: Floats, weights: Floats) -> Floats:
         """E[y | X] for every unit of the population, from `y` on the sampled ones."""
         weights = weights / weights.mean()
-        if not isinstance(self._learner, str):
-            return self._external([y] * self._folds.count, weights)
+        if isinstance(self._learner, str):
+            by_fold = self._built_in(y, weights)
+        else:
+            by_fold = self._external([y] * self._folds.count, weights)
+        units, strata = self._folds.in_small_strata, self._folds.small_strata
+        if units is not None and strata is not None:
+            level = np.average(y, weights=weights)
+            for predictions in by_fold:
+                means = strata.totals(predictions[units]) / strata.sizes
+                predictions[units] += level - means[strata.codes]
+        return self._held_out(by_fold)
+
+    def _built_in(self, y: Floats, weights: Floats) -> Floats:
+        """By fold and unit, the predictions of the weighted ridge regression without that fold."""
         centre = y.mean()
         stacked = np.vstack([self._seen, y - centre]) * np.sqrt(weights)
         parts = [stacked.take(np.flatnonzero(~rows), axis=1) for rows in self.training]
         held_out = np.array([part @ part.T for part in parts])
         coefficients, _ = self._ridge(held_out.sum(axis=0) - held_out)
-        return centre + self._own_fold(coefficients @ self._terms)
+        return centre + coefficients @ self._terms
 
     def variance(self, squares: Floats) -> Floats:
         """Var(Y | X) for every unit. `squares[k]` are squared residuals of a fit without fold k."""
@@ -92,12 +117,13 @@ class CrossFit:
             fits = [
                 self._log_link(y, rows) for y, rows in zip(relative, self.training, strict=True)
             ]
-            shape = np.exp(np.clip(self._own_fold(np.array(fits) @ self._terms), -30, 30))
+            shape = np.exp(np.clip(self._held_out(np.array(fits) @ self._terms), -30, 30))
         else:
-            shape = self._external(list(relative), None)
+            shape = self._held_out(self._external(list(relative), None))
         return np.clip(shape, *_VARIANCE_RANGE) * scales[self._folds.of_unit]
 
-    def _own_fold(self, predictions: Floats) -> Floats:
+    def _held_out(self, predictions: Floats) -> Floats:
+        """For each unit, the prediction of the fit that left its fold out."""
         size = predictions.shape[1]
         return predictions.ravel()[self._folds.of_unit * size + np.arange(size)]
 
@@ -151,16 +177,19 @@ class CrossFit:
                 step /= 2
             beta, (value, ratio) = beta + step, trial
         raise NoAnswerError(
-            "covariates: the fit of the conditional variance did not converge. Use fewer of them."
+            "the fit of the conditional variance did not converge. Use fewer covariates."
         )
 
     def _external(self, outcomes: list[Floats], weights: Floats | None) -> Floats:
+        """By fold and unit, the predictions that are needed of a scikit-learn regressor."""
         columns = slice(min(1, len(self._terms) - 1), None)  # the intercept only if it is alone
-        predictions = np.empty(self._terms.shape[1])
+        predictions = np.zeros((self._folds.count, self._terms.shape[1]))
         for fold, (y, rows) in enumerate(zip(outcomes, self.training, strict=True)):
             held_out = self._folds.of_unit == fold
             if not held_out.any():
                 continue
+            if self._folds.in_small_strata is not None:
+                held_out[self._folds.in_small_strata] = True
             model: Any = copy.deepcopy(self._learner)
             self._seed(model)
             options = {}
@@ -168,11 +197,12 @@ class CrossFit:
                 options["sample_weight"] = weights[rows]
             try:
                 model.fit(self._seen[columns, rows].T, y[rows], **options)
-                predictions[held_out] = np.ravel(model.predict(self._terms[columns, held_out].T))
+                predicted = model.predict(self._terms[columns, held_out].T)
+                predictions[fold, held_out] = np.ravel(predicted)
             except Exception as error:
-                raise NoAnswerError(f"learner: {type(model).__name__} failed: {error}") from error
+                raise LearnerError(f"{type(model).__name__} failed: {error}") from error
         if not np.isfinite(predictions).all():
-            raise NoAnswerError("learner: its predictions are not all finite. Try another one.")
+            raise LearnerError("the learner's predictions are not all finite. Try another one.")
         return predictions
 
     def _seed(self, model: Any) -> None:
@@ -184,13 +214,3 @@ class CrossFit:
                 if name.endswith("random_state") and value is None
             ]
             model.set_params(**{name: int(self._rng.integers(2**31)) for name in unset})
-
-
-def fit_in_sample(covariates: Covariates, units: Indices, y: Floats, weights: Floats) -> Floats:
-    """The weighted linear fit on the whole sample that the GREG estimator uses."""
-    terms, root = covariates.linear(), np.sqrt(weights)
-    if len(units) <= len(terms):
-        raise NoAnswerError(
-            f"covariates: {len(units)} sampled units cannot fit {len(terms)} terms. Use fewer."
-        )
-    return np.linalg.lstsq((terms[:, units] * root).T, y * root, rcond=1e-10)[0] @ terms

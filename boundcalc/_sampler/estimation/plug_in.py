@@ -2,42 +2,38 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from boundcalc._errors import NoAnswerError
 from boundcalc._language.algebra import derivative
 from boundcalc._language.gradient import gradient
-from boundcalc._language.graph import ZERO, Node, Unknown, call, is_comparison, substitute, walk
+from boundcalc._language.graph import ONE, ZERO, Node, Unknown, call, product, substitute
 from boundcalc._language.operators import Operator, Quantile, outermost
-from boundcalc._sampler.estimation.influence import NONE, Influence, Observed, combined
+from boundcalc._sampler.estimation.features import (
+    Distribution,
+    Feature,
+    factors_of,
+    is_conditional,
+    is_rough,
+    unknowns_in,
+    weighted_value,
+)
+from boundcalc._sampler.estimation.influence import Influence, Observed, combined
+from boundcalc._sampler.estimation.means import Difference, Mean, MeanEstimator, Predictor
+from boundcalc._sampler.estimation.subpopulations import Domain, Subpopulations, is_event
 from boundcalc._sampler.groups import Floats
 from boundcalc._sampler.units import Units
 from boundcalc._specification.specification import Specification
-from boundcalc._types import Array
 
+__all__ = ["Feature", "Fitted", "PlugIn", "is_conditional", "unknowns_in"]
 
-@dataclass(frozen=True, eq=False)
-class Feature:
-    """One mean of `operand`; with a `level`, its quantile among the units where `event` is 1.
-
-    `inner` are the estimates that it needs. `declared` is the function whose mean is estimated.
-    """
-
-    leaf: Unknown
-    operand: Node
-    level: Node | None
-    event: Node
-    inner: tuple[Unknown, ...]
-    rough: bool
-    in_phase1: bool
-    declared: Node
-
-
-# The predictions for all units of a feature's function, from its values on the sampled ones.
-Predictor = Callable[[Feature, Floats], Array]
+# Steps of a central difference, in standard deviations of an inner estimate's influence function.
+_SMOOTH_STEP = 1e-4
+_ROUGH_STEP = 0.3  # times n^(−1/5), as for a density's bandwidth
 
 
 @dataclass(frozen=True)
@@ -52,34 +48,44 @@ class Fitted:
 NO_UNKNOWNS = Fitted({}, {})
 
 
-def unknowns_in(*nodes: Node) -> tuple[Unknown, ...]:
-    found = {leaf for node in nodes for leaf in node.free if isinstance(leaf, Unknown)}
-    return tuple(sorted(found, key=lambda leaf: leaf.order))
+class QuantileFit(NamedTuple):
+    """A quantile as the point where `distribution` reaches `share`, and that share's influence."""
+
+    distribution: Distribution
+    share: float
+    influence: Influence
 
 
-def is_rough(node: Node) -> bool:
-    """Whether an unknown moves a step."""
-    return any(is_comparison(part) and unknowns_in(part) for part in walk(node))
+@dataclass
+class Linearised:
+    """The targets' `estimates` and `influences`, and the estimates of the features behind them."""
 
-
-def is_conditional(node: Node) -> bool:
-    """Whether it needs a conditional mean or another unknown function."""
-    return any(
-        (isinstance(part, Operator) and part.given) or (isinstance(part, Unknown) and part.args)
-        for part in walk(node)
-    )
+    values: dict[Unknown, float]
+    quantiles: dict[Unknown, QuantileFit] = field(default_factory=dict)
+    estimates: Floats = field(default_factory=lambda: np.zeros(0))
+    influences: list[Influence] = field(default_factory=list)
 
 
 class PlugIn:
-    """A mean of conditional means takes those as known, and carries its own correction."""
+    """The `targets` as functions of the `features`, with the delta method for their errors.
+
+    A mean of conditional means takes those as known, and carries its own correction.
+    """
 
     def __init__(self, functionals: Sequence[Node], spec: Specification) -> None:
         # Not the whole study, whose grids would then be sent to every worker.
         self._truth, self._phase1 = spec.model.truth, spec.population.phase1
         self._leaves: dict[Node, Unknown] = {}
         self.features: list[Feature] = []
-        self._targets = [self._with_leaves(functional) for functional in functionals]
-        self._slopes = [{u: derivative(t, u) for u in unknowns_in(t)} for t in self._targets]
+        self.targets = [self._with_leaves(functional) for functional in functionals]
+        self.slopes = [{u: derivative(t, u) for u in unknowns_in(t)} for t in self.targets]
+
+    @property
+    def in_phase1(self) -> bool:
+        """Whether the frame alone gives every target."""
+        leaves = set(self._leaves.values())
+        needed = unknowns_in(*self.targets, *[u for f in self.features for u in f.inner])
+        return all(f.in_phase1 for f in self.features) and leaves.issuperset(needed)
 
     def _with_leaves(self, node: Node) -> Node:
         for operator in outermost(node):
@@ -90,148 +96,139 @@ class PlugIn:
 
     def _feature(self, operator: Operator) -> Feature:
         declared, level = operator.operand, None
-        event: Node = ZERO
+        event: Node = ONE
         if is_conditional(operator):
             operand = declared = self._truth(gradient(operator).influence + operator)
         else:
             operand = self._with_leaves(declared)
         if isinstance(operator, Quantile):
-            level, event = self._with_leaves(operator.level), self._with_leaves(operator.event)
+            level = self._with_leaves(operator.level)
+            domain, event = self._split(self._with_leaves(operator.event))
             declared = operator.event * (call("le", declared, operator) - operator.level)
+        else:
+            domain, operand = self._split(operand)
         return Feature(
             Unknown.of(f"`estimate {len(self.features)}`"),
             operand,
             level,
             event,
+            domain,
             unknowns_in(operand, event, level or ZERO),
             level is not None or is_rough(operand),
             all(map(self._phase1.fixes, (operand, event))),
             declared,
         )
 
+    def _split(self, node: Node) -> tuple[Domain, Node]:
+        """The phase-1 events that multiply a node, and the rest of it."""
+        domain = tuple(
+            factor
+            for factor in factors_of(node)
+            if is_event(factor) and not unknowns_in(factor) and self._phase1.fixes(factor)
+        )
+        return domain, node / product(domain)
+
     def census(self, units: Units, fitted: Mapping[Unknown, float]) -> Floats:
         """The targets of a population that is seen in full."""
-        values = dict(fitted)
+        values, subpopulations = dict(fitted), Subpopulations(units, units)
         for feature in self.features:
-            values[feature.leaf] = _plain(feature, units.given(values), None)
+            inside = subpopulations.in_sample(feature.domain)
+            values[feature.leaf] = weighted_value(feature, units.given(values), None, inside)
         at = units.given(values)
-        return np.array([at[target] for target in self._targets], float)
+        return np.array([at[target] for target in self.targets], float)
 
     def estimate(
-        self,
-        data: Observed,
-        predict: Predictor,
-        fitted: Fitted = NO_UNKNOWNS,
-        *,
-        uses_phase1: bool = True,
+        self, data: Observed, predict: Predictor, fitted: Fitted = NO_UNKNOWNS
     ) -> tuple[Floats, list[Influence]]:
-        values, influences = dict(fitted.values), dict(fitted.influences)
+        """The estimates and their influences, by the difference estimator with `predict`."""
+        result = self.linearised(Difference(data, predict), fitted)
+        return result.estimates, result.influences
+
+    def linearised(self, estimator: MeanEstimator, fitted: Fitted = NO_UNKNOWNS) -> Linearised:
+        """The estimates and their influences, with each mean taken by `estimator`."""
+        data, result = estimator.data, Linearised(dict(fitted.values))
+        values, influences, alone = result.values, dict(fitted.influences), self.in_phase1
         for feature in self.features:
-            whole = uses_phase1 and feature.in_phase1
-            solve = _mean if feature.level is None else _quantile
-            value, own = solve(feature, data, dict(values), None if whole else predict)
-            terms = [(1.0, own)]
-            for leaf in feature.inner:
-                slope = _slope(feature, leaf, values, influences[leaf].spread(data), data)
-                terms.append((slope, influences[leaf]))
-            values[feature.leaf], influences[feature.leaf] = value, combined(terms)
-        at, found = data.sampled.given(values), []
-        for slopes in self._slopes:
+            from_frame = feature.in_phase1 and estimator.reads_frame(feature, alone)
+            if feature.level is None:
+                value, direct = _mean(feature, estimator, dict(values), from_frame)
+            else:
+                fit = _quantile(feature, estimator, dict(values), from_frame)
+                result.quantiles[feature.leaf] = fit
+                value = fit.distribution.quantile(fit.share)
+                direct = combined([(-fit.distribution.sparsity(), fit.influence)])
+            through_inner = [
+                (_slope(feature, leaf, values, influences[leaf], data), influences[leaf])
+                for leaf in feature.inner
+            ]
+            values[feature.leaf] = value
+            influences[feature.leaf] = combined([(1.0, direct), *through_inner])
+        at = data.sampled.given(values)
+        for slopes in self.slopes:
             rates = {leaf: float(at[slope]) for leaf, slope in slopes.items()}
-            _check_seen(rates, fitted)
-            found.append(combined((rate, influences[leaf]) for leaf, rate in rates.items()))
-        return np.array([at[target] for target in self._targets], float), found
+            _check_determined(rates, fitted)
+            result.influences.append(combined((r, influences[leaf]) for leaf, r in rates.items()))
+        result.estimates = np.array([at[target] for target in self.targets], float)
+        return result
 
 
-def _check_seen(rates: Mapping[Unknown, float], fitted: Fitted) -> None:
+def _check_determined(rates: Mapping[Unknown, float], fitted: Fitted) -> None:
     for direction in fitted.blind:
         moves = direction * [rates.get(leaf, 0.0) for leaf in fitted.values]
         if abs(moves.sum()) > 1e-6 * abs(moves).sum():
             raise NoAnswerError(
-                "[target]: this sample does not determine it, since regressors are collinear or"
-                " a level is absent. Drop an unknown, or take a larger sample."
+                "this sample does not determine it, since regressors are collinear or a level is"
+                " absent. Drop an unknown, or take a larger sample."
             )
 
 
 def _mean(
-    feature: Feature, data: Observed, values: Mapping[Unknown, float], predict: Predictor | None
-) -> tuple[float, Influence]:
-    if predict is None:
-        own = Influence(NONE, data.everyone.given(values).each(feature.operand))
-    else:
-        seen = data.sampled.given(values).each(feature.operand)
-        predicted = predict(feature, seen)
-        own = Influence(seen - data.on_sample(predicted), predicted)
-        if predicted is not NONE and not predicted.ndim:
-            # A Hájek mean is a ratio to the estimated size, and is linearised there.
-            scale = data.selection.size / data.selection.weights.sum()
-            return float(predicted), Influence(own.residual * scale, predicted)
-    return own.mean(data), own
+    feature: Feature, estimator: MeanEstimator, values: Mapping[Unknown, float], from_frame: bool
+) -> Mean:
+    def operand(units: Units) -> Floats:
+        return units.given(values).each(feature.operand)
+
+    if from_frame:
+        return estimator.from_frame(feature, operand)
+    return estimator.mean(feature, operand(estimator.data.sampled))
 
 
 def _quantile(
-    feature: Feature, data: Observed, values: Mapping[Unknown, float], predict: Predictor | None
-) -> tuple[float, Influence]:
-    units = (data.everyone if predict is None else data.sampled).given(values)
-    law = _Distribution(feature, units, None if predict is None else data.selection.weights)
-    share = law.level
-    if predict is None:
-        own = Influence(NONE, law.equation(law.quantile(share)))
-    else:
-        predicted = predict(feature, law.equation(law.quantile(share)))
-        on_sample = data.on_sample(predicted)
-        share -= Influence(-on_sample, predicted).mean(data) * data.selection.size / law.mass
-        own = Influence(law.equation(law.quantile(share)) - on_sample, predicted)
-    scale = -law.sparsity() * data.selection.size / law.mass
-    return law.quantile(share), combined([(scale, own)])
-
-
-class _Distribution:
-    """The weighted distribution of a quantile's operand."""
-
-    def __init__(self, feature: Feature, units: Units, weights: Floats | None) -> None:
-        assert feature.level
-        self._y, self._event = units.each(feature.operand), units.each(feature.event)
-        self.level = float(units[feature.level])
-        order = np.flatnonzero(self._event)
-        if not order.size:
-            raise NoAnswerError("[target]: no unit meets a quantile's condition. Sample more.")
-        order = order[np.argsort(self._y[order])]
-        self._sorted = self._y[order]
-        self._reached = np.cumsum(np.ones(len(order)) if weights is None else weights[order])
-        self.mass = float(self._reached[-1])
-
-    def quantile(self, share: float) -> float:
-        place = int(np.searchsorted(self._reached, share * self.mass * (1 - 1e-12)))
-        return float(self._sorted[min(place, len(self._sorted) - 1)])
-
-    def equation(self, value: float) -> Floats:
-        return self._event * ((self._y <= value) - self.level)
-
-    def sparsity(self) -> float:
-        """1 ÷ the density, by a difference of quantiles over a width that shrinks as n^(−1/3)."""
-        p = self.level
-        width = min(3 * (p * (1 - p)) ** (5 / 6) / len(self._sorted) ** (1 / 3), p, 1 - p)
-        return (self.quantile(p + width) - self.quantile(p - width)) / (2 * width)
-
-
-def _plain(feature: Feature, units: Units, weights: Floats | None) -> float:
-    if feature.level is not None:
-        law = _Distribution(feature, units, weights)
-        return law.quantile(law.level)
-    values = units.each(feature.operand)
-    if weights is None:
-        return float(values.sum()) / len(values)
-    return float(weights @ values / weights.sum())
+    feature: Feature, estimator: MeanEstimator, values: Mapping[Unknown, float], from_frame: bool
+) -> QuantileFit:
+    """The weighted quantile, moved by one step to where `estimator` puts its level."""
+    data, size = estimator.data, estimator.data.selection.size
+    if from_frame:
+        law = Distribution(feature, estimator.everyone_in(feature).given(values), None, True)
+        point = law.quantile(law.level)
+        _, influence = estimator.from_frame(feature, lambda u: law.equation(u.given(values), point))
+        return QuantileFit(law, law.level, combined([(size / law.mass, influence)]))
+    sampled, inside = data.sampled.given(values), data.subpopulations.in_sample(feature.domain)
+    law = Distribution(feature, sampled, data.selection.weights, inside)
+    before = law.equation(sampled, law.quantile(law.level))
+    mean, influence = estimator.equation(feature, before)
+    share = law.level - (mean * size - data.total(estimator.within(feature, before))) / law.mass
+    moved = estimator.within(feature, law.equation(sampled, law.quantile(share)) - before)
+    influence = influence._replace(residual=influence.residual + moved)
+    return QuantileFit(law, share, combined([(size / law.mass, influence)]))
 
 
 def _slope(
-    feature: Feature, leaf: Unknown, values: Mapping[Unknown, float], spread: float, data: Observed
+    feature: Feature,
+    leaf: Unknown,
+    values: Mapping[Unknown, float],
+    influence: Influence,
+    data: Observed,
 ) -> float:
     """How a feature moves with an inner estimate. Across a step, the difference must be wide."""
-    step = spread * (0.3 * data.sampled.size**-0.2 if feature.rough else 1e-4)
+    step = influence.spread(data) * _SMOOTH_STEP
+    if feature.rough:
+        # A domain's estimate has no influence outside it, and is all the larger inside.
+        n = max(1, np.count_nonzero(influence.full_data(data)))
+        step *= _ROUGH_STEP / _SMOOTH_STEP * (n / data.sampled.size) ** 0.5 * n**-0.2
     if not step > 0:
         return 0.0
+    inside = data.subpopulations.in_sample(feature.domain)
     ends = [data.sampled.given({**values, leaf: values[leaf] + h}) for h in (step, -step)]
-    above, below = [_plain(feature, end, data.selection.weights) for end in ends]
+    above, below = [weighted_value(feature, end, data.selection.weights, inside) for end in ends]
     return (above - below) / (2 * step)

@@ -3,24 +3,36 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from boundcalc._language.functions import log
-from boundcalc._language.graph import Node, product, substitute
+from boundcalc._language.graph import Node, Unknown, product, substitute
 from boundcalc._population.discrete import Bernoulli, Categorical
 from boundcalc._population.variables import Variable
 from boundcalc._sampler.estimation import equations
 from boundcalc._sampler.estimation.equations import Newton, Residuals
+from boundcalc._sampler.estimation.features import is_conditional, is_rough, unknowns_in
 from boundcalc._sampler.estimation.influence import NONE, Influence, Observed
 from boundcalc._sampler.estimation.learners import CrossFit
-from boundcalc._sampler.estimation.plug_in import Fitted, is_conditional, is_rough, unknowns_in
+from boundcalc._sampler.estimation.plug_in import Fitted
 from boundcalc._sampler.groups import Floats
 from boundcalc._sampler.units import Units
 from boundcalc._specification.model import Model, Moment, Restriction
 from boundcalc._specification.specification import Specification
 
-_LEAST_RISK = 1e-3
+_LEAST_RISK = 1e-3  # a fitted probability nearer to 0 or 1 would give one unit all the weight
+
+
+class Leverages(NamedTuple):
+    """`reliance[θ]` is in proportion to each unit's part in the variance of θ's estimate.
+
+    `hat` is the diagonal of least squares' hat matrix, and None for other methods.
+    """
+
+    reliance: dict[Unknown, Floats]
+    hat: Floats | None
 
 
 @dataclass(frozen=True)
@@ -44,11 +56,11 @@ class Regression:
         squares = isinstance(first, Moment) and bool(first.given.nodes)
         plain = isinstance(first, Moment) and not squares
         nodes: list[Node] = []
-        for own in holding if plain else [first]:
-            found = equations.declared_residuals(own, model)
-            if found is None or any(is_conditional(node) or is_rough(node) for node in found):
+        for restriction in holding if plain else [first]:
+            declared = equations.declared_residuals(restriction, model)
+            if declared is None or any(is_conditional(h) or is_rough(h) for h in declared):
                 return None
-            nodes += found
+            nodes += declared
         held = unknowns_in(*nodes)
         unknowns = [theta for theta in model.parameters if theta in held]
         residuals = Residuals([equations.with_true_nuisances(n, model) for n in nodes], unknowns)
@@ -119,6 +131,23 @@ class Regression:
         step, blind = equations.newton_map((slopes @ weights).T)
         return Newton(lambda trial: step @ residuals.at(units, trial) * weights, blind)
 
+    def leverages(
+        self, data: Observed, fitted: Fitted, variances: Floats | None = None
+    ) -> Leverages:
+        """How much each sampled unit decides its own fitted value, and each unknown."""
+        units, theta = data.sampled, np.array(list(fitted.values.values()))
+        weights = np.ones(units.size) if variances is None else 1 / variances
+        weights = weights if self.complete else weights * data.selection.weights
+        slopes = self.residuals.slopes_at(units, theta)
+        if self.method == "least squares":
+            step, _ = equations.least_squares_map(slopes[:, 0], weights)
+            reliance, hat = step**2, -(step * slopes[:, 0]).sum(axis=0)
+            return Leverages(dict(zip(fitted.values, reliance, strict=True)), hat)
+        step, _ = equations.newton_map((slopes @ weights).T)
+        # A unit's share of the equations' slope in each unknown.
+        reliance = abs(np.einsum("jq,jqn->jn", step, slopes) * weights)
+        return Leverages(dict(zip(fitted.values, reliance, strict=True)), None)
+
     def variances(self, data: Observed, fitted: Fitted, learner: CrossFit) -> Floats:
         """Var(Y | X) of the sampled units, from least squares without each one's fold."""
         theta = np.array(list(fitted.values.values()))
@@ -131,8 +160,8 @@ class Regression:
         squares = []
         for kept in learner.training:
             # One Gauss–Newton step from the whole sample's fit, which is exact for a linear mean.
-            own = step * kept
-            change = equations.newton_map(own @ slopes.T)[0] @ (own @ residual)
+            training = step * kept
+            change = equations.newton_map(training @ slopes.T)[0] @ (training @ residual)
             squares.append((residual + change @ slopes) ** 2)
         return learner.variance(np.array(squares))[data.selection.units]
 
@@ -151,5 +180,5 @@ def _log_density(restriction: Restriction, model: Model) -> Node | None:
     if not isinstance(y, Variable) or isinstance(y.law, Categorical):
         return None
     law = y.full_law()
-    allowed = product(1 - own.breach for own in law.requirements())
+    allowed = product(1 - requirement.breach for requirement in law.requirements())
     return substitute(law.log_density(y) + log(allowed), model.unknown)

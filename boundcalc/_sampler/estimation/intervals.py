@@ -1,0 +1,58 @@
+"""Confidence intervals: Student's, Korn and Graubard's for a proportion, and Woodruff's."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.special import betainc, betaincinv, stdtrit
+
+from boundcalc._sampler.estimation.plug_in import QuantileFit
+
+Interval = tuple[float, float]
+_INVERSE_TOLERANCE = 1e-9
+
+
+def t_quantile(level: float, freedom: float) -> float:
+    """The multiple of a standard error that gives a two-sided interval of this level."""
+    return float(stdtrit(min(freedom, 1e12), (1 + level) / 2))
+
+
+def student(estimate: float, se: float, level: float, freedom: float) -> Interval:
+    margin = t_quantile(level, freedom) * se
+    return estimate - margin, estimate + margin
+
+
+def korn_graubard(p: float, effective: float, units: int, level: float, freedom: float) -> Interval:
+    """Clopper and Pearson's exact interval for p × n events in n trials.
+
+    n is the `effective` sample size, times (t on `units` − 1 ÷ t on `freedom` degrees)².
+    """
+    p, tail = min(max(p, 0.0), 1.0), (1 - level) / 2
+    if not np.isfinite(effective):
+        return p, p
+    ratio = t_quantile(level, max(units - 1, freedom)) / t_quantile(level, freedom)
+    n = effective * ratio**2
+    lower = _beta_quantile(n * p, n * (1 - p) + 1, tail) if p > 0 else 0.0
+    upper = _beta_quantile(n * p + 1, n * (1 - p), 1 - tail) if p < 1 else 1.0
+    return lower, upper
+
+
+def _beta_quantile(a: float, b: float, probability: float) -> float:
+    """Checked against the distribution function, since SciPy's inverse fails at some shapes."""
+    x = float(betaincinv(a, b, probability))
+    if abs(betainc(a, b, x) - probability) <= _INVERSE_TOLERANCE:
+        return x
+    from scipy.optimize import brentq
+
+    return float(brentq(lambda x: betainc(a, b, x) - probability, 0, 1, xtol=1e-15))
+
+
+def woodruff(fit: QuantileFit, se: float, level: float, freedom: float) -> Interval:
+    """The quantiles at the ends of the interval for the share below the estimate, with its `se`.
+
+    An end is NaN where that interval leaves (0, 1): the sample does not reach so far.
+    """
+    lower, upper = (
+        fit.distribution.quantile(share) if 0 < share < 1 else np.nan
+        for share in student(fit.share, se, level, freedom)
+    )
+    return lower, upper
