@@ -6,6 +6,7 @@ from html import escape
 
 from boundcalc._output.cells import numeric_columns, spelled_rows, visible
 from boundcalc._output.document import Block, Bullets, Formula, Heading, Paragraph, Table
+from boundcalc._output.line_breaks import broken_latex
 
 
 def render_html(blocks: Sequence[Block]) -> str:
@@ -29,8 +30,8 @@ def _block(block: Block) -> str:
             listed = "".join(f"<li>{_text(item)}</li>" for item in items)
             return f"<ul>{listed}</ul>" if listed else ""
         case Formula(text, latex):
-            title = escape(visible(text))
-            return f'<div class="formula" title="{title}">\\[{escape(visible(latex))}\\]</div>'
+            title, markup = escape(visible(text)), escape(broken_latex(visible(latex)))
+            return f'<div class="formula" title="{title}">\\[{markup}\\]</div>'
         case Table():
             return _table(block)
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from boundcalc._output.cells import is_number, numeric_columns, spell, spelled_rows
 from boundcalc._output.document import Block, Bullets, Formula, Heading, Paragraph, Table
 from boundcalc._output.latex_text import latex_math, latex_text
+from boundcalc._output.line_breaks import broken_latex
 
 _PREAMBLE = r"""\documentclass{article}
 \usepackage[margin=2cm]{geometry}
@@ -39,7 +40,7 @@ def _block(block: Block, standalone: bool) -> str:
             listed = "".join(f"\\item {latex_text(item)}\n" for item in items)
             return f"\\begin{{itemize}}\n{listed}\\end{{itemize}}" if listed else ""
         case Formula(_, latex):
-            markup = latex_math(latex)
+            markup = broken_latex(latex_math(latex))
             return f"\\[\n\\fitformula{{{markup}}}\n\\]" if standalone else f"\\[\n{markup}\n\\]"
         case Table():
             return _table(block)

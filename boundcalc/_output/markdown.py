@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 from boundcalc._output.cells import is_number, numeric_columns, one_line, spell
 from boundcalc._output.document import Block, Bullets, Formula, Heading, Paragraph, Table
+from boundcalc._output.line_breaks import broken_latex
 
 # An underscore inside a word, as in sigma_sp, is not markup.
 _MARKUP = re.compile(r"[\\`*\[\]|$~#^]|(?<![^\W_])_|_(?![^\W_])")
@@ -34,7 +35,7 @@ def _block(block: Block) -> str:
             return "\n".join(f"- {_line(item)}" for item in items)
         case Formula(_, latex):
             # TeX ignores the space, and no HTML tag can start with one.
-            return "$$\n" + " ".join(latex.replace("<", "< ").split()) + "\n$$"
+            return "$$\n" + " ".join(broken_latex(latex).replace("<", "< ").split()) + "\n$$"
         case Table():
             return _table(block)
 

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 from boundcalc._output.cells import numeric_columns, one_line, spelled_rows, visible
 from boundcalc._output.document import Block, Bullets, Formula, Heading, Paragraph, Table
+from boundcalc._output.line_breaks import broken_text
 
 _GUTTER = 3
 _NARROWEST_PROSE = 24
@@ -27,7 +28,8 @@ def _block(block: Block, width: int) -> str:
         case Bullets(items):
             return "\n".join(_wrap(one_line(item), width, "- ") for item in items)
         case Formula(text):
-            return textwrap.indent(visible(text), "    ")
+            lines = [broken_text(line, width - 4) for line in visible(text).split("\n")]
+            return textwrap.indent("\n".join(lines), "    ")
         case Table():
             return _table(block, width)
 
@@ -46,6 +48,7 @@ def _wrap(text: str, width: int, bullet: str = "") -> str:
 
 def _table(table: Table, width: int) -> str:
     from rich import box
+    from rich.cells import cell_len
     from rich.console import Console
     from rich.table import Table as RichTable
     from rich.text import Text
@@ -55,6 +58,12 @@ def _table(table: Table, width: int) -> str:
     header, rows = [one_line(name) for name in table.columns], spelled_rows(table)
     numeric = numeric_columns(table)
     widths = _widths([header, *rows], numeric, width)
+    if all(
+        cell_len(cell) <= size
+        for row in [header, *rows]
+        for cell, size in zip(row, widths, strict=True)
+    ):
+        return _unwrapped(header, rows, numeric, widths)
     grid = RichTable(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     for name, right, size in zip(header, numeric, widths, strict=True):
         grid.add_column(Text(name), justify="right" if right else "left", overflow="fold")
@@ -72,6 +81,22 @@ def _table(table: Table, width: int) -> str:
         legacy_windows=False,
     ).print(grid)
     return "\n".join(line.rstrip() for line in page.getvalue().splitlines())
+
+
+def _unwrapped(
+    header: list[str], rows: list[list[str]], numeric: list[bool], widths: list[int]
+) -> str:
+    """A table whose cells all fit. Rich's layout would take seconds for a thousand domains."""
+    from rich.cells import cell_len
+
+    def line(row: list[str]) -> str:
+        gaps = [" " * (size - cell_len(cell)) for cell, size in zip(row, widths, strict=True)]
+        cells = zip(row, gaps, numeric, strict=True)
+        padded = [gap + cell if right else cell + gap for cell, gap, right in cells]
+        return (" " * _GUTTER).join(padded).rstrip()
+
+    rule = "─" * (sum(widths) + _GUTTER * (len(widths) - 1))
+    return "\n".join([line(header), rule, *map(line, rows)])
 
 
 def _widths(rows: list[list[str]], numeric: list[bool], width: int) -> list[int]:

@@ -8,6 +8,7 @@ from functools import lru_cache
 from typing import Any, ClassVar, TypeAlias
 
 import sympy as sp
+from sympy.core.function import AppliedUndef
 from sympy.core.symbol import Str
 
 from boundcalc._specification.unspecified import ABOVE, BELOW, DENSITY, differentiated
@@ -31,11 +32,11 @@ class Text(sp.Symbol):
     """A text level."""
 
 
-class Own(sp.Symbol):
+class Introduced(sp.Symbol):
     """A symbol that a derivation brings in, which is never one of the user's."""
 
 
-class Written(Own):
+class Written(Introduced):
     """Notation that stands in a product as it is. Its name is a line of text and one of LaTeX."""
 
 
@@ -91,6 +92,10 @@ class Where(_Real):
 
 class InOrder(_Real):
     """A sum whose parts are written apart and in this order."""
+
+
+class Dirac(_Real):
+    """Dirac's delta: E[Dirac(Y − t)] is the density of Y at t."""
 
 
 class Minimum(_Real):
@@ -162,21 +167,52 @@ class Implicit(Open):
     """The root of an equation that could not be solved."""
 
 
+class Nuisance(Atomic):
+    """A function that a derivation has named, such as m1(X) for E[Y | A = 1, X].
+
+    The arguments are its name, a tuple of what it is a function of, and whether it is a density,
+    which is written f(A | X).
+    """
+
+    @classmethod
+    def of(cls, name: str, arguments: Iterable[Expr], is_density: bool = False) -> Nuisance:
+        return cls(Str(name), sp.Tuple(*arguments), sp.Integer(is_density))
+
+    @property
+    def name(self) -> str:
+        return self.args[0].name
+
+
 class Expectation(Atomic):
-    """The arguments are the integrand; the variables that it averages over, parents first; the
-    names of those held fixed, and their values; and the sense in which they are held."""
+    """E[f | given], not worked out.
+
+    The arguments are the integrand; the variables that it averages over, parents first; the names
+    of those held fixed, and their values; the sense in which they are held; and the indicator of
+    an event that is given too, or 1.
+    """
 
     symbol = "E"
 
     @classmethod
     def of(
-        cls, f: Expr, over: Iterable[Random], fixed: Iterable[Expr], sense: int = GIVEN
+        cls,
+        f: Expr,
+        over: Iterable[Random],
+        fixed: Iterable[Expr],
+        sense: int = GIVEN,
+        event: Expr = ONE,
     ) -> Expectation:
         bound = {x: Bound(x.name, real=True) for x in over}
         given = sorted(fixed, key=str)
         names = sp.Tuple(*[Str(getattr(x, "name", "")) for x in given])
-        inner = f.xreplace(bound)
-        return cls(inner, sp.Tuple(*bound.values()), names, sp.Tuple(*given), sp.Integer(sense))
+        averaged, held = sp.Tuple(*bound.values()), sp.Tuple(*given)
+        return cls(
+            f.xreplace(bound), averaged, names, held, sp.Integer(sense), event.xreplace(bound)
+        )
+
+    @property
+    def event(self) -> Expr:
+        return self.args[5]
 
     @property
     def given(self) -> list[tuple[str, Expr]]:
@@ -184,11 +220,17 @@ class Expectation(Atomic):
 
     @property
     def free_symbols(self) -> set[sp.Basic]:
-        return (self.args[0].free_symbols - set(self.args[1])) | self.args[3].free_symbols
+        inside = self.args[0].free_symbols | self.event.free_symbols
+        return (inside - set(self.args[1])) | self.args[3].free_symbols
 
 
 class Variance(Expectation):
     symbol = "Var"
+
+
+def unbound(expr: Expr) -> Expr:
+    """A part of an integrand, as the function of a unit that it is outside the expectation."""
+    return expr.xreplace({x: Random(x.name, real=True) for x in expr.atoms(Bound)})
 
 
 def is_sum(expr: sp.Basic) -> bool:
@@ -212,8 +254,10 @@ def size(expr: sp.Basic) -> float:
         return 1 + size(expr.args[1])
     if isinstance(expr, Open):
         return 1 + sum(map(size, expr.args[2:])) / 4
+    if isinstance(expr, Nuisance):
+        return 1.25
     if isinstance(expr, Expectation):
-        return 2 + size(expr.args[0])
+        return 2 + size(expr.args[0]) + (expr.event != 1) * size(expr.event)
     if expr.is_Pow and expr.base.is_Add and expr.exp.is_negative:
         stacked = sum(term.as_numer_denom()[1] != 1 for term in expr.base.args)
         return 1.5 * stacked + sum(map(size, expr.args))
@@ -248,6 +292,8 @@ def plain(expr: sp.Basic, symbols: Mapping[str, sp.Symbol] | None = None) -> sp.
             return sp.Piecewise(*zip(args[3], [*tests, True], strict=True))
         if isinstance(e, Open):
             return _applied(e.args[0].name, int(e.args[1]), args[2:])
+        if isinstance(e, Nuisance):
+            return sp.Function(e.name)(*args[1])
         if isinstance(e, Expectation):
             given = [
                 value
@@ -255,6 +301,10 @@ def plain(expr: sp.Basic, symbols: Mapping[str, sp.Symbol] | None = None) -> sp.
                 else sp.Eq(convert(Random(name)), value)
                 for (name, _), value in zip(e.given, args[3], strict=True)
             ]
+            if isinstance(e.event, Indicator):
+                given.insert(0, e.event.relation(*map(convert, e.event.args)))
+            elif e.event != 1:
+                given.insert(0, sp.Eq(args[5], 1))
             if e.args[4] == APART:
                 return sp.Function("_".join(["E", *[x.name for x in e.args[1]]]))(args[0])
             return sp.Function(e.symbol)(args[0], *given)
@@ -278,7 +328,8 @@ def _applied(name: str, kind: int, args: list[Expr]) -> Expr:
 
 _STANDARD = {
     InOrder: sp.Add,
-    Minimum: sp.Min,
+    Dirac: sp.DiracDelta,
+    Minimum: lambda a, b: sp.Min(a, b, evaluate=not (a.has(AppliedUndef) or b.has(AppliedUndef))),
     Greatest: sp.Max,
     Phi: lambda x: (1 + sp.erf(x / sp.sqrt(2))) / 2,
     Expit: lambda x: 1 / (1 + sp.exp(-x)),

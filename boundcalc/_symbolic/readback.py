@@ -9,8 +9,8 @@ import sympy as sp
 from boundcalc._language.functions import exp
 from boundcalc._language.graph import Level, Node, Number, Parameter, call, product, total
 from boundcalc._language.tables import pick
-from boundcalc._population.conditioning import conditioning
-from boundcalc._population.expectation import average_out, covariance, expect
+from boundcalc._population.conditioning import Given, conditioning
+from boundcalc._population.expectation import average_out, expect
 from boundcalc._population.variables import Variable
 from boundcalc._quadrature.refinement import Quadrature
 from boundcalc._quadrature.rules import Resolution
@@ -30,6 +30,7 @@ _CALLS = {
     n.Phi: "Phi",
     n.Expit: "expit",
     n.Probit: "probit",
+    n.Dirac: "dirac",
     sp.Abs: "abs",
     **{getattr(sp, name): name for name in ("exp", "log", "sin", "cos", "tanh", "asinh", "floor")},
 }
@@ -41,6 +42,11 @@ _REWRITTEN: dict[type, Callable[..., Node]] = {
     sp.uppergamma: lambda k, x: exp(call("lgamma", k)) * call("gammaincc", k, x),
 }
 _DIGITS = 20
+
+
+def mean_within(f: Node, event: Node, given: Given) -> Node:
+    """E[f | event, given] = E[f × event | given] / P(event | given)."""
+    return expect(f * event, given) / expect(event, given)
 
 
 class Readback:
@@ -86,8 +92,12 @@ class Readback:
             return self.leaves[e]
         if isinstance(e, n.Bound):
             return self._variable(e.name)
+        if isinstance(e, n.Nuisance) and n.unbound(e) in self.leaves:
+            return self.leaves[n.unbound(e)]
         if isinstance(e, n.Expectation):
             return self._expectation(e)
+        if isinstance(e, n.Nuisance):
+            raise NoFormulaError(f"a formula with {e.name} could not be checked")
         if isinstance(e, n.Entry):
             keys = [[self._code(key) for key in row] for row in e.args[2]]
             return pick(list(map(self.node, e.args[1])), keys, list(map(self.node, e.args[3])))
@@ -111,10 +121,9 @@ class Readback:
     def _open(self, e: n.Open) -> Node:
         name, kind, args = e.args[0].name, int(e.args[1]), e.args[2:]
         if isinstance(e, n.Implicit):
-            free = {x: n.Random(x.name, real=True) for x in e.atoms(n.Bound)}
-            if e.xreplace(free) not in self.leaves:
+            if n.unbound(e) not in self.leaves:
                 raise NoFormulaError("a formula with a root could not be checked")
-            return self.leaves[e.xreplace(free)]
+            return self.leaves[n.unbound(e)]
         if kind >= 0:
             return unspecified_function(name, list(map(self.node, args)), kind)
         variable = self._variable(name)
@@ -130,7 +139,10 @@ class Readback:
         f = self.node(e.args[0])
         if e.args[4] == n.BAYES:
             given = conditioning([self.node(value) for _, value in e.given])
-            return covariance(f, f, given) if isinstance(e, n.Variance) else expect(f, given)
+            event = self.node(e.event)
+            if isinstance(e, n.Variance):
+                f = (f - mean_within(f, event, given)) ** 2
+            return mean_within(f, event, given)
         if isinstance(e, n.Variance):
             f = (f - average_out(f, over, False)) ** 2
         return self._held(average_out(f, over, bool(e.args[4])), e.given)

@@ -14,7 +14,6 @@ from boundcalc._bounds.design_operator import DesignOperator
 from boundcalc._bounds.orthogonal import Orthogonal
 from boundcalc._bounds.tangent import Tangent, chains, iterates, nests_with
 from boundcalc._language.graph import ONE, ZERO, Node, total
-from boundcalc._population.expectation import covariance, expect
 from boundcalc._specification.model import Moment
 from boundcalc._symbolic.integration.fractions import inverse
 from boundcalc._symbolic.integration.tidy import shortest
@@ -30,7 +29,7 @@ def symmetric(count: int, entry: Callable[[int, int], Expr]) -> sp.Matrix:
     return sp.Matrix(count, count, lambda j, k: lower[max(j, k), min(j, k)])
 
 
-def least(
+def efficient_gradients(
     formula: Translator,
     operator: DesignOperator,
     influences: Sequence[Node] = (),
@@ -43,7 +42,7 @@ def least(
         slopes = [r.slopes.get(theta, ZERO) for r in moments for theta in model.parameters]
         values = formula.regime.numbers.quadrature.grid().values(slopes)
         if np.linalg.matrix_rank(values.reshape(len(moments), -1)) == len(moments):
-            return Defined(
+            return EstimatingEquations(
                 formula, operator, influences, residuals or {r: r.residual for r in moments}
             )
     return GradientFormulas(formula, operator, influences)
@@ -58,7 +57,9 @@ class GradientFormulas:
 
     @cached_property
     def tangent(self) -> Tangent:
-        if self.operator.pi is not ONE and not nests_with(self.spec.model, self.operator.phase1):
+        if self.operator.observed_pi is not ONE and not nests_with(
+            self.spec.model, self.operator.phase1
+        ):
             raise NoFormulaError(
                 "the model's conditions do not nest with phase 1, so d solves an integral equation"
             )
@@ -140,7 +141,7 @@ class GradientFormulas:
         rows = [
             basis.carried([ONE if j == k else ZERO for k in range(count)]) for j in range(count)
         ]
-        name = f"I_{'F' if self.operator.pi is ONE else 'π'}_inverse"
+        name = f"I_{'F' if self.operator.observed_pi is ONE else 'π'}_inverse"
 
         def entry(j: int, k: int) -> Expr:
             node = total(a * b * w for a, b, w in zip(rows[j], rows[k], basis.weights, strict=True))
@@ -154,10 +155,7 @@ class GradientFormulas:
 
     def covariance(self, a: Node, b: Node) -> list[Expr]:
         """In the design's metric: the parts between and within the values of phase 1."""
-        phase1 = self.operator.phase1
-        between = expect(expect(a, phase1) * expect(b, phase1)) if phase1.nodes else ZERO
-        within = covariance(a, b, phase1) if phase1.nodes else a * b
-        return [self.constant(between), self.constant(expect(within / self.operator.pi))]
+        return list(map(self.constant, self.operator.covariance_parts(a, b)))
 
     def _parts(self, j: int, k: int) -> list[Expr]:
         along = (self.weights.row(j) * self.rates.row(k).T)[0]
@@ -175,7 +173,7 @@ class GradientFormulas:
         return together if size(together) < 0.8 * size(apart) else apart
 
 
-class Defined(GradientFormulas):
+class EstimatingEquations(GradientFormulas):
     """As many plain equations as unknowns define them and restrict nothing. There is then one
     gradient, whatever the design: the residuals stand for the scores, and their slopes for I."""
 

@@ -220,7 +220,7 @@ def test_a_propensity_is_not_written_through_the_mean_of_the_outcome():
         target={"ate": "E[E[Y | A == 1, W] - E[Y | A == 0, W]]"},
         design={"kind": "poisson", "pi": 0.5},
     )
-    assert any(text.startswith("Σ_F = E[1/(m_A*(1 - m_A))]") for text in formulas(own))
+    assert any(text.startswith("Σ_F = E[1/e(W)] + E[1/(1 - e(W))]") for text in formulas(own))
 
 
 def test_a_small_target_keeps_its_value_beside_a_huge_one():

@@ -7,6 +7,15 @@ GRADIENT = (
     " prime marks a rate of change in t. The chain rule gives the target's rate as the mean of"
     " φ⁰ h, for one function φ⁰ that serves every h: a gradient."
 )
+PARTS = (
+    "Take the means and quantiles in the target one at a time, each with those inside it held"
+    " fixed. A mean has its residual as its gradient, divided by the probability of any event that"
+    " it is given. A quantile has the residual of its equation, divided by the density."
+)
+CHAIN = (
+    "Now add them up. The weight of each is the target's derivative in that part, averaged over"
+    " what the part is not given."
+)
 RATES = "An unknown of the model adds a term in its own rate."
 ONLY_UNKNOWNS = (
     "Here a target moves only because the model's unknowns do, so it has no term in h, and φ⁰ is 0."
@@ -38,24 +47,36 @@ SCORES = (
     " efficient score S holds, for each unknown, the least tilt that moves it alone at the rate 1;"
     " its variance is the information."
 )
-SOLVED = "Solve the conditions for the rates. Here r holds the residuals, and D their slopes."
+SOLVED = "Solve the conditions for the rates. Here U holds the residuals, and D their slopes."
+BOUND = (
+    "Every unit is seen whole, so the bound is the variance of φ^F. No regular estimator from N"
+    " units has a large-sample variance below Σ_F/N."
+)
+SAMPLED = "A unit is sampled with probability π, and otherwise shows only phase 1."
+RESPONDS = (
+    "A unit is selected with probability π, and then responds with probability r. Unless it does"
+    " both, it shows only phase 1."
+)
 EQUATION = (
-    "A unit is sampled with probability π, and otherwise shows only phase 1. A score d of the full"
-    " data is then seen whole or as its conditional mean. The efficient one lies in the tangent"
-    " space and solves"
+    "A score d of the full data is then seen whole or as its conditional mean. The efficient one"
+    " lies in the tangent space and solves"
+)
+ONLY_PI = (
+    "The {kind} design enters through π alone. Chiba and Morikawa have not verified their"
+    " conditions for it."
 )
 INVERTED = (
     "As Π changes nothing, take the mean given phase 1 of both sides: d and φ^F share it. What is"
-    " left of φ^F is divided by π."
+    " left of φ^F is divided by {chance}."
 )
 NESTED = (
     "The assumptions' conditions nest with phase 1, so the projection can be taken again with the"
-    " variation within phase 1 weighted by 1/π. That gives d."
+    " variation within phase 1 weighted by 1/{chance}. That gives d."
 )
 NUMERICAL = "No closed form is found for d, so it is solved for numerically: {cause}."
 OBSERVED = (
-    "With δ = 1 for a sampled unit and 0 for any other, the EIF of the observed data is d where the"
-    " unit is sampled, and the conditional mean of d where it is not."
+    "With δ = 1 for a unit that is {seen} and 0 for any other, the EIF of the observed data is d"
+    " where δ is 1, and the conditional mean of d where it is 0."
 )
 SPLIT = (
     "φ^obs is φ^F plus a part that is uncorrelated with it, so the variances add:"
@@ -63,7 +84,47 @@ SPLIT = (
     " sampling. Each is N times a variance."
 )
 GODAMBE_JOSHI = "With nothing assumed, Σ_fp is the Godambe–Joshi limit."
-WORTH = (
+INDEPENDENT = "This step takes the units to be independent, and the next adds their correlation."
+CLUSTERS = (
+    "Let e be what is left of the EIF given phase 1. For two units i and j of one PSU, let w_ij be"
+    " the probability that both are selected, divided by π_i π_j. Pairs in different PSUs are"
+    " uncorrelated, so each variance gains a sum over the pairs within PSUs."
+)
+LOADINGS = (
+    "Each variable with an icc adds c_i c_j to Cov(e_i, e_j). Here c is √icc times the standard"
+    " deviation that the variable gives e, with the sign of its effect."
+)
+ANTICIPATED = (
+    "The results are the anticipated variances of the estimator that is efficient for independent"
+    " units."
+)
+WITH_ICC = (
+    "With an icc the variance depends on the number of PSUs and on the take, and not on π alone, so"
+    " no formula for π* is given. The command optimize finds the best whole numbers."
+)
+ESTIMATORS = {
+    "conventional": (
+        "The study asks for the design that suits the conventional estimator. To first order that"
+        " is the weighted mean of a variable u, less its stratum's mean if there are strata."
+    ),
+    "greg": (
+        "The study asks for the design that suits GREG. To first order that is the weighted mean of"
+        " u, the gradient's residual on the covariates, less its stratum's mean if there are"
+        " strata."
+    ),
+}
+ESTIMATOR_RULE = (
+    "Its variance is E[u²/{chance}] plus a constant. For a budget, which fixes λ, that is least at"
+)
+NO_ESTIMATOR_RULE = (
+    'The study asks for the design that suits estimator = "{}", and no formula for that π* is found'
+    " here. The command optimize finds it numerically."
+)
+WITH_RESPONSE = (
+    "Cost falls on the units selected, and only a share r of them respond, so here that rate is"
+    " multiplied by r."
+)
+RATE = (
     "Raising π for a unit lowers Σ_sp at the rate Var(d | phase 1), and Σ_fp with it. The best"
     " design spends its budget where that rate is highest for the cost. The budget fixes λ."
 )
@@ -71,8 +132,8 @@ STRATA = "This design has one π in a stratum, so rates and costs are averaged o
 CONSTANT = "This design has one π for every unit, so the budget alone fixes it."
 FORMS = {
     "neyman": (
-        "The rate is Var(φ^F | phase 1) ÷ π². Making it proportional to the cost gives Neyman's"
-        " rule, to be kept within any floor and ceiling:"
+        "The rate is Var(φ^F | phase 1) ÷ {divisor}. Making it proportional to the cost gives"
+        " Neyman's rule, to be kept within any floor and ceiling:"
     ),
     "threshold": (
         "Here π cancels from d except through the information, so the rate does not fall as a"
@@ -81,8 +142,8 @@ FORMS = {
     ),
 }
 REPLACEMENT = (
-    "The rate is Var(φ^F | phase 1) ÷ π², and with replacement π costs −log(1 − π) draws. Making"
-    " the rate proportional to the cost of more π gives"
+    "The rate is Var(φ^F | phase 1) ÷ {divisor}, and with replacement π costs −log(1 − π) "
+    "draws. Making the rate proportional to the cost of more π gives"
 )
 MOVING = "Since d itself depends on π, the optimum is found numerically, by optimize."
 CONDITION = "Wherever π* lies between its floor and its ceiling, it satisfies"

@@ -1,83 +1,128 @@
-"""The Pythagorean split in a derivation: each bound in general, in closed form, in numbers."""
+"""The Pythagorean split in a derivation: each bound in general, in closed form, in numbers.
+
+These are the bounds for independent units. `clusters.py` adds what an icc does to them.
+"""
 
 import sympy as sp
 
-from boundcalc._language.graph import ZERO
-from boundcalc._population.expectation import expect
+from boundcalc._language.graph import ONE, ZERO, Node, Number
+from boundcalc._population.expectation import covariance, expect
+from boundcalc._specification.specification import Specification
 from boundcalc._symbolic import notation as n
-from boundcalc._symbolic.bound_formulas import confirm
 from boundcalc._symbolic.derivation.influences import Shown, shown
+from boundcalc._symbolic.derivation.variances import VarianceParts
 from boundcalc._symbolic.derivation.workings import READABLE, Workings
-from boundcalc._symbolic.limit import DISAGREES, NoFormulaError
-from boundcalc._symbolic.notation import ONE, Expr
+from boundcalc._symbolic.notation import Expr
 from boundcalc._symbolic.printing import signs
 from boundcalc._symbolic.printing.text_form import number
 from boundcalc._symbolic.printing.typeset import Part
-from boundcalc._symbolic.solution import Defined, GradientFormulas
+from boundcalc._symbolic.solution import EstimatingEquations, GradientFormulas
+
+_LONGEST_BOUND = 3 * READABLE  # a longer formula gives way to the bound's definition
 
 
 def bound(w: Workings, key: str) -> Shown:
-    names, sign = w.spec.names, signs.BOUNDS[key]
-    closed = None if w.spec.population.open_laws else getattr(w.closed, key)
-    if closed is not None and n.is_closed(closed):
-        confirm(key, closed, w.formula, [w.bounds])
+    """The lines for `key`, which is sigma_F, sigma_sp or sigma_fp."""
+    names, sign, values = w.spec.names, signs.BOUNDS[key], getattr(w.solution, key)
+    closed = None if w.spec.population.open_laws else w.closed.for_independent_units(key)
     general = _in_general(w, key)
     rows: list[list[Part]] = [[sign, "=", *general]] * (bool(general) and len(names) > 1)
-    for j in range(len(names)):
-        own = general * (len(names) == 1) if general else _by_parts(w, key, j)
-        parts: list[Part] = ["=", *own] * bool(own)
+    for j in w.targets:
+        formula = general * (len(names) == 1) if general else _by_parts(w, key, j)
+        parts: list[Part] = ["=", *formula] * bool(formula)
         if closed is not None:
-            parts += w.equal_to(own, closed[j, j], number(getattr(w.bounds, key)[j, j]))
-        if key == "sigma_F" and (whole := w.closed.in_one_piece) and not n.is_closed(whole[j, j]):
-            confirm(key, whole, w.formula, [w.bounds])
-            parts = ["=", w.naming.with_densities(whole[j, j]), *parts[2:]]
+            if n.is_closed(closed[j, j]):
+                _confirm(w, closed[j, j], Number.of(float(values[j, j])), j)
+            parts += w.equal_to(formula, closed[j, j], number(values[j, j]))
         rows += [[signs.of_target(sign, names, j, j), *parts]] * bool(parts)
     return shown(rows)
 
 
+def _confirm(w: Workings, formula: Expr, value: Node, j: int) -> None:
+    w.verifier.confirm([formula], [value], w.solution.sigma_sp[j, j])
+
+
 def _in_general(w: Workings, key: str) -> list[Part]:
     """A line for all the targets at once, where there is one."""
-    owns = [w.observed] * (key != "sigma_F") + [w.full] * (key != "sigma_sp")
-    if isinstance(w.full, Defined):
+    if isinstance(w.full, EstimatingEquations):
         return [signs.DEFINITIONS[key]]
-    if not all(own.scores and all(rest is ZERO for rest in own.rest) for own in owns):
+    sides = [w.observed] * (key != "sigma_F") + [w.full] * (key != "sigma_sp")
+    if not all(side.scores and all(rest is ZERO for rest in side.rest) for side in sides):
         return [signs.DEFINITIONS[key]] * (key == "sigma_fp" and bool(w.spec.model.restrictions))
-    first, *others = [_along_scores(w, own, own.rates) for own in owns]
+    first, *others = [_along_scores(w, side, side.rates) for side in sides]
+    for j in w.targets:
+        entries = [(side.weights.row(j) * side.rates.row(j).T)[0] for side in sides]
+        wanted = Number.of(float(getattr(w.solution, key)[j, j]))
+        _confirm(w, entries[0] - sp.Add(*entries[1:]), wanted, j)
     return [*first, *[part for other in others for part in ("-", *other)]]
 
 
-def _along_scores(w: Workings, own: GradientFormulas, rates: sp.Matrix) -> list[Part]:
-    information = w.information(own)
+def _along_scores(w: Workings, gradients: GradientFormulas, rates: sp.Matrix) -> list[Part]:
+    """rates I⁻¹ ratesᵀ."""
+    information = w.information(gradients)
     if rates.shape == (1, 1):
         return [rates[0] ** 2 / information]
     return signs.sandwich(rates, information)
 
 
 def _by_parts(w: Workings, key: str, j: int) -> list[Part]:
-    own = w.full if key == "sigma_F" else w.observed
-    terms = [term for term in _between_and_within(w, key, own, j) if term != 0]
-    if sum(map(n.size, terms)) > 2 * READABLE:
+    """The variance of the projected φ⁰ in uncorrelated parts, plus that along the scores."""
+    gradients = w.full if key == "sigma_F" else w.observed
+    find = _from_terms if w.keeps_terms(j) else _between_and_within
+    terms = [term for term in find(w, key, gradients, j) if term != 0]
+    if sum(map(n.size, terms)) > _LONGEST_BOUND:
         return [signs.DEFINITIONS[key]]
-    grid, rest = w.grid, own.rest[j]
-    wanted = (
-        grid.value(own.operator.inner(rest, rest)) if key != "sigma_fp" else w.bounds.sigma_fp[j, j]
-    )
-    found = grid.value(w.formula.regime.numbers.node(sp.Add(*terms)))
-    if abs(found - wanted) > w.slack * w.bounds.sigma_sp[j, j]:
-        raise NoFormulaError(DISAGREES)
+    rates, along = gradients.rates.row(j), n.ZERO
     parts: list[Part] = [w.tidy.joined(*terms)] * bool(terms)
-    if own.scores and any(own.rates.row(j)):
-        parts += ["+"] * bool(parts) + _along_scores(w, own, own.rates.row(j))
+    if gradients.scores and any(rates):
+        along = (gradients.weights.row(j) * rates.T)[0]
+        parts += ["+"] * bool(parts) + _along_scores(w, gradients, rates)
+    _confirm(w, sp.Add(*terms, along), Number.of(float(getattr(w.solution, key)[j, j])), j)
     return parts or [n.ZERO]
 
 
-def _between_and_within(w: Workings, key: str, own: GradientFormulas, j: int) -> list[Expr]:
-    naming, rest = w.naming, own.rest[j]
-    spread = w.spread(rest)
-    if key == "sigma_fp":
-        return [naming.mean((1 / naming.pi - 1) * spread)]
+def probability(w: Workings, formula: Expr, node: Node) -> Node:
+    """A probability of the design as a node that prints as `formula`."""
+    return node if formula == w.formula(node) else w.quantities.shown_as(formula, node)
+
+
+def _from_terms(w: Workings, key: str, gradients: GradientFormulas, j: int) -> list[Expr]:
+    if key == "sigma_F":
+        terms = w.terms(gradients, j)
+        whole = VarianceParts(w.writer, terms).variance()
+        if w.chain.has_functions(j) or all(map(n.is_closed, whole)) or not is_sampled(w.spec):
+            return whole
+    design = w.spec.design
+    pi = probability(w, w.regrouping.pi, design.required_pi())
+    pi *= probability(w, w.regrouping.response, design.response)
+    between, within = w.by_phase(gradients, j)
+    factor = {"sigma_F": ONE, "sigma_sp": 1 / pi, "sigma_fp": 1 / pi - 1}[key]
+    first = [] if key == "sigma_fp" else VarianceParts(w.writer, between).variance()
+    return [*first, *VarianceParts(w.writer, within, w.phase1).variance(factor)]
+
+
+def _between_and_within(w: Workings, key: str, gradients: GradientFormulas, j: int) -> list[Expr]:
+    regrouping, rest = w.regrouping, gradients.rest[j]
+    within = conditional_variance(w, rest)
     between = w.halves(rest)[0] if w.phase1.nodes else w.formula(expect(rest))
     return [
-        naming.mean(naming.short(between), kind=n.Variance),
-        naming.mean(spread / (naming.pi if key == "sigma_sp" else ONE)),
+        regrouping.mean(regrouping.short(between), kind=n.Variance),
+        regrouping.mean(within / (regrouping.observed_pi if key == "sigma_sp" else 1)),
     ]
+
+
+def conditional_variance(w: Workings, node: Node) -> Expr:
+    """Var[node | phase 1], worked out unless the result would hide what it is."""
+    regrouping = w.regrouping
+    variance = regrouping.short(w.formula(covariance(node, node, w.phase1)))
+    is_hidden = any(n.random_in(e) for e in variance.atoms(n.Expectation))
+    if is_hidden or n.size(variance) > READABLE / 2:
+        return regrouping.mean(regrouping.in_users_names(w.formula(node)), w.phase1, n.Variance)
+    return variance
+
+
+def is_sampled(spec: Specification) -> bool:
+    """Whether some unit leaves some variable unseen."""
+    population = spec.population
+    has_phase2 = not all(map(population.phase1.fixes, population.variables))
+    return has_phase2 and spec.design.observed_pi is not ONE

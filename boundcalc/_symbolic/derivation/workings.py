@@ -1,43 +1,53 @@
 """The formulas of each step of a derivation, other than the influence functions themselves."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
+import numpy as np
 import sympy as sp
 
 from boundcalc._bounds.result import Bounds
-from boundcalc._language.graph import Node, Unknown
+from boundcalc._language.graph import ZERO, Node, Unknown
 from boundcalc._output.document import Formula
-from boundcalc._population.expectation import covariance
-from boundcalc._specification.model import KnownLaw, Restriction
+from boundcalc._specification.model import KnownLaw, Moment, Restriction
 from boundcalc._symbolic import notation as n
 from boundcalc._symbolic import trials
 from boundcalc._symbolic.bound_formulas import BoundFormulas
+from boundcalc._symbolic.derivation.abbreviation import in_order
+from boundcalc._symbolic.derivation.chain_rule import ChainStep, WeightedResidual
 from boundcalc._symbolic.derivation.influences import Influences, Shown, shown
+from boundcalc._symbolic.derivation.verification import PART_AGREEMENT
 from boundcalc._symbolic.integration.tidy import shared_factors, shortest
-from boundcalc._symbolic.integration.translate import Translator
+from boundcalc._symbolic.integration.translate import Translator, valued
+from boundcalc._symbolic.limit import NoFormulaError
 from boundcalc._symbolic.notation import Expr
 from boundcalc._symbolic.printing import signs
 from boundcalc._symbolic.printing.text_form import number
 from boundcalc._symbolic.printing.typeset import Part, line
-from boundcalc._symbolic.solution import Defined, GradientFormulas
+from boundcalc._symbolic.solution import EstimatingEquations, GradientFormulas
 
-READABLE = 45  # in size
+READABLE = 45  # in size: about a line
+_NOISE = 1e-12  # of a target's standard deviation: a smaller value is rounding error
 
 
 class Workings(Influences):
-    def __init__(self, formula: Translator, bounds: Bounds) -> None:
-        super().__init__(formula, bounds._solution)
+    """Each method gives the lines of one step, or raises NoFormulaError."""
+
+    def __init__(self, formula: Translator, bounds: Bounds, names: dict[Node, str]) -> None:
+        super().__init__(formula, bounds._solution, names)
         self.bounds, self.concrete = bounds, not trials.is_abstract(self.spec)
-        self.h, self.x = self.naming.own("h"), self.naming.given(self.phase1)
+        self.h, self.x = self.symbols.introduced("h"), self.symbols.given(self.phase1)
         self.closed = BoundFormulas(formula)
 
-    def equal_to(self, before: Sequence[Part], closed: Expr | sp.Matrix, value: Part) -> list[Part]:
+    def equal_to(
+        self, before: Sequence[Part], closed: Expr | sp.Matrix | None, value: Part
+    ) -> list[Part]:
         """The closed form if it can be read, and the number if there is one. None is said twice."""
         forms: list[Sequence[Part]] = [before]
-        written = self._scaled(closed) if isinstance(closed, sp.MatrixBase) else [closed]
-        length = sum(n.size(e) for part in written for e in sp.flatten([part]))
-        if length <= READABLE * (1 + isinstance(closed, sp.MatrixBase)) and n.is_closed(closed):
-            forms.append(written)
+        if closed is not None and n.is_closed(closed):
+            written = self._scaled(closed) if isinstance(closed, sp.MatrixBase) else [closed]
+            length = sum(n.size(e) for part in written for e in sp.flatten([part]))
+            forms += [written] * (length <= READABLE * (1 + isinstance(closed, sp.MatrixBase)))
         forms += [[value]] * self.concrete
         distinct = list({line(*form).text: form for form in forms}.values())
         return [part for form in distinct[1:] for part in ("=", *form)]
@@ -52,138 +62,241 @@ class Workings(Influences):
         lead = rest[0] if rest[0].is_Rational and rest[0] != 0 else n.ONE
         return [lead * common * signs.factor(rest / lead)]
 
-    def targets(self) -> Shown:
-        rows: list[list[Part]] = []
-        values, spreads = self.bounds.values, abs(self.bounds.sigma_sp.diagonal()) ** 0.5
-        for target, value, spread in zip(self.spec.targets, values, spreads, strict=True):
-            symbol, closed = self.naming.target(target), self.tidy(self.formula(target.value))
-            if closed in self.formula.equations:
-                rows.append([symbol, *signs.solves(self.formula.equations[closed])])
-            noise = abs(value) < 1e-12 * spread
-            parts = self.equal_to([symbol], closed, number(0 if noise else value))
-            if not parts and not closed.has(n.Implicit) and not target.holds_unknowns:
-                parts = ["=", closed]
-            rows += [[symbol, *parts]] * bool(parts)
-        return Shown(shown(rows).lines)
+    def values(self) -> Shown:
+        """Each target in the quantities that it is made of, in closed form and as a number."""
+        self.chain.targets  # noqa: B018 (the user's names come first)
+        spreads = abs(self.solution.sigma_sp.diagonal()) ** 0.5
+        rows = [row for j in self.targets for row in self._value(j, spreads[j])]
+        return shown(rows)
 
-    def gradient(self) -> Shown:
+    def _value(self, j: int, spread: float) -> list[list[Part]]:
+        target, value = self.spec.targets[j], self.bounds.values[j]
+        symbol, forms, closed = self.symbols.target(target), [], None
+        if not target.holds_unknowns:
+            forms.append(self.chain.definition(self.chain.functionals[j]))
+        if self.concrete or (forms and len(self.chain.steps(j)) == 1):
+            closed = self.quantities.closed_form(target.value)
+        if closed is not None and (closed.has(n.Implicit) or closed == symbol):
+            closed = None
+        if closed is not None and not self.concrete and n.size(closed) <= READABLE / 2:
+            forms += [closed] * (line(closed) != line(forms[0]))
+        checked = [
+            form for form in (*forms, closed) if form is not None and not form.has(n.Written)
+        ]
+        self.verifier.confirm(checked, [target.value] * len(checked), spread)
+        parts: list[Part] = [part for form in forms for part in ("=", form)]
+        numeral = number(0 if abs(value) < _NOISE * spread else value)
+        parts += self.equal_to(forms[-1:] or [symbol], closed, numeral)
+        rows = [[symbol, *parts]] * bool(parts)
+        if (equation := self._root(target.value)) is not None:
+            self.verifier.confirm([equation], [ZERO], 1.0, PART_AGREEMENT)
+            rows.append([symbol, *signs.solves(equation)])
+        return rows
+
+    def _root(self, value: Node) -> Expr | None:
+        """What is 0 at a value that could not be solved for."""
+        for root, equation in self.formula.equations.items():
+            if self.formula.leaves[root] is value:
+                return equation
+        return None
+
+    def rates(self) -> Shown:
+        """ψ′ = E[φ⁰ h] + slopes × the unknowns' rates."""
         rows: list[list[Part]] = []
         for j, target in enumerate(self.spec.targets):
-            own, sign = self.whole(self.naming.influences[j]), self.sign(signs.GRADIENT, j)
-            rate, moved = n.Own(f"{target.name}′"), self._moved(target.slopes)
-            parts: list[Part] = [signs.operator("E", [sign, self.h])] * (own != 0)
+            rate, moved = n.Introduced(f"{target.name}′"), self._moved(target.slopes)
+            parts: list[Part] = []
+            if self.chain.steps(j):
+                parts.append(signs.operator("E", [self.sign(signs.GRADIENT, j), self.h]))
             parts += ["+"] * bool(parts and moved != 0) + [moved] * (moved != 0)
             rows += [[rate, "=", *parts]] * (parts != [rate] and bool(parts))
-            rows += [[sign, "=", own]] * (own != 0)
         return shown(rows)
 
     def _moved(self, slopes: Mapping[Unknown, Node], sign: int = 1) -> Expr:
-        terms = [
-            self.naming.short(sign * self.formula(slope)) * self.naming.rate(unknown)
-            for unknown, slope in slopes.items()
-        ]
-        return sp.Add(*terms)
+        """Σ slope × θ′, over the unknowns θ."""
+        written = [self.regrouping.short(sign * self.formula(slope)) for slope in slopes.values()]
+        wanted = [sign * slope for slope in slopes.values()]
+        self.verifier.confirm(written, wanted, tolerance=PART_AGREEMENT)
+        return sp.Add(*[s * self._rate(theta) for s, theta in zip(written, slopes, strict=True)])
 
-    def restriction(self, own: Restriction) -> Shown:
-        given = self.naming.given(own.given)
-        if isinstance(own, KnownLaw):
-            whole = signs.operator("E", [self.h], self.naming.given(own.whole))
+    def _rate(self, unknown: Unknown) -> Expr:
+        name, arguments = f"{unknown.name}′", list(map(self.formula, unknown.args))
+        return n.Open.of(name, 0, arguments) if arguments else n.Introduced(name)
+
+    @property
+    def has_chain(self) -> bool:
+        """Whether some target is more than one mean or quantile."""
+        return any(len(self.chain.steps(j)) > 1 for j in self.targets)
+
+    def _parts(self) -> dict[WeightedResidual, tuple[Expr, ChainStep]]:
+        """The gradients of the targets' parts, numbered in the order in which they are shown."""
+        parts: dict[WeightedResidual, tuple[Expr, ChainStep]] = {}
+        for steps in map(self.chain.steps, self.targets):
+            for step in steps if len(steps) > 1 else ():
+                if step.gradient not in parts:
+                    name = f"φ{len(parts) + 1}"
+                    symbol = self.symbols.introduced(name, valued(step.gradient.node))
+                    parts[step.gradient] = symbol, step
+        return parts
+
+    def part_gradients(self) -> Shown:
+        """φ1, φ2, …: the gradient of each mean or quantile, with those inside it held fixed."""
+        rows: list[list[Part]] = []
+        for gradient, (symbol, step) in self._parts().items():
+            written, description = self.writer.term(gradient), self.chain.description(step.quantity)
+            self.verifier.confirm([written], [gradient.node], tolerance=PART_AGREEMENT)
+            if not description.has(n.Written):
+                self.verifier.confirm([description], [step.quantity], tolerance=PART_AGREEMENT)
+            rows.append([symbol, "=", written, signs.FOR, description])
+        return shown(rows)
+
+    def gradient(self) -> Shown:
+        """φ⁰, as a weighted sum of those gradients."""
+        parts, column = self._parts(), []
+        for j in self.targets:
+            steps = self.chain.steps(j)
+            terms = [step.term for step in steps]
+            for k, step in enumerate(steps if len(steps) > 1 else ()):
+                part = self.quantities.shown_as(parts[step.gradient][0], valued(step.gradient.node))
+                terms[k] = replace(step.gradient, weight=step.weight, residual=part)
+            written = map(self.writer.term, terms)
+            column.append(in_order(list(written)) if len(steps) > 1 else self.writer.sum(terms, j))
+        self.verifier.confirm_influences(column, [t.influence for t in self.spec.targets])
+        rows = [[self.sign(signs.GRADIENT, j), "=", column[j]] for j in self.targets]
+        return shown([row for row in rows if row[2] != 0])
+
+    def restriction(self, restriction: Restriction) -> Shown:
+        """The condition that an assumption puts on the score h."""
+        if not isinstance(restriction, KnownLaw | Moment):
+            raise NoFormulaError("it is not an equation between means")
+        given = self.symbols.given(restriction.given)
+        if isinstance(restriction, KnownLaw):
+            whole = signs.operator("E", [self.h], self.symbols.given(restriction.whole))
             between: list[Part] = ["-", signs.operator("E", [self.h], given)] if given else []
-            return shown([[whole, *between, "=", self._moved(own.scores)]])
-        residual = self.naming.residuals[own]
-        left = signs.operator("E", [residual, self.h], given)
-        found = shown([[left, "=", self._moved(own.slopes, -1)]])
-        return Shown(found.lines, found.names | {residual.name})
+            return shown([[whole, *between, "=", self._moved(restriction.scores)]])
+        left = signs.operator("E", [self.regrouping.residuals[restriction], self.h], given)
+        return shown([[left, "=", self._moved(restriction.slopes, -1)]])
 
     def scores(self) -> Shown:
-        own = self.full
-        if not own.scores:
+        """The efficient scores of the full data, and their information."""
+        if not self.full.scores:
             return shown([])
-        name = self.naming.own("r" if isinstance(own, Defined) else "S")
+        name = self.symbols.introduced("U" if isinstance(self.full, EstimatingEquations) else "S")
         direction, common = self.direction
-        rows: list[list[Part]] = [
-            [name, "=", common * direction[0] if len(direction) == 1 else direction]
-        ]
+        written = [common * entry for entry in direction]
+        self.verifier.confirm(written, self.full.scores, tolerance=PART_AGREEMENT)
+        rows: list[list[Part]] = [[name, "=", written[0] if len(written) == 1 else direction]]
         if len(direction) > 1 and common != 1:
-            rows = [
-                [name, "=", self.z * common],
-                [signs.WHERE, self.z, "=", direction],
-            ]
-        return shown([*rows, self._information(own, name)])
+            rows = [[name, "=", self.z * common], [signs.WHERE, self.z, "=", direction]]
+        return shown([*rows, self._information(self.full, name)])
 
     def observed_information(self) -> Shown:
-        own = self.observed
-        return shown(
-            [self._information(own, None)] if own.scores and type(own) is GradientFormulas else []
-        )
+        is_new = self.observed.scores and not isinstance(self.observed, EstimatingEquations)
+        return shown([self._information(self.observed, None)] if is_new else [])
 
-    def _information(self, own: GradientFormulas, score: Expr | None) -> list[Part]:
-        count = len(own.scores)
-        values = self.grid.values([own.gram(j, k) for j in range(count) for k in range(count)])
-        value = (
-            signs.numbers(values.reshape(count, count).tolist()) if count > 1 else number(values[0])
-        )
-        closed = own.information if count > 1 else own.information[0]
-        general = self._as_mean(own) if type(own) is GradientFormulas else None
-        if general is None and score is not None and type(own) is GradientFormulas:
-            square = [score, signs.transposed(score)] if count > 1 else [score**2]
-            general = signs.operator("E", square)
+    def _information(self, gradients: GradientFormulas, score: Expr | None) -> list[Part]:
+        count = len(gradients.scores)
+        entries = [gradients.gram(j, k) for j in range(count) for k in range(count)]
+        values = self.verifier.grid.values(entries).reshape(count, count)
+        sizes = np.sqrt(abs(values).max(0) * abs(values).max(1)[:, None]).ravel()
+        self.verifier.confirm(list(gradients.information), entries, sizes, PART_AGREEMENT)
+        value = signs.numbers(values.tolist()) if count > 1 else number(values[0, 0])
+        closed = gradients.information if count > 1 else gradients.information[0]
+        general = None
+        if not isinstance(gradients, EstimatingEquations):
+            general = self._as_mean(gradients)
+            if general is None and score is not None:
+                square = [score, signs.transposed(score)] if count > 1 else [score**2]
+                general = signs.operator("E", square)
         if general is None and not n.is_closed(closed):
             general = closed
         before = [] if general is None else [general]
-        return [
-            self.information(own),
-            *["="] * bool(before),
-            *before,
-            *self.equal_to(before, closed, value),
-        ]
+        equal = ["="] * bool(before)
+        return [self.information(gradients), *equal, *before, *self.equal_to(before, closed, value)]
 
-    def _as_mean(self, own: GradientFormulas) -> Part | None:
+    def _as_mean(self, gradients: GradientFormulas) -> Part | None:
         """The information as the mean of a function of what the model conditions on."""
         givens = {r.given for r in self.spec.model.restrictions}
         if len(givens) > 1 or (given := givens.pop()).labels:
             return None
-        count, naming = len(own.scores), self.naming
-
-        def entry(j: int, k: int) -> Expr:
-            return self.formula(own.operator.inner(own.scores[j], own.scores[k], given))
+        scores, regrouping = gradients.scores, self.regrouping
+        pairs = [(j, k) for j in range(len(scores)) for k in range(j + 1)]
+        entries = [gradients.operator.inner(scores[j], scores[k], given) for j, k in pairs]
 
         def short(f: Expr) -> Expr:
-            by_name = naming.pi * naming.short(f / self.formula(self.solution.operator.pi))
-            return shortest(naming.short(f), by_name)
+            divided = regrouping.short(f / self.formula(self.solution.operator.observed_pi))
+            return shortest(regrouping.short(f), regrouping.observed_pi * divided)
 
-        if count == 1:
-            found = naming.mean(short(entry(0, 0)))
-            return found if n.size(found) < READABLE else None
+        if len(scores) == 1:
+            mean = regrouping.mean(short(self.formula(entries[0])))
+            self.verifier.confirm([mean], [gradients.gram(0, 0)], tolerance=PART_AGREEMENT)
+            return mean if n.size(mean) < READABLE else None
         direction, common = self.direction
-        z, node = naming.in_full(direction), self.formula.regime.numbers.node
-        if common == 1 or len(z) != count or not all(given.fixes(node(e)) for e in z):
+        z, node = regrouping.in_full(direction), self.formula.regime.numbers.node
+        if common == 1 or len(z) != len(scores) or not all(given.fixes(node(e)) for e in z):
             return None
-        pairs = [(j, k) for j in range(count) for k in range(j + 1)]
-        ratios = [self.tidy(entry(j, k) / (z[j] * z[k])) for j, k in pairs]
+        products = [z[j] * z[k] for j, k in pairs]
+        ratios = [self.tidy(self.formula(e) / p) for e, p in zip(entries, products, strict=True)]
         if not all(self.formula.is_zero(ratio - ratios[0]) for ratio in ratios):
             return None
-        outer = signs.factor(self.z, signs.transposed(self.z))
-        return signs.operator("E", [short(ratios[0]) * outer])
+        weight = short(ratios[0])
+        self.verifier.confirm([weight * p for p in products], entries, tolerance=PART_AGREEMENT)
+        return signs.operator("E", [weight * signs.factor(self.z, signs.transposed(self.z))])
 
     def equation(self) -> Shown:
-        pi = self.naming.pi
+        """Π M d = φ^F."""
+        pi = self.regrouping.observed_pi
         between = signs.factor(signs.operator("E", [self.score], self.x))
         inside = line(pi * signs.factor(self.score), "+", (1 - pi) * between)
         projected = Formula(f"Π[{inside.text}]", rf"\Pi\!\left[{inside.latex}\right]")
-        return Shown([line(projected, "=", signs.FULL)], shown([[pi]]).names)
+        return shown([[projected, "=", signs.FULL]])
 
     def coarsening(self) -> Shown:
         between = signs.factor(signs.operator("E", [self.score], self.x))
         parts = [self.delta * signs.factor(self.score), "+", (1 - self.delta) * between]
         return shown([[signs.OBSERVED, "=", *parts]])
 
-    def spread(self, node: Node) -> Expr:
-        """Var[node | phase 1], worked out unless the result would hide what it is."""
-        found = self.naming.short(self.formula(covariance(node, node, self.phase1)))
-        hidden = any(n.random_in(e) for e in found.atoms(n.Expectation))
-        if hidden or n.size(found) > READABLE / 2:
-            return self.naming.mean(
-                self.naming.lasting(self.formula(node)), self.phase1, n.Variance
-            )
-        return found
+    def where(self, names: frozenset[str]) -> dict[str, list[Formula]]:
+        """For each of these names that the derivation brought in, what it stands for; and the same
+        for the names in that."""
+        lines: dict[str, list[Formula]] = {}
+        pending = set(names)
+        while fresh := [
+            symbol
+            for symbol, meaning in self.symbols.meanings.items()
+            if symbol.name in pending and symbol.name not in lines and not meaning.silent
+        ]:
+            for symbol in fresh:
+                definition = self._where(symbol)
+                lines.setdefault(symbol.name, []).extend(definition.lines)
+                pending |= definition.names
+        for root, equation in self.formula.equations.items():
+            if root.args[0].name in pending:
+                self.verifier.confirm([equation], [ZERO], 1.0, PART_AGREEMENT)
+        return lines
+
+    def _where(self, symbol: Expr) -> Shown:
+        meaning, forms = self.symbols.meanings[symbol], []
+        if meaning.description is not None:
+            forms.append(meaning.description)
+        if meaning.formula is not None:
+            formula = self.quantities.in_users_names(meaning.formula)
+            if not forms or (n.is_closed(formula) and n.size(formula) <= READABLE):
+                forms += [formula] * (formula != symbol and formula not in forms)
+        checked = [form for form in forms if not form.has(n.Written)]
+        node = self.formula.leaves[symbol]
+        self.verifier.confirm(checked, [node] * len(checked), tolerance=PART_AGREEMENT)
+        parts = [part for form in forms for part in ("=", form)]
+        return shown([[signs.WHERE, symbol, *parts]] * bool(parts))
+
+    def exported(self, column: Sequence[Expr]) -> list[Expr]:
+        """Formulas in the user's names alone, with each constant in closed form if it has one."""
+        expanded = [self.symbols.expanded(formula) for formula in column]
+        values = {}
+        for mean, value in self.quantities.closed_forms.items():
+            mean = self.symbols.expanded(mean)
+            if any(formula.has(mean) for formula in expanded):
+                closed = self.quantities.closed_form(value)
+                if closed is not None and n.is_closed(closed):
+                    values[mean] = self.symbols.expanded(closed)
+        return [formula.xreplace(values) for formula in expanded]

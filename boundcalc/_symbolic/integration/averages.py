@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
-from typing import TYPE_CHECKING
 
 import sympy as sp
 
@@ -16,17 +15,31 @@ from boundcalc._specification.unspecified import Unspecified
 from boundcalc._symbolic import notation as n
 from boundcalc._symbolic.integration.fractions import cancelled, with_odds
 from boundcalc._symbolic.integration.means import Means
+from boundcalc._symbolic.integration.regime import Regime
 from boundcalc._symbolic.integration.terms import separated
+from boundcalc._symbolic.integration.tidy import Tidier
 from boundcalc._symbolic.limit import NoFormulaError
 from boundcalc._symbolic.notation import Expr
 
-if TYPE_CHECKING:
-    from boundcalc._symbolic.integration.translate import Translator
-
 
 class Averages:
-    def __init__(self, formula: Translator) -> None:
-        self.formula, self.means = formula, Means(formula.regime, formula)
+    """Means over the population's variables, taken one variable at a time.
+
+    `formula` translates a node. Unless `integrate`, no closed form is sought. With `linear`, a mean
+    that is left standing is split into its simplest terms.
+    """
+
+    def __init__(
+        self,
+        formula: Callable[[Node], Expr],
+        regime: Regime,
+        tidy: Tidier,
+        integrate: bool,
+        linear: bool,
+    ) -> None:
+        self.formula, self.regime, self.tidy = formula, regime, tidy
+        self.integrate, self.linear = integrate, linear
+        self.leaves, self.means = regime.numbers.leaves, Means(regime, formula)
 
     def integral(self, node: Integral) -> Expr:
         if node.surface is not None:
@@ -53,12 +66,12 @@ class Averages:
         return list(map(self.formula, leaves_of(variables)))
 
     def _mean(self, f: Expr, variable: Variable) -> Expr:
-        xs, style = self._symbols([variable]), self.formula.style
+        xs = self._symbols([variable])
         if not f.has(*xs):
             return f
         if (found := self._closed(f, variable)) is not None:
             return found
-        if style.linear:
+        if self.linear:
             terms = separated(f, *xs)
             means = [self._closed(term, variable) for term in terms]
             return sp.Add(
@@ -67,7 +80,7 @@ class Averages:
                     for (term, scale), mean in zip(terms.items(), means, strict=True)
                 ]
             )
-        constant, rest = self.formula.tidy(f).as_independent(*xs, as_Add=True)
+        constant, rest = self.tidy(f).as_independent(*xs, as_Add=True)
         scale, rest = rest.as_independent(*xs, as_Add=False)
         return constant + (scale * self._towered(rest, variable) if rest.has(*xs) else scale * rest)
 
@@ -75,11 +88,11 @@ class Averages:
         """Denominators that no rule can take may yet cancel."""
         if not f.has(*self._symbols([variable])):
             return f
-        regime = self.formula.regime
+        regime = self.regime
         # What the law itself takes for granted must outlast an attempt that fails.
         for arg in () if isinstance(variable.law, Unspecified | Transformed) else variable.law.args:
             self.formula(arg)
-        for form in (lambda: f, lambda: cancelled(with_odds(f))) * self.formula.style.integrate:
+        for form in (lambda: f, lambda: cancelled(with_odds(f))) * self.integrate:
             before = dict(regime.conditions)
             with suppress(NoFormulaError):
                 found = self.means.mean(form(), variable)
@@ -94,7 +107,7 @@ class Averages:
         if len(inner) == 1 and all(getattr(v, "name", None) == k for k, v in inner[0].given):
             free = {x: n.Random(x.name, real=True) for x in inner[0].args[1]}
             if not (rest := f / inner[0]).has(*free.values()):
-                over = [v for x in free.values() for v in self.formula.leaves[x].variables]
+                over = [v for x in free.values() for v in self.leaves[x].variables]
                 return self.standing(rest * inner[0].args[0].xreplace(free), [variable, *over])
         return self.standing(f, [variable])
 
@@ -105,10 +118,10 @@ class Averages:
         hidden = frozenset(over)
         parents = frozenset().union(*[variable.parents for variable in hidden]) - hidden
         xs = self._symbols(hidden)
-        named = [x for x in n.random_in(f) - set(xs) if self.formula.leaves[x].variables & hidden]
+        named = [x for x in n.random_in(f) - set(xs) if self.leaves[x].variables & hidden]
         xs += sorted(named, key=lambda x: x.name)
         fixed = {*n.random_in(f), *self._symbols(parents)} - set(xs)
-        upstream = ancestry(v for x in fixed for v in self.formula.leaves[x].variables)
+        upstream = ancestry(v for x in fixed for v in self.leaves[x].variables)
         if kind is n.Expectation and f.is_Pow and f.exp == 2 and f.base.has(n.Expectation):
             centre, rest = f.base.as_independent(*xs, as_Add=True)
             own = self._towered(rest, *hidden) if len(hidden) == 1 else self.standing(rest, hidden)

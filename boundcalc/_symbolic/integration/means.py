@@ -237,22 +237,23 @@ class Means:
 
     def _over_rows(self, f: Expr, row: Variable) -> Expr:
         columns = {self.formula(column): column for column in row.columns}
+        names = {symbol: column.name for symbol, column in columns.items()}
         found = []
         for term, scale in separated(f, *columns).items():
             used = [symbol for symbol in columns if term.has(symbol)]
-            found.append(scale * (self._row_mean(term, used) if used else term))
+            found.append(scale * (self._row_mean(term, used, names) if used else term))
         return sp.Add(*found)
 
-    def _row_mean(self, term: Expr, used: list[Expr]) -> Expr:
+    def _row_mean(self, term: Expr, used: list[Expr], names: dict[Expr, str]) -> Expr:
         """An exact sum over the distinct rows of the columns that are used."""
         population = self.regime.numbers.population
         assert population.frame
-        keys, position = distinct([population.setting.columns[x.name] for x in used])
+        keys, position = distinct([population.setting.columns[names[x]] for x in used])
         counts = np.bincount(position, population.frame.counts)
         if len(keys) > _MAX_SUMMED and not _stays_short(term, used):
             raise NoFormulaError("a sum over the frame is too long to write out")
         values = [
-            [self._cell(x.name, value) for value in column.tolist()]
+            [self._cell(names[x], value) for value in column.tolist()]
             for x, column in zip(used, keys.T, strict=True)
         ]
         parts = [

@@ -100,6 +100,8 @@ class Tidier:
 
     def _inside(self, e: Expr) -> Expr:
         """With the arguments of every function tidied."""
+        if e.is_Pow and e.exp.is_positive and (e.base in self.binary or 1 - e.base in self.binary):
+            return e.base  # A² is A, where A is 0 or 1
         if e.is_Add or e.is_Mul or (e.is_Pow and e.exp.is_Integer):
             return e.func(*map(self._inside, e.args))
         if isinstance(e, n.InOrder):
@@ -197,7 +199,8 @@ class Tidier:
         if len(signs := {term.could_extract_minus_sign() for term in total.args}) == 1:
             return -1 if signs.pop() else 1
         constant = total.as_coeff_Add()[0]
-        if abs(constant) == 1 and len(total.args) == 2 and total.has(n.Open, *self.binary):
+        is_complement = abs(constant) == 1 and len(total.args) == 2
+        if is_complement and total.has(n.Open, n.Nuisance, *self.binary):
             return int(constant) * (-1 if (total - constant).is_Pow else 1)
         try:
             return self.regime.guess(total)

@@ -12,6 +12,7 @@ import sympy as sp
 from sympy.core.symbol import Str
 
 from boundcalc._errors import BoundcalcError
+from boundcalc._language.copies import PRIME
 from boundcalc._language.graph import (
     Call,
     Level,
@@ -22,11 +23,14 @@ from boundcalc._language.graph import (
     Sum,
     Unknown,
     is_comparison,
+    substitute,
+    walk,
 )
 from boundcalc._language.tables import Lookup
 from boundcalc._population.discrete import Bernoulli
 from boundcalc._population.expectation import at_level, expect
 from boundcalc._population.integrals import (
+    At,
     ByLevel,
     GroupMean,
     Integral,
@@ -51,6 +55,34 @@ from boundcalc._symbolic.notation import ONE, ZERO, Expr
 
 _MAX_LEVELS = 40
 _ROUNDED = 1e-12  # how far a sum over the frame may lie from the fraction that it is
+
+
+class Quantity(Node):
+    """A number, or a function of a unit, that is translated as `Translator.names[key]`.
+
+    Algebra on nodes does not look into it, so E[Y | X] stays one thing however long its `value`.
+    Integrals and numbers need the value: see `valued`.
+    """
+
+    __slots__ = ()
+    opaque = True
+
+    @classmethod
+    def of(cls, value: Node, key: str) -> Quantity:
+        return cls._intern((value,), key)
+
+    @property
+    def value(self) -> Node:
+        return self.args[0]
+
+
+def quantities_in(node: Node) -> list[Quantity]:
+    return [part for part in walk(node) if isinstance(part, Quantity)]
+
+
+def valued(node: Node) -> Node:
+    """`node` with each quantity replaced by its value."""
+    return substitute(node, {quantity: quantity.value for quantity in quantities_in(node)})
 
 
 @dataclass(frozen=True)
@@ -82,7 +114,7 @@ class Translator:
             self(v): [self(x) for x, _ in v.law.levels] for v in variables if v.law.levels
         }
         self.tidy = Tidier(self.regime, [self(v) for v in reversed(hidden)], binary)
-        self.averages = Averages(self)
+        self.averages = Averages(self, self.regime, self.tidy, style.integrate, style.linear)
 
     def __call__(self, node: Node) -> Expr:
         key = (node, frozenset([pair for pair in self._bound.items() if pair[0] in node.free]))
@@ -114,7 +146,13 @@ class Translator:
             case Level():
                 return self.symbol(n.Text(node.name), node)
             case Variable() | Column():
-                return self.symbol(n.Random(node.name, real=True), node)
+                name = node.name.rstrip(PRIME) + PRIME * node.unit if node.unit else node.name
+                return self.symbol(n.Random(name, real=True), node)
+            case At():
+                inner, variable, value = map(self, node.args)
+                return inner.xreplace({variable: value})
+            case Quantity():
+                return self.names[node.data]
             case Unknown() if node in self._bound:
                 return self._bound[node]
             case Sum():

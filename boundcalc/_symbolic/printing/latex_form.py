@@ -14,6 +14,10 @@ _GREEK = re.compile(
     "alpha|beta|gamma|delta|epsilon|zeta|eta|theta|iota|kappa|lambda|mu|nu|xi|pi|rho|sigma|tau"
     "|upsilon|phi|chi|psi|omega|Gamma|Delta|Theta|Lambda|Xi|Pi|Sigma|Phi|Psi|Omega"
 )
+# A line cannot be broken within a fraction or under a root, so long sums stand outside them.
+_LONGEST_NUMERATOR = 25  # in size
+_LONGEST_RESIDUAL = 9
+_LONGEST_ROOT = 200  # characters of markup
 
 
 def latex_name(name: str) -> str:
@@ -33,8 +37,14 @@ def latex_name(name: str) -> str:
     return rf"\text{{{latex_text(name)}}}"
 
 
+def _is_residual(e: Expr) -> bool:
+    """Whether a sum is short and flat enough for a numerator, as Y − m(X) is."""
+    has_fractions = any(power.exp.is_negative for power in e.atoms(sp.Pow))
+    return n.size(e) <= _LONGEST_RESIDUAL and not has_fractions
+
+
 class LatexForm(TextForm):
-    form, times, bar = 1, r"\,", r" \mid "
+    form, times, bar, conjunction = 1, r"\,", r" \mid ", r",\ "
 
     def fraction(
         self,
@@ -46,14 +56,16 @@ class LatexForm(TextForm):
         if not bottom and not below:
             return self._factors(top, above)
         # Sums and fractions stand beside a fraction, as in (δ/π)(Y − m), rather than on it.
-        weighted = any(base == n.Own("δ", real=True) for base, _ in above)
+        weighted = any(base == n.Introduced("δ", real=True) for base, _ in above)
         crowded = len(above) + len(top) > 1
         beside = [
             (base, power)
             for base, power in above
-            if isinstance(base, n.InOrder)
+            if (isinstance(base, n.InOrder) and (weighted or not _is_residual(base)))
+            or (isinstance(base, n.Random) and base.name.startswith("φ"))
             or (isinstance(base, n.Expectation) and n.size(base) > 6)
             or (base.is_Add and crowded and (weighted or n.size(base) > 6))
+            or (base.is_Add and n.size(base) > _LONGEST_NUMERATOR)
         ]
         kept = [factor for factor in above if factor not in beside]
         top = top or ["1"] * (not kept)
@@ -88,7 +100,9 @@ class LatexForm(TextForm):
     def name(self, name: str, level: bool = False) -> str:
         if level:
             return rf"\text{{{latex_text(name)}}}"
-        return f"{{{latex_name(name[:-1])}}}'" if name[1:].endswith("′") else latex_name(name)
+        stem = name.rstrip("′'") or name
+        primes = "'" * (len(name) - len(stem))
+        return f"{{{latex_name(stem)}}}{primes}" if primes else latex_name(name)
 
     def group(self, text: str) -> str:
         return rf"\left({text}\right)"
@@ -97,6 +111,8 @@ class LatexForm(TextForm):
         return rf"\!{self.group(text)}" if r"\frac" in text else f"({text})"
 
     def root(self, text: str) -> str:
+        if len(text) > _LONGEST_ROOT:
+            return self.group(text) + "^{1/2}"
         return rf"\sqrt{{{text}}}"
 
     def raised(self, text: str, power: Expr) -> str:
@@ -117,7 +133,7 @@ class LatexForm(TextForm):
         return rf"\partial_{{{latex_name(by)}}} {text}"
 
     def operator(self, symbol: str, over: str, inside: str) -> str:
-        name = rf"\mathbb{{{symbol}}}" if len(symbol) == 1 else r"\operatorname{Var}"
+        name = rf"\mathbb{{{symbol}}}" if len(symbol) == 1 else rf"\operatorname{{{symbol}}}"
         return rf"{name}{f'_{{{over}}}' * bool(over)}\!\left[{inside}\right]"
 
     def matrix(self, rows: list[list[str]]) -> str:

@@ -1,20 +1,21 @@
 """The fixed notation of a derivation, as text and as LaTeX."""
 
 from collections.abc import Sequence
-from itertools import pairwise
 
 import sympy as sp
 
 from boundcalc._output.document import Formula
 from boundcalc._symbolic.notation import Expr, Written
+from boundcalc._symbolic.printing.latex_form import LatexForm
+from boundcalc._symbolic.printing.text_form import TextForm
 from boundcalc._symbolic.printing.typeset import Part, line
 
-_LINE = 96  # characters
 GRADIENT = Formula("φ⁰", r"\phi^{0}")
 FULL = Formula("φ^F", r"\phi^{F}")
 OBSERVED = Formula("φ^obs", r"\phi^{\mathrm{obs}}")
 OPTIMAL = Formula("π*", r"\pi^{*}")
 WHERE = Formula("where", r"\text{where }")
+FOR = Formula("  for", r"\qquad \text{for }")
 BOUNDS = {
     "sigma_F": Formula("Σ_F", r"\Sigma_{F}"),
     "sigma_sp": Formula("Σ_sp", r"\Sigma_{\mathrm{sp}}"),
@@ -65,21 +66,15 @@ def solves(equation: Expr) -> list[Part]:
     return [words("solves"), way * rest, "=", -way * constant]
 
 
-def broken(row: Sequence[Part]) -> list[Formula]:
-    """A chain of equal things, on a new line wherever it grows too long for the page."""
-    starts = [k for k, part in enumerate(row) if isinstance(part, str) and part == "="][1:]
-    lines: list[Formula] = []
-    for start, end in pairwise([0, *starts, len(row)]):
-        own = line(*row[start:end])
-        if lines and len(lines[-1].text) + len(own.text) < _LINE:
-            own = line(lines.pop(), own)
-        lines.append(own)
-    return lines
-
-
 def factor(*parts: Part) -> Expr:
     own = line(*parts)
     return Written(f"{own.text}\n{own.latex}")
+
+
+def quantile(mean: Expr, level: Expr) -> Expr:
+    """Quantile[Y, level | …], with the operand and the conditions that E[Y | …] has."""
+    text, latex = TextForm().quantile(mean, level), LatexForm().quantile(mean, level)
+    return Written(f"{text}\n{latex}")
 
 
 def multiplicand(part: Part) -> Part:

@@ -19,6 +19,7 @@ FUNCTIONS = {
     n.Expit: ("expit", r"\operatorname{expit}"),
     n.Phi: ("Phi", r"\Phi"),
     n.Probit: ("probit", r"\Phi^{-1}"),
+    n.Dirac: ("dirac", r"\operatorname{dirac}"),
     sp.polygamma: ("polygamma", r"\psi"),
     sp.gamma: ("Γ", r"\Gamma"),
     sp.uppergamma: ("Γ", r"\Gamma"),
@@ -28,6 +29,9 @@ CONSTANTS = {
     sp.E: ("exp(1)", r"\mathrm{e}"),
     sp.EulerGamma: ("EulerGamma", r"\gamma_{\mathrm{Euler}}"),
 }
+_FULL_EIF = re.compile(r"φ\^F(?:\[(.+)\])?")  # the name of φ^F where it stands in a formula
+_DERIVATIVE = re.compile(r"∂_(.+?) (.+)")
+_MAX_ARGUMENTS = 3  # past this, a named function is written without them
 _SHORT_DECIMAL = 12  # places
 Power = tuple[Expr, Expr]
 
@@ -50,14 +54,18 @@ def _factor_rank(e: Expr) -> tuple[int, str]:
     base = e.base if e.is_Pow else e
     name = base.name if base.is_Symbol else ""
     last = (
-        isinstance(base, n.Written) or name.startswith(("ε", "I_")) or base == n.Own("z", real=True)
+        isinstance(base, n.Written)
+        or name.startswith(("ε", "I_", "φ"))
+        or base == n.Introduced("z", real=True)
     )
     kinds = [
         base.is_number and not base.is_Add,
         name[:1] in ("δ", "λ", "π"),
         base.is_Symbol and not _varies(base) and not last,
         base.is_Symbol and not last,
+        isinstance(base, n.Indicator),
         not base.is_Symbol and not n.is_sum(base) and not isinstance(base, n.Expectation),
+        base.is_Add,
         n.is_sum(base),
         name[:1] == "z",
         True,
@@ -68,7 +76,7 @@ def _factor_rank(e: Expr) -> tuple[int, str]:
 def _term_rank(e: Expr) -> tuple[bool, bool, bool, float, str]:
     """What is added comes before what is taken away, and simple terms come first."""
     rest = e.as_coeff_Mul()[1]
-    sampled = any(isinstance(s, n.Own) and s.name.startswith("δ") for s in rest.free_symbols)
+    sampled = any(isinstance(s, n.Introduced) and s.name.startswith("δ") for s in rest.free_symbols)
     return sampled, _negative(e), _varies(rest), n.size(rest), str(rest)
 
 
@@ -88,7 +96,7 @@ def _decimal(value: sp.Rational) -> str | None:
 
 
 class TextForm:
-    form, times, bar = 0, "*", " | "
+    form, times, bar, conjunction = 0, "*", " | ", " and "
 
     def show(self, e: sp.Basic) -> str:
         if isinstance(e, sp.MatrixBase):
@@ -140,6 +148,11 @@ class TextForm:
     def _atom(self, e: sp.Basic) -> str:
         if isinstance(e, n.Written):
             return e.name.split("\n")[self.form]
+        if isinstance(e, n.Random | n.Bound) and (full := _FULL_EIF.fullmatch(e.name)):
+            target = f"[{self.name(full[1])}]" if full[1] else ""
+            return ("φ^F", r"\phi^{F}")[self.form] + target
+        if isinstance(e, n.Nuisance):
+            return self._nuisance(e.name, e.args[1], bool(e.args[2]))
         if isinstance(e, sp.Symbol):
             return self.name(e.name, isinstance(e, n.Text))
         if e.is_Number:
@@ -167,17 +180,36 @@ class TextForm:
 
     def _expectation(self, e: n.Expectation) -> str:
         over = ", ".join(self.name(x.name) for x in e.args[1]) if e.args[4] == n.APART else ""
-        given = [
+        events = sp.Mul.make_args(e.args[0])
+        if type(e) is n.Expectation and all(isinstance(event, n.Indicator) for event in events):
+            symbol, inside = "P", self.conjunction.join(map(self.relation, events))
+        else:
+            symbol, inside = e.symbol, self.show(e.args[0])
+        return self.operator(symbol, over, inside + ("" if over else self._conditions(e)))
+
+    def _conditions(self, e: n.Expectation) -> str:
+        """The bar and what stands after it, if anything does."""
+        given = [*map(self.relation, sp.Mul.make_args(e.event))] * (e.event != 1)
+        given += [
             self.relation(value)
             if not name or getattr(value, "name", None) == name
             else self.relation(n.Equal(n.Random(name), value, evaluate=False))
-            for name, value in ([] if over else e.given)
+            for name, value in e.given
         ]
-        event = type(e) is n.Expectation and isinstance(e.args[0], n.Indicator)
-        inside = (self.relation if event else self.show)(e.args[0])
-        return self.operator(
-            "P" if event else e.symbol, over, inside + self.bar * bool(given) + ", ".join(given)
-        )
+        return self.bar * bool(given) + ", ".join(given)
+
+    def quantile(self, mean: n.Expectation, level: Expr) -> str:
+        inside = self._list((mean.args[0], level)) + self._conditions(mean)
+        return self.operator("Quantile", "", inside)
+
+    def _nuisance(self, name: str, args: tuple[Expr, ...], is_density: bool) -> str:
+        if derivative := _DERIVATIVE.fullmatch(name):
+            return self.partial(self._nuisance(derivative[2], args, is_density), derivative[1])
+        if len(args) > _MAX_ARGUMENTS and all(arg.is_Symbol for arg in args):
+            return self.name(name)
+        between = self.bar if is_density else ", "
+        inside = self.show(args[0]) + between * (len(args) > 1) + self._list(args[1:])
+        return self.name(name) + self.brackets(inside)
 
     def _open(self, name: str, kind: int, args: tuple[Expr, ...]) -> str:
         if kind < 0:
@@ -198,7 +230,10 @@ class TextForm:
         return f"{name}({self._list(e.args)})"
 
     def name(self, name: str, level: bool = False) -> str:
-        return f"'{name}'" if level else name if re.search(r"\[.+\]$|′", name) else quoted(name)
+        if level:
+            return f"'{name}'"
+        stem = name.rstrip("'") or name  # primes mark a variable of another unit
+        return name if re.search(r"\[.+\]$|′", name) else quoted(stem) + name[len(stem) :]
 
     def group(self, text: str) -> str:
         return f"({text})"
@@ -209,6 +244,7 @@ class TextForm:
         return f"sqrt({text})"
 
     def raised(self, text: str, power: Expr) -> str:
+        text = self.group(text) if text.startswith("∂") else text
         simple = power.is_Integer or power.is_Symbol or (power.is_Rational and _decimal(power))
         return f"{text}^{self.show(power) if simple else self.group(self.show(power))}"
 
