@@ -23,7 +23,7 @@ _BALANCED = {"Cube": "Cube method", "LocalPivotal": "Local pivotal method"}
 _IN_R = """
 library(sampling)
 pi <- inclusionprobabilities(seq(1, 3, length.out = {size}), {size} / 4)
-x <- cbind(pi, matrix(rnorm(3 * {size}), ncol = 3))
+x <- cbind(pi, matrix(rnorm(2 * {size}), ncol = 2))
 cat(min(replicate(3, system.time({call})[["elapsed"]])))
 """
 
@@ -56,14 +56,14 @@ def random_numbers() -> Timing:
 
 
 def selection(method: str, size: int) -> Timing:
-    """One sample of a quarter of the units, with unequal probabilities and three covariates."""
+    """One sample of a quarter of the units, with unequal probabilities and two covariates."""
     from boundcalc._sampler.groups import Groups
     from boundcalc._sampler.selection import schemes
     from boundcalc._sampler.selection.probabilities import proportional
 
     rng, everyone = np.random.default_rng(1), Groups.single(size)
     pi = proportional(np.linspace(1, 3, size), np.array([size // 4]), everyone)
-    covariates = [] if method == "Rejective" else [rng.standard_normal((size, 3))]
+    covariates = [] if method == "Rejective" else [rng.standard_normal((size, 2))]
     scheme = partial(getattr(schemes, method), pi, everyone, *covariates)
     return timed(lambda: len(scheme().select(rng).units), repeats=3)
 
@@ -111,18 +111,18 @@ ROWS = [
     ),
     *[
         Row(
-            f"{name}, N = 10,000, three variables",
+            f"{name}, N = 10,000, two variables",
             "R's `sampling::samplecube`",
             1 / 20,
             partial(selection, method, 10_000),
-            partial(selection_in_r, "samplecube(x, pi, comment = FALSE, method = 2)", 10_000),
+            partial(selection_in_r, "samplecube(x, pi, comment = FALSE)", 10_000),
             rtol=1e-15,
         )
         for method, name in _BALANCED.items()
     ],
     *[
         Row(
-            f"{name}, N = 1,000,000, three variables",
+            f"{name}, N = 1,000,000, two variables",
             "the same at N = 100,000",
             15,
             partial(selection, method, 1_000_000),

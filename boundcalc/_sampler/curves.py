@@ -12,10 +12,9 @@ from boundcalc._quadrature.grid import Grid
 from boundcalc._sampler.groups import Floats, Indices
 
 _TOLERANCE = 1e-4  # of a function's root mean square: far below any Monte Carlo error
-_PILOT = 200_000
-_MOST_CURVES = 32
-_MOST_KNOTS = 20_000
-_HALVINGS = 20
+_PILOT = 200_000  # draws, whose quantiles are the first knots
+# Past these limits a table would cost more than the quadrature that it saves.
+_MOST_CURVES, _MOST_KNOTS, _HALVINGS = 32, 20_000, 20
 Place = tuple[Indices, Floats]  # the knot on the left, and the share of the way to the next
 
 
@@ -27,6 +26,7 @@ class Curves:
 
     @staticmethod
     def suit(variable: Variable, others: Sequence[Variable]) -> bool:
+        """Whether a table can hold a function of `variable` and of these discrete `others`."""
         few = prod(len(other.law.levels) for other in others) <= _MOST_CURVES
         return few and not variable.law.discrete
 
@@ -34,11 +34,12 @@ class Curves:
         self.variable, self._levels = variable, levels
         self.nodes: list[Node] = []
         self.knots: Floats = np.empty(0)
-        self._heights: Floats = np.empty(0)
+        self._values: Floats = np.empty(0)
 
     def tabulate(self, grid: Grid) -> None:
+        """Work out every curve at knots that span the values a simulation will draw."""
         name, levels = self.variable.name, self._levels
-        points = [dict(zip(levels, own, strict=True)) for own in product(*levels.values())]
+        points = [dict(zip(levels, point, strict=True)) for point in product(*levels.values())]
 
         def exact(x: Floats) -> Floats:
             rows = [grid.at(self.nodes, {**point, name: x}) for point in points]
@@ -50,10 +51,11 @@ class Curves:
         low, high = self.variable.law.support
         margin = (knots[-1] - knots[0]) / 6
         ends = [knots[0] - margin * (low is None), knots[-1] + margin * (high is None)]
-        self.knots, heights = _refined(exact, np.unique([*knots, *ends]))
-        self._heights = heights.reshape(len(self.nodes), -1)
+        self.knots, values = _refined(exact, np.unique([*knots, *ends]))
+        self._values = values.reshape(len(self.nodes), -1)
 
     def locate(self, x: Floats, codes: Sequence[Indices]) -> Place:
+        """Where each x lies in the table; `codes` are the positions of the others' levels."""
         knots = self.knots
         left = np.clip(np.searchsorted(knots, x) - 1, 0, len(knots) - 2)
         share = (x - knots[left]) / (knots[left + 1] - knots[left])
@@ -64,12 +66,13 @@ class Curves:
         return left, share
 
     def at(self, position: int, place: Place) -> Floats:
-        """NaN where the table cannot be trusted."""
-        heights, (left, share) = self._heights[position], place
-        return heights[left] + share * np.diff(heights)[left]
+        """One node by linear interpolation; NaN where the table cannot be trusted."""
+        values, (left, share) = self._values[position], place
+        return values[left] + share * np.diff(values)[left]
 
 
 def _refined(exact: Callable[[Floats], Floats], x: Floats) -> tuple[Floats, Floats]:
+    """Knots and values, after halving each interval whose middle is off the straight line."""
     y = exact(x)
     squares = np.where(np.isfinite(y), y, 0)[:, 1:-1] ** 2
     sizes = np.sqrt(squares.sum(axis=1, keepdims=True) / len(x))
@@ -78,12 +81,12 @@ def _refined(exact: Callable[[Floats], Floats], x: Floats) -> tuple[Floats, Floa
     doubtful = np.arange(len(x) - 1)
     for halving in range(_HALVINGS):
         middles = (x[doubtful] + x[doubtful + 1]) / 2
-        heights = exact(middles)
-        bent = abs(heights - (y[:, doubtful] + y[:, doubtful + 1]) / 2) > tolerance
+        at_middles = exact(middles)
+        bent = abs(at_middles - (y[:, doubtful] + y[:, doubtful + 1]) / 2) > tolerance
         last = halving == _HALVINGS - 1 or len(x) > _MOST_KNOTS
         if last:
-            heights[bent] = np.nan  # a jump, or a stretch too rough to tabulate
-        x, y = np.insert(x, doubtful + 1, middles), np.insert(y, doubtful + 1, heights, axis=1)
+            at_middles[bent] = np.nan  # a jump, or a stretch too rough to tabulate
+        x, y = np.insert(x, doubtful + 1, middles), np.insert(y, doubtful + 1, at_middles, axis=1)
         left = (doubtful + np.arange(len(doubtful)))[bent.any(axis=0)]
         doubtful = np.column_stack([left, left + 1]).ravel()
         if last or not doubtful.size:

@@ -11,14 +11,18 @@ from boundcalc._input.column import FrameColumn
 from boundcalc._input.frame import Frame
 from boundcalc._language.graph import ONE, ZERO, Node
 from boundcalc._population.continuous import Uniform
+from boundcalc._population.discrete import Binomial, NegativeBinomial, Poisson
+from boundcalc._population.law import Law
 from boundcalc._population.variables import Transformed, Variable
 from boundcalc._quadrature.draws import draw_rows
 from boundcalc._sampler.groups import Floats, Indices
 from boundcalc._sampler.units import Calculator, Units, is_tabulated
 from boundcalc._specification.population import Population
+from boundcalc._types import Array
 
-MAX_UNITS = 50_000_000
-_FEW_LEVELS = 24
+MAX_UNITS = 50_000_000  # at 400 MB for each variable, what an ordinary machine can hold
+_FEW_LEVELS = 24  # past this, a binary search beats one comparison for each level
+_HALF_STEP = 2.0**-54  # keeps a uniform random number off 0, where a quantile may be infinite
 
 
 def draw_variables(units: Units, variables: Iterable[Variable], rng: np.random.Generator) -> None:
@@ -28,34 +32,60 @@ def draw_variables(units: Units, variables: Iterable[Variable], rng: np.random.G
         if variable.is_frame:
             units.set_codes(variable, draw_rows(units.calculator.grid, units.size, rng))
         elif is_tabulated(variable):
-            units.set_codes(variable, _draw_level(units, [p for _, p in law.levels], rng))
+            set_quantiles(units, variable, rng.random(units.size))
         elif isinstance(law, Transformed) and isinstance(law.args[0], Variable):
             draw_variables(units, [law.args[0]], rng)
             units.values[variable] = units[law.args[1]]
-        else:
-            values = law.draw(rng, units.size, *[units[arg] for arg in law.args])
-            if values is None:
-                uniform, quantile = _by_inversion(variable)
-                units.values[uniform] = rng.random(units.size) + 2.0**-54
-                values = units[quantile]
+        elif (values := law.draw(rng, units.size, *[units[arg] for arg in law.args])) is not None:
             units.values[variable] = values
+        else:
+            set_quantiles(units, variable, rng.random(units.size))
+
+
+def set_quantiles(units: Units, variable: Variable, u: Floats) -> None:
+    """Give each unit the value of `variable` below which its own law has probability `u`."""
+    law = variable.law
+    if law.levels:
+        codes = _level_at(u, [units[p] for _, p in law.levels[:-1]])
+        if is_tabulated(variable):
+            units.set_codes(variable, codes)
+        else:
+            values = units.stacked([value for value, _ in law.levels])
+            units.values[variable] = values[codes, np.arange(units.size)]
+    elif law.discrete:
+        units.values[variable] = _count_at(u + _HALF_STEP, law, [units[arg] for arg in law.args])
+    else:
+        uniform, quantile = _quantile_function(variable)
+        units.values[uniform] = u + _HALF_STEP
+        units.values[variable] = units[quantile]
 
 
 @lru_cache(256)
-def _by_inversion(variable: Variable) -> tuple[Variable, Node]:
+def _quantile_function(variable: Variable) -> tuple[Variable, Node]:
     uniform = Variable.of(f"`uniform` {variable.name}", Uniform(ZERO, ONE))
     return uniform, variable.law.quantile(uniform, 1 - uniform)
 
 
-def _draw_level(units: Units, probabilities: list[Node], rng: np.random.Generator) -> Indices:
-    u, shares = rng.random(units.size), [units[p] for p in probabilities[:-1]]
+def _level_at(u: Floats, shares: list[Array]) -> Indices:
+    """The number of partial sums of `shares` that each u reaches."""
     if len(shares) > _FEW_LEVELS and not any(share.ndim for share in shares):
         return np.searchsorted(np.cumsum(shares), u, side="right")
-    codes, below = np.zeros(units.size, np.min_scalar_type(len(shares))), np.zeros(())
+    codes, below = np.zeros(len(u), np.min_scalar_type(len(shares))), np.zeros(())
     for share in shares:
         below = below + share
         codes += (u >= below).view(np.uint8)
     return codes.astype(np.intp)
+
+
+def _count_at(u: Floats, law: Law, args: list[Array]) -> Floats:
+    from scipy import stats
+
+    if isinstance(law, Binomial):
+        return np.asarray(stats.binom.ppf(u, np.rint(args[0]), args[1]))
+    if isinstance(law, NegativeBinomial):
+        return np.asarray(stats.nbinom.ppf(u, args[1], args[1] / (args[0] + args[1])))
+    assert isinstance(law, Poisson)
+    return np.asarray(stats.poisson.ppf(u, args[0]))
 
 
 def frame_rows(population: Population) -> Indices:
@@ -80,6 +110,7 @@ def row_counts(frame: Frame) -> Indices:
 
 
 def frame_units(population: Population, calculator: Calculator, rows: Indices) -> Units:
+    """One unit for each entry of `rows`, with the columns of that row of the frame."""
     units = Units(calculator, len(rows))
     if population.row:
         units.set_codes(population.row, rows)

@@ -35,7 +35,7 @@ from boundcalc._sampler.groups import Floats, Indices
 from boundcalc._types import Array
 
 Step = Callable[["Units"], Array]
-_LARGEST_TABLE = 4096
+_LARGEST_TABLE = 4096  # combinations of levels; more would outnumber a sample's units
 
 
 def is_tabulated(variable: Variable) -> bool:
@@ -58,6 +58,7 @@ class Calculator:
         return self.__dict__ | {"grid": fresh}
 
     def step(self, node: Node) -> Step:
+        """The function that computes `node` on any units."""
         if (step := self._steps.get(node)) is None:
             step = self._steps[node] = self._choose(node)
         return step
@@ -92,25 +93,8 @@ class Calculator:
     def _choose(self, node: Node) -> Step:
         if not node.free:
             return partial(_constant, self.grid.at([node], {})[0, 0])
-        if node.free == node.variables:
-            variables = in_order(node.variables)
-            listed = [v for v in variables if is_tabulated(v) and not v.is_frame]
-            rest = [v for v in variables if v not in listed]
-            shape = tuple(len(v.law.levels) for v in listed)
-            if len(variables) == 1 and is_tabulated(variables[0]):
-                table = self.grid.at([node], self._levels(variables[0]))[0]
-                return partial(_from_table, table, variables)
-            levels = {v.name: self._levels(v)[v.name] for v in listed}
-            if not rest and prod(shape) <= _LARGEST_TABLE:
-                axes = [axis.ravel() for axis in np.meshgrid(*levels.values(), indexing="ij")]
-                table = self.grid.at([node], dict(zip(levels, axes, strict=True)))[0]
-                return partial(_from_table, table.reshape(shape), listed)
-            if len(rest) == 1 and Curves.suit(rest[0], listed) and _holds_integrals(node):
-                curves = self._curves.get(node.variables)
-                if curves is None or curves.knots.size:
-                    curves = self._curves[node.variables] = Curves(rest[0], levels)
-                curves.nodes.append(node)
-                return partial(_from_curves, curves, len(curves.nodes) - 1, listed)
+        if node.free == node.variables and (step := self._tabulated(node)):
+            return step
         if (folded := self._folded(node)) is not node:
             self.prepare([folded])
             return partial(_alias, folded)
@@ -127,6 +111,28 @@ class Calculator:
             return partial(_call, node)
         return partial(_by_quadrature, node)
 
+    def _tabulated(self, node: Node) -> Step | None:
+        """A step that looks a function of variables up, if a table of it is small enough."""
+        variables = in_order(node.variables)
+        if len(variables) == 1 and is_tabulated(variables[0]):
+            table = self.grid.at([node], self._levels(variables[0]))[0]
+            return partial(_from_table, table, variables)
+        listed = [v for v in variables if is_tabulated(v) and not v.is_frame]
+        rest = [v for v in variables if v not in listed]
+        shape = tuple(len(v.law.levels) for v in listed)
+        levels = {v.name: self._levels(v)[v.name] for v in listed}
+        if not rest and prod(shape) <= _LARGEST_TABLE:
+            axes = [axis.ravel() for axis in np.meshgrid(*levels.values(), indexing="ij")]
+            table = self.grid.at([node], dict(zip(levels, axes, strict=True)))[0]
+            return partial(_from_table, table.reshape(shape), listed)
+        if len(rest) == 1 and Curves.suit(rest[0], listed) and _holds_integrals(node):
+            curves = self._curves.get(node.variables)
+            if curves is None or curves.knots.size:
+                curves = self._curves[node.variables] = Curves(rest[0], levels)
+            curves.nodes.append(node)
+            return partial(_from_curves, curves, len(curves.nodes) - 1, listed)
+        return None
+
 
 class Units:
     """`units[node]` is an array over the units, or one number if they all share it."""
@@ -139,14 +145,19 @@ class Units:
         self._codes: dict[Variable, Indices] = {}
 
     def __getitem__(self, node: Node) -> Array:
-        if (found := self.values.get(node)) is None:
-            found = self.values[node] = self._compute(node)
-        return found
+        if (values := self.values.get(node)) is None:
+            values = self.values[node] = self._compute(node)
+        return values
 
     def _compute(self, node: Node) -> Array:
         return self.calculator.step(node)(self)
 
+    def _known(self, node: Node) -> Array | None:
+        """Its values, if they are at hand without computing."""
+        return self.values.get(node)
+
     def codes(self, variable: Variable) -> Indices:
+        """Each unit's position among the levels of `variable`, or among the frame's rows."""
         return self._codes[variable]
 
     def set_codes(self, variable: Variable, codes: Indices) -> None:
@@ -163,17 +174,19 @@ class Units:
         return values if values.ndim else np.full(self.size, values)
 
     def stacked(self, nodes: Sequence[Node]) -> Floats:
-        found = np.empty((len(nodes), self.size))
+        """One row of values for each node."""
+        rows = np.empty((len(nodes), self.size))
         for position, node in enumerate(nodes):
-            found[position] = self[node]
-        return found
+            rows[position] = self[node]
+        return rows
 
     def subset(self, index: Indices) -> Units:
+        """The units at these positions, with the values that are known already."""
         return _Subset(self, index)
 
     def given(self, fixed: Mapping[Unknown, float]) -> Units:
         """The same units, with values for `Unknown` leaves."""
-        return _Trial(self, fixed) if fixed else self
+        return _AtUnknowns(self, fixed) if fixed else self
 
 
 class _Subset(Units):
@@ -182,9 +195,14 @@ class _Subset(Units):
         self._whole, self._index = whole, index
 
     def _compute(self, node: Node) -> Array:
-        known = self._whole.values.get(node)
-        if known is None:
-            return super()._compute(node)
+        known = self._known(node)
+        return super()._compute(node) if known is None else known
+
+    def _known(self, node: Node) -> Array | None:
+        if node in self.values:
+            return self.values[node]
+        if (known := self._whole._known(node)) is None:
+            return None
         return known[self._index] if known.ndim else known
 
     def codes(self, variable: Variable) -> Indices:
@@ -193,7 +211,7 @@ class _Subset(Units):
         return self._codes[variable]
 
 
-class _Trial(Units):
+class _AtUnknowns(Units):
     def __init__(self, base: Units, fixed: Mapping[Unknown, float]) -> None:
         super().__init__(base.calculator, base.size)
         self._base, self.fixed = base, fixed
@@ -201,6 +219,9 @@ class _Trial(Units):
 
     def _compute(self, node: Node) -> Array:
         return self._base[node] if node.free == node.variables else super()._compute(node)
+
+    def _known(self, node: Node) -> Array | None:
+        return self._base._known(node) if node.free == node.variables else self.values.get(node)
 
     def codes(self, variable: Variable) -> Indices:
         return self._base.codes(variable)
@@ -222,10 +243,10 @@ def _gathered(
     groups: dict[frozenset[Node], list[tuple[Node, Any]]] = {}
     for pair in pairs:
         groups.setdefault(pair[0].free, []).append(pair)
-    found: list[tuple[Node, Any]] = []
+    joined: list[tuple[Node, Any]] = []
     for group in sorted(groups.values(), key=lambda group: len(group[0][0].free)):
-        found += [(join(group), 1)] if len(group) > 1 and len(groups) > 1 else group
-    return [(node, float(number)) for node, number in found]
+        joined += [(join(group), 1)] if len(group) > 1 and len(groups) > 1 else group
+    return [(node, float(number)) for node, number in joined]
 
 
 def _constant(value: Array, _: Units) -> Array:

@@ -4,12 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 from boundcalc._bounds.result import Bounds
 from boundcalc._errors import InputError
 from boundcalc._input.section import as_whole
-from boundcalc._specification.specification import Specification
 from boundcalc._study.planning import Planning
 
 if TYPE_CHECKING:
@@ -34,15 +33,32 @@ class Sampling(Planning):
         scheduler: str | None = None,
         progress: bool = False,
     ) -> Simulation:
-        """Draw `reps` populations of `size` units, sample each, and set errors against the bounds.
+        """Check the bounds by Monte Carlo: draw populations, sample each, and estimate.
 
-        `estimators` are among "oracle", "feasible", "conventional" and "greg"; by default the first
-        three. `learner` is "spline", "linear" or a scikit-learn regressor. With `fixed`, every
-        sample comes from one population. `jobs` is a number of cores, or -1 for all, and
-        `scheduler` the address of a Dask cluster; neither changes the results of a `seed`.
+        If no sampling rate is declared, the design is that of `plan`, or else of `optimize`.
+
+        Args:
+            size: the units in each population. By default the study's, up to 200,000.
+            reps: the number of populations.
+            seed: the same seed gives the same results. By default it is random, and recorded.
+            estimators: any of "oracle", "feasible", "conventional" and "greg"; by default the
+                first three.
+            learner: how the feasible estimator fits conditional means: "spline", "linear" or a
+                scikit-learn regressor.
+            fixed: take every sample from one population.
+            jobs: the number of cores to use, or -1 for all.
+            scheduler: the address of a Dask cluster to use instead.
+            progress: show a progress bar.
+
+        Returns:
+            A `Simulation`, with its `verdict` and a row for each target, estimator and centre.
+
+        Example:
+            result = study.simulate(reps=500, seed=1)
+            print(result.confirmed, result.to_frame())
         """
         from boundcalc._sampler.estimation.options import read_options
-        from boundcalc._sampler.simulation.monte_carlo import Request, simulate
+        from boundcalc._sampler.simulation.monte_carlo import SimulationOptions, simulate
 
         if jobs != -1:
             jobs = as_whole(jobs, "jobs")
@@ -51,7 +67,7 @@ class Sampling(Planning):
         if estimators is not None:
             several = isinstance(estimators, list | tuple)
             estimators = [str(name) for name in (estimators if several else [estimators])]
-        request = Request(
+        request = SimulationOptions(
             size=None if size is None else as_whole(size, "size", 2),
             reps=as_whole(reps, "reps", 2),
             seed=read_seed(seed),
@@ -62,28 +78,58 @@ class Sampling(Planning):
             progress=progress,
         )
         options = read_options(self._spec, learner)
-        return simulate(self.bounds(), options, request)
+        if not self._leaves_rate_open():
+            return simulate(self.bounds(), options, request)
+        chosen = self._chosen_design()
+        bounds = chosen if isinstance(chosen, Bounds) else chosen.bounds()
+        result = simulate(bounds, options, request)
+        return replace(result, notes=(_CHOSEN, *result.notes))
 
     def draw(self, *, seed: int | None = None) -> Sample:
         """Select a sample from the frame under the declared design.
 
-        With no sampling rate there, the design is that of `plan`, or else of `optimize`.
+        If no sampling rate is declared, the design is that of `plan`, or else of `optimize`.
+
+        Args:
+            seed: the same seed gives the same sample. By default it is random, and recorded.
+
+        Returns:
+            A `Sample`, with one row for each selected unit and its inclusion probability.
+
+        Example:
+            study.draw(seed=1).save("sample.csv")
         """
         from boundcalc._sampler.selection.draw import draw
 
-        seed, spec = read_seed(seed), self._spec
-        notes: tuple[str, ...] = ()
-        if spec.design.pi is None and (spec.tables.get("plan") or spec.tables.get("optimize")):
-            spec, notes = self._with_chosen_design(), (_CHOSEN,)
-        sample = draw(spec, seed, tuple(self._inputs()))
-        return replace(sample, notes=(*notes, *sample.notes))
+        seed, inputs = read_seed(seed), tuple(self._inputs())
+        if not self._leaves_rate_open():
+            if not self._spec.design.is_declared:
+                raise InputError(
+                    '[design] is missing. `draw` needs one, such as kind = "srswor" with n = 100.'
+                )
+            return draw(self._spec, seed, inputs)
+        chosen = self._chosen_design()
+        spec = chosen._spec
+        if isinstance(chosen, Bounds):
+            spec = replace(spec, design=chosen._design)
+        sample = draw(spec, seed, inputs)
+        return replace(sample, notes=(_CHOSEN, *sample.notes))
 
-    def _with_chosen_design(self) -> Specification:
+    def _leaves_rate_open(self) -> bool:
+        spec = self._spec
+        return spec.design.pi is None and bool(
+            spec.tables.get("plan") or spec.tables.get("optimize")
+        )
+
+    def _chosen_design(self) -> Self | Bounds:
+        """The study with the design that it plans; if no table can say that design, its bounds."""
         chosen = self.plan() if self._spec.tables.get("plan") else self.optimize()
-        if design := chosen.design:
-            return self.replace(design=design)._spec
-        bounds = chosen if isinstance(chosen, Bounds) else chosen._bounds  # its π has no formula
-        return replace(self._spec, design=bounds._design)
+        bounds = chosen if isinstance(chosen, Bounds) else chosen._bounds
+        if not (design := chosen.design):
+            return bounds
+        # A plan may find the size of phase 1 as well.
+        size = {"size": int(bounds.size)} if bounds.size and not self._spec.size else {}
+        return self.replace(design=design, **size)
 
 
 def read_seed(seed: object) -> int:

@@ -178,6 +178,7 @@ def test_any_regressor_can_be_the_learner():
     np.testing.assert_allclose(own, theirs, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_one_seed_gives_one_result_on_any_workers():
     from distributed import LocalCluster
 

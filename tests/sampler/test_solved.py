@@ -12,6 +12,7 @@ from boundcalc import Study
 from boundcalc._sampler.populations import draw_variables
 from boundcalc._sampler.simulation.experiment import Experiment
 from boundcalc._sampler.simulation.oracle import Oracle
+from boundcalc._sampler.simulation.superpopulation import superpopulation_of
 from boundcalc._sampler.units import Calculator, Units
 
 LINE = {"assume": ["mean(Y)"], "unknown": ["b0", "b1"]}
@@ -33,8 +34,8 @@ def realised(law, target, model=None):
 def drawn(study, names):
     bounds, spec, rng = study.bounds(), study._spec, np.random.default_rng(1)
     oracle = Oracle(spec, bounds._solution)
-    parts = spec.population.variables, spec.design, 500, bounds.values, oracle.census, []
-    data, census = Experiment(Calculator(oracle.grid), *parts).sample(rng)
+    law = superpopulation_of(spec, spec.design, Calculator(oracle.grid), 500)
+    data, census = Experiment(law, bounds.values, oracle.census, []).sample(rng)
     columns = [data.everyone[spec.population.named[name]] for name in names]
     return (
         columns,

@@ -15,6 +15,8 @@ from boundcalc._sampler.selection.probabilities import is_undecided
 _JITTER = 1e-7
 # Past this many variables an exact search visits most of the tree, so a near neighbour will do.
 _EXACT_DIMENSIONS = 3
+# A search for this many neighbours costs little more than for one, and serves as many rounds.
+_NEIGHBOURS = 3
 
 
 def standardised(spread: Floats) -> Floats:
@@ -43,33 +45,52 @@ def pivotal_sample(pi: Floats, points: Floats, strata: Groups, rng: np.random.Ge
         undecided = undecided[np.bincount(codes, minlength=strata.count)[codes] > 1]
         if not len(undecided):
             return np.flatnonzero(p > 0.5)
-        first, second = undecided[_pairs(_nearest(points[undecided], slack), rng)]
-        p[first], p[second] = _contest(p[first], p[second], rng)
+        order, neighbours = _nearest(points[undecided], slack)
+        undecided = undecided[order]
+        p[undecided] = _contests(p[undecided], neighbours, strata.codes[undecided], rng)
 
 
-def _nearest(points: Floats, slack: float) -> Indices:
-    """Each point's nearest neighbour, or one that is at most 1 + `slack` times as far."""
+def _nearest(points: Floats, slack: float) -> tuple[Indices, Indices]:
+    """An order that keeps neighbours together, and in that order each point's few nearest.
+
+    Row k of these has the k-th nearest, or one that is at most 1 + `slack` times as far.
+    """
     from scipy.spatial import KDTree
 
-    tree = KDTree(points, balanced_tree=False, compact_nodes=False)
-    order, nearest = tree.indices, np.empty(len(points), np.intp)
+    tree = KDTree(points, leafsize=32, balanced_tree=False, compact_nodes=False)
+    order, places = tree.indices, np.empty(len(points), np.intp)
+    places[order] = np.arange(len(points))
     # In the tree's order, one search finds in the cache what the last one read.
-    closest, next_closest = tree.query(points[order], k=2, eps=slack)[1].T
-    nearest[order] = np.where(closest == order, next_closest, closest)
-    return nearest
+    nearest = tree.query(points[order], k=min(_NEIGHBOURS + 1, len(points)), eps=slack)[1]
+    return order, places[nearest.T]
 
 
-def _pairs(nearest: Indices, rng: np.random.Generator) -> Indices:
-    """Two rows of disjoint pairs (point, its neighbour): mutual neighbours, then others at random.
+def _contests(p: Floats, neighbours: Indices, strata: Indices, rng: np.random.Generator) -> Floats:
+    """`p` after rounds in which units meet the nearest of their `neighbours` that is undecided."""
+    units = np.arange(len(p))
+    rivals = (neighbours != units) & (strata[neighbours] == strata)
+    for _ in range(_NEIGHBOURS):
+        undecided = is_undecided(p)
+        nearest = units.copy()
+        for row, allowed in zip(neighbours[::-1], rivals[::-1], strict=True):
+            np.copyto(nearest, row, where=allowed & undecided[row])
+        first, second = _pairs(np.flatnonzero(undecided & (nearest != units)), nearest, rng)
+        p[first], p[second] = _contest(p[first], p[second], rng)
+    return p
 
-    Mutual neighbours alone would be one pair a pass where the gaps between points keep growing.
+
+def _pairs(units: Indices, nearest: Indices, rng: np.random.Generator) -> tuple[Indices, Indices]:
+    """Disjoint pairs of one of `units` and its nearest: mutual neighbours, then others at random.
+
+    Mutual neighbours alone would be one pair a round where the gaps between points keep growing.
     """
-    points = np.arange(len(nearest))
-    priority = rng.permutation(len(points)) + len(points) * (nearest[nearest] != points)
-    best = priority.copy()
-    np.minimum.at(best, nearest, priority)
-    chosen = np.flatnonzero((best == priority) & (best[nearest] == priority))
-    return np.array([chosen, nearest[chosen]])
+    rivals = nearest[units]
+    priority = rng.permutation(len(units)) + len(units) * (nearest[rivals] != units)
+    best = np.full(len(nearest), 2 * len(units))
+    best[units] = priority
+    np.minimum.at(best, rivals, priority)
+    chosen = (best[units] == priority) & (best[rivals] == priority)
+    return units[chosen], rivals[chosen]
 
 
 def _contest(a: Floats, b: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:

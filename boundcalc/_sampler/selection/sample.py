@@ -12,8 +12,6 @@ import numpy as np
 from boundcalc._output.document import Block, Bullets, Heading, Paragraph, Table
 from boundcalc._output.files import write_table
 from boundcalc._output.result import Result, jsonable
-from boundcalc._sampler.selection.listing import labels_of, listed_units, stratum_labels  # noqa: F401
-from boundcalc._sampler.selection.selected import Selection
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -156,18 +154,3 @@ def _balance_cells(row: BalanceRow) -> list[str]:
 def stored_name(name: str) -> str:
     """What a drawn sample calls a column of the frame."""
     return f"{name}_frame" if name.strip().casefold() in COLUMNS else name
-
-
-def lonely_notes(selection: Selection, labels: np.ndarray) -> list[str]:
-    notes, item = [], "unit" if selection.psus is None else "PSU"
-    if len(alone := np.flatnonzero(selection.first.alone)):
-        named = ", ".join(f"'{label}'" for label in labels[alone[:_MOST_SHOWN]])
-        more = f" and {len(alone) - _MOST_SHOWN:,} more" * (len(alone) > _MOST_SHOWN)
-        notes.append(
-            f"Only one {item} is sampled in stratum {named}{more}, so its variance has no unbiased"
-            f" estimate. Standard errors take that {item}'s whole square, which errs upwards."
-            " Merge strata to avoid this."
-        )
-    if selection.second and selection.second.alone.any():
-        notes.append("Some PSUs have only one sampled unit, so standard errors err upwards.")
-    return notes

@@ -28,6 +28,8 @@ from boundcalc._specification.specification import Specification
 from boundcalc._specification.targets import Target
 from boundcalc._specification.unknowns import domain
 
+# A direction whose mean square is this share of the gradient's is rounding error: the bound is 0.
+_CANCELLED = 1e-16
 # One function for each assumption.
 Changes = list[Node]
 
@@ -57,15 +59,16 @@ def lower_bounds(spec: Specification, solution: Solution) -> list[tuple[LowerBou
         through_unknowns = total(slope * moves[theta] for theta, slope in target.slopes.items())
         # A unit outside the sample shows only the score of its phase-1 values.
         phase1_score = expect(d, spec.population.phase1)
-        rate, information, length, *broken = solution.grid.values(
+        rate, information, length, scale, *broken = solution.grid.values(
             [
                 expect(target.influence * d) + through_unknowns,
                 expect(pi * d**2) + expect((1 - pi) * phase1_score**2),
                 expect(d**2),
+                expect(target.influence**2),
                 *violations,
             ]
         )
-        if information <= 0 or length <= 0:
+        if information <= 0 or length <= _CANCELLED * scale:
             return LowerBound(0.0, 0.0, "")
         worst = texts[int(np.argmax(broken))] if broken else ""
         violation = np.sqrt(max(sum(broken), 0) / length)

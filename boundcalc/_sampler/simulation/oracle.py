@@ -13,10 +13,8 @@ import numpy as np
 
 from boundcalc._bounds.solver import Solution, Solver
 from boundcalc._errors import NoAnswerError
-from boundcalc._language.functions import pivot
 from boundcalc._language.graph import ONE, ZERO, Node, total, walk
 from boundcalc._language.operators import Mean, Operator, outermost
-from boundcalc._population.conditioning import Given
 from boundcalc._population.expectation import expect
 from boundcalc._population.law import NeedsFamilyError
 from boundcalc._sampler.estimation import equations
@@ -36,15 +34,17 @@ from boundcalc._sampler.estimation.plug_in import (
     unknowns_in,
 )
 from boundcalc._sampler.groups import Floats
+from boundcalc._sampler.simulation.instruments import instruments_of, model_residuals
 from boundcalc._sampler.units import Units
-from boundcalc._specification.model import Model, Moment
 from boundcalc._specification.specification import Specification
 from boundcalc._specification.targets import Target
 from boundcalc._types import Array
 
+_ACCURACY = 1e-7  # of the unknowns' influence functions: far below any Monte Carlo error
+
 
 @dataclass(frozen=True)
-class _System:
+class _EstimatingFunctions:
     """One function for each unknown, then a correction for some targets.
 
     At θ, function j is `functions[j]` + Σₖ `instruments[j][k]` × (residual k at θ − at the truth).
@@ -55,12 +55,16 @@ class _System:
 
 
 class Oracle:
-    """`linearised` names the targets for which the influence function stands in for equations."""
+    """The efficient estimator that knows the true conditional means and weight functions.
+
+    `linearised` names the targets that have no estimating equations. Their estimate is the true
+    value plus the mean of the influence function.
+    """
 
     def __init__(self, spec: Specification, solution: Solution) -> None:
         if spec.model.parameters:
             try:
-                self._set_up(spec, _with_unknowns(spec, solution), solved=True)
+                self._set_up(spec, _solved_for_unknowns(spec, solution), solved=True)
                 return
             except (NoAnswerError, NeedsFamilyError):
                 pass
@@ -71,53 +75,57 @@ class Oracle:
         return {key: value for key, value in vars(self).items() if key != "grid"}
 
     def _set_up(self, spec: Specification, solution: Solution, solved: bool) -> None:
+        """`solved` is false where the unknowns have no estimating equations, so stay true."""
         targets, phase1, self.grid = spec.targets, spec.population.phase1, solution.grid
         unknowns = spec.model.parameters if solved else []
         exact = [solved and _has_equations(target.functional) for target in targets]
-        self.linearised = [t.name for t, own in zip(targets, exact, strict=True) if not own]
+        self.linearised = [t.name for t, e in zip(targets, exact, strict=True) if not e]
         functionals = [t.functional if e else t.value for t, e in zip(targets, exact, strict=True)]
         self._plug_in = PlugIn(functionals, spec)
         self._predictions = {
             feature.leaf: expect(spec.model.truth(feature.declared), phase1)
             for feature in self._plug_in.features
         }
+        # The targets whose plug-in estimate is not efficient without a one-step correction.
         self._corrected = [
             j
             for j, target in enumerate(targets)
             if not exact[j] or (spec.model.restrictions and outermost(target.functional))
         ]
         self._truth = self.grid.values([spec.model.truth(theta) for theta in unknowns])
-        self._residuals = _residuals(spec.model) if unknowns else Residuals([], [])
-        declared = _extended(spec).targets if unknowns else targets
+        self._residuals = model_residuals(spec.model) if unknowns else Residuals([], [])
+        declared = _with_unknowns_as_targets(spec).targets if unknowns else targets
         places = [[t.functional for t in declared].index(theta) for theta in unknowns]
         self._axes, self._whitening = _principal_axes(solution.sigma_F[np.ix_(places, places)])
 
-        def system(gradients: Sequence[Node]) -> _System:
-            own = [gradients[place] for place in places]
+        def system(gradients: Sequence[Node]) -> _EstimatingFunctions:
+            functions = [gradients[place] for place in places]
             for j in self._corrected:
-                along = zip(unknowns, own, strict=False)
+                along = zip(unknowns, functions, strict=False)
                 plain = total(targets[j].slopes.get(theta, ZERO) * g for theta, g in along)
-                own.append(gradients[j] - (targets[j].influence + plain) * int(exact[j]))
+                functions.append(gradients[j] - (targets[j].influence + plain) * int(exact[j]))
+            if not unknowns:
+                return _EstimatingFunctions(functions, [[] for _ in functions])
             moving = [True] * len(places) + [exact[j] for j in self._corrected]
-            instruments = _instruments(own, spec.model, solution) if unknowns else [[] for _ in own]
-            return _System(
-                own, [[a * int(m) for a in row] for row, m in zip(instruments, moving, strict=True)]
-            )
+            pairs = zip(instruments_of(functions, spec.model, solution), moving, strict=True)
+            return _EstimatingFunctions(functions, [[a * int(m) for a in row] for row, m in pairs])
 
-        self._observed = system([own.gradient for own in solution.influences])
-        self._full = system([own.full for own in solution.influences])
+        influences = solution.influences
+        self._observed = system([influence.gradient for influence in influences])
+        self._full = system([influence.full for influence in influences])
         self._between = [expect(function, phase1) for function in self._observed.functions]
-        self._excess = [own.gradient - own.full for own in solution.influences[: len(targets)]]
+        self._excess = [phi.gradient - phi.full for phi in influences[: len(targets)]]
 
     @property
     def nodes(self) -> list[Node]:
         """What it evaluates on units."""
-        found = [*self._predictions.values(), *self._between, *self._excess]
+        nodes = [*self._predictions.values(), *self._between, *self._excess]
         for system in (self._observed, self._full):
-            found += [*system.functions, *[a for row in system.instruments for a in row]]
-        return found
+            nodes += [*system.functions, *[a for row in system.instruments for a in row]]
+        return nodes
 
     def census(self, units: Units) -> Floats:
+        """The targets' values in a population that is seen in full."""
         theta, _, functions = self._solve(self._full, units, np.ones(()), np.zeros(()))
         values = self._plug_in.census(units, self._residuals.named(theta))
         if self._corrected:
@@ -125,6 +133,8 @@ class Oracle:
         return values
 
     def estimate(self, data: Observed, _: np.random.Generator) -> Floats:
+        """For each target: its estimate, Σ̂_sp and Σ̂_fp."""
+
         def predict(feature: Feature, _: Floats) -> Array:
             # One number for all would be taken for a Hájek mean, which is its own estimate.
             return data.everyone.each(self._predictions[feature.leaf])
@@ -134,33 +144,58 @@ class Oracle:
         theta, inverse, functions = self._solve(
             self._observed, data.sampled, data.selection.weights, np.array(shifts), data.everyone
         )
-        own = [Influence(g - data.on_sample(a), a) for g, a in zip(functions, between, strict=True)]
-        scaled = [combined(zip(row, own, strict=False)) for row in inverse]
+        terms = [
+            Influence(g - data.on_sample(a), a) for g, a in zip(functions, between, strict=True)
+        ]
+        scaled = [combined(zip(row, terms, strict=False)) for row in inverse]
         named = self._residuals.named(theta)
         values, influences = self._plug_in.estimate(
             data, predict, Fitted(named, dict(zip(named, scaled, strict=True)))
         )
-        for j, correction in zip(self._corrected, own[count:], strict=True):
+        for j, correction in zip(self._corrected, terms[count:], strict=True):
             values[j] += correction.mean(data)
             influences[j] = combined([(1, influences[j]), (1, correction)])
         return rows(
             values,
             (
-                efficient_variances(influence._replace(excess=data.sampled[excess]), data)
+                self._variances(influence._replace(excess=data.sampled[excess]), data)
                 for influence, excess in zip(influences, self._excess, strict=True)
             ),
         )
 
+    @staticmethod
+    def _variances(influence: Influence, data: Observed) -> tuple[float, float]:
+        """Σ̂_sp and Σ̂_fp, with the covariances within PSUs if an icc is declared."""
+        superpopulation, finite = efficient_variances(influence, data)
+        selection = data.selection
+        if not data.correlated or selection.psus is None:
+            return superpopulation, finite
+        expanded = influence.residual * selection.weights
+        by_psu = selection.psus.totals(expanded)
+        pairs = float(by_psu @ by_psu - expanded @ expanded)
+        residual = np.broadcast_to(influence.residual, expanded.shape)
+        finite = selection.design_variance(residual) + data.total(influence.excess**2)
+        return superpopulation + pairs / selection.size, finite / selection.size
+
     def _solve(
-        self, system: _System, units: Units, weights: Array, shifts: Array, of: Units | None = None
+        self,
+        system: _EstimatingFunctions,
+        units: Units,
+        weights: Array,
+        shifts: Array,
+        everyone: Units | None = None,
     ) -> tuple[Floats, Floats, Floats]:
-        """The unknowns, the inverse slope of their mean equations, and the functions there."""
+        """The unknowns, the inverse slope of their mean equations, and the functions there.
+
+        The equations are the weighted means over `units`, plus `shifts`. `everyone` is the
+        population, if those units are a sample of it.
+        """
         functions, residuals = units.stacked(system.functions), self._residuals
         if not (count := len(self._truth)):
             return self._truth, np.empty((0, 0)), functions
         instruments = units.stacked([a for row in system.instruments for a in row])
         instruments = instruments.reshape(len(functions), -1, units.size)
-        at_truth, shares = residuals.at(units, self._truth), weights / (of or units).size
+        at_truth, shares = residuals.at(units, self._truth), weights / (everyone or units).size
         weighted = instruments[:count].reshape(count, -1, units.size) * shares
         base = functions[:count] * shares + shifts.reshape(-1, 1) / units.size
         inverse = np.eye(count)
@@ -185,7 +220,7 @@ class Oracle:
             return Newton(terms)
 
         theta, _ = equations.find_root(linearise, self._truth, residuals)
-        if of or self._corrected:
+        if everyone or self._corrected:
             functions += np.einsum("jkn,kn->jn", instruments, residuals.at(units, theta) - at_truth)
         return theta, inverse, functions
 
@@ -211,7 +246,7 @@ def _has_equations(functional: Node) -> bool:
     return True
 
 
-def _extended(spec: Specification) -> Specification:
+def _with_unknowns_as_targets(spec: Specification) -> Specification:
     """With every unknown among the targets."""
     listed = {target.functional for target in spec.targets}
     more = [
@@ -222,72 +257,11 @@ def _extended(spec: Specification) -> Specification:
     return replace(spec, targets=(*spec.targets, *more)) if more else spec
 
 
-def _with_unknowns(spec: Specification, solution: Solution) -> Solution:
-    extended = _extended(spec)
+def _solved_for_unknowns(spec: Specification, solution: Solution) -> Solution:
+    """The solution, with an influence function for each unknown too."""
+    extended = _with_unknowns_as_targets(spec)
     return (
-        solution if extended is spec else Solver(extended, solution.operator.pi, None, 1e-7).solve()
+        solution
+        if extended is spec
+        else Solver(extended, solution.operator.pi, None, _ACCURACY).solve()
     )
-
-
-def _residuals(model: Model) -> Residuals:
-    nodes: list[Node] = []
-    moving = equations.moving_nuisances(model)
-    for restriction in model.restrictions:
-        if (own := equations.declared_residuals(restriction, model)) is None:
-            raise NoAnswerError("an assumption is no mean of a residual")
-        nodes += map(moving, own)
-    return Residuals(nodes, model.parameters)
-
-
-def _instruments(functions: Sequence[Node], model: Model, solution: Solution) -> list[list[Node]]:
-    """The multiple of each residual that each function holds, by Gram–Schmidt, finest first."""
-    parts: list[tuple[Node, Given, list[Node]]] = []
-    for own in model.restrictions:
-        if isinstance(own, Moment):
-            slopes = [own.slopes.get(theta, ZERO) for theta in model.parameters]
-            parts.append((own.residual, own.given, slopes))
-        else:
-            moving = equations.declared_residuals(own, model) or []
-            for score, node in zip(own.scores.values(), moving, strict=True):
-                slopes = [
-                    model.truth(equations.slope_of(node, theta)) for theta in model.parameters
-                ]
-                parts.append((score, own.given, slopes))
-    found: list[list[Node]] = [[ZERO] * len(parts) for _ in functions]
-    done: list[tuple[Node, Given, Node, list[Node]]] = []
-    fineness = [sum(given.includes(other) for _, other, _ in parts) for _, given, _ in parts]
-    for k in sorted(range(len(parts)), key=lambda k: -fineness[k]):
-        residual, given, _ = parts[k]
-        recipe: list[Node] = [ONE if place == k else ZERO for place in range(len(parts))]
-        u = residual
-        for earlier, condition, weight, steps in done:
-            share = expect(u * earlier, condition) * weight if condition.includes(given) else ZERO
-            u -= share * earlier
-            recipe = [a - share * b for a, b in zip(recipe, steps, strict=True)]
-        weight = pivot(expect(u * u, given), expect(residual * residual, given))
-        done.append((u, given, weight, recipe))
-        for j, function in enumerate(functions):
-            share = expect(function * u, given) * weight
-            found[j] = [a + share * b for a, b in zip(found[j], recipe, strict=True)]
-    _check_slopes(functions, found, [slopes for *_, slopes in parts], solution)
-    return found
-
-
-def _check_slopes(
-    functions: Sequence[Node],
-    instruments: Sequence[Sequence[Node]],
-    slopes: Sequence[Sequence[Node]],
-    solution: Solution,
-) -> None:
-    """An unknown's own equation must fall at unit rate in it, and be flat in the others."""
-    count, grid = len(slopes[0]) if slopes else 0, solution.grid
-    means = [
-        expect(total(a * own[place] for a, own in zip(row, slopes, strict=True)))
-        for row in instruments[:count]
-        for place in range(count)
-    ]
-    found = grid.values(means).reshape(count, count)
-    spread = np.sqrt(grid.values([expect(function**2) for function in functions[:count]]))
-    gaps = abs(found + np.eye(count)) * spread
-    if not count or not (gaps <= (1e-3 + 10 * solution.rel_error) * spread[:, None]).all():
-        raise NoAnswerError("the equations do not separate")
