@@ -16,17 +16,23 @@ from boundcalc._planning.convex.problem import Goal
 from boundcalc._population.conditioning import is_discrete
 from boundcalc._population.expectation import expect
 from boundcalc._population.law import Requirement, positive
-from boundcalc._specification.design import probability_check, psu_units
+from boundcalc._specification.design import Design
+from boundcalc._specification.design_rates import psu_units
+from boundcalc._specification.design_reader import probability_check
 from boundcalc._specification.specification import Specification
 from boundcalc._types import Array
 
 _BUDGETS = {"cost": ("budget_per_unit", "budget"), "units": ("fraction", "n")}
 _DRAWS = ("draw_rate", "draws")
 BUDGET_KEYS = ("fraction", "n", *_DRAWS, "budget", "budget_per_unit")
-_KEYS = (
-    *(*BUDGET_KEYS, "cost", "phase1_cost"),
-    *("floor", "ceiling", "min_n", "max_n", "weights", "criterion", "gap"),
+PSU_KEYS = ("psu_cost", "min_psus", "take")
+OPTIMIZE_KEYS = (
+    *(*BUDGET_KEYS, "cost", "phase1_cost", *PSU_KEYS),
+    *("floor", "ceiling", "min_n", "max_n", "weights", "criterion", "estimator", "gap"),
 )
+MEASURES = ("se", "half_width", "cv", "effect")
+PLAN_KEYS = (*MEASURES, "level", "power", "sides", "centre", "center", "estimator")
+ESTIMATORS = ("efficient", "greg", "conventional")
 GAP = 1e-8
 _BELOW_ONE = 1 - 1e-12  # no number of draws makes a unit certain
 
@@ -46,7 +52,10 @@ class Budget:
 
 @dataclass(frozen=True)
 class Limits:
-    """The first budget is the outlay that a plan minimises. Without `weights`, the D criterion."""
+    """The `[optimize]` table, bound to the study's graph.
+
+    The first budget is the outlay that a plan minimises. Without `weights`, the criterion is D.
+    """
 
     budgets: tuple[Budget, ...]
     floor: Node | None
@@ -59,6 +68,7 @@ class Limits:
     total: float | None = None  # the budget for both phases
     gap: float = GAP  # at which a search may stop
     precision: Array | None = None  # limits on the diagonal of Σ_sp
+    estimator: str = "efficient"  # whose variance counts
 
     @property
     def goal(self) -> Goal:
@@ -74,7 +84,10 @@ class Limits:
 
 def read_limits(spec: Specification, *, budgeted: bool = True) -> Limits:
     """With `budgeted` off the budgets are left out, as a plan finds its own."""
-    section = Section("optimize", spec.tables.get("optimize"), _KEYS)
+    section = Section("optimize", spec.tables.get("optimize"), OPTIMIZE_KEYS)
+    for key in PSU_KEYS:
+        if key in section and not spec.design.is_clustered:
+            raise section.error(key, f"kind '{spec.design.kind}' has no PSUs. Use 'two_stage'.")
     phase1_cost = amount(spec, section, "phase1_cost") if "phase1_cost" in section else None
     size = None if phase1_cost else spec.size
     for key in ("n", "draws", "min_n", "max_n") if phase1_cost else ():
@@ -91,11 +104,32 @@ def read_limits(spec: Specification, *, budgeted: bool = True) -> Limits:
         raise _needs_size(section, "min_n" if min_n else "max_n", "floor and ceiling")
     ceiling = class_ceiling(spec, ceiling)
     weights, gap = _weights(spec, section), _gap(spec, section)
-    return Limits(budgets, floor, ceiling, min_n, max_n, weights, size, phase1_cost, total, gap)
+    limits = Limits(budgets, floor, ceiling, min_n, max_n, weights, size, phase1_cost, total, gap)
+    return replace(limits, estimator=read_estimator(spec))
+
+
+def read_estimator(spec: Specification) -> str:
+    """Whose variance is minimised or limited. Given in either table, it holds for both."""
+    tables = {"optimize": OPTIMIZE_KEYS, "plan": PLAN_KEYS}
+    sections = [Section(name, spec.tables.get(name), keys) for name, keys in tables.items()]
+    named = [s.choice("estimator", ESTIMATORS, "") for s in sections if "estimator" in s]
+    if len(set(named)) > 1:
+        raise InputError(
+            f"[plan] estimator: it is '{named[1]}', but [optimize] has '{named[0]}'. Give it in one"
+            " of the two, and it holds for both."
+        )
+    return named[0] if named else ESTIMATORS[0]
+
+
+def chosen_by_stratum(design: Design) -> bool:
+    """Whether a design of this class is one sample size for each stratum, and not a π a unit."""
+    return design.constant_in_strata or (bool(design.strata) and not design.is_clustered)
 
 
 def number(spec: Specification, value: object, label: str) -> float:
     """A number, which may be written in the study's parameters."""
+    if isinstance(value, float) and math.isfinite(value):
+        return value
     node = spec.bind(value, label)
     if node.variables:
         raise InputError(f"{label}: it must be one number, the same for every unit.")
@@ -104,25 +138,40 @@ def number(spec: Specification, value: object, label: str) -> float:
 
 
 def amount(spec: Specification, section: Section, key: str) -> float:
-    found = number(spec, section.get(key), section.label(key))
-    if not found > 0:
-        raise section.error(key, f"it must be above 0, and it is {found:g}.")
-    return found
+    """A key's number, which must be above 0."""
+    value = number(spec, section.get(key), section.label(key))
+    if not value > 0:
+        raise section.error(key, f"it must be above 0, and it is {value:g}.")
+    return value
 
 
 def by_target(spec: Specification, section: Section, key: str) -> Array:
     """One number for all targets, or a table by target, with NaN for those that it leaves out."""
-    value, label = section.get(key), section.label(key)
+    return entries_by_target(spec, section, key)[0]
+
+
+def entries_by_target(spec: Specification, section: Section, key: str) -> tuple[Array, Array]:
+    """Each target's number, and how closely it was named: 2 by itself, 1 by its family, 0 as one
+    of all targets, and −1 not at all. The closer entry wins."""
+    value, label, names = section.get(key), section.label(key), spec.names
     if not isinstance(value, dict):
-        return np.full(len(spec.targets), number(spec, value, label))
-    found = np.full(len(spec.targets), np.nan)
-    for name, item in as_table(value, label).items():
-        if canonical(name) not in spec.names:
-            raise section.error(key, f"'{name}' is not a target. {suggestion(name, spec.names)}")
-        found[spec.names.index(canonical(name))] = number(spec, item, f"{label}.{name}")
+        return np.full(len(names), number(spec, value, label)), np.zeros(len(names))
     if not value:
         raise section.error(key, "the table is empty. Give a number for at least one target.")
-    return found
+    position = {name: j for j, name in enumerate(names)}
+    families: dict[str, list[int]] = {}
+    for j, name in enumerate(names):
+        families.setdefault(name.partition("[")[0], []).append(j)
+    numbers, closeness = np.full(len(names), np.nan), np.full(len(names), -1.0)
+    for written, item in as_table(value, label).items():
+        name = written if written in position else canonical(written)
+        if name not in position and name not in families:
+            known = dict.fromkeys([*families, *names])
+            raise section.error(key, f"'{written}' is not a target. {suggestion(written, known)}")
+        members, rank = ([position[name]], 2) if name in position else (families[name], 1)
+        members = [j for j in members if closeness[j] < rank]
+        numbers[members], closeness[members] = number(spec, item, f"{label}.{written}"), rank
+    return numbers, closeness
 
 
 def _gap(spec: Specification, section: Section) -> float:
@@ -132,7 +181,8 @@ def _gap(spec: Specification, section: Section) -> float:
     return gap
 
 
-def _known(spec: Specification, section: Section, key: str) -> Node:
+def phase1_option(spec: Specification, section: Section, key: str) -> Node:
+    """A key's expression, which may use only what is known before sampling."""
     node = spec.bind(section.get(key), section.label(key))
     if not spec.population.phase1.fixes(node):
         raise section.error(
@@ -145,8 +195,8 @@ def _known(spec: Specification, section: Section, key: str) -> Node:
 def _box(spec: Specification, section: Section, key: str) -> Node | None:
     if key not in section:
         return None
-    node, label, design = _known(spec, section, key), section.label(key), spec.design
-    by_stratum = design.constant_in_strata or design.is_clustered
+    node, label, design = phase1_option(spec, section, key), section.label(key), spec.design
+    by_stratum = chosen_by_stratum(design) or design.is_clustered
     if key.endswith("_n") and not by_stratum:
         raise section.error(key, f"kind '{design.kind}' has no strata. Use floor and ceiling.")
     if by_stratum and not is_discrete(node):
@@ -158,6 +208,7 @@ def _box(spec: Specification, section: Section, key: str) -> Node | None:
 
 
 def class_ceiling(spec: Specification, ceiling: Node | None) -> Node:
+    """The highest π that both the user's `ceiling` and the kind of design allow."""
     design, most = spec.design, None
     if design.kind == "pps":
         most = Number.of(_BELOW_ONE)
@@ -190,14 +241,14 @@ def _budgets(spec: Specification, section: Section, budgeted: bool) -> tuple[Bud
         raise section.error(key, 'it needs the cost of one unit, as in cost = "25".')
     if (key := section.at_most_one(*_DRAWS)) and spec.design.kind != "pps":
         raise section.error(key, "only kind 'pps' has draws. Use fraction or n.")
-    cost = _known(spec, section, "cost") if "cost" in section else ONE
+    cost = phase1_option(spec, section, "cost") if "cost" in section else ONE
     spec.validator.check([(section.label("cost"), positive(cost, "a cost"))])
     units = limited(ONE, *_BUDGETS["units"])
     if math.isfinite(units.amount) and units.amount > units.units * (1 + 1e-12):
         raise section.error(units.key, f"it is {units.amount:g}, more than the whole population.")
-    found = [limited(cost, *_BUDGETS["cost"])] if priced else []
-    found += [limited(None, *_DRAWS)] if spec.design.kind == "pps" else []
-    first, *others = [*found, units]
+    budgets = [limited(cost, *_BUDGETS["cost"])] if priced else []
+    budgets += [limited(None, *_DRAWS)] if spec.design.kind == "pps" else []
+    first, *others = [*budgets, units]
     return first, *[budget for budget in others if math.isfinite(budget.amount)]
 
 

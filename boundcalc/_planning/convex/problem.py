@@ -6,6 +6,8 @@ import numpy as np
 
 from boundcalc._types import Array
 
+FEASIBLE = 1e-11  # a constraint counts as met when it is broken by less than this, relatively
+
 
 @dataclass(frozen=True)
 class Resource:

@@ -7,12 +7,10 @@ import numpy as np
 
 from boundcalc._planning.convex.interior import interior_point
 from boundcalc._planning.convex.neyman import neyman_scale, scaled
-from boundcalc._planning.convex.problem import CellOptimum, Cells, Goal
+from boundcalc._planning.convex.problem import FEASIBLE, CellOptimum, Cells, Goal
 from boundcalc._planning.convex.screening import screened
 from boundcalc._planning.convex.variance import ClosedForm, Variance
 from boundcalc._types import Array
-
-FEASIBLE = 1e-11  # a constraint counts as met when it is broken by less than this, relatively
 
 
 def solve(

@@ -41,7 +41,8 @@ def best_allocation(problem: Knapsack, multipliers: Array) -> tuple[Array, bool]
     totals = problem.totals(counts)
     room = problem.bounds - totals[1:]
     # An improvement must be worth at least one whole unit of cost where costs are whole.
-    least_gain = _granularity(problem) or 1e-13 * abs(totals[0])
+    least_gain = 0.0 if problem.inverse[0].any() else cost_step(problem.linear[0])
+    least_gain = least_gain or 1e-13 * abs(totals[0])
     allowed = float(shares[1:] @ room) - least_gain * (1 - 1e-9)
     if allowed < 0:
         return counts, True
@@ -139,11 +140,8 @@ def _undominated(changes: Array) -> Array:
     return order[objective < np.append(math.inf, np.minimum.accumulate(objective)[:-1])]
 
 
-def _granularity(problem: Knapsack) -> float:
-    """The step in which the objective moves, or 0 if it has none."""
-    costs = problem.linear[0]
-    if problem.inverse[0].any():
-        return 0.0
+def cost_step(costs: Array) -> float:
+    """The step in which the total cost of whole units moves, or 0 if it has none."""
     if np.ptp(costs) <= 1e-13 * costs[0]:
         return float(costs[0])
     cents = np.round(100 * costs)

@@ -5,105 +5,157 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.special import ndtri
 
 from boundcalc._bounds.solver import Solution
 from boundcalc._errors import InputError, NoAnswerError
 from boundcalc._input.section import Section
-from boundcalc._planning.options import by_target, number
+from boundcalc._planning.options import MEASURES, PLAN_KEYS, by_target, entries_by_target, number
 from boundcalc._specification.specification import Specification
 from boundcalc._types import Array
 
-_MEASURES = ("se", "half_width", "cv", "effect")
-_KEYS = (*_MEASURES, "level", "power", "centre", "center")
+_WIDEST = 1e100  # a standard error past it, or below its inverse, overflows when it is squared
 
 
 @dataclass(frozen=True, eq=False)
 class Precision:
-    """`key` = `factor` × the standard error. `se` is infinite for a target with no limit."""
+    """By target: the limit `keys[j]` = `factor[j]` × the standard error, which is at most `se[j]`.
 
-    key: str
+    `se` is infinite for a target with no limit. `about_sp` marks the targets whose error is taken
+    about the superpopulation's value, and so includes Σ_F.
+    """
+
+    keys: tuple[str, ...]
     factor: Array
     se: Array
     centre: str
     names: list[str]
     full: Array  # the diagonal of Σ_F
+    about_sp: NDArray[np.bool_]
+    level: float = 0.95
+
+    @property
+    def limited(self) -> NDArray[np.bool_]:
+        return np.isfinite(self.se)
+
+    @property
+    def key(self) -> str:
+        """The keys that set a limit, for messages."""
+        pairs = zip(self.keys, self.limited, strict=True)
+        return ", ".join(dict.fromkeys(key for key, limited in pairs if limited))
 
     def room(self, size: float) -> Array:
         """The most that the diagonal of Σ_fp may be."""
-        return size * self.se**2 - (self.full if self.centre == "sp" else 0)
+        return size * self.se**2 - self.full * self.about_sp
 
     def standard_errors(self, finite: Array, size: float) -> Array:
-        """From the diagonal of Σ_fp."""
-        return np.sqrt(np.maximum(finite + (self.full if self.centre == "sp" else 0), 0) / size)
+        """About the centre, from the diagonal of Σ_fp."""
+        return np.sqrt(np.maximum(finite + self.full * self.about_sp, 0) / size)
 
-    def out_of_reach(self, finite: Array, size: float) -> NoAnswerError:
-        """`finite` is the diagonal of Σ_fp under the largest sample that is allowed."""
+    def worst_ratio(self, finite: Array, size: float) -> float:
+        """The largest ratio of a diagonal entry of Σ_fp to what it may be."""
+        return float((finite / np.maximum(self.room(size), 1e-15 * size * self.se**2)).max())
+
+    def out_of_reach(self, finite: Array, size: float, census: bool | None = None) -> NoAnswerError:
+        """`finite` is the diagonal of Σ_fp under the largest sample allowed, perhaps a `census`."""
         best = self.standard_errors(finite, size)
         j = int(np.argmax(best / self.se))
-        reached = f"{self.key} = {best[j] * self.factor[j]:.6g}"
-        reached += f" (a standard error of {best[j]:.6g})" * (self.key != "se")
-        if finite[j] > 1e-12 * self.full[j]:
-            largest, way_out = "with every π at its ceiling", "loosen ceiling, max_n or take"
-        else:
-            largest = f"with a census of all {size:,.0f} units"
+        key, exact = self.keys[j], finite[j] <= 1e-12 * self.full[j]
+        reached = f"{key} = {best[j] * self.factor[j]:.6g}"
+        reached += f" (a standard error of {best[j]:.6g})" * (key != "se")
+        largest = f"with a census of all {size:,.0f} units"
+        if exact:
             way_out = 'use centre = "fp" if this population\'s own value is the aim'
+        elif census:
+            way_out = "raise the response, or use a more efficient estimator"
+        else:
+            largest, way_out = "with every π at its ceiling", "loosen ceiling, max_n or take"
         return NoAnswerError(
-            f"[plan] {self.key}: {self.se[j] * self.factor[j]:.6g} is out of reach for"
+            f"[plan] {key}: {self.se[j] * self.factor[j]:.6g} is out of reach for"
             f" {self.names[j]}. The best, {largest}, is {reached}. Ask for less, or {way_out}."
         )
 
 
 def read_precision(spec: Specification, census: Solution, *, open_size: bool) -> Precision:
-    """With `open_size`, phase 1 is itself a sample whose size is to be chosen."""
-    section = Section("plan", spec.tables.get("plan"), _KEYS)
-    key = section.at_most_one(*_MEASURES)
-    if key is None:
+    """With `open_size`, phase 1 is itself a sample whose size is to be chosen.
+
+    A target takes the entry that names it most closely, and of two such entries the stricter.
+    """
+    section = Section("plan", spec.tables.get("plan"), PLAN_KEYS)
+    given = [key for key in MEASURES if key in section]
+    if not given:
         raise InputError(
             "[plan]: the precision is missing. Give se, half_width, cv, or effect with power."
         )
+    section.at_most_one(*[key for key in given if not isinstance(section.get(key), dict)])
     side = section.at_most_one("centre", "center") or "centre"
     centre = section.choice(side, ("fp", "sp"), "sp" if open_size else "fp")
     if open_size and centre == "fp":
         raise section.error(side, 'with phase1_cost, phase 1 is only a sample. Use "sp".')
-    wanted = (
-        abs(by_target(spec, section, key)) if key == "effect" else by_target(spec, section, key)
-    )
-    if (wanted <= 0).any():
-        raise section.error(key, "it must be above 0.")
-    if key == "cv" and (wanted >= 1).any():
-        raise section.error(key, "it must be below 1. Write 5% as 0.05.")
-    full = np.diag(census.sigma_F)
-    factor = _factor(spec, section, key, census.values)
-    zero = abs(census.values) <= max(100 * census.rel_error, 1e-12) * np.sqrt(full)
-    if key == "cv" and (unusable := zero & ~np.isnan(wanted)).any():
-        name = spec.names[int(unusable.argmax())]
-        raise section.error(key, f"{name} is 0, so it has no coefficient of variation. Use se.")
-    se = np.where(np.isnan(wanted), np.inf, wanted / factor)
-    if se.min() < 1e-100 or se[np.isfinite(se)].max() > 1e100:
-        raise section.error(key, "it is too small or too large to compute with. Change the units.")
-    return Precision(key, factor, se, centre, spec.names, full)
+    level, full = _level(spec, section), census.sigma_F.diagonal()
+    entries = [entries_by_target(spec, section, key) for key in given]
+    closeness = np.array([closeness for _, closeness in entries])
+    applies = (closeness == closeness.max(axis=0)) & (closeness >= 0)
+    factors, errors = np.ones(applies.shape), np.full(applies.shape, np.inf)
+    for row, (key, (wanted, _), used) in enumerate(zip(given, entries, applies, strict=True)):
+        wanted = abs(wanted) if key == "effect" else wanted
+        if (wanted <= 0).any():
+            raise section.error(key, "it must be above 0.")
+        if key == "cv":
+            _check_cv(spec, section, census, wanted, used)
+            factors[row] = 1 / np.maximum(abs(census.values), 1e-300)
+        elif key == "half_width":
+            factors[row] = -ndtri((1 - level) / 2)
+        elif key == "effect":
+            factors[row] = _test_factor(spec, section, level, used)
+        errors[row, used] = (wanted / factors[row])[used]
+        if ((errors[row, used] < 1 / _WIDEST) | (errors[row, used] > _WIDEST)).any():
+            raise section.error(
+                key, "it is too small or too large to compute with. Change the units."
+            )
+    strictest, targets = errors.argmin(axis=0), np.arange(full.size)
+    keys, about_sp = tuple(given[row] for row in strictest), np.full(full.size, centre == "sp")
+    factor, se = factors[strictest, targets], errors[strictest, targets]
+    return Precision(keys, factor, se, centre, spec.names, full, about_sp, level)
 
 
-def _factor(spec: Specification, section: Section, key: str, values: Array) -> Array:
-    if "power" in section and key != "effect":
-        raise section.error("power", "it goes with effect.")
-    if "level" in section and key in ("se", "cv"):
+def _level(spec: Specification, section: Section) -> float:
+    for key in ("power", "sides"):
+        if key in section and "effect" not in section:
+            raise section.error(key, "it goes with effect.")
+    if "level" in section and "effect" not in section and "half_width" not in section:
         raise section.error("level", "it goes with half_width or effect.")
-    if key in ("se", "cv"):
-        return 1 / np.maximum(abs(values), 1e-300) if key == "cv" else np.ones(values.size)
     level = number(spec, section.get("level", 0.95), section.label("level"))
     if not 0.5 <= level < 1:
         raise section.error("level", "it is the confidence level, from 0.5 to below 1, as in 0.95.")
-    critical = np.full(values.size, -ndtri((1 - level) / 2))
-    if key == "half_width":
-        return critical
+    return level
+
+
+def _check_cv(
+    spec: Specification, section: Section, census: Solution, cv: Array, used: NDArray[np.bool_]
+) -> None:
+    if (cv >= 1).any():
+        raise section.error("cv", "it must be below 1. Write 5% as 0.05.")
+    noise = max(100 * census.rel_error, 1e-12) * np.sqrt(census.sigma_F.diagonal())
+    if (zero := (abs(census.values) <= noise) & used).any():
+        name = spec.names[int(zero.argmax())]
+        raise section.error("cv", f"{name} is 0, so it has no coefficient of variation. Use se.")
+
+
+def _test_factor(
+    spec: Specification, section: Section, level: float, used: NDArray[np.bool_]
+) -> Array:
+    """z_(1 − α/sides) + z_power: how many standard errors the effect must be."""
+    sides = number(spec, section.get("sides", 2), section.label("sides"))
+    if sides not in (1, 2):
+        raise section.error("sides", "it must be 1, for a one-sided test, or 2.")
     if "power" not in section:
         raise section.error("power", "it is missing. Give it beside effect, as in power = 0.8.")
     power = by_target(spec, section, "power")
-    if (np.isnan(power) & ~np.isnan(by_target(spec, section, key))).any():
+    if (np.isnan(power) & used).any():
         raise section.error("power", "it must cover every target that effect does.")
     power = np.nan_to_num(power, nan=0.8)
     if ((power <= 1 - level) | (power >= 1)).any():
         raise section.error("power", "it must lie between 1 − level and 1, as in 0.8.")
-    return critical + ndtri(power)
+    return ndtri(power) - ndtri((1 - level) / sides)
