@@ -23,22 +23,27 @@ Chosen = TypeVar("Chosen", "Optimum", "Plan")
 _out = click.option(
     "--out", metavar="FILE", help="Store the frame with a column pi: .csv, .tsv, .xlsx or .parquet."
 )
+_workbook = click.option(
+    "--workbook", metavar="FILE", help="Store the answer and its tables as an Excel file, .xlsx."
+)
 
 
 @click.command()
 @_out
+@_workbook
 @study_verb
-def optimize(study: Study, out: str | None) -> Optimum:
+def optimize(study: Study, out: str | None, workbook: str | None) -> Optimum:
     """Find the best design of the declared kind."""
-    return _stored(study.optimize(), study, out)
+    return _stored(study.optimize(), study, out, workbook)
 
 
 @click.command()
 @_out
+@_workbook
 @study_verb
-def plan(study: Study, out: str | None) -> Plan:
-    """Find the least sample that is precise enough."""
-    return _stored(study.plan(), study, out)
+def plan(study: Study, out: str | None, workbook: str | None) -> Plan:
+    """Find the sample size that a precision needs."""
+    return _stored(study.plan(), study, out, workbook)
 
 
 @click.command()
@@ -75,11 +80,13 @@ def fit(study: Study, variable: str | None) -> Fit:
     return study.fit(variable)
 
 
-def _stored(result: Chosen, study: Study, out: str | None) -> Chosen:
+def _stored(result: Chosen, study: Study, out: str | None, workbook: str | None) -> Chosen:
     from boundcalc._output.files import write_table
 
     if out is not None:
         write_table(out, result.frame(), inputs=study._inputs())
+    if workbook is not None:
+        result._write_workbook(workbook, study._inputs())
     return result
 
 

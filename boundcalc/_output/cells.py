@@ -4,7 +4,7 @@ import math
 import re
 from numbers import Integral, Real
 
-from boundcalc._output.document import Table
+from boundcalc._output.document import Spelled, Table
 
 # Control characters, overrides of the writing direction, and halves of surrogate pairs.
 _UNSAFE = re.compile(
@@ -35,6 +35,8 @@ def is_number(cell: object) -> bool:
 def spell(cell: object, digits: int) -> str:
     if cell is None:
         return "–"
+    if isinstance(cell, Spelled):
+        return cell.text
     if isinstance(cell, bool) or not isinstance(cell, Real):
         return one_line(str(cell))
     if isinstance(cell, Integral):

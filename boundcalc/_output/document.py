@@ -9,6 +9,17 @@ from dataclasses import dataclass
 Cell = str | int | float | None
 
 
+class Spelled(float):
+    """A number for a cell, with the text that is printed for it, such as 1,234 or 5.2%."""
+
+    text: str
+
+    def __new__(cls, value: float, text: str = "") -> "Spelled":
+        number = super().__new__(cls, value)
+        number.text = text
+        return number
+
+
 @dataclass(frozen=True)
 class Heading:
     text: str

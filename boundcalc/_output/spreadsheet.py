@@ -3,7 +3,7 @@
 import io
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from boundcalc._errors import InputError
@@ -16,6 +16,8 @@ FORMULA = re.compile(r"'*\s*[=+\-@]")
 _NUMBER = re.compile(r"[+-](\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
 _NEEDS_QUOTES = re.compile(r'[",;|\t\r\n]|^\s|\s$')
 _EXCEL_ROWS, _EXCEL_COLUMNS, _EXCEL_CHARACTERS = 1_048_576, 16_384, 32_767
+_TOO_LARGE = "the table is too large for an Excel sheet. Use .csv or .parquet."
+_PROSE_WIDTH, _NUMBER_WIDTH = 110, 12  # of a column, in characters
 
 
 def delimited(table: "pd.DataFrame", separator: str) -> str:
@@ -24,30 +26,62 @@ def delimited(table: "pd.DataFrame", separator: str) -> str:
 
 
 def workbook(table: "pd.DataFrame") -> bytes:
+    if len(table) >= _EXCEL_ROWS or table.shape[1] > _EXCEL_COLUMNS:
+        raise InputError(_TOO_LARGE)
+    return sheets_as_workbook({"Sheet": _rows(table)})
+
+
+def sheets_as_workbook(
+    sheets: Mapping[str, Iterable[Sequence[Any]]], *, for_reading: bool = False
+) -> bytes:
+    """A sheet for each name, from its rows. `for_reading` fits the columns and wraps sentences."""
     from openpyxl import Workbook
     from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
 
-    if len(table) >= _EXCEL_ROWS or table.shape[1] > _EXCEL_COLUMNS:
-        raise InputError("the table is too large for an Excel sheet. Use .csv or .parquet.")
     book = Workbook()
-    for i, row in enumerate(_rows(table), 1):
-        for j, value in enumerate(row, 1):
-            if value is None:
-                continue
-            if not _fits_excel(value):
-                value = str(value)
-                if len(value) > _EXCEL_CHARACTERS or ILLEGAL_CHARACTERS_RE.search(value):
-                    raise InputError(
-                        f"Excel cannot hold the text {value!r:.40} in row {i}. "
-                        "Use .csv or .parquet."
-                    )
-            cell = book.active.cell(i, j, value)
-            if isinstance(value, str):
-                cell.data_type = "s"
-                cell.quotePrefix = bool(FORMULA.match(value))  # still text after an edit
+    book.remove(book.active)
+    for name, rows in sheets.items():
+        sheet = book.create_sheet(name)
+        for i, row in enumerate(rows, 1):
+            if i > _EXCEL_ROWS:
+                raise InputError(_TOO_LARGE)
+            for j, value in enumerate(row, 1):
+                if value is None:
+                    continue
+                if not _fits_excel(value):
+                    value = str(value)
+                    if len(value) > _EXCEL_CHARACTERS or ILLEGAL_CHARACTERS_RE.search(value):
+                        raise InputError(
+                            f"Excel cannot hold the text {value!r:.40} in row {i}. "
+                            "Use .csv or .parquet."
+                        )
+                cell = sheet.cell(i, j, value)
+                if isinstance(value, str):
+                    cell.data_type = "s"
+                    cell.quotePrefix = bool(FORMULA.match(value))  # still text after an edit
+        if for_reading:
+            _lay_out(sheet)
     buffer = io.BytesIO()
     book.save(buffer)
     return buffer.getvalue()
+
+
+def _lay_out(sheet: Any) -> None:
+    """Wide enough columns and a bold header for a table; one wide column for a sheet of words."""
+    from openpyxl.styles import Alignment, Font
+
+    if sheet.max_column == 1:
+        sheet.column_dimensions["A"].width = _PROSE_WIDTH
+        for cell in sheet["A"]:
+            cell.alignment = Alignment(wrap_text=True, vertical="top")
+        return
+    sheet.freeze_panes = "A2"
+    for column in sheet.columns:
+        column[0].font = Font(bold=True)
+        # A sentence under the table runs on over its empty neighbours.
+        lengths = [len(c.value) for c in column if isinstance(c.value, str)]
+        widest = max([n for n in lengths if n < _PROSE_WIDTH / 2] + [_NUMBER_WIDTH])
+        sheet.column_dimensions[column[0].column_letter].width = widest + 2
 
 
 def parquet(table: "pd.DataFrame") -> bytes:

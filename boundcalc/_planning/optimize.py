@@ -9,125 +9,107 @@ from types import MappingProxyType
 
 import numpy as np
 
-from boundcalc._bounds.solver import Solution as Bound
+from boundcalc._bounds.solver import Solution
 from boundcalc._errors import InputError, NoAnswerError
 from boundcalc._language.graph import ONE
-from boundcalc._planning.allocation import Allocation, allocation_of, best_counts
-from boundcalc._planning.chosen import bounds_with, census_of
+from boundcalc._output.result import frozen
+from boundcalc._planning.alternatives import Alternatives
+from boundcalc._planning.chosen import census_of
+from boundcalc._planning.estimators import EstimatorVariance, full_data_variances
 from boundcalc._planning.optimum import Optimum
-from boundcalc._planning.options import Limits, read_limits
-from boundcalc._planning.routes.approximations import approximations
-from boundcalc._planning.routes.search import CertifiedDesign, Search
-from boundcalc._quadrature.scope import TooCostlyError
+from boundcalc._planning.options import Limits, chosen_by_stratum, read_limits
+from boundcalc._planning.planned import PlannedDesign
+from boundcalc._planning.search import bounds_of_planned, search_for
+from boundcalc._planning.sizing.one_phase import without_phase1
+from boundcalc._planning.stratified.search import ScalableStrata
 from boundcalc._specification.specification import Specification
 
-_WORST_GAP = 0.25
-_BY_STRATA = 'Cut phase 1 into strata and use kind = "stratified"'
+_SINGULAR = 1e-10  # an eigenvalue of the targets' correlations below which one of them is redundant
 
 
 def optimize(spec: Specification) -> Optimum:
+    """The design of the study's kind with the least criterion, within `[optimize]`'s limits."""
     census, limits = census_of(spec), read_limits(spec)
-    _refuse_degenerate(limits, census)
-    try:
-        found = best_design(spec, limits, census)
-    except InputError:
-        if "optimize" in spec.tables or not spec.design.strata:
-            raise
-        # The declared sample is too small for the default min_n, which nobody asked for.
-        found = best_design(spec, limits := replace(limits, min_n=ONE), census)
-    notes, size, level = design_notes(spec, limits, found), limits.size, found.feasible.level
-    priced = "cost" in spec.tables.get("optimize", {}) or limits.phase1_cost
+    EstimatorVariance(spec, census, limits.estimator).require()
+    _refuse_degenerate(spec, limits, census)
+    planned, notes = _best(spec, census, limits), []
+    size = limits.size
     if limits.phase1_cost:
-        size = _phase1_size(spec, limits, found, notes)
-    else:
-        notes += _unspent(limits, found)
+        size = _phase1_size(spec, limits, planned, notes)
+        planned = _for_whole_phase1(spec, census, limits, planned, size and _whole(size))
+        notes += _skipping_note(spec, limits, planned)
+    notes += _budget_notes(limits, planned)
     if limits.weights is not None and len(spec.targets) > 1:
         notes += _weights_note(spec)
-    strata = _allocation(spec, limits, found, size and _whole(size), census, notes)
-    bounds = bounds_with(spec, found.bound, notes, found.gap + found.error)
-    criterion = limits.goal.criterion(found.bound.sigma_sp)
-    multipliers = zip(limits.goal.constrained, found.solution.multipliers.tolist(), strict=True)
-    budgets = [(limits.budgets[at], elasticity) for at, elasticity in multipliers]
-    cost = ((limits.phase1_cost or 0) + float(found.spent[0])) * (size or 1) if priced else None
-    common = {field.name: getattr(bounds, field.name) for field in fields(bounds)}
-    common["size"] = size
+    bounds = bounds_of_planned(spec, planned, notes)
+    priced = "cost" in spec.tables.get("optimize", {}) or limits.phase1_cost
+    amounts = {budget.key: budget.amount for budget in limits.budgets}
+    marginal = {k: e * planned.criterion / amounts[k] for k, e in planned.elasticities.items()}
+    full = full_data_variances(spec, census)
     return Optimum(
-        **common,
-        gap=found.gap,
-        criterion=criterion,
-        cost=cost,
-        marginal_value=MappingProxyType({b.key: e * criterion / b.amount for b, e in budgets}),
-        strata=strata,
-        _level=level,
-        _asked=spec,
+        **{field.name: getattr(bounds, field.name) for field in fields(bounds)} | {"size": size},
+        gap=planned.gap,
+        criterion=planned.criterion,
+        cost=((limits.phase1_cost or 0) + planned.outlay) * (size or 1) if priced else None,
+        marginal_value=MappingProxyType(marginal),
+        strata=planned.strata,
+        _alternatives=Alternatives(spec, planned, limits.estimator, full, size is not None),
     )
 
 
-def best_design(spec: Specification, limits: Limits, census: Bound) -> CertifiedDesign:
+def _best(spec: Specification, census: Solution, limits: Limits) -> PlannedDesign:
     try:
-        found = Search(spec, limits, census).run(approximations)
-    except TooCostlyError:
-        if spec.design.constant_in_strata:
+        return search_for(spec, census, limits).best(limits)
+    except InputError:
+        if "optimize" in spec.tables or not spec.design.strata:
             raise
-        raise NoAnswerError(
-            "[optimize]: choosing π unit by unit needs more grid points than the limit allows."
-            f" {_BY_STRATA}."
-        ) from None
-    if not found.gap + found.error < _WORST_GAP:
-        raise NoAnswerError(
-            f"[optimize]: the search does not converge, so no gap can be certified. {_BY_STRATA},"
-            " or raise floor."
-        )
-    return found
+    # The declared sample is too small for the default min_n, which nobody asked for.
+    limits = replace(limits, min_n=ONE)
+    return search_for(spec, census, limits).best(limits)
 
 
-def design_notes(spec: Specification, limits: Limits, found: CertifiedDesign) -> list[str]:
-    design, space, notes = spec.design, found.feasible, []
-    if design.constant_in_strata and not design.strata:
-        notes.append(
-            f"Kind '{design.kind}' gives every unit the same π: there is nothing to choose."
-        )
-    if space.floor and (share := _share_at_floor(found)) > 0:
-        floor = f" of {space.floor:.3g}" if spec.size or limits.precision is None else ""
-        notes.append(
-            f"The default floor{floor}, a hundredth of the equal probability, binds for about"
-            f" {100 * share:.2g}% of the units. Set floor to change it."
-        )
-    if found.gap > limits.gap:
-        notes.append(f"This design is certified only to within {found.gap:.1e} of the optimum.")
-    if spec.model.restrictions and found.table.weights.size > 1:
-        notes.append(
-            "This design leans on the model, and may leave few units with which to test it."
-        )
-    return notes
-
-
-def _share_at_floor(found: CertifiedDesign) -> float:
-    cells = found.feasible.cells
-    share = float(cells.weights @ (found.solution.pi <= cells.lower * (1 + 1e-9)))
-    return share if share > 1e-6 else 0.0
-
-
-def _refuse_degenerate(limits: Limits, census: Bound) -> None:
-    sigma = census.sigma_F
-    spread = np.sqrt(np.diag(sigma))
+def _refuse_degenerate(spec: Specification, limits: Limits, census: Solution) -> None:
+    spread = np.sqrt(census.sigma_F.diagonal())
     if limits.weights is not None:
-        if not limits.weights @ spread > 0:
+        if not limits.weights @ spread > 0 and not spec.design.strata:
             raise NoAnswerError("[target]: it has no variance, so every design is as good.")
-    elif not spread.all() or np.linalg.eigvalsh(sigma / np.outer(spread, spread))[0] < 1e-10:
+    elif not isinstance(census.sigma_F, np.ndarray):
+        raise InputError(
+            f"[optimize] criterion: D needs the covariances of all {spread.size:,} targets, which"
+            " are too many. Use weights."
+        )
+    elif (
+        not spread.all()
+        or np.linalg.eigvalsh(census.sigma_F / np.outer(spread, spread))[0] < _SINGULAR
+    ):
         raise NoAnswerError(
             "[optimize] criterion: some targets determine another, so the determinant is 0 under"
             " every design. Drop that target, or use weights."
         )
 
 
-def _unspent(limits: Limits, found: CertifiedDesign) -> list[str]:
-    if (
-        limits.goal.excess(found.bound.sigma_sp, found.spent).max()
-        > -1e-6 - 10 * found.bound.rel_error
-    ):
-        return []
-    return ["The budget is not all spent: every unit that adds precision is at its ceiling."]
+def _budget_notes(limits: Limits, planned: PlannedDesign) -> list[str]:
+    """Where the design, or its whole numbers, cannot use what the budget allows."""
+    strata, size, notes = planned.strata, planned.size, []
+    if planned.elasticities and not any(planned.elasticities.values()) and not limits.phase1_cost:
+        first = limits.budgets[0]
+        spent = [planned.outlay / (first.amount / first.units)]
+        spent += [planned.bound.fraction / (b.amount / b.units) for b in limits.budgets[1:]]
+        if max(spent) < 1 - 1e-6 - 10 * planned.bound.rel_error:
+            notes.append(
+                "The budget is not all spent: every unit that adds precision is at its ceiling."
+            )
+    if strata is None or size is None:
+        return notes
+    if strata.n is None:
+        return [*notes, "No whole numbers fit both the budget and the lower limits."]
+    short = _whole(planned.n_real) - int(strata.n.sum())
+    if short > 0 and [budget.key for budget in limits.budgets] == ["n"] and not planned.psus:
+        notes.append(
+            f"The whole numbers add up to {short:,} less than n, since the strata's ceilings are"
+            " rounded down."
+        )
+    return notes
 
 
 def _weights_note(spec: Specification) -> list[str]:
@@ -137,13 +119,13 @@ def _weights_note(spec: Specification) -> list[str]:
 
 
 def _phase1_size(
-    spec: Specification, limits: Limits, found: CertifiedDesign, notes: list[str]
+    spec: Specification, limits: Limits, planned: PlannedDesign, notes: list[str]
 ) -> float | None:
     assert limits.phase1_cost
     if limits.total is None:
         notes.append("π* is the same for any budget. Give budget to get the size of phase 1.")
         return None
-    size = limits.total / (limits.phase1_cost + float(found.spent[0]))
+    size = limits.total / (limits.phase1_cost + planned.outlay)
     if size < 1:
         raise InputError("[optimize] budget: it does not pay for one unit. Raise it.")
     declared = f", in place of the study's {spec.size:,}" if spec.size else ""
@@ -151,44 +133,45 @@ def _phase1_size(
     return size
 
 
+def _skipping_note(spec: Specification, limits: Limits, planned: PlannedDesign) -> list[str]:
+    alone = without_phase1(spec, limits)
+    if alone is None or limits.weights is None:
+        return []
+    variances, cost = alone
+    both = planned.criterion * ((limits.phase1_cost or 0) + planned.outlay)
+    if (ratio := float(limits.weights @ variances) * cost / both) >= 1:
+        return []
+    return [
+        "Skipping phase 1 is better: a simple random sample that measures only phase 2 has"
+        f" {1 - ratio:.1%} less variance for the same money."
+    ]
+
+
 def _whole(size: float) -> int:
     return math.floor(size * (1 + 1e-12))
 
 
-def _allocation(
+def _for_whole_phase1(
     spec: Specification,
+    census: Solution,
     limits: Limits,
-    found: CertifiedDesign,
+    planned: PlannedDesign,
     size: float | None,
-    census: Bound,
-    notes: list[str],
-) -> Allocation | None:
-    if not spec.design.constant_in_strata:
-        return None
-    whole = None
-    if size and limits.phase1_cost and limits.total:
-        left = limits.total - limits.phase1_cost * size
-        budgets = (
-            replace(limits.budgets[0], key="budget", amount=left, units=size),
-            *limits.budgets[1:],
-        )
-        fixed = replace(limits, budgets=budgets, size=size, phase1_cost=None, min_n=ONE)
-        with suppress(InputError):
-            whole = best_counts(best_design(spec, fixed, census), fixed)
-    elif size:
-        whole = best_counts(found, limits)
-    if size and whole is None:
-        notes.append("No whole numbers fit both the budget and the lower limits.")
-    if whole and size and (short := _short_of_n(limits, found, size, whole[0].sum())):
-        notes.append(
-            f"The whole numbers add up to {short:,} less than n, since the strata's ceilings are"
-            " rounded down."
-        )
-    return allocation_of(found.table, found.solution.pi, size, whole)
-
-
-def _short_of_n(limits: Limits, found: CertifiedDesign, size: float, total: float) -> int:
-    """The units that π* takes and whole numbers cannot, where only their number is limited."""
-    if [budget.key for budget in limits.budgets] != ["n"]:
-        return 0
-    return max(_whole(found.bound.fraction * size) - int(total), 0)
+) -> PlannedDesign:
+    """The same π*, with the whole numbers that the rest of the budget buys in this phase 1."""
+    planned, strata = replace(planned, size=size), planned.strata
+    if not (size and strata and chosen_by_stratum(spec.design)):
+        return planned
+    assert limits.total and limits.phase1_cost and strata.pi is not None
+    left = limits.total - limits.phase1_cost * size
+    budgets = replace(limits.budgets[0], key="budget", amount=left, units=size), *limits.budgets[1:]
+    fixed = replace(limits, budgets=budgets, size=size, phase1_cost=None, min_n=ONE)
+    sizes, pi = strata.share * size, strata.pi
+    with suppress(InputError):
+        whole = search_for(spec, census, fixed).best(fixed)
+        if whole.strata and whole.strata.n is not None:
+            assert isinstance(whole.scalable, ScalableStrata)
+            strata = replace(whole.strata, _at_limit=())
+            planned = replace(planned, scalable=replace(whole.scalable, rates=pi))
+    strata = replace(strata, pi=pi, size=frozen(sizes), n_real=frozen(pi * sizes))
+    return replace(planned, strata=strata)

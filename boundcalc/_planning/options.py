@@ -213,6 +213,8 @@ def class_ceiling(spec: Specification, ceiling: Node | None) -> Node:
     if design.kind == "pps":
         most = Number.of(_BELOW_ONE)
     elif design.kind == "two_stage":
+        if design.take is None and "unit_pi" not in design.written:
+            return ceiling or ONE  # the take is still to be chosen
         if design.take is None or design.psu_pi:
             raise InputError(
                 "[design] psu_pi: a two-stage design is planned as self-weighted. Give take, and"

@@ -12,8 +12,7 @@ from scipy.optimize import brentq, minimize_scalar
 
 from boundcalc._errors import InputError, NoAnswerError
 from boundcalc._planning.cells.tabulation import Tabulated
-from boundcalc._planning.convex.problem import Cells, Resource
-from boundcalc._planning.convex.solver import FEASIBLE
+from boundcalc._planning.convex.problem import FEASIBLE, Cells, Resource
 from boundcalc._planning.options import Limits
 from boundcalc._types import Array
 
@@ -24,6 +23,8 @@ FEWEST = 1e-3  # units: no search goes below it
 
 @dataclass(frozen=True)
 class Feasible:
+    """The class of designs over a table's cells."""
+
     cells: Cells
     level: float  # the equal probability that does the same job
     floor: float | None  # the default floor, where it is used
@@ -37,26 +38,29 @@ class OutOfReachError(NoAnswerError):
         self.best = best
 
 
-def feasible(table: Tabulated, limits: Limits, *, counted: bool) -> Feasible:
-    """With `counted`, the cells are strata of a known size, so that min_n applies."""
+def feasible(
+    table: Tabulated, limits: Limits, *, counted: bool, level: float | None = None
+) -> Feasible:
+    """With `counted`, the cells are strata of a known size, so that min_n applies.
+
+    `level` is the equal probability that does the same job, if that is known already.
+    """
     box, goal, weights = table.box, limits.goal, table.weights
     resources = tuple(
         Resource(cost if cost.strides[0] else float(cost[0]), budget.cost is None)
         for budget, cost in zip(limits.budgets, table.costs, strict=True)
     )
     sizes = weights * limits.size if counted and limits.size else None
-    uppers, lowers = {"ceiling": box["ceiling"]}, {k: box[k] for k in ("floor",) if k in box}
-    if sizes is not None and "max_n" in box:
-        uppers["max_n"] = np.minimum(box["max_n"] / sizes, 1)
+    uppers, lowers = upper_limits(box, sizes), {k: box[k] for k in ("floor",) if k in box}
     upper = np.minimum(*uppers.values()) if len(uppers) > 1 else box["ceiling"]
     if goal.limits is not None:
         best = np.diag(table.variance(upper).sigma)
         if (best > goal.limits * (1 + FEASIBLE)).any():
             raise OutOfReachError(best)
-    level, floor = equal_probability(table, limits, resources), None
+    level, floor = level or equal_probability(table, limits, resources), None
     if sizes is not None and ("min_n" in box or weights.size > 1):
         least = box["min_n"] / sizes if "min_n" in box else np.minimum(MIN_N / sizes, upper)
-        lowers["min_n"] = np.minimum(least, 1)
+        lowers["min_n"] = np.where(least > 1 - FEASIBLE, 1.0, least)  # a census, but for rounding
     elif not lowers:
         floor = float(f"{_FLOOR_SHARE * level:.12g}")
         lowers["floor"] = np.broadcast_to(floor, weights.shape)
@@ -75,6 +79,13 @@ def feasible(table: Tabulated, limits: Limits, *, counted: bool) -> Feasible:
                 f" {budget.key}."
             )
     return Feasible(cells, level, floor)
+
+
+def upper_limits(box: dict[str, Array], sizes: Array | None) -> dict[str, Array]:
+    """The highest π that each key allows, in strata of these sizes."""
+    if sizes is None or "max_n" not in box:
+        return {"ceiling": box["ceiling"]}
+    return {"ceiling": box["ceiling"], "max_n": np.minimum(box["max_n"] / sizes, 1)}
 
 
 def _refuse_crossing(table: Tabulated, lowers: dict[str, Array], uppers: dict[str, Array]) -> None:

@@ -13,8 +13,8 @@ from boundcalc._bounds.design_operator import DesignOperator
 from boundcalc._bounds.solver import Solution
 from boundcalc._bounds.tangent import Tangent, chains, iterates
 from boundcalc._language.algebra import MEMO
-from boundcalc._language.graph import Level, Node, Number, substitute, total, walk
-from boundcalc._planning.convex.variance import ClosedForm, MatrixField, Pairs, entries
+from boundcalc._language.graph import ONE, Level, Node, Number, substitute, total, walk
+from boundcalc._planning.convex.variance import ClosedForm, MatrixField, Pairs, entries, symmetric
 from boundcalc._population.conditioning import Given
 from boundcalc._population.expectation import covariance, expect
 from boundcalc._population.integrals import Integral
@@ -28,7 +28,12 @@ _NOTHING_LEFT = 1e-22  # a mean square this far below Σ_F is rounding error
 
 @dataclass(frozen=True, eq=False)
 class Form:
-    """The nodes behind a `ClosedForm`. `scores` are orthonormal with full data."""
+    """Σ(π) = constant + E[residual/π] + loadingsᵀ (prior + E[π × information])⁻¹ loadings.
+
+    These are the nodes behind a `ClosedForm`. π is the probability of selection, so `residual` is
+    already divided by the response. The information is response × Var(scores | X), for `scores`
+    that are orthonormal with full data.
+    """
 
     phase1: Given
     pairs: Pairs  # the entries of Σ_sp that the goal reads
@@ -37,18 +42,19 @@ class Form:
     scores: Sequence[Node] = ()
     loadings: Array | None = None
     prior: Array | float = 0.0
+    response: Node = ONE
 
     @property
     def fields(self) -> list[Node]:
         """The residual covariances, then the information, as functions of phase 1."""
         pairs = zip(*entries(len(self.scores)), strict=True)
         information = [covariance(self.scores[j], self.scores[k], self.phase1) for j, k in pairs]
-        return [*self.residual, *information]
+        return [*self.residual, *[self.response * entry for entry in information]]
 
     def spread(self, coefficients: Sequence[Node]) -> Node:
-        """The variance, given phase 1, of this combination of the scores."""
+        """response × the variance, given phase 1, of this combination of the scores."""
         d = total(e * c for e, c in zip(self.scores, coefficients, strict=True))
-        return covariance(d, d, self.phase1)
+        return self.response * covariance(d, d, self.phase1)
 
     def on(self, weights: Array, values: Array) -> ClosedForm:
         """The variance over cells in which `fields` take these values."""
@@ -65,7 +71,7 @@ def closed_form(spec: Specification, census: Solution, pairs: Pairs) -> Form | N
         return None
     tangent = Tangent(spec.model, DesignOperator())
     free = [t.influence - tangent.orthocomplement(t.influence) for t in spec.targets]
-    form = of_gradients(free, phase1, pairs, grid)
+    form = of_gradients(free, phase1, pairs, grid, spec.design.response)
     lengths = np.sqrt(grid.values(tangent.basis.weights)).tolist()
     scores = [
         e * length for e, length in zip(tangent.basis.vectors, lengths, strict=True) if length
@@ -76,25 +82,34 @@ def closed_form(spec: Specification, census: Solution, pairs: Pairs) -> Form | N
         return form
     left = grid.values([expect(covariance(u, u, phase1)) for u in free])
     residual = () if (left <= least).all() else form.residual
-    prior = _between(scores, phase1, grid)
-    return Form(phase1, pairs, form.constant, residual, scores, loadings, prior)
+    prior = _between(scores, phase1, grid, entries(len(scores)))
+    return Form(
+        phase1, pairs, form.constant, residual, scores, loadings, prior, spec.design.response
+    )
 
 
-def of_gradients(gradients: Sequence[Node], phase1: Given, pairs: Pairs, grid: Grid) -> Form:
+def of_gradients(
+    gradients: Sequence[Node], phase1: Given, pairs: Pairs, grid: Grid, response: Node = ONE
+) -> Form:
     """The variance of the estimators that weight these gradients, whatever π is."""
-    own = [covariance(gradients[j], gradients[k], phase1) for j, k in zip(*pairs, strict=True)]
-    return Form(phase1, pairs, _between(gradients, phase1, grid), own)
+    residual = [
+        covariance(gradients[j], gradients[k], phase1) / response
+        for j, k in zip(*pairs, strict=True)
+    ]
+    return Form(phase1, pairs, _between(gradients, phase1, grid, pairs), residual)
 
 
 def _loadings(scores: Sequence[Node], solution: Solution) -> Array:
     """By score and target."""
-    fulls = [own.full for own in solution.influences]
+    fulls = [influence.full for influence in solution.influences]
     return np.array([solution.grid.values([expect(e * full) for full in fulls]) for e in scores])
 
 
-def _between(functions: Sequence[Node], phase1: Given, grid: Grid) -> Array:
+def _between(functions: Sequence[Node], phase1: Given, grid: Grid, pairs: Pairs) -> Array:
+    """Var(E[f | X]) for functions of mean 0."""
     means = [expect(f, phase1) for f in functions]
-    return grid.matrix(lambda j, k: expect(means[j] * means[k]), len(means))
+    products = [expect(means[j] * means[k]) for j, k in zip(*pairs, strict=True)]
+    return symmetric(len(means), pairs, grid.values(products))
 
 
 def _stands_still(step: Step, phase1: Given) -> bool:
@@ -123,6 +138,6 @@ def spelt_out(node: Node) -> Node:
         if isinstance(part, Integral) and part.variables and not part.surface:
             (variable, *others), inner = part.over, spelt_out(part.integrand)
             terms = (p * substitute(inner, {variable: x}) for x, p in variable.law.levels)
-            if not others and variable.law.levels and variable not in (own := total(terms)).free:
-                sums[part] = own
+            if not others and variable.law.levels and variable not in (summed := total(terms)).free:
+                sums[part] = summed
     return substitute(node, sums)

@@ -32,7 +32,7 @@ from boundcalc._planning.options import Limits
 from boundcalc._population.conditioning import conditioning
 from boundcalc._population.expectation import expect
 from boundcalc._quadrature.grid import Grid
-from boundcalc._quadrature.refinement import ACCURACY, Reading
+from boundcalc._quadrature.refinement import ACCURACY, Converged, Reading
 from boundcalc._quadrature.rules import TOP_GAUSS_LEVEL
 from boundcalc._specification.specification import Specification
 from boundcalc._specification.strata import Strata
@@ -61,10 +61,26 @@ def on_strata(spec: Specification, form: Form | None, limits: Limits, strata: St
     variance, error = (
         (form.on(weights, means[: len(fields)]), 0.0) if form else _projection(spec, limits, strata)
     )
-    box = _extremes(box_nodes(limits), strata, found.grid)
+    box = strictest_in_strata(box_nodes(limits), strata, found.grid)
     return Tabulated(
         weights, variance, list(means[len(fields) :]), box, strata, found.error + error
     )
+
+
+def converged_means(
+    spec: Specification, nodes: Sequence[Node], strata: Strata
+) -> tuple[Array, Array, Converged[tuple[Array, Array]]]:
+    """As `stratum_means`, on a grid that is fine enough, with the record of that convergence."""
+
+    def read(grid: Grid) -> Reading[tuple[Array, Array]]:
+        weights, means = stratum_means(nodes, strata, grid)
+        totals = np.vstack([weights, weights * means])
+        return Reading(totals, abs(totals).sum(1, keepdims=True), (weights, means))
+
+    result = spec.population.quadrature.converge(read, 1e-10)
+    weights = result.values[0]
+    means = result.values[1:] / weights if result.grid.resolution.power else result.detail[1]
+    return weights, means, result
 
 
 def _yardsticks(form: Form, sizes: Array) -> Array:
@@ -96,7 +112,7 @@ def _sums(at: Array, values: Array, count: int) -> Array:
     return sum((np.bincount(at[part], values[part], count) for part in parts), np.zeros(count))
 
 
-def _extremes(box: dict[str, Node], strata: Strata, grid: Grid) -> dict[str, Array]:
+def strictest_in_strata(box: dict[str, Node], strata: Strata, grid: Grid) -> dict[str, Array]:
     """The strictest value of each limit in each stratum."""
     found = {}
     for key, node in box.items():

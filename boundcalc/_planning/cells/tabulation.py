@@ -105,8 +105,12 @@ def needed_pairs(limits: Limits, count: int) -> Pairs:
 
 
 def spread_of_d(solution: Solution, pairs: Pairs) -> list[Node]:
-    ds = [own.d for own in solution.influences]
-    return [covariance(ds[j], ds[k], solution.operator.phase1) for j, k in zip(*pairs, strict=True)]
+    """response × Var(d | X), which is −∂Σ_sp/∂π, for each of `pairs`."""
+    ds, operator = [influence.d for influence in solution.influences], solution.operator
+    return [
+        operator.response * covariance(ds[j], ds[k], operator.phase1)
+        for j, k in zip(*pairs, strict=True)
+    ]
 
 
 def steadied(spec: Specification, pi: Node, like: Resolution | None = None) -> Specification:

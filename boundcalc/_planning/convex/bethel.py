@@ -28,7 +28,7 @@ _RIDGE = 1e-14  # keeps the Newton system regular when two limits are the same
 
 @dataclass(frozen=True, eq=False)
 class BethelOptimum:
-    """`multipliers` are the fall in cost for each unit of room. No π costs less than `least_cost`."""
+    """`multipliers` are the cost saved by a unit of room. No π costs less than `least_cost`."""
 
     pi: Array
     multipliers: Array
@@ -168,7 +168,7 @@ def _interior_point(
 
 
 def _start(shares: sparse.csr_array, cost: Array, width: Array) -> Array:
-    """Half of the least z that Neyman's rule gives a cell under any one limit, which is feasible."""
+    """Half the least z that Neyman's rule gives a cell under any one limit. It is feasible."""
     entries = shares.tocoo()
     share, row, cell = (part[entries.data > 0] for part in (entries.data, entries.row, entries.col))
     totals = np.bincount(row, np.sqrt(share * cost[cell]))

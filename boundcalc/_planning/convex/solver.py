@@ -4,7 +4,9 @@ import math
 from functools import partial
 
 import numpy as np
+from scipy import sparse
 
+from boundcalc._planning.convex.bethel import BethelProblem, solve_bethel
 from boundcalc._planning.convex.interior import interior_point
 from boundcalc._planning.convex.neyman import neyman_scale, scaled
 from boundcalc._planning.convex.problem import FEASIBLE, CellOptimum, Cells, Goal
@@ -26,14 +28,16 @@ def solve(
         return CellOptimum(cells.lower.copy(), unpriced)
     if not (cells.upper > cells.lower).any():
         return CellOptimum(cells.lower.copy(), unpriced)
-    if isinstance(variance, ClosedForm) and (found := _neyman(goal, cells, variance)):
-        return found
+    if isinstance(variance, ClosedForm) and variance.information is None:
+        method = _neyman if goal.limits is None else _bethel
+        if optimum := method(goal, cells, variance):
+            return optimum
     width = cells.upper - cells.lower
     start = cells.lower + np.minimum(np.maximum(level - cells.lower, 0.1 * level), 0.5 * width)
     if isinstance(variance, ClosedForm):
         part = partial(solve, goal, level=level, tolerance=tolerance)
-        if found := screened(goal, cells, variance, start, part):
-            return found
+        if optimum := screened(goal, cells, variance, start, part):
+            return optimum
     return interior_point(goal, cells, variance, start, tolerance, steps=300)
 
 
@@ -48,6 +52,26 @@ def _pinned(goal: Goal, cells: Cells, variance: Variance, exhausted: Array) -> C
         for at in goal.constrained
     ]
     return CellOptimum(pi, np.where(exhausted, multipliers, 0.0))
+
+
+def bethel_problem(goal: Goal, cells: Cells, form: ClosedForm) -> BethelProblem | None:
+    """The least cost within limits, if each variance is a sum over cells and cost is linear."""
+    outlay, at = cells.resources[0], goal.constrained
+    if goal.limits is None or form.residual is None or form.information or outlay.draws:
+        return None
+    rows, columns = form.residual.pairs
+    variances = np.maximum(form.residual.values[rows == columns][at], 0) * cells.weights
+    room = goal.limits[at] - np.diag(form.constant)[at] - variances.sum(axis=1)
+    cost = cells.weights * outlay.cost
+    return BethelProblem(sparse.csr_array(variances), room, cost, cells.lower, cells.upper)
+
+
+def _bethel(goal: Goal, cells: Cells, form: ClosedForm) -> CellOptimum | None:
+    if not cells.weights.all() or (problem := bethel_problem(goal, cells, form)) is None:
+        return None
+    best = solve_bethel(problem)
+    variances = np.diag(form(best.pi).sigma)[goal.constrained]
+    return CellOptimum(best.pi, best.multipliers * variances / cells.spent(best.pi)[0])
 
 
 def _neyman(goal: Goal, cells: Cells, form: ClosedForm) -> CellOptimum | None:

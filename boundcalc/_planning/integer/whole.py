@@ -2,26 +2,22 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from boundcalc._planning.convex.problem import CellOptimum, Cells, Goal
-from boundcalc._planning.convex.solver import FEASIBLE
+from boundcalc._planning.convex.problem import FEASIBLE, CellOptimum, Cells, Goal
+from boundcalc._planning.convex.solver import bethel_problem
 from boundcalc._planning.convex.variance import ClosedForm, Linearization, Variance
+from boundcalc._planning.integer.cheapest import WholeNumbers, cheapest_counts, whole_limits
 from boundcalc._planning.integer.knapsack import Knapsack, best_allocation
 from boundcalc._planning.integer.wright import wright
 from boundcalc._types import Array
 
 _SHORTLIST = 10  # strata that may give, and that may receive, in one exchange
-_TRIALS = 3000
+_TRIALS = 3000  # exchanges
+_DOUBT = 0.3  # without convexity, a move is tried if its slopes promise this share of what it loses
 _BOX, _BOX_STRATA, _TANGENTS = 100_000, 30, 60  # allocations, strata and variances in one search
-
-
-@dataclass(frozen=True)
-class WholeNumbers:
-    counts: Array
-    exact: bool  # proved to be the best; otherwise only no exchange that was tried improves it
 
 
 @dataclass(frozen=True)
@@ -40,9 +36,7 @@ class WholeProblem:
 
     @property
     def limits(self) -> tuple[Array, Array]:
-        lower = np.maximum(np.ceil(self.cells.lower * self.sizes * (1 - FEASIBLE)), 1)
-        upper = np.maximum(np.floor(self.cells.upper * self.sizes * (1 + FEASIBLE)), 1)
-        return np.minimum(lower, upper), upper
+        return whole_limits(self.cells.lower, self.cells.upper, self.sizes)
 
     @property
     def costs(self) -> Array:
@@ -58,19 +52,29 @@ class WholeProblem:
         return tangent, spent, float(self.goal.excess(tangent.sigma, spent).max(initial=-1.0))
 
 
-def allocate(problem: WholeProblem, solution: CellOptimum) -> WholeNumbers | None:
-    """The best whole numbers, or None if none meet the constraints."""
-    lower, upper = problem.limits
-    safest = lower if problem.goal.limits is None else upper
+def allocate(
+    problem: WholeProblem, solution: CellOptimum, *, convex: bool = True
+) -> WholeNumbers | None:
+    """The best whole numbers, or None if none meet the constraints.
+
+    Unless the variance is `convex`, its slopes rule nothing out, and they only order the trials.
+    """
+    goal, form, (lower, upper) = problem.goal, problem.variance, problem.limits
+    if isinstance(form, ClosedForm) and (bethel := bethel_problem(goal, problem.cells, form)):
+        bethel = replace(bethel, cost=bethel.cost * problem.size)
+        return cheapest_counts(bethel, problem.sizes, problem.precedence)
+    safest = lower if goal.limits is None else upper
     if problem.judge(safest)[2] > FEASIBLE:
         return None
     counts, exact = _separable(problem, solution)
     if problem.judge(counts)[2] > FEASIBLE:
-        counts, exact = safest, False
-    form = problem.variance
+        rounding = np.floor if goal.limits is None else np.ceil
+        counts, exact = np.clip(rounding(solution.pi * problem.sizes), lower, upper), False
+        counts = safest if problem.judge(counts)[2] > FEASIBLE else counts
     additive = isinstance(form, ClosedForm) and form.information is None
     if counts.size > 1 and (problem.goal.is_determinant or not additive):
-        counts, exact = _nearby(problem, _exchange(problem, counts))
+        counts = _exchange(problem, counts, convex)
+        counts, exact = _nearby(problem, counts) if convex else (counts, False)
     return WholeNumbers(counts, exact)
 
 
@@ -112,15 +116,15 @@ def _separable(problem: WholeProblem, solution: CellOptimum) -> tuple[Array, boo
     return best, exact
 
 
-def _exchange(problem: WholeProblem, counts: Array) -> Array:
+def _exchange(problem: WholeProblem, counts: Array, convex: bool) -> Array:
     """Move units between strata for as long as that helps."""
     goal = problem.goal
     tangent, spent, excess = problem.judge(counts)
     trials, improved = 0, True
-    while improved and trials < _TRIALS:
+    while improved and trials < (_TRIALS if convex else _TRIALS // 10):
         improved = False
         objective = goal.objective(tangent.sigma, spent)
-        for moved in _promising_moves(problem, counts, tangent, spent):
+        for moved in _promising_moves(problem, counts, tangent, spent, convex):
             trials += 1
             judged = problem.judge(moved)
             change = goal.objective(judged[0].sigma, judged[1]) / objective - 1
@@ -176,7 +180,7 @@ def _nearby(problem: WholeProblem, counts: Array) -> tuple[Array, bool]:
 
 
 def _promising_moves(
-    problem: WholeProblem, counts: Array, tangent: Linearization, spent: Array
+    problem: WholeProblem, counts: Array, tangent: Linearization, spent: Array, convex: bool
 ) -> Iterator[Array]:
     """Neighbours of `counts`, best first. By convexity, only a downhill move can help."""
     goal, (lower, upper), costs = problem.goal, problem.limits, problem.costs
@@ -196,13 +200,12 @@ def _promising_moves(
         if counts[h] + up > upper[h] or counts[k] - down < lower[k]:
             continue
         extra = (up * costs[:, h] - down * costs[:, k]) / problem.size
+        downhill = up * gain[h] > down * gain[k] * (1 if convex else _DOUBT)
         if goal.limits is not None:
-            hopeful = extra[0] < -1e-13 * spent[0] or (
-                extra[0] < 1e-13 * spent[0] and up * gain[h] > down * gain[k]
-            )
+            hopeful = extra[0] < -1e-13 * spent[0] or (extra[0] < 1e-13 * spent[0] and downhill)
         else:
             affordable = (spent + extra <= goal.budgets * (1 + FEASIBLE)).all()
-            hopeful = affordable and up * gain[h] > down * gain[k]
+            hopeful = affordable and downhill
         if hopeful:
             moved = counts.copy()
             moved[h] += up

@@ -89,7 +89,7 @@ def best_in_strata(
 def _certified(
     problem: DesignProblem, pi: Node, table: Tabulated, space: Feasible, best: CellOptimum
 ) -> OptimizedDesign:
-    bound = Solver(problem.spec, pi).solve()
+    bound = Solver(problem.spec, pi).solve() if problem.efficient else problem.bounds_under(pi)
     tangent, spent, allowance = table.variance(best.pi), space.cells.spent(best.pi), table.error
     gap = certified_gap(problem.goal, space.cells, best, tangent)
     if not problem.form:  # the table's error was measured at another π

@@ -18,7 +18,7 @@ from boundcalc._planning.cells.tabulation import on_points, steadied
 from boundcalc._planning.convex.problem import CellOptimum
 from boundcalc._planning.convex.variance import ClosedForm
 from boundcalc._planning.routes.by_cells import best_in_strata, has_few_values
-from boundcalc._planning.routes.continuous import Equations, gap_on_grid, worth_more
+from boundcalc._planning.routes.continuous import Equations, above_threshold, gap_on_grid
 from boundcalc._planning.routes.interface import DesignProblem, OptimizedDesign
 from boundcalc._planning.routes.rule import Rule
 from boundcalc._planning.routes.ties import many_tie
@@ -67,6 +67,6 @@ def _by_cuts(problem: DesignProblem, rule: Rule) -> Iterator[OptimizedDesign]:
     for _ in range(_MOST_CUTS):
         design = best_in_strata(problem, nodes)
         bound, multipliers = design.bound, design.solution.multipliers
-        cut = worth_more(rule, bound, goal.prices(bound.sigma_sp, design.spent, multipliers))
+        cut = above_threshold(rule, bound, goal.prices(bound.sigma_sp, design.spent, multipliers))
         yield replace(design, gap=gap_on_grid(rule, goal, bound, multipliers, [cut])[0])
         nodes.append(with_numbers(cut, bound.grid))

@@ -150,13 +150,20 @@ def cells_of(
     """A solved design at the nodes of its grid, with π and Var(d|X) there."""
     pairs, budgets = rule.form.pairs, rule.budgets
     costs = [budget.cost or ZERO for budget in budgets]
-    spread = spread_of_d(bound, pairs)
+    spread = _sensitivities(rule, bound)
     nodes = [bound.operator.pi, rule.floor, rule.ceiling, *costs, *spread, *split]
     weights, (pi, lower, upper, *rest) = tabulate_within_limits(nodes, bound.grid)
     resources = tuple(Resource(c, b.cost is None) for b, c in zip(budgets, rest, strict=False))
     cells = Cells(weights, lower, upper, resources)
     field = MatrixField(len(bound.values), pairs, np.array(rest[len(costs) :][: len(spread)]))
     return cells, pi, Linearization(bound.sigma_sp, field.inner)
+
+
+def _sensitivities(rule: Rule, bound: Bound) -> list[Node]:
+    """−∂Σ/∂π at each point, for each entry of Σ that the goal reads."""
+    if rule.form.scores:
+        return spread_of_d(bound, rule.form.pairs)
+    return [field / bound.operator.pi**2 for field in rule.form.residual]
 
 
 def spent_by(rule: Rule, bound: Bound) -> Array:
@@ -166,7 +173,7 @@ def spent_by(rule: Rule, bound: Bound) -> Array:
     )
 
 
-def worth_more(rule: Rule, bound: Bound, prices: Prices) -> Node:
+def above_threshold(rule: Rule, bound: Bound, prices: Prices) -> Node:
     """1 where a unit's Var(d|X) exceeds its price."""
     weights = folded(prices.variance, rule.form.pairs) / (prices.resources.max() or 1.0)
     spread = spread_of_d(bound, rule.form.pairs)

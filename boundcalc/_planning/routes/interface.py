@@ -14,8 +14,11 @@ from boundcalc._planning.cells.form import Form, closed_form
 from boundcalc._planning.cells.tabulation import Tabulated, box_nodes, needed_pairs, steadied
 from boundcalc._planning.convex.problem import CellOptimum, Cells, Goal
 from boundcalc._planning.convex.solver import FEASIBLE, solve
-from boundcalc._planning.convex.variance import ClosedForm, Pairs
+from boundcalc._planning.convex.variance import ClosedForm, Pairs, symmetric
 from boundcalc._planning.options import Limits
+from boundcalc._population.expectation import expect
+from boundcalc._quadrature.grid import Grid
+from boundcalc._quadrature.refinement import Reading
 from boundcalc._specification.specification import Specification
 from boundcalc._types import Array
 
@@ -28,13 +31,15 @@ class DesignProblem:
     """Minimise the goal of `limits` over the designs of the study's kind.
 
     `census` is the solution for π = 1. `form` is Σ_sp as an explicit function of π, or None where
-    the efficient gradient depends on π.
+    the efficient gradient depends on π. Unless `efficient`, it is another estimator's variance,
+    which then stands for Σ_sp throughout.
     """
 
     spec: Specification
     limits: Limits
     census: Solution
     form: Form | None
+    efficient: bool = True
 
     @classmethod
     def of(cls, spec: Specification, limits: Limits, census: Solution) -> DesignProblem:
@@ -71,8 +76,27 @@ class DesignProblem:
         return space, solve(self.goal, space.cells, table.variance, space.level, tolerance)
 
     def bounds_under(self, pi: Node) -> Solution:
-        """The bounds when units are selected with probability `pi`."""
-        return Solver(steadied(self.spec, pi), pi).solve()
+        """The bounds, or the other estimator's variance, for selection with probability `pi`."""
+        spec, form, census = steadied(self.spec, pi), self.form, self.census
+        if self.efficient or form is None:
+            return Solver(spec, pi).solve()
+        means = [expect(pi), *[expect(field / pi) for field in form.residual]]
+
+        def read(grid: Grid) -> Reading[None]:
+            values = grid.values(means)
+            spread = np.sqrt(abs(values[1:][form.pairs[0] == form.pairs[1]]))
+            return Reading(values, np.r_[values[0], np.outer(spread, spread)[form.pairs]], None)
+
+        result = spec.population.quadrature.converge(read)
+        sigma = form.constant + symmetric(len(form.constant), form.pairs, result.values[1:])
+        return replace(
+            census,
+            operator=replace(census.operator, pi=pi),
+            sigma_fp=sigma - census.sigma_F,
+            fraction=float(result.values[0]),
+            grid=result.grid,
+            rel_error=census.rel_error + result.error,
+        )
 
     def box(self, space: Feasible) -> tuple[Node, Node]:
         """The floor and the ceiling of π, with the default floor where none is given."""
@@ -120,10 +144,6 @@ class OptimizedDesign:
     route: str = ""
     certified: bool = True
     aim: float = EXACT_GAP
-
-    @property
-    def error(self) -> float:
-        return self.allowance
 
     def with_overrun(self, goal: Goal) -> OptimizedDesign:
         """Add to the allowance what the design gains by passing any of its limits."""

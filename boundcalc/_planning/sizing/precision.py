@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,11 +11,21 @@ from scipy.special import ndtri
 from boundcalc._bounds.solver import Solution
 from boundcalc._errors import InputError, NoAnswerError
 from boundcalc._input.section import Section
+from boundcalc._planning.convex.problem import FEASIBLE
+from boundcalc._planning.estimators import full_data_variances
 from boundcalc._planning.options import MEASURES, PLAN_KEYS, by_target, entries_by_target, number
 from boundcalc._specification.specification import Specification
 from boundcalc._types import Array
 
 _WIDEST = 1e100  # a standard error past it, or below its inverse, overflows when it is squared
+
+
+class NoWholeNumbersError(NoAnswerError):
+    def __init__(self, key: str) -> None:
+        super().__init__(
+            f"[plan] {key}: it is reached only with fractions of a unit, since whole numbers fall"
+            " short of the strata's ceilings. Ask for a little less."
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +59,10 @@ class Precision:
         """The most that the diagonal of Σ_fp may be."""
         return size * self.se**2 - self.full * self.about_sp
 
+    def with_variances_times(self, factor: float) -> Precision:
+        """The limits on the study's variances, if the true ones are `factor` times as large."""
+        return replace(self, se=self.se / factor**0.5)
+
     def standard_errors(self, finite: Array, size: float) -> Array:
         """About the centre, from the diagonal of Σ_fp."""
         return np.sqrt(np.maximum(finite + self.full * self.about_sp, 0) / size)
@@ -56,6 +70,18 @@ class Precision:
     def worst_ratio(self, finite: Array, size: float) -> float:
         """The largest ratio of a diagonal entry of Σ_fp to what it may be."""
         return float((finite / np.maximum(self.room(size), 1e-15 * size * self.se**2)).max())
+
+    def check_reach(self, finite: Array, size: float, *, census: bool) -> None:
+        """Refuse a precision that the largest sample, with this diagonal of Σ_fp, misses."""
+        if (self.standard_errors(finite, size) > self.se * (1 + FEASIBLE / 2)).any():
+            raise self.out_of_reach(finite, size, census)
+
+    def lost_in_rounding(self) -> NoAnswerError:
+        return NoAnswerError(
+            f"[plan] {self.key}: no design found can be shown to reach it. Rounding does this when"
+            " phase 1 explains all but a trace of a target. Plan for the unexplained part instead,"
+            " as in E[Y - prediction]."
+        )
 
     def out_of_reach(self, finite: Array, size: float, census: bool | None = None) -> NoAnswerError:
         """`finite` is the diagonal of Σ_fp under the largest sample allowed, perhaps a `census`."""
@@ -93,7 +119,7 @@ def read_precision(spec: Specification, census: Solution, *, open_size: bool) ->
     centre = section.choice(side, ("fp", "sp"), "sp" if open_size else "fp")
     if open_size and centre == "fp":
         raise section.error(side, 'with phase1_cost, phase 1 is only a sample. Use "sp".')
-    level, full = _level(spec, section), census.sigma_F.diagonal()
+    level, full = _level(spec, section), full_data_variances(spec, census)
     entries = [entries_by_target(spec, section, key) for key in given]
     closeness = np.array([closeness for _, closeness in entries])
     applies = (closeness == closeness.max(axis=0)) & (closeness >= 0)

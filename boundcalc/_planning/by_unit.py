@@ -1,0 +1,252 @@
+"""The best, or the cheapest, design where each unit has a π of its own."""
+
+from __future__ import annotations
+
+import math
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from boundcalc._bounds.solver import Solution, Solver
+from boundcalc._errors import NoAnswerError
+from boundcalc._language.graph import ONE, Node, call
+from boundcalc._planning.cells.feasible import FEWEST, OutOfReachError, least_scale
+from boundcalc._planning.cells.form import Form, with_numbers
+from boundcalc._planning.cells.tabulation import needed_pairs, steadied, tabulate_within_limits
+from boundcalc._planning.chosen import scaled_pi
+from boundcalc._planning.convex.variance import entries
+from boundcalc._planning.estimators import EstimatorVariance
+from boundcalc._planning.notes import design_notes, elasticities
+from boundcalc._planning.options import Limits
+from boundcalc._planning.planned import AS_GUESSED, Misguess, PlannedDesign
+from boundcalc._planning.routes.choice import find_design
+from boundcalc._planning.routes.interface import DesignProblem
+from boundcalc._planning.sizing.precision import Precision
+from boundcalc._population.expectation import expect
+from boundcalc._quadrature.scope import TooCostlyError
+from boundcalc._specification.specification import Specification
+from boundcalc._types import Array
+
+_WORST_GAP = 0.25  # a search that ends further from the optimum has failed
+_WIDEST = 1e9  # the most by which a design is scaled up, past a sampling fraction of 1
+_BY_STRATA = 'Cut phase 1 into strata and use kind = "stratified"'
+_BORROWED = (
+    "No formula gives the best π for the {name} under kind '{kind}'. This π is the best for"
+    " {source}, and the variances shown are the {name}'s own. The gap is measured against the"
+    " efficient estimator's best design, which no design can beat, so it may overstate the loss."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class ScalableUnits:
+    """A `ScalableDesign` of units: the π of `bound`, which was chosen under `limits`."""
+
+    spec: Specification
+    census: Solution
+    limits: Limits
+    bound: Solution
+
+    @property
+    def widest(self) -> float:
+        return 1e3 / self.bound.fraction
+
+    def at(self, scale: float | None) -> Node:
+        pi = self.bound.operator.pi
+        if scale is None or scale == 1:
+            return pi
+        return scaled_pi(self.spec, _shape(self.spec, pi), scale, self.limits.ceiling)
+
+    def fraction(self, scale: float | None) -> float:
+        if scale is None or scale == 1:
+            return self.bound.fraction
+        pi = self.at(scale)
+        return steadied(self.spec, pi).population.quadrature.number(expect(pi), 1e-10)
+
+    def responding(self) -> float:
+        operator = self.bound.operator
+        if operator.response is ONE:
+            return self.bound.fraction
+        return self.bound.grid.value(expect(operator.observed_pi))
+
+    def name(self, estimator: str) -> str | None:
+        return EstimatorVariance(self.spec, self.census, estimator).name
+
+    def variance(
+        self, estimator: str, scale: float | None, misguess: Misguess = AS_GUESSED
+    ) -> Array:
+        if misguess != AS_GUESSED:
+            return self._approximate(scale or 1, misguess.response)
+        if estimator == "efficient" and scale in (None, 1):
+            return self.bound.sigma_fp.diagonal()
+        return EstimatorVariance(self.spec, self.census, estimator).diagonal(self.at(scale))
+
+    def _approximate(self, scale: float, response: float) -> Array:
+        """The variance of the planned estimator, with its residuals held as they are."""
+        finite, weighted, pi, ceiling = self._tangent
+        scaled = -np.expm1(scale * np.log1p(-pi)) if self.spec.design.kind == "pps" else scale * pi
+        return finite + weighted @ (1 / (response * np.minimum(scaled, ceiling)) - 1 / pi)
+
+    @cached_property
+    def _tangent(self) -> tuple[Array, Array, Array, Array]:
+        estimator, pi = self.limits.estimator, self.bound.operator.pi
+        pairs = entries(len(self.spec.targets), diagonal=True)
+        fields = EstimatorVariance(self.spec, self.census, estimator).fields(pi, pairs, self.bound)
+        nodes = [pi, self.limits.ceiling, *fields]
+        weights, (rates, ceiling, *rows) = tabulate_within_limits(nodes, self.bound.grid)
+        return self.variance(estimator, 1), np.array(rows) * weights, rates, ceiling
+
+
+class UnitSearch:
+    def __init__(self, spec: Specification, census: Solution, limits: Limits) -> None:
+        self.spec, self.census, self.limits = spec, census, limits
+        self.variance = EstimatorVariance(spec, census, limits.estimator)
+        self.efficient = EstimatorVariance(spec, census, "efficient")
+        self.pairs = needed_pairs(limits, len(spec.targets))
+
+    def best(self, limits: Limits) -> PlannedDesign:
+        """The least criterion within the budgets of `limits`."""
+        if self.variance.has_form:
+            return self._optimum(limits, self.variance.form(self.pairs), self.variance.is_efficient)
+        ideal = self._optimum(limits, self.efficient.form(self.pairs), True)
+        candidates = {"the efficient estimator": ideal}
+        if form := self.variance.form(self.pairs):
+            candidates["Poisson sampling"] = self._optimum(limits, form, False)
+        for source, design in candidates.items():
+            sigma = self.census.sigma_F + self.variance.matrix(design.bound.operator.pi)
+            candidates[source] = replace(design, criterion=limits.goal.criterion(sigma))
+
+        def objective(design: PlannedDesign) -> float:
+            return design.criterion * (
+                limits.phase1_cost + design.outlay if limits.phase1_cost else 1
+            )
+
+        source = min(candidates, key=lambda name: objective(candidates[name]))
+        chosen, excess = candidates[source], objective(candidates[source]) / objective(ideal)
+        return replace(self._borrowed(chosen, source, ideal, excess), elasticities={})
+
+    def cheapest(self, precision: Precision, size: float, *, rounded: bool = True) -> PlannedDesign:
+        """The least cost at which every limit of `precision` holds, in a population of `size`."""
+        variance, room = self.variance, precision.room(size)
+        if variance.has_form:
+            form = variance.form(self.pairs)
+            return self._within(precision, size, room, form, variance.is_efficient)
+        precision.check_reach(self._at_ceiling(), size, census=self.limits.ceiling is ONE)
+        ideal = self._within(precision, size, room, self.efficient.form(self.pairs), True)
+        shapes = {"the efficient estimator": ideal.bound.operator.pi}
+        if form := variance.form(self.pairs):
+            # Poisson sampling has a larger variance, so it is given that much more room.
+            equal = self._rescaled(precision, size, ONE).bound
+            poisson = self.census.grid.values(
+                [expect(f / equal.operator.pi) for f in form.residual]
+            )
+            wider = np.maximum(room + poisson - variance.diagonal(equal.operator.pi), poisson)
+            with suppress(NoAnswerError):
+                design = self._within(precision, size, wider, form, False)
+                shapes["Poisson sampling"] = design.bound.operator.pi
+        candidates = {
+            source: self._rescaled(precision, size, _shape(self.spec, pi))
+            for source, pi in shapes.items()
+        }
+        source = min(candidates, key=lambda name: candidates[name].outlay)
+        return self._borrowed(
+            candidates[source], source, ideal, candidates[source].outlay / ideal.outlay
+        )
+
+    def scaled(self, precision: Precision, size: float) -> PlannedDesign:
+        """The declared π times the least factor that suffices, held under the class's ceiling."""
+        design = self.spec.design
+        precision.check_reach(self._at_ceiling(), size, census=True)
+        return self._rescaled(precision, size, design.measure or design.pi or ONE)
+
+    def _at_ceiling(self) -> Array:
+        if self.variance.is_efficient and self.limits.ceiling is ONE:
+            return self.census.sigma_fp.diagonal()
+        return self.variance.diagonal(self.limits.ceiling)
+
+    def _rescaled(self, precision: Precision, size: float, shape: Node) -> PlannedDesign:
+        spec, limits = self.spec, self.limits
+        mean = steadied(spec, shape).population.quadrature.number(expect(shape))
+        shape = with_numbers(shape, self.census.grid) / mean
+
+        def pi_at(scale: float) -> Node:
+            pi = scaled_pi(spec, shape, scale, limits.ceiling)
+            return (
+                call("max", pi, with_numbers(limits.floor, self.census.grid))
+                if limits.floor
+                else pi
+            )
+
+        def ratio(scale: float) -> float:
+            return precision.worst_ratio(self.variance.diagonal(pi_at(scale)), size)
+
+        pi = pi_at(least_scale(ratio, min(0.5, 400 / size), (FEWEST / size, _WIDEST), 1e-13))
+        bound = Solver(steadied(spec, pi), pi).solve()
+        outlay = bound.grid.value(expect(limits.budgets[0].use(pi)))
+        scalable = ScalableUnits(spec, self.census, limits, bound)
+        return PlannedDesign(size, bound, outlay, scalable, route="scaled")
+
+    def _within(
+        self, precision: Precision, size: float, room: Array, form: Form | None, efficient: bool
+    ) -> PlannedDesign:
+        """The cheapest design whose Σ_fp, by `form`, is within `room`."""
+        full = self.census.sigma_F.diagonal()
+        limits = replace(self.limits, size=size, precision=room + full, phase1_cost=None)
+        try:
+            return self._optimum(limits, form, efficient)
+        except OutOfReachError as refusal:
+            raise precision.out_of_reach(refusal.best - full, size, limits.ceiling is ONE) from None
+        except NoAnswerError:
+            if (room < 1e-7 * full).any():
+                raise precision.lost_in_rounding() from None
+            raise
+
+    def _optimum(self, limits: Limits, form: Form | None, efficient: bool) -> PlannedDesign:
+        spec, planning = self.spec, limits.precision is not None
+        try:
+            best = find_design(DesignProblem(spec, limits, self.census, form, efficient))
+        except TooCostlyError:
+            raise NoAnswerError(
+                "[optimize]: choosing π unit by unit needs more grid points than the limit allows."
+                f" {_BY_STRATA}."
+            ) from None
+        if not best.gap + best.allowance < _WORST_GAP:
+            raise NoAnswerError(
+                "[optimize]: the search does not converge, so no gap can be certified."
+                f" {_BY_STRATA}, or raise floor."
+            )
+        notes = design_notes(spec, limits, best.feasible, best.solution.pi, planning=planning)
+        if best.gap > best.aim:
+            proof = "certified" if best.certified else "estimated to be"
+            notes.append(f"This design is {proof} only to within {best.gap:.1e} of the optimum.")
+        pi = best.bound.operator.pi
+        bound = best.bound if efficient else Solver(steadied(spec, pi), pi).solve()
+        return PlannedDesign(
+            limits.size,
+            bound,
+            float(best.spent[0]),
+            ScalableUnits(spec, self.census, self.limits, bound),
+            notes=tuple(notes),
+            route=best.route,
+            gap=best.gap,
+            allowance=best.allowance + best.bound.rel_error * (not efficient),
+            certified=best.certified,
+            criterion=math.nan if planning else limits.goal.criterion(best.bound.sigma_sp),
+            elasticities={} if planning else elasticities(limits, best.solution.multipliers),
+            level=best.feasible.level,
+        )
+
+    def _borrowed(
+        self, design: PlannedDesign, source: str, ideal: PlannedDesign, excess: float
+    ) -> PlannedDesign:
+        """`excess` is the design's objective over that of the efficient estimator's `ideal` one."""
+        gap = max(excess * (1 + (ideal.gap or 0)) - 1, 0.0)
+        note = _BORROWED.format(name=self.variance.name, kind=self.spec.design.kind, source=source)
+        notes = (*design.notes, *[note] * (gap > max(self.limits.gap, 2 * (ideal.gap or 0))))
+        return replace(design, gap=gap, notes=notes, route="borrowed", certified=ideal.certified)
+
+
+def _shape(spec: Specification, pi: Node) -> Node:
+    """What grows in proportion to the sample: π, or with replacement a unit's expected draws."""
+    return -call("log1p", -pi) if spec.design.kind == "pps" else pi

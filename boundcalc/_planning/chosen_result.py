@@ -1,0 +1,115 @@
+"""What an `Optimum` and a `Plan` have in common."""
+
+from __future__ import annotations
+
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from boundcalc._bounds.result import Bounds
+from boundcalc._output.document import Block
+from boundcalc._output.result import jsonable
+from boundcalc._planning.allocation import Allocation
+from boundcalc._planning.alternatives import Alternatives, EstimatorOutcome
+from boundcalc._planning.chosen import design_table, frame_with_pi
+from boundcalc._planning.workbook import write_workbook
+from boundcalc._specification.design_reader import read_design
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class ChosenResult(ABC):
+    """The part of a result that is read off its `PlannedDesign`."""
+
+    strata: Allocation | None
+    _alternatives: Alternatives
+
+    @property
+    def estimator(self) -> str:
+        """Whose variance the design was chosen for: "efficient", "greg" or "conventional"."""
+        return self._alternatives.estimator
+
+    @property
+    def estimators(self) -> Mapping[str, EstimatorOutcome]:
+        """What each of the three estimators gives under this design, if the targets have it.
+
+        An entry has a `name`, `se_sp` and `se_fp`, and for a plan the `n` that it would need.
+        """
+        return dict(self._alternatives.estimators)
+
+    @property
+    def route(self) -> str:
+        """How the design was found, such as "strata", "rows" or "closed-form rule"."""
+        return self._alternatives.planned.route
+
+    @property
+    def allowance(self) -> float:
+        """The relative error that inexact integrals may add to `gap`."""
+        return self._alternatives.planned.allowance
+
+    @property
+    def certified(self) -> bool:
+        """Whether `gap` is proved, rather than estimated or unknown."""
+        planned = self._alternatives.planned
+        return planned.certified and planned.gap is not None
+
+    @property
+    def psus(self) -> int | None:
+        """The number of PSUs to select; None unless the design is planned in PSUs."""
+        return self._alternatives.planned.psus
+
+    @property
+    def take(self) -> int | None:
+        """The units to take from each PSU: with `psus`, the best pair of whole numbers."""
+        return self._alternatives.planned.take
+
+    @property
+    def take_real(self) -> float | None:
+        """The best take when neither it nor the number of PSUs is rounded."""
+        return self._alternatives.planned.take_real
+
+    def to_excel(self, path: str | os.PathLike[str]) -> None:
+        """Write a workbook (.xlsx): the answer in words, then a sheet for each table."""
+        frame = self._alternatives.spec.population.frame
+        self._write_workbook(path, filter(None, [frame and frame.source.path]))
+
+    def _write_workbook(self, path: str | os.PathLike[str], inputs: Iterable[Path]) -> None:
+        write_workbook(Path(path), self._sections(everything=True), inputs)
+
+    def _design_table(self, bounds: Bounds) -> dict[str, Any] | None:
+        planned, strata = self._alternatives.planned, self.strata
+        if planned.table is not None:
+            return dict(planned.table)
+        table = design_table(bounds, strata)
+        if table and "pi" in table:
+            table.pop("measure", None)  # the formula holds it already
+        return table
+
+    def _frame(self, bounds: Bounds, *, whole: bool) -> pd.DataFrame:
+        """The frame with π: that of the whole numbers if asked for, and if there are any."""
+        population, strata = bounds._spec.population, self.strata
+        if whole and strata and strata.n is not None and bounds.size and population.frame:
+            pi = read_design(self._design_table(bounds), population, int(bounds.size)).required_pi()
+            solution = bounds._solution
+            solution = replace(solution, operator=replace(solution.operator, pi=pi))
+            return frame_with_pi(replace(bounds, _solution=solution))
+        return frame_with_pi(bounds)
+
+    @abstractmethod
+    def _sections(self, *, everything: bool = False) -> dict[str, list[Block]]:
+        """The printed result by heading. Unless `everything`, long tables are cut short."""
+
+    def _common_dict(self) -> dict[str, Any]:
+        keys = ("estimator", "route", "allowance", "certified", "psus", "take", "take_real")
+        common = {key: getattr(self, key) for key in (*keys, "n_responding", "deff")}
+        common["estimators"] = {key: vars(outcome) for key, outcome in self.estimators.items()}
+        common["sensitivity"] = [
+            {"if": guess.label, "se_change": guess.change, "n": guess.n}
+            for guess in self._alternatives.guesses
+        ]
+        strata = self.strata.to_dict() if self.strata else {"strata": None, "whole_numbers": None}
+        return jsonable(common) | strata

@@ -1,0 +1,1 @@
+"""Designs with one sample size for each stratum."""

@@ -1,0 +1,232 @@
+"""The sentences and tables that `optimize` and `plan` both print."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from boundcalc._bounds.summary import study_dict
+from boundcalc._language.graph import ONE
+from boundcalc._output.document import Block, Cell, Heading, Paragraph, Spelled, Table
+from boundcalc._planning.allocation import Allocation
+from boundcalc._planning.alternatives import Alternatives
+from boundcalc._specification.specification import Specification
+
+MOST_ROWS = 40  # of a printed table; about a screen
+_LONGEST_FORMULA = 600
+_MOST_GUESSES = 4  # variables that are spelt out in the answer
+NO_ICC = (
+    "No icc is declared, so this takes the units of a PSU to be uncorrelated. If they are"
+    " correlated, as they usually are, the sample is less precise than stated."
+)
+
+
+def number(value: float, digits: int = 4) -> str:
+    """For reading: thousands are separated, and `digits` digits are shown unless that is fewer."""
+    if not math.isfinite(value):
+        return "–"
+    if 10 ** (digits - 1) <= abs(value) < 1e15:
+        return f"{value:,.0f}"
+    return f"{value + 0.0:,.{digits}g}"
+
+
+def percent(share: float, *, signed: bool = False) -> str:
+    if not math.isfinite(share):
+        return "–"
+    return f"{share:+z.1%}" if signed else f"{number(100 * share, 3)}%"
+
+
+def shown(value: float | None, digits: int = 4) -> Cell:
+    """A cell that prints by `number`, and keeps every digit for a workbook."""
+    return (
+        None if value is None or not math.isfinite(value) else Spelled(value, number(value, digits))
+    )
+
+
+def shown_percent(share: float, *, signed: bool = False) -> Cell:
+    return Spelled(share, percent(share, signed=signed)) if math.isfinite(share) else None
+
+
+def counted(count: float, noun: str, plural: str = "") -> str:
+    return f"{count:,.0f} {noun if round(count) == 1 else plural or noun + 's'}"
+
+
+def listed(items: Sequence[str], most: int = 3) -> str:
+    items = [*items[:most], f"{len(items) - most:,} more"] if len(items) > most + 1 else items
+    return " and ".join(filter(None, [", ".join(items[:-1]), items[-1]]))
+
+
+def estimator_phrase(alternatives: Alternatives) -> str:
+    if alternatives.estimator == "conventional":
+        name = alternatives.planned.scalable.name("conventional")
+        return f"the conventional estimator ({name})"
+    return "GREG" if alternatives.estimator == "greg" else "an efficient estimator"
+
+
+def sample_sentences(
+    alternatives: Alternatives, n: float, size: float | None, responding: float | None
+) -> list[str]:
+    """How many to select, where, and how many of them should respond."""
+    planned, design = alternatives.planned, alternatives.spec.design
+    about = "about " * (design.kind in ("poisson", "pps") or abs(n - round(n)) > 1e-6)
+    units = f"{about}{n:,.0f} of {size:,.0f} units" if size else f"{about}{counted(n, 'unit')}"
+    if planned.psus:
+        each = f" of {counted(planned.take, 'unit')}" if planned.take else ""
+        units = f"{counted(planned.psus, 'PSU')}{each}: {units}"
+    if planned.strata and (count := len(planned.strata.labels)) > 1:
+        units += f", in {count:,} strata"
+    sentences = [f"Sample {units}."]
+    if design.is_clustered and not alternatives.spec.icc:
+        sentences.append(NO_ICC)
+    if responding and design.response is not ONE:
+        sentences.append(f"About {responding:,.0f} of them should respond.")
+    return sentences
+
+
+def guesses_sentence(spec: Specification) -> str:
+    guesses = study_dict(spec, spec.design)["phase2"]
+    guesses = guesses[:_MOST_GUESSES] + ["and more"] * (len(guesses) > _MOST_GUESSES)
+    response = spec.design.written.get("response")
+    if spec.design.response is ONE:
+        guesses.append("every selected unit responds")
+    else:
+        guesses.append(
+            "response by stratum" if isinstance(response, Mapping) else f"response {response}"
+        )
+    return f"It rests on these guesses: {'; '.join(guesses)}."
+
+
+def table_blocks(columns: Mapping[str, Sequence[Any]], noun: str, everything: bool) -> list[Block]:
+    """A table, cut short with a line that says where the rest is."""
+    rows = list(zip(*columns.values(), strict=True))
+    if everything or len(rows) <= MOST_ROWS:
+        return [Table(list(columns), rows, 4)]
+    rest = f"{len(rows) - MOST_ROWS:,} more {noun} are in the JSON form and the workbook."
+    return [Table(list(columns), rows[:MOST_ROWS], 4), Paragraph(rest)]
+
+
+def design_blocks(
+    formula: str | None, strata: Allocation | None, everything: bool = False
+) -> list[Block]:
+    """Where the sample goes: the table of strata, or else the formula for π."""
+    if strata:
+        return _allocation_blocks(strata, everything)
+    if formula is None:
+        return [Paragraph("π has no formula. In Python, it is the result's function pi(…).")]
+    if len(formula) > _LONGEST_FORMULA and not everything:
+        return [Paragraph("π has a long formula, which the JSON form holds as pi.")]
+    return [Paragraph(f"Select each unit with probability π = {formula}")]
+
+
+def _allocation_blocks(strata: Allocation, everything: bool) -> list[Block]:
+    count = len(strata.labels)
+    first = slice(None if everything else MOST_ROWS)
+    columns: dict[str, Sequence[Any]] = {"stratum": strata.labels[first]}
+    rates = strata.pi
+    if strata.n is not None and strata.size is not None:
+        rates = np.minimum(strata.n / strata.size, 1)
+    parts = {
+        "share": (None if strata.size is not None else strata.share, shown_percent),
+        "size": (strata.size, shown),
+        "PSUs": (strata.psus, shown),
+        "take": (strata.take, shown),
+        "sample": (strata.n, shown),
+        "responding": (strata.n_responding, shown),
+        "fraction": (rates, shown_percent),
+        "before rounding": (strata.n_real, shown),
+    }
+    for heading, (values, cell) in parts.items():
+        if values is not None:
+            columns[heading] = [cell(value) for value in values[first].tolist()]
+    if any(strata._at_limit):
+        columns["held by"] = strata._at_limit[first]
+    blocks = table_blocks(columns, "strata", True)
+    if not everything and count > MOST_ROWS:
+        rest = f"{count - MOST_ROWS:,} more strata are in the CSV and JSON forms and the workbook."
+        blocks.append(Paragraph(rest))
+    return blocks
+
+
+def estimator_blocks(alternatives: Alternatives, everything: bool) -> list[Block]:
+    """Each estimator's standard errors under the design, and for a plan the sample it needs."""
+    outcomes, precision = alternatives.estimators, alternatives.precision
+    if len(outcomes) < 2:
+        return [Paragraph("These targets have no usual estimator to compare with.")]
+    beside = alternatives.full * precision.about_sp if precision else alternatives.full
+    planned, names = alternatives.finite + beside, alternatives.spec.names
+    counts = (planned > 0) & (precision.limited if precision else True)
+    rows: list[list[Cell]] = []
+    for key, outcome in outcomes.items():
+        finite, size = outcome.variance_fp, alternatives.planned.size or 1
+        if finite is None and outcome.se_fp is not None:
+            finite = outcome.se_fp**2 * size
+        assert finite is not None
+        ratios = np.sqrt((finite + beside) / np.where(counts, planned, np.inf))
+        j = int((ratios if counts.any() else finite).argmax())
+        label = outcome.name if key != "conventional" else f"conventional ({outcome.name})"
+        row: list[Cell] = [label + " *" * (key == alternatives.estimator)]
+        row += [shown(outcome.n) or "out of reach"] if precision else []
+        row += [names[j]] * (len(names) > 1)
+        error = shown(math.sqrt((finite + beside)[j] / size))
+        rows.append([*row, error, shown(float(ratios[j]), 3) if counts.any() else None])
+    error_heading = "SE with this sample" if alternatives.planned.size else "√N × SE"
+    columns = ["estimator", *["sample needed"] * bool(precision), *["target"] * (len(names) > 1)]
+    words = "* marks the estimator that the design was chosen for."
+    words += " The others' samples keep its proportions." * bool(precision)
+    words += " Each row shows the target that fares worst." * (len(names) > 1)
+    return [Table([*columns, error_heading, "× that of *"], rows, 4), Paragraph(words)]
+
+
+def others_sentence(alternatives: Alternatives) -> str:
+    """In one sentence, what the other two estimators would need or reach."""
+    parts = []
+    for key, outcome in alternatives.estimators.items():
+        name = {"efficient": "an efficient estimator", "greg": "GREG"}.get(key)
+        name = name or f"the conventional estimator ({outcome.name})"
+        if key == alternatives.estimator:
+            continue
+        if alternatives.precision:
+            parts.append(f"{name} {f'would need {outcome.n:,}' if outcome.n else 'cannot do it'}")
+        elif outcome.variance_sp is not None:
+            planned = alternatives.finite + alternatives.full
+            ratio = np.sqrt(outcome.variance_sp / np.where(planned > 0, planned, np.inf)).max()
+            most = "up to " * (planned.size > 1)
+            parts.append(f"{name} would have {most}{number(ratio, 3)} times the standard error")
+    opening = "In the same proportions" if alternatives.precision else "Under this design"
+    return f"{opening}, {' and '.join(parts)}." if parts else ""
+
+
+def guess_blocks(alternatives: Alternatives) -> list[Block]:
+    planning = alternatives.precision is not None
+    rows = [
+        [guess.label, shown_percent(guess.change, signed=True)]
+        + [shown(guess.n) or "out of reach"] * planning
+        for guess in alternatives.guesses
+    ]
+    columns = ["if", "standard errors change by", *["sample needed, about"] * planning]
+    return [Table(columns, rows, 4)] if rows else []
+
+
+def gap_sentence(alternatives: Alternatives, objective: str) -> str:
+    """How far the design may be from the best of its class."""
+    planned = alternatives.planned
+    if planned.gap is None:
+        return ""
+    gap = f"{max(planned.gap, 1e-13):.1e}"  # below that it is rounding error
+    claim = f"No design of this class lowers {objective} by more than {gap} of it"
+    if not planned.certified:
+        claim = f"The best design of this class lowers {objective} by an estimated {gap} of it"
+    allowance = f", with {planned.allowance:.1e} more allowed for integration"
+    return f"{claim}{allowance * (planned.allowance > 1e-9)} (route: {planned.route})."
+
+
+def with_headings(sections: Mapping[str, list[Block]], title: str) -> list[Block]:
+    """The first section stands under the title, and the others under their own headings."""
+    blocks: list[Block] = []
+    for place, (heading, section) in enumerate(sections.items()):
+        if section:
+            blocks += [Heading(heading if place else title or heading), *section]
+    return blocks
