@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from boundcalc._errors import InputError
 from boundcalc._input.numerals import COMMA, POINT, Notation, Stored
-from boundcalc._input.reader import Cells, Reader
+from boundcalc._input.reader import Cells, ParsedNumbers, Reader
 from boundcalc._input.units import unit_of, without_unit
 
 _PADDING = " \0\u200b\ufeff"  # what exports and web pages leave around a text, unseen
@@ -49,6 +49,7 @@ class LevelBuilder:
         self._parts: list[NDArray[np.int32]] = []
 
     def add(self, cells: Cells) -> None:
+        cells = cells.texts() if isinstance(cells, ParsedNumbers) else cells
         self._parts.append(np.fromiter(map(self._codes.__getitem__, cells), np.int32, len(cells)))
 
     def finish(self) -> FrameColumn:
@@ -74,6 +75,8 @@ class NumberBuilder:
         self.why_text = ""
 
     def add(self, cells: Cells, rows: NDArray[np.int64]) -> None:
+        if isinstance(cells, ParsedNumbers):
+            cells = self._values_or_texts(cells)
         if not isinstance(cells, list):
             self._has_number = True
             for parts in self._parts.values():
@@ -118,6 +121,24 @@ class NumberBuilder:
         self._parts = {n: self._parts[n] for n in good}
         for notation, values in good.items():
             self._parts[notation].append(values)
+
+    def _values_or_texts(self, parsed: ParsedNumbers) -> Cells:
+        """The parsed values, if no other reading of the column is still open."""
+        if self.unit or np.isnan(parsed.values).all():
+            return parsed.texts()
+        agreeing = {n: parts for n, parts in self._parts.items() if n.decimal == parsed.decimal}
+        if agreeing and len(self._parts) > 1:
+            # With a point as the format's and the table's own mark, 1.234 raises no doubt.
+            marks = self._reader.decimal or ".", self._reader.usual_decimal, parsed.decimal
+            fractions = parsed.values[parsed.values != np.rint(parsed.values)]
+            thousandths = np.allclose(fractions * 1000, np.rint(fractions * 1000), 0, 1e-6, True)
+            if self._doubt is None and marks == (".", ".", "."):
+                self._parts = agreeing if not np.isnan(fractions).all() else self._parts
+            elif not thousandths or (abs(fractions) < 1).any():  # no grouping gives these
+                self._parts = agreeing
+            else:
+                return parsed.texts()
+        return parsed.values if agreeing else parsed.texts()
 
     def finish(self) -> FrameColumn | None:
         """None if the column is text."""

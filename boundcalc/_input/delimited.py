@@ -1,21 +1,31 @@
 """CSV, TSV and their kin."""
 
+import codecs
 import csv
+import io
 import re
 from collections import Counter
 from collections.abc import Collection, Generator, Iterator, Sequence
-from itertools import chain
-from pathlib import Path
+from contextlib import closing
+from itertools import chain, islice
+
+import numpy as np
 
 from boundcalc._errors import InputError
 from boundcalc._input import layout
+from boundcalc._input.bulk import Dialect, regular_block
 from boundcalc._input.decoding import detect_encoding
 from boundcalc._input.frame_options import ReadOptions
-from boundcalc._input.reader import Batch, RowReader
+from boundcalc._input.numerals import COMMA, POINT
+from boundcalc._input.packing import TableFile
+from boundcalc._input.reader import RowBatch, RowReader
 from boundcalc._output.spreadsheet import FORMULA
 
 # In order of preference: the later ones are likelier to occur within a cell.
 _SEPARATORS = ("\t", ";", "|", ",")
+_BLOCK = 1 << 19  # bytes parsed at once, few enough for the checks to run in the cache
+_LEAST_BULK = 1 << 18  # below this many bytes, importing pandas costs more than it saves
+_HELD_BACK = 60  # rows left for the next block, so that the careful reader sees any footer
 _NO_SEPARATOR = "\x1f"
 _DECLARATION = re.compile(r'"?sep=(.)"?[,;\t]*\s*', re.IGNORECASE)
 # The apostrophe that keeps a spreadsheet from taking text for a formula.
@@ -27,11 +37,11 @@ class DelimitedReader(RowReader):
     has_stored_numbers = False
     _strict: bool | None
 
-    def __init__(self, path: Path, options: ReadOptions) -> None:
+    def __init__(self, source: TableFile, options: ReadOptions) -> None:
         super().__init__(options)
-        self._path = path
+        self._source = source
         self._encoding = self._find_encoding()
-        with open(path, encoding=self._encoding, errors="replace") as file:
+        with source.open() as raw, io.TextIOWrapper(raw, self._encoding, "replace") as file:
             declared = _DECLARATION.fullmatch(file.readline(100).lstrip("\ufeff"))
         self._has_declaration = declared is not None
         given = options.separator or (declared[1] if declared and declared[1] != '"' else None)
@@ -41,17 +51,62 @@ class DelimitedReader(RowReader):
         self._read_header()
         self.names = [_GUARD.sub("", name) for name in self.names]
 
-    def batches(self, columns: Sequence[int], as_text: Collection[int] = ()) -> Iterator[Batch]:
-        for batch in super().batches(columns):
+    def batches(self, columns: Sequence[int], as_text: Collection[int] = ()) -> Iterator[RowBatch]:
+        for batch in self._bulk_then_rest(columns, as_text):
             for cells in batch.cells:
                 if isinstance(cells, list) and "'" in "".join(cells):
                     cells[:] = [_GUARD.sub("", cell) for cell in cells]
             yield batch
 
+    def _bulk_then_rest(
+        self, columns: Sequence[int], as_text: Collection[int]
+    ) -> Iterator[RowBatch]:
+        """Regular blocks go to pandas. From the first that is not, the rows are read one by one."""
+        places, first, offset = [self._places[j] for j in columns], self._header_row + 1, 0
+        if (dialect := self._dialect()) is not None:
+            numeric = self._numeric_places(dialect) - {self._places[j] for j in as_text}
+            with self._source.open() as file:
+                head = b"".join(islice(file, self._header_row))
+                data = file.read(_BLOCK) if head.count(b"\r") == head.count(b"\r\n") else b""
+                end = len(head)
+                while len(data) >= _LEAST_BULK and (block := regular_block(data, dialect)):
+                    rows = min(block.rows - _HELD_BACK, (self.options.last_row or 2**62) - first)
+                    if rows < 1:
+                        break
+                    block = block.first(rows)
+                    cells = block.columns(places, numeric & {*places})
+                    yield RowBatch(np.arange(first, first + rows, dtype=np.int64), cells)
+                    first, offset = first + rows, (end := end + len(block.data))
+                    data = data[len(block.data) :] + file.read(_BLOCK)
+        if not offset:
+            yield from super().batches(columns)
+            return
+        with closing(self._rows(offset, first)) as rest:
+            yield from self._batches(columns, rest, first)
+
+    def _dialect(self) -> Dialect | None:
+        """None if the bytes alone cannot show where the cells end."""
+        encoding = codecs.lookup(self._encoding).name.removesuffix("-sig")
+        bytewise = encoding in ("utf-8", "ascii") or encoding.startswith(("cp125", "iso8859"))
+        if not (bytewise and self._strict) or self._separator == " ":
+            return None
+        if any("\n" in cell or "\r" in cell for row in self._sample() for cell in row):
+            return None
+        decimal = self.options.decimal or self.decimal or self.usual_decimal or "."
+        return Dialect(
+            encoding, self._separator, "." if decimal == self._separator else decimal, self._header
+        )
+
+    def _numeric_places(self, dialect: Dialect) -> set[int]:
+        """The columns whose first rows are numbers."""
+        body = [row for row in self._sample()[self._header_row :] if len(row) == len(self._header)]
+        notation = POINT if dialect.decimal == "." else COMMA
+        return {j for j in self._places if not isinstance(notation.read([r[j] for r in body]), int)}
+
     def _find_encoding(self) -> str:
         if self.options.encoding:
             return self.options.encoding
-        with open(self._path, "rb") as file:
+        with self._source.open() as file:
             try:
                 encoding = detect_encoding(file)
             except InputError as error:
@@ -92,13 +147,18 @@ class DelimitedReader(RowReader):
         except InputError:
             self._strict = False
 
-    def _rows(self) -> Generator[list[str], None, None]:
-        """While `_strict` is None the separator is only being tried, and quotes are not checked."""
-        number = 0
+    def _rows(self, offset: int = 0, start: int = 1) -> Generator[list[str], None, None]:
+        """The rows from the byte `offset`, where the row numbered `start` begins.
+
+        While `_strict` is None the separator is only being tried, and quotes are not checked.
+        """
+        number = start - 1
         try:
-            with open(self._path, encoding=self._encoding, newline="") as file:
+            with self._source.open() as raw:
+                raw.seek(offset)
+                file = io.TextIOWrapper(raw, self._encoding, newline="")
                 first = file.readline().lstrip("\ufeff")
-                lines = chain(["\n" if self._has_declaration else first], file)
+                lines = chain(["\n" if self._has_declaration and not offset else first], file)
                 rows = csv.reader(
                     lines,
                     delimiter=self._separator,
@@ -106,7 +166,7 @@ class DelimitedReader(RowReader):
                     strict=bool(self._strict),
                 )
                 lenient = self._strict is False  # then a line break in a cell means a stray quote
-                for number, row in enumerate(rows, 1):
+                for number, row in enumerate(rows, start):
                     if lenient and rows.line_num != number:
                         raise InputError(_bad_quote(number))
                     yield [] if row == ["\x1a"] else row

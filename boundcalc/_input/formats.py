@@ -6,16 +6,18 @@ from pathlib import Path
 from boundcalc._errors import InputError, suggestion
 from boundcalc._input.delimited import DelimitedReader
 from boundcalc._input.frame_options import ReadOptions
+from boundcalc._input.packing import unpacked
 from boundcalc._input.reader import Reader
+from boundcalc._input.statistical_files import read_statistical, statistical_format
 from boundcalc._input.typed_tables import ParquetReader
-from boundcalc._input.workbook import WorkbookReader
+from boundcalc._input.workbook import OldWorkbookReader, WorkbookReader
 
+_OLE = b"\xd0\xcf\x11\xe0"  # the container of old Excel workbooks, and of encrypted new ones
 _UNREAD = {
-    b"\xd0\xcf\x11\xe0": "an old or password-protected Excel workbook",
-    b"\x1f\x8b": "compressed, or an R data file",
-    b"$FL2": "an SPSS file",
-    b"<stata_dta>": "a Stata file",
-    b"%PDF-": "a PDF",
+    (b"RDX", b"RDA", b"X\n\0\0"): "an R data file",
+    (b"%PDF-",): "a PDF",
+    (b"7z\xbc\xaf", b"Rar!\x1a", b"\x28\xb5\x2f\xfd"): "packed by 7-Zip, RAR or Zstandard",
+    (b"SQLite format 3",): "a database",
 }
 
 
@@ -33,17 +35,24 @@ def locate(file: str | os.PathLike[str], folder: Path) -> Path:
 
 
 def open_reader(path: Path, options: ReadOptions) -> Reader:
-    with open(path, "rb") as file:
-        head = file.read(16)
-    for mark, kind in _UNREAD.items():
-        if head.startswith(mark):
+    source = unpacked(path)
+    head = source.head(512)
+    for marks, kind in _UNREAD.items():
+        if head.startswith(marks):
             raise InputError(f"it is {kind}. Save the table as CSV, .xlsx or Parquet.")
+    if head[257:263] in (b"ustar\0", b"ustar "):
+        raise InputError("it is a tar archive. Unpack the table first.")
     if head.startswith(b"PK\x03\x04"):
-        return WorkbookReader(path, options)
+        return WorkbookReader(source, options)
+    if head.startswith(_OLE):
+        return OldWorkbookReader(source, options)
     if head.startswith(b"PAR1") and not head[4:5].decode("latin-1").isprintable():
         refuse_row_keys(options, "a Parquet file")
-        return ParquetReader(path)
-    return DelimitedReader(path, options)
+        return ParquetReader(source)
+    if statistical := statistical_format(head):
+        refuse_row_keys(options, f"a {statistical[0]} file")
+        return read_statistical(source, *statistical)
+    return DelimitedReader(source, options)
 
 
 def refuse_row_keys(options: ReadOptions, kind: str) -> None:

@@ -3,7 +3,7 @@
 import os
 import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -20,12 +20,14 @@ from boundcalc._input.numerals import notations
 from boundcalc._input.reader import Reader
 from boundcalc._input.scan import Scan, scan, whole_table
 from boundcalc._input.section import Section, describe
-from boundcalc._input.typed_tables import DataFrameReader
+from boundcalc._input.typed_tables import DataFrameReader, as_dataframe
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _KEYS = ("file", "id", "count", "missing", "text", *READING_KEYS)
+_ROUNDED_TOTAL = 0.005  # a published total may be this far from the sum of rounded rows
+_FEW_ROWS = 4  # among so few, one is the others' sum by chance: 1, 2, 3, 6
 
 
 def open_frame(
@@ -46,6 +48,7 @@ class FrameSource:
         self._where = "the DataFrame"
         self._stamp: tuple[int, int] | None = None
         self._loaded: dict[frozenset[str], Frame] = {}
+        self._has_last_row = "last_row" in section
         self._reader = self._open(section, folder)
         self.names = tuple(self._reader.names)
         self.id, self.count = (
@@ -55,6 +58,8 @@ class FrameSource:
         self._text = {
             self.names.index(self._named(section, "text", name)) for name in section.items("text")
         }
+        if isinstance(self._reader, DataFrameReader):
+            self._reader.use_labels(self._text)
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_loaded": {}}
@@ -67,6 +72,12 @@ class FrameSource:
             way_out = "Spell it exactly." if len(set(found)) > 1 else "Rename one of them."
             listed = " and ".join(f"'{header}'" for header in found[:5])
             raise self._error(f"'{name}' is ambiguous: it has columns {listed}. {way_out}")
+        parts = [header for header in self.names if _folded(header).startswith(f"{_folded(name)} ")]
+        if not found and parts and self._reader.has_merged_header:
+            listed = ", ".join(f"`{header}`" for header in parts[:5])
+            raise self._error(
+                f"'{name}' is a merged cell of the header, above {listed}. Name one of them."
+            )
         return found[0] if found else None
 
     def load(self, used: Sequence[str]) -> "Frame":
@@ -91,13 +102,11 @@ class FrameSource:
                 return open_reader(self.path, options)
         if file is None:
             raise section.error("file", 'it is missing. Name the table, as in file = "frame.csv".')
-        import pandas as pd
-
-        if not isinstance(file, pd.DataFrame):
+        if (table := as_dataframe(file)) is None:
             raise section.error("file", f"expected a path or a DataFrame, found {describe(file)}.")
         with self._reading():
             refuse_row_keys(options, "a DataFrame")
-            return DataFrameReader(file)
+            return DataFrameReader(table)
 
     def _named(self, section: Section, key: str, name: object) -> str:
         header = self.resolve(str(name))
@@ -149,6 +158,7 @@ class FrameSource:
     ) -> tuple[Scan, dict[str, FrameColumn]]:
         places = {name: self.names.index(name) for name in names}
         id_column = self.names.index(self.id) if with_ids and self.id is not None else None
+        self._reader.check_used(list(places.values()))
         found = scan(
             self._reader, list(places.values()), self._notations, self._text, id_column=id_column
         )
@@ -157,7 +167,9 @@ class FrameSource:
     def _build(self, names: list[str]) -> "Frame":
         found, columns = self._scan([*names, *filter(None, [self.count])], with_ids=True)
         rows, ids = found.rows, found.ids
+        totals = self._row_of_totals(rows, columns)
         kept, notes = self._rows_to_keep(rows, columns)
+        notes += totals
         rows = rows if kept.all() else rows[kept]
         for name in columns:
             columns[name] = columns[name].take(kept)
@@ -191,6 +203,30 @@ class FrameSource:
             source_rows=rows,
             _kept=kept,
         )
+
+    def _row_of_totals(self, rows: NDArray[np.int64], columns: dict[str, FrameColumn]) -> list[str]:
+        """A last row that sums the others is refused if it has no label, and else gets a note."""
+        if self._has_last_row:
+            return []
+        last, unlabelled = int(rows[-1]), self._reader.unlabelled_last
+        is_unlabelled = unlabelled is not None and unlabelled[0] == last
+        if unlabelled and is_unlabelled and self.names[unlabelled[1]] not in columns:
+            with suppress(InputError):  # an unused column may hold anything
+                columns = columns | self._scan([self.names[unlabelled[1]]])[1]
+        tolerance = _ROUNDED_TOTAL if is_unlabelled else 1e-9
+        summed = [n for n, c in columns.items() if checks.last_sums_the_others(c, tolerance)]
+        if summed and is_unlabelled:
+            raise InputError(
+                f"row {last} has no label, and its '{summed[0]}' is the sum of the rows above, so"
+                f" it looks like a row of totals. Set last_row = {last - 1} to leave it out, or"
+                f" last_row = {last} to keep it."
+            )
+        if not summed or len(rows) <= _FEW_ROWS:
+            return []
+        return [
+            f"'{summed[0]}' in the last row, {last}, is the sum of the rows above. It counts as a"
+            " unit; if it is a row of totals, leave it out."
+        ]
 
     def _rows_to_keep(
         self, rows: NDArray[np.int64], columns: dict[str, FrameColumn]

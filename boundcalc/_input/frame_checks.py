@@ -92,3 +92,11 @@ def check_ids(name: str, ids: np.ndarray, rows: Rows) -> None:
                 "Give each row its own id, or leave out the key id."
             )
         seen[label] = int(rows[i])
+
+
+def last_sums_the_others(column: FrameColumn, tolerance: float) -> bool:
+    """Whether the last value is the sum of the others, to a share `tolerance` of it."""
+    others, last = column.values[:-1], column.values[-1]
+    if column.levels is not None or (np.nan_to_num(others) != 0).sum() < 2:
+        return False
+    return bool(last != 0 and abs(last - np.nansum(others)) <= tolerance * abs(last))

@@ -87,3 +87,37 @@ def total_label(row: Row, earlier: Sequence[Row]) -> str | None:
     if _TOTAL.fullmatch(row[j].strip()) and not any(row[j] in other for other in earlier):
         return row[j].strip()
     return None
+
+
+def largest_unlabelled(row: Row, earlier: Sequence[Row]) -> int | None:
+    """If `row` lacks a label that all the earlier rows have, a column in which it may sum them."""
+    always = set.intersection(*[set(filled(other)) for other in earlier])
+    if not always - set(cells := filled(row)) or not all(is_numeral(row[j]) for j in cells):
+        return None
+    return max((j for j in cells if j in always), key=lambda j: len(row[j].strip()), default=None)
+
+
+def continues_header(rows: Sequence[Row], at: int) -> bool:
+    """Whether row `at` is the lower row of a header with merged cells, as they are exported.
+
+    It is empty under a name that was merged downwards, and names columns that lie under a name
+    that was merged across. The rows below it have neither kind of hole.
+    """
+    if not 0 < at < len(rows) - 1:
+        return False
+    upper, lower = set(filled(rows[at - 1])), set(filled(rows[at]))
+    body = [set(cells) for row in rows[at + 1 : at + 21] if len(cells := filled(row)) > 1]
+    always = set.intersection(*body) if body else set()
+    across = {j for j in lower - upper if j - 1 in lower and min(upper, default=j) < j}
+    return bool(across and upper & lower and (upper - lower) & always and across <= always)
+
+
+def joined_header(rows: Sequence[Row]) -> list[str]:
+    """One name for each column, from the rows of a header whose cells are merged."""
+    width = max(map(len, rows))
+    grid = [[cell.strip() for cell in row] + [""] * (width - len(row)) for row in rows]
+    for i, row in enumerate(grid[:-1]):
+        for j in range(1, width):
+            if not row[j] and any(below[j] for below in grid[i + 1 :]):
+                row[j] = row[j - 1] if any(below[j - 1] for below in grid[i + 1 :]) else ""
+    return [" ".join(filter(None, parts)) for parts in zip(*grid, strict=True)]

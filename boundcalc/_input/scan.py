@@ -11,8 +11,9 @@ from numpy.typing import NDArray
 from boundcalc._errors import InputError
 from boundcalc._input.column import AmbiguousNumbers, FrameColumn, LevelBuilder, NumberBuilder
 from boundcalc._input.numerals import Notation
-from boundcalc._input.reader import Reader
+from boundcalc._input.reader import ParsedNumbers, Reader
 from boundcalc._input.units import unit_of
+from boundcalc._progress import note_progress
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -50,6 +51,8 @@ def scan(
         if id_columns:
             ids.append(np.array(batch.cells[-1], dtype=_COMPACT()))
         for j, cells in zip(columns, batch.cells, strict=False):
+            if numbers_only and isinstance(cells, ParsedNumbers):
+                cells = cells.texts()
             if numbers_only and isinstance(cells, list) and _formatted(cells):
                 numbers.pop(j, None)
             if j in numbers and not numbers[j].why_text:
@@ -59,6 +62,7 @@ def scan(
             if j in levels:
                 levels[j].add(cells)
         rows.append(batch.rows)
+        note_progress(f"reading row {batch.rows[-1]:,}")
     if not rows:
         raise InputError("it has no rows of data under its header.")
     found = {j: levels.pop(j).finish() for j in list(levels)}
@@ -90,6 +94,7 @@ def _scan_text(reader: Reader, columns: Sequence[int], kept: NDArray[np.bool_]) 
     for batch in reader.batches(columns, as_text=columns) if columns else ():
         wanted = np.flatnonzero(kept[read : read + len(batch.rows)]).tolist()
         for array, cells in zip(arrays, batch.cells, strict=True):
+            assert isinstance(cells, list)
             chosen = cells if len(wanted) == len(cells) else [cells[i] for i in wanted]
             array[written : written + len(wanted)] = chosen
         read, written = read + len(batch.rows), written + len(wanted)
