@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from boundcalc._errors import InputError
+from boundcalc._progress import progress
 
 if TYPE_CHECKING:
     from boundcalc._output.result import Result
@@ -39,8 +40,10 @@ def study_verb(verb: Callable[..., Result]) -> Callable[..., None]:
     ) -> None:
         from boundcalc._study import Study
 
-        result = verb(Study.load(path, dict(map(_setting, settings))), **options)
-        click.echo(_written(result, "json" if as_json else style).rstrip("\n"))
+        with progress(f"boundcalc {click.get_current_context().info_name}"):
+            result = verb(Study.load(path, dict(map(_setting, settings))), **options)
+            text = _written(result, "json" if as_json else style)
+        click.echo(text.rstrip("\n"))
         click.get_current_context().exit(result._exit_status)
 
     return command

@@ -38,7 +38,9 @@ def logistic(x: Array, y: Array, counts: Array) -> RegressionFit:
     for _ in range(_STEPS):
         # A row far out may be certain, so long as the others determine every coefficient.
         doubtful = abs(linear) < _CERTAIN
-        if not doubtful.all() and np.linalg.matrix_rank(unit[doubtful]) < x.shape[1]:
+        if not doubtful.all() and (
+            not doubtful.any() or np.linalg.matrix_rank(unit[doubtful]) < x.shape[1]
+        ):
             break
         held = np.clip(linear, -_UNDERFLOW, _UNDERFLOW)
         up, down = expit(held), expit(-held)

@@ -60,7 +60,10 @@ def _encode(table: "pd.DataFrame", ending: str) -> bytes:
         return workbook(table)
     if ending == ".parquet":
         return parquet(table)
-    text = delimited(table, "," if ending == ".csv" else "\t")
+    return csv_bytes(delimited(table, "," if ending == ".csv" else "\t"))
+
+
+def csv_bytes(text: str) -> bytes:
     # Without a byte-order mark, Excel reads accents in the local code page.
     return text.encode("ascii" if text.isascii() else "utf-8-sig")
 

@@ -1,16 +1,19 @@
 """What every result can do: print, display in Jupyter, and export."""
 
 import math
+import os
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
-from pathlib import PurePath
+from collections.abc import Mapping, Sequence
+from pathlib import Path, PurePath
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from boundcalc._output.console import console_text
 from boundcalc._output.diagonal import Diagonal
 from boundcalc._output.document import Block, Table
+from boundcalc._output.files import csv_bytes, write_whole
 from boundcalc._output.render import render
 from boundcalc._output.spreadsheet import delimited
 from boundcalc._recursion import recursing_methods
@@ -46,9 +49,16 @@ class Result(ABC):
                 return pd.DataFrame([list(row) for row in block.rows], columns=list(block.columns))
         return pd.DataFrame()
 
-    def to_csv(self) -> str:
-        """The main table as CSV, with every digit."""
-        return delimited(self.to_frame(), ",")
+    def to_csv(self, path: str | os.PathLike[str] | None = None) -> str:
+        """The main table as CSV, with every digit. With a `path`, it is written there too."""
+        text = delimited(self.to_frame(), ",")
+        if path is not None:
+            write_whole(Path(path), csv_bytes(text), inputs=self._input_files())
+        return text
+
+    def _input_files(self) -> Sequence[Path]:
+        """The files of the study that gave this result, which no export may replace."""
+        return vars(self).get("_study_files", ())
 
     def to_markdown(self) -> str:
         return render(self._blocks(), "markdown")
@@ -58,7 +68,7 @@ class Result(ABC):
         return render(self._blocks(), "latex", standalone=standalone)
 
     def __str__(self) -> str:
-        return render(self._blocks(), "text").rstrip("\n")
+        return console_text(self._blocks())
 
     def __repr__(self) -> str:
         return str(self)

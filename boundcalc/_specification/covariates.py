@@ -27,7 +27,7 @@ def listed_covariates(spec: Specification) -> dict[str, Node] | None:
 
 
 def default_covariates(spec: Specification) -> dict[str, Node]:
-    """The strata and the phase-1 variables, but for PSU labels and rescaled copies."""
+    """The strata, the domains and the phase-1 variables, but for PSU labels and rescaled copies."""
     population, design = spec.population, spec.design
     named = {name: population.named[name] for name in population.phase1_names}
     labels = set(walk(design.psu)) if design.psu else set()
@@ -38,7 +38,9 @@ def default_covariates(spec: Specification) -> dict[str, Node]:
         if labels.isdisjoint(part for part in walk(node) if part.variables)
         and not any(_rescales(node, leaf) for leaf in leaves)
     ]
-    nodes = dict.fromkeys(node for node in (*kept, *design.strata) if node.variables)
+    nodes = dict.fromkeys(
+        node for node in (*kept, *design.strata, *_domain_labels(spec)) if node.variables
+    )
     return {population.name_of(node) or population.text(node): node for node in nodes}
 
 
@@ -52,4 +54,14 @@ def is_factor(node: Node, spec: Specification) -> bool:
     """Whether a covariate enters by the indicators of its levels, rather than as a number."""
     is_categorical = isinstance(node, Variable) and isinstance(node.law, Categorical)
     is_text = spec.population.levels.texts(node) is not None
-    return is_categorical or is_text or node in spec.design.strata
+    return is_categorical or is_text or node in (*spec.design.strata, *_domain_labels(spec))
+
+
+def _domain_labels(spec: Specification) -> list[Node]:
+    """What the families of targets are taken by."""
+    return [
+        node
+        for family in spec.families
+        if family.name and family.domains
+        for node in family.domains.by
+    ]

@@ -148,7 +148,8 @@ def _frame(tables: Mapping[str, Any], source: FrameSource) -> Frame:
     names += _names([value for value in parameters if not isinstance(value, Mapping | list)])
     names += _names([model.get("assume"), *map(design.get, EXPRESSION_KEYS)])
     names += _names([optimize.get(key) for key in _OPTIMIZE_EXPRESSIONS])
-    names += _names(as_table(tables.get("estimate"), "[estimate]").get("covariates"))
+    estimate = as_table(tables.get("estimate"), "[estimate]")
+    names += _names([estimate.get("covariates"), estimate.get("response")])
     own = {"pi", "delta", *as_table(tables.get("target"), "[target]")}
     names += [
         name for name in _names([tables.get("claims"), tables.get("notation")]) if name not in own

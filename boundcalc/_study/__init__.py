@@ -9,18 +9,33 @@ from boundcalc._recursion import recursing_methods
 from boundcalc._study.estimation import Estimation
 from boundcalc._study.overview import Overview, overview
 from boundcalc._study.symbolic import Symbolic
+from boundcalc._study.verbs import with_verbs
 from boundcalc._symbolic.limit import TIME_LIMIT, Deadline
 
 _NOT_HTML = (".pdf", ".doc", ".docx", ".odt", ".md", ".tex", ".toml", ".json", *TABLE_ENDINGS)
 
 
+@with_verbs
 @recursing_methods
 class Study(Estimation, Symbolic):
     """A population, a model, targets and a design, in the words of a study file.
 
-    An expression is text, a number or a SymPy expression. `frame` is a path, a DataFrame, or the
-    table that a study file would hold. `rules` maps a variable to a quadrature scheme with
-    `points` and `weights`. A study never changes: `set` and `replace` return a new one.
+    `Study("study.toml")` reads a study file. Otherwise each keyword is one table of such a file:
+    `phase1` and `phase2` declare the variables known for all units and for the sample, `target`
+    what is to be estimated, `model` what is assumed, and `design` how the sample is drawn.
+
+    An expression is text, a number or a SymPy expression. `frame` is a path, a pandas, polars or
+    Arrow table, or the keys that a study file would hold. `rules` maps a variable to a quadrature
+    scheme with `points` and `weights`. A study never changes: `set` and `replace` return a new one.
+
+    >>> study = Study(
+    ...     phase1={"X": "Normal(0, 1)"},
+    ...     phase2={"Y": {"mean": "2*X", "variance": 1}},
+    ...     target={"mu": "E[Y]"},
+    ...     design={"kind": "srswor", "fraction": 0.1},
+    ... )
+    >>> study.bounds().sigma_sp.round(6)
+    array([[14.]])
     """
 
     def run(self, *, reps: int = 400, seed: int = 1, progress: bool = False) -> Overview:

@@ -19,7 +19,9 @@ from boundcalc._input.formats import locate
 from boundcalc._input.frame import open_frame
 from boundcalc._input.section import Section, as_number, as_table
 from boundcalc._input.study_file import read_study_file
+from boundcalc._output.console import console_text
 from boundcalc._output.render import render
+from boundcalc._progress import progress
 from boundcalc._quadrature.refinement import ACCURACY
 from boundcalc._specification.specification import KEYS
 from boundcalc._specification.tables import normalised, with_settings
@@ -32,8 +34,10 @@ class StudyBase:
 
     def __init__(
         self,
+        path: str | os.PathLike[str] | None = None,
+        /,
         *,
-        target: Table,
+        target: Table | None = None,
         design: Table | None = None,
         phase1: Table | None = None,
         phase2: Table | None = None,
@@ -49,28 +53,44 @@ class StudyBase:
         estimate: Table | None = None,
         rules: Table | None = None,
     ) -> None:
-        tables = {key: value for key, value in locals().items() if key != "self"}
+        tables = {key: value for key, value in locals().items() if key not in ("self", "path")}
         self._path: Path | None = None
-        self._read(tables, Path.cwd())
+        if path is None:
+            self._read(tables, Path.cwd())
+        elif not isinstance(path, str | os.PathLike):
+            raise InputError("Study takes the path of a study file, or its tables by keyword.")
+        elif any(value is not None for value in tables.values()):
+            raise InputError("Study takes a path or tables. For both: Study(path).replace(…).")
+        else:
+            self._read_file(Path(path), None)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], settings: Table | None = None) -> Self:
-        """Read a study file, with `settings` applied as by `set`."""
-        tables = read_study_file(Path(path))
-        Section("", tables, KEYS)
+        """The study in the TOML file at `path`, with `settings` applied as by `set`.
+
+        Paths within the file are relative to its folder. Example:
+        `Study.load("survey.toml", {"design.n": 500})`.
+        """
         study = cls.__new__(cls)
-        study._path = Path(path).absolute()
-        tables = with_settings(normalised(tables), as_table(settings, "settings"))
-        study._read(tables, study._path.parent)
+        study._read_file(Path(path), settings)
         return study
+
+    def _read_file(self, path: Path, settings: Table | None) -> None:
+        tables = read_study_file(path)
+        Section("", tables, KEYS)
+        self._path = path.absolute()
+        tables = with_settings(normalised(tables), as_table(settings, "settings"))
+        self._read(tables, self._path.parent)
 
     def _read(self, tables: Mapping[str, Any], folder: Path, reuse_frame: bool = False) -> None:
         self._tables, self._folder = normalised(tables), folder
-        if not reuse_frame:
-            frame = self._tables.get("frame")
-            self._source = None if frame is None else open_frame(frame, folder)
-        self._fits = Fits(self._tables, self._source, folder, self._fits if reuse_frame else None)
-        self._spec = self._fits.specification()
+        with progress("Reading the study"):
+            if not reuse_frame:
+                frame = self._tables.get("frame")
+                self._source = None if frame is None else open_frame(frame, folder)
+            earlier = self._fits if reuse_frame else None
+            self._fits = Fits(self._tables, self._source, folder, earlier)
+            self._spec = self._fits.specification()
 
     def _stored_sample(self) -> Any:
         return as_table(self._tables.get("estimate"), "[estimate]").get("sample")
@@ -102,8 +122,10 @@ class StudyBase:
     ) -> Bounds:
         """Σ_F, Σ_sp and Σ_fp under the declared design.
 
-        `basis` is "polynomial:4", "spline:8" or a list of expressions. By default it grows until
-        the bracket closes.
+        `basis` is the one in which d is expanded: "polynomial:4", "spline:8" or a list of
+        expressions. By default it grows until the bracket for Σ_sp closes. `accuracy` is the
+        relative error that the integrals aim at; the result's `rel_error` is what they reached.
+        Example: `study.bounds().se_fp` holds each target's least standard error.
         """
         if not 1e-12 <= as_number(accuracy, "accuracy") <= 0.1:
             raise InputError("accuracy: it must lie between 1e-12 and 0.1.")
@@ -113,7 +135,7 @@ class StudyBase:
         return bounds_of(spec, spec.design, solver.solve(), notes)
 
     def __repr__(self) -> str:
-        return render(study_blocks(self._spec, self._spec.design), "text").rstrip("\n")
+        return console_text(study_blocks(self._spec, self._spec.design))
 
     def _repr_html_(self) -> str:
         return render(study_blocks(self._spec, self._spec.design), "html")
