@@ -1,0 +1,159 @@
+"""The best whole numbers of PSUs: Lagrangian bounds leave few candidates, and HiGHS picks."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import Bounds, LinearConstraint, milp
+from scipy.sparse import block_array, csc_array, hstack
+from scipy.sparse.csgraph import connected_components
+
+from boundcalc._planning.two_stage.problem import MET, PsuProblem, RealOptimum
+from boundcalc._types import Array
+
+_FIRST_REACH, _MOST_REACH = 2, 512  # PSUs either side of the real optimum
+_MOST_NODES = 500  # of branch and bound; a count, so that the answer does not depend on speed
+_TIE = 1e-9  # objectives this close, relatively, are equal
+_SCALE = 1e5  # of each limit in the integer program, so that its absolute tolerance is below MET
+
+
+@dataclass(frozen=True)
+class WholePsus:
+    """No whole numbers that meet the limits have an objective below `objective` − `gap`."""
+
+    psus: Array
+    objective: float
+    gap: float
+
+
+@dataclass(frozen=True)
+class _Candidates:
+    """Choices of a number of PSUs for a stratum, each with its objective and uses."""
+
+    stratum: Array
+    psus: Array
+    objective: Array
+    uses: csc_array
+
+    def only(self, kept: Array) -> _Candidates:
+        return _Candidates(
+            self.stratum[kept], self.psus[kept], self.objective[kept], self.uses[:, kept]
+        )
+
+
+def whole_optimum(problem: PsuProblem, real: RealOptimum) -> WholePsus:
+    """For a feasible problem whose bounds are whole numbers.
+
+    With multipliers μ, any allocation's objective exceeds the dual bound by at least the sum of its
+    strata's reduced costs. So a number whose reduced cost is more than the best allocation's excess
+    cannot be in a better one. Strata that share no limit are solved apart.
+    """
+    best = problem.scaled(real.psus, np.ceil if problem.least_cost else np.floor)
+    parts = _independent_parts(problem, real.psus)
+    gaps, reach = np.full(len(parts), np.inf), _FIRST_REACH
+    pending = list(range(len(parts)))
+    while pending and reach <= _MOST_REACH:
+        candidates, edge = _near(problem, np.rint(real.psus), reach, best)
+        lagrangian = candidates.objective + real.multipliers @ candidates.uses
+        least = np.full(best.size, np.inf)
+        np.minimum.at(least, candidates.stratum, lagrangian)
+        reduced, unproved = lagrangian - least[candidates.stratum], []
+        for part in pending:
+            strata, rows = parts[part]
+            inside = np.isin(candidates.stratum, strata)
+            bound = least[strata].sum() - real.multipliers[rows] @ problem.limits[rows]
+            current = inside & (candidates.psus == best[candidates.stratum])
+            excess = candidates.objective[current].sum() - bound
+            slack = _TIE * abs(candidates.objective[current]).sum()
+            kept = np.flatnonzero(current | (inside & (reduced <= excess + slack)))
+            chosen, gaps[part] = _best_of(
+                problem, candidates.only(kept), rows, current[kept], real.multipliers
+            )
+            best[candidates.stratum[kept][chosen]] = candidates.psus[kept][chosen]
+            excess = candidates.objective[kept][chosen].sum() - bound
+            if (beyond := reduced[inside & edge].min(initial=np.inf)) < excess - slack:
+                gaps[part] = max(gaps[part], excess - beyond)
+                unproved.append(part)
+        pending, reach = unproved, 4 * reach
+    return WholePsus(best, float(problem.objective(best).sum()), float(gaps.sum()))
+
+
+def _independent_parts(problem: PsuProblem, psus: Array) -> list[tuple[Array, Array]]:
+    """The strata and the limits of each group that no limit links to another."""
+    links = problem.uses(psus)
+    links.data[:] = 1
+    count, labels = connected_components(block_array([[None, links.T], [links, None]]))
+    of_strata, of_limits = labels[: psus.size], labels[psus.size :]
+    groups = [
+        (np.flatnonzero(of_strata == k), np.flatnonzero(of_limits == k)) for k in range(count)
+    ]
+    return [group for group in groups if group[0].size]
+
+
+def _near(problem: PsuProblem, centre: Array, reach: int, best: Array) -> tuple[_Candidates, Array]:
+    """The numbers within `reach` of `centre`, and `best`; and which have untried neighbours."""
+    trials = [np.clip(centre + k, problem.lower, problem.upper) for k in range(-reach, reach + 1)]
+    trials.append(best)
+    stratum, psus = np.tile(np.arange(centre.size), len(trials)), np.concatenate(trials)
+    first = np.unique(np.column_stack([stratum, psus]), axis=0, return_index=True)[1]
+    candidates = _Candidates(
+        stratum,
+        psus,
+        np.concatenate([problem.objective(trial) for trial in trials]),
+        hstack([problem.uses(trial) for trial in trials], format="csc"),
+    ).only(first)
+    stratum, psus = candidates.stratum, candidates.psus
+    inner = (psus > problem.lower[stratum]) & (psus < problem.upper[stratum])
+    return candidates, inner & (abs(psus - centre[stratum]) == reach)
+
+
+def _best_of(
+    problem: PsuProblem, candidates: _Candidates, rows: Array, current: Array, multipliers: Array
+) -> tuple[Array, float]:
+    """One candidate for each stratum, as a mask, and the gap that is left. `current` is feasible.
+
+    Among equally cheap allocations, that with the least weighted variance is taken.
+    """
+    strata, place = np.unique(candidates.stratum, return_inverse=True)
+    uses, limits = candidates.uses[rows], problem.limits[rows]
+    scale = np.maximum(abs(limits), 1e-300)
+    allowed = limits + MET * scale
+    if strata.size == 1:
+        feasible = current | (uses.toarray() <= allowed[:, None]).all(0)
+        return np.arange(place.size) == np.where(
+            feasible, candidates.objective, np.inf
+        ).argmin(), 0.0
+    one_each = csc_array((np.ones(place.size), (place, np.arange(place.size))))
+    constraints = [
+        LinearConstraint(one_each, 1, 1),
+        LinearConstraint(uses.multiply(_SCALE / scale[:, None]), ub=_SCALE * limits / scale),
+    ]
+
+    def minimised(values: Array, start: Array) -> tuple[Array, float]:
+        change = values - values[start][place]
+        unit = abs(change).max() or 1.0
+        result = milp(
+            change / unit,
+            constraints=constraints,
+            integrality=np.ones(place.size),
+            bounds=Bounds(0, 1),
+            options={"node_limit": _MOST_NODES, "mip_rel_gap": _TIE},
+        )
+        chosen = start if result.x is None else result.x > 0.5
+        if (uses @ chosen > allowed).any() or change @ chosen > 0:
+            chosen = start
+        floor = result.mip_dual_bound
+        if floor is None or not np.isfinite(floor):
+            floor = -float(strata.size)  # no stratum can gain more than one unit
+        left = float(change @ chosen / unit - floor)
+        return chosen, unit * left if left > 1e-5 else 0.0
+
+    chosen, gap = minimised(candidates.objective, current)
+    if problem.least_cost:
+        change = candidates.objective - candidates.objective[chosen][place]
+        cost = candidates.objective @ chosen
+        constraints.append(LinearConstraint(change * _SCALE / cost, ub=_TIE * _SCALE))
+        tied = minimised(multipliers[rows] @ uses, chosen)[0]
+        chosen = tied if change @ tied <= 2 * _TIE * cost else chosen
+    return chosen, gap
