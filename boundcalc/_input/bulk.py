@@ -25,6 +25,7 @@ Positions = NDArray[np.int64]
 _NEWLINE, _QUOTE, _ZERO = b'\n"0'
 _LONGEST_CELL = 131_072  # the csv module's limit, which the careful reader reports
 _GAPS = ["", "NA", "N/A", "NaN", "nan", "NULL", "."]
+_NO_NUMBER_STARTS = np.isin(np.arange(256), list(b' \t"+'))
 _PANDAS_DIGITS = 17  # its fast parser drops digits after these, and counts leading zeros
 
 
@@ -37,18 +38,20 @@ class Dialect:
 
 
 class Block:
-    """Whole lines, of which cell (i, j) is `data[starts[i, j] : ends[i, j]]`."""
+    """Whole lines, of which cell (i, j) ends just before the byte `ends[i, j]`."""
 
-    def __init__(self, data: bytes, starts: Positions, ends: Positions, dialect: Dialect) -> None:
-        self.data, self.starts, self.ends, self.dialect = data, starts, ends, dialect
+    def __init__(self, data: bytes, ends: Positions, dialect: Dialect) -> None:
+        self.data, self.ends, self.dialect = data, ends, dialect
+
+    def starts(self, j: int) -> Positions:
+        return self.ends[:, j - 1] + 1 if j else np.concatenate([[0], self.ends[:-1, -1] + 1])
 
     @property
     def rows(self) -> int:
-        return len(self.starts)
+        return len(self.ends)
 
     def first(self, rows: int) -> Block:
-        data = self.data[: self.starts[rows, 0]]
-        return Block(data, self.starts[:rows], self.ends[:rows], self.dialect)
+        return Block(self.data[: self.ends[rows - 1, -1] + 1], self.ends[:rows], self.dialect)
 
     def columns(self, places: Sequence[int], numeric: Collection[int]) -> list[Cells]:
         """The cells at these places in a row. Those of `numeric` come parsed, if they are plain."""
@@ -82,8 +85,9 @@ class Block:
 
     def _starts_like_a_number(self, j: int) -> bool:
         """False if some cell is padded, quoted, or a code with a leading zero, such as 007."""
-        raw, starts = np.frombuffer(self.data, np.uint8), self.starts[:, j]
-        if np.isin(first := raw[starts], list(b' \t"+')).any():
+        raw, starts = np.frombuffer(self.data, np.uint8), self.starts(j)
+        first = raw[starts]
+        if _NO_NUMBER_STARTS[first].any():
             return False
         starts = starts + (first == ord("-"))
         zeros = starts[raw[starts] == _ZERO]
@@ -92,7 +96,7 @@ class Block:
     def _numbers(self, j: int, values: NDArray[np.float64]) -> Cells:
         if (abs(values) >= 2**53).any():  # infinite, or a whole number that may not be exact
             return self._texts(j)
-        starts, ends = self.starts[:, j], self.ends[:, j]
+        starts, ends = self.starts(j), self.ends[:, j]
         mark = self.dialect.decimal.encode()
         for i in np.flatnonzero((ends - starts > _PANDAS_DIGITS) & (abs(values) < 1e-3)).tolist():
             values[i] = float(self.data[starts[i] : ends[i]].replace(mark, b"."))
@@ -110,7 +114,8 @@ def regular_block(data: bytes, dialect: Dialect) -> Block | None:
     if b"\r" in data and data.count(b"\r") != data.count(b"\r\n"):
         return None
     raw, separator = np.frombuffer(data, np.uint8), ord(dialect.separator)
-    ends = np.flatnonzero((raw == separator) | (raw == _NEWLINE))
+    is_newline = raw == _NEWLINE
+    ends = np.flatnonzero((raw == separator) | is_newline)
     if b'"' in data:
         quotes = np.flatnonzero(raw == _QUOTE)
         if not _well_quoted(raw, quotes, separator):
@@ -120,13 +125,12 @@ def regular_block(data: bytes, dialect: Dialect) -> Block | None:
             return None
         ends = ends[~inside]
     width = len(dialect.header)
-    is_last = raw[ends] == _NEWLINE
-    if ends.size != width * is_last.sum() or not is_last[width - 1 :: width].all():
+    lines = ends[width - 1 :: width]
+    if ends.size != width * np.count_nonzero(is_newline) or not is_newline[lines].all():
         return None
-    starts = np.r_[0, ends[:-1] + 1]
-    if (ends - starts).max() >= _LONGEST_CELL:
+    if np.diff(lines, prepend=0).max() >= _LONGEST_CELL:
         return None
-    block = Block(data, starts.reshape(-1, width), ends.reshape(-1, width), dialect)
+    block = Block(data, ends.reshape(-1, width), dialect)
     return None if _has_blank_row(block, raw) or _may_repeat_header(block, raw) else block
 
 
@@ -142,7 +146,7 @@ def _well_quoted(raw: NDArray[np.uint8], quotes: Positions, separator: int) -> b
 
 def _first_bytes(block: Block, raw: NDArray[np.uint8], j: int) -> Positions:
     """Where the text of each cell of column j starts, after any quote."""
-    starts = block.starts[:, j]
+    starts = block.starts(j)
     return starts + (raw[starts] == _QUOTE)
 
 
@@ -153,8 +157,8 @@ def _has_blank_row(block: Block, raw: NDArray[np.uint8]) -> bool:
         doubtful &= (first <= _QUOTE) | (first == ord(dialect.separator)) | (first > 127)
         if not doubtful.any():
             return False
-    for i in np.flatnonzero(doubtful).tolist():
-        line = block.data[block.starts[i, 0] : block.ends[i, -1]].decode(dialect.encoding)
+    for start, end in zip(block.starts(0)[doubtful], block.ends[doubtful, -1], strict=True):
+        line = block.data[start:end].decode(dialect.encoding)
         if not line.replace('"', "").replace(dialect.separator, "").strip():
             return True
     return False

@@ -23,7 +23,7 @@ from boundcalc._output.spreadsheet import FORMULA
 
 # In order of preference: the later ones are likelier to occur within a cell.
 _SEPARATORS = ("\t", ";", "|", ",")
-_BLOCK = 1 << 19  # bytes parsed at once, few enough for the checks to run in the cache
+_BLOCK = 1 << 19  # bytes parsed at once; up to 8 times as many in a file where that is little
 _LEAST_BULK = 1 << 18  # below this many bytes, importing pandas costs more than it saves
 _HELD_BACK = 60  # rows left for the next block, so that the careful reader sees any footer
 _NO_SEPARATOR = "\x1f"
@@ -66,8 +66,9 @@ class DelimitedReader(RowReader):
         if (dialect := self._dialect()) is not None:
             numeric = self._numeric_places(dialect) - {self._places[j] for j in as_text}
             with self._source.open() as file:
+                size = _BLOCK * min(1 + self._source.path.stat().st_size // (24 * _BLOCK), 8)
                 head = b"".join(islice(file, self._header_row))
-                data = file.read(_BLOCK) if head.count(b"\r") == head.count(b"\r\n") else b""
+                data = file.read(size) if head.count(b"\r") == head.count(b"\r\n") else b""
                 end = len(head)
                 while len(data) >= _LEAST_BULK and (block := regular_block(data, dialect)):
                     rows = min(block.rows - _HELD_BACK, (self.options.last_row or 2**62) - first)
@@ -77,7 +78,7 @@ class DelimitedReader(RowReader):
                     cells = block.columns(places, numeric & {*places})
                     yield RowBatch(np.arange(first, first + rows, dtype=np.int64), cells)
                     first, offset = first + rows, (end := end + len(block.data))
-                    data = data[len(block.data) :] + file.read(_BLOCK)
+                    data = data[len(block.data) :] + file.read(size)
         if not offset:
             yield from super().batches(columns)
             return
