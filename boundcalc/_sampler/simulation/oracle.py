@@ -96,7 +96,12 @@ class Oracle:
         self._residuals = model_residuals(spec.model) if unknowns else Residuals([], [])
         declared = _with_unknowns_as_targets(spec).targets if unknowns else targets
         places = [[t.functional for t in declared].index(theta) for theta in unknowns]
-        self._axes, self._whitening = _principal_axes(solution.sigma_F[np.ix_(places, places)])
+        influences = list(solution.influences)
+
+        def covariance(j: int, k: int) -> Node:
+            return expect(influences[places[j]].full * influences[places[k]].full)
+
+        self._axes, self._whitening = _principal_axes(self.grid.matrix(covariance, len(places)))
 
         def system(gradients: Sequence[Node]) -> _EstimatingFunctions:
             functions = [gradients[place] for place in places]
@@ -110,7 +115,6 @@ class Oracle:
             pairs = zip(instruments_of(functions, spec.model, solution), moving, strict=True)
             return _EstimatingFunctions(functions, [[a * int(m) for a in row] for row, m in pairs])
 
-        influences = solution.influences
         self._observed = system([influence.gradient for influence in influences])
         self._full = system([influence.full for influence in influences])
         self._between = [expect(function, phase1) for function in self._observed.functions]
