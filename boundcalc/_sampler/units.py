@@ -215,12 +215,15 @@ class _AtUnknowns(Units):
     def __init__(self, base: Units, fixed: Mapping[Unknown, float]) -> None:
         super().__init__(base.calculator, base.size)
         self._base, self.fixed = base, fixed
-        self.values.update({leaf: np.asarray(value) for leaf, value in fixed.items()})
 
     def _compute(self, node: Node) -> Array:
+        if isinstance(node, Unknown) and node in self.fixed:
+            return np.asarray(self.fixed[node])
         return self._base[node] if node.free == node.variables else super()._compute(node)
 
     def _known(self, node: Node) -> Array | None:
+        if isinstance(node, Unknown) and node in self.fixed:
+            return self[node]
         return self._base._known(node) if node.free == node.variables else self.values.get(node)
 
     def codes(self, variable: Variable) -> Indices:

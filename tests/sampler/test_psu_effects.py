@@ -9,6 +9,7 @@ from scipy import stats
 
 from boundcalc import NoAnswerError, Study
 from boundcalc._sampler.groups import Groups
+from boundcalc._sampler.simulation import many_domains
 from boundcalc._sampler.simulation.psu_effects import polya_urn
 from boundcalc._sampler.simulation.superpopulation import superpopulation_of
 from boundcalc._sampler.units import Calculator
@@ -151,6 +152,31 @@ def test_a_formula_that_leaves_out_the_icc_or_the_response_is_contradicted(left_
     wrong = replace(study.bounds(), sigma_sp=naive.sigma_sp, sigma_fp=naive.sigma_fp)
     monkeypatch.setattr(Study, "bounds", lambda _: wrong)
     assert study.simulate(size=1200, reps=400, seed=1, estimators="oracle").confirmed is False
+
+
+@pytest.mark.parametrize("icc", [None, 0.3])
+def test_grouped_sums_give_each_domain_the_total_that_it_has_alone(icc, monkeypatch):
+    study = HOUSEHOLDS.replace(
+        phase2={"Y": {"mean": "3*x", "sd": "1 + x/4", "icc": icc}},
+        target={"mu": "E[Y]", "part": {"of": "Total[Y]", "by": "x"}},
+    )
+    alone = study.simulate(reps=3, seed=1, estimators="oracle")
+    monkeypatch.setattr(many_domains, "_MANY_DOMAINS", 2)
+    grouped = study.simulate(reps=3, seed=1, estimators="oracle")
+    assert "For part, only a linearised" in grouped.notes[0]
+    np.testing.assert_allclose(grouped._numbers, alone._numbers, rtol=1e-8)
+
+
+def test_hundreds_of_domains_are_simulated():
+    study = Study(
+        frame={"file": AREAS[:120].assign(homes=100), "count": "homes"},
+        phase2={"Y": "Normal(x, 1)"},
+        target={"mean": {"of": "E[Y]", "by": "ea"}},
+        design={"kind": "stratified", "strata": "ea", "fraction": 0.3},
+    )
+    result = study.simulate(reps=150, seed=1, estimators="oracle")
+    assert result.confirmed and len(result.rows) == 240
+    assert np.mean([row.sd_ratio for row in result.rows]) == pytest.approx(1, abs=0.02)
 
 
 def test_one_fixed_population_keeps_its_psu_effects():

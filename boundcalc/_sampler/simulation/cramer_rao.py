@@ -27,6 +27,7 @@ from boundcalc._specification.model import KnownLaw, Moment, Restriction
 from boundcalc._specification.specification import Specification
 from boundcalc._specification.targets import Target
 from boundcalc._specification.unknowns import domain
+from boundcalc._types import Array
 
 # A direction whose mean square is this share of the gradient's is rounding error: the bound is 0.
 _CANCELLED = 1e-16
@@ -52,35 +53,42 @@ def lower_bounds(spec: Specification, solution: Solution) -> list[tuple[LowerBou
     sweeps = steps_at(solution.grid.resolution.level(SWEEPS))
     model = _LinearisedModel(spec.model.restrictions, spec.model.parameters, sweeps)
     texts = [restriction.text for restriction in spec.model.restrictions]
+    targets, influences = solution.representatives.spec.targets, solution.represented
 
-    def along(direction: Node, target: Target, pi: Node) -> LowerBound:
-        d = direction - expect(direction)
-        moves, violations = model.follow(d)
-        through_unknowns = total(slope * moves[theta] for theta, slope in target.slopes.items())
-        # A unit outside the sample shows only the score of its phase-1 values.
-        phase1_score = expect(d, spec.population.phase1)
-        rate, information, length, scale, *broken = solution.grid.values(
-            [
-                expect(target.influence * d) + through_unknowns,
-                expect(pi * d**2) + expect((1 - pi) * phase1_score**2),
-                expect(d**2),
-                expect(target.influence**2),
-                *violations,
-            ]
-        )
-        if information <= 0 or length <= _CANCELLED * scale:
-            return LowerBound(0.0, 0.0, "")
-        worst = texts[int(np.argmax(broken))] if broken else ""
-        violation = np.sqrt(max(sum(broken), 0) / length)
-        return LowerBound(float(rate**2 / information), float(violation), worst)
+    def along(directions: Sequence[Node], pi: Node) -> list[LowerBound]:
+        nodes = [
+            _integrals(target, d - expect(d), pi, spec.population.phase1, model)
+            for target, d in zip(targets, directions, strict=True)
+        ]
+        # A family's integrals are worked out for all of its members at once.
+        columns = [
+            solution.representatives.vector(solution.grid, c) for c in zip(*nodes, strict=True)
+        ]
+        return [_lower_bound(row, texts) for row in np.column_stack(columns)]
 
-    return [
-        (
-            along(influence.d, target, solution.operator.observed_pi),
-            along(influence.full, target, ONE),
-        )
-        for target, influence in zip(spec.targets, solution.influences, strict=True)
-    ]
+    observed = along([influence.d for influence in influences], solution.operator.observed_pi)
+    full = along([influence.full for influence in influences], ONE)
+    return list(zip(observed, full, strict=True))
+
+
+def _integrals(
+    target: Target, d: Node, pi: Node, phase1: Given, model: _LinearisedModel
+) -> list[Node]:
+    """Along d: the target's rate, the information, E[d²], E[gradient²], and each violation."""
+    rates, violations = model.follow(d)
+    through_unknowns = total(slope * rates[theta] for theta, slope in target.slopes.items())
+    # A unit outside the sample shows only the score of its phase-1 values.
+    information = expect(pi * d**2) + expect((1 - pi) * expect(d, phase1) ** 2)
+    rate = expect(target.influence * d) + through_unknowns
+    return [rate, information, expect(d**2), expect(target.influence**2), *violations]
+
+
+def _lower_bound(integrals: Array, assumptions: Sequence[str]) -> LowerBound:
+    rate, information, length, scale, *violations = integrals.tolist()
+    if information <= 0 or length <= _CANCELLED * scale:
+        return LowerBound(0.0, 0.0, "")
+    worst = assumptions[int(np.argmax(violations))] if violations else ""
+    return LowerBound(rate**2 / information, (max(sum(violations), 0) / length) ** 0.5, worst)
 
 
 def _change(restriction: Restriction, d: Node) -> Node:

@@ -21,6 +21,7 @@ from boundcalc._sampler.estimation.options import Options
 from boundcalc._sampler.estimation.plug_in import PlugIn, is_conditional
 from boundcalc._sampler.groups import Floats
 from boundcalc._sampler.simulation.experiment import Experiment, SimulatedEstimator
+from boundcalc._sampler.simulation.many_domains import ManyDomainsOracle, oracle_of
 from boundcalc._sampler.simulation.oracle import Oracle
 from boundcalc._sampler.simulation.psu_effects import has_normal_effect
 from boundcalc._sampler.simulation.result import Failure, Simulation
@@ -35,6 +36,7 @@ DEFAULT_ESTIMATORS = ("oracle", "feasible", "conventional")
 ESTIMATORS = (*DEFAULT_ESTIMATORS, "greg")
 # By default a population is large enough for large-sample theory, and small enough to be quick.
 _USUAL_SIZE, _LARGE_SIZE, _USUAL_SAMPLE = 10_000, 200_000, 500
+_DOMAIN_SAMPLE = 10  # with fewer in a domain, rounding to whole units would change its π
 _LEAST_SAMPLE = 5
 _MOST_NUMBERS = 500_000_000  # 4 GB of results
 
@@ -57,7 +59,7 @@ def simulate(bounds: Bounds, options: Options, request: SimulationOptions) -> Si
     """Check `bounds` by Monte Carlo. `options` are those of the estimators."""
     spec, notes = bounds._spec, list[str]()
     size = _population_size(bounds, request, notes)
-    oracle = Oracle(spec, bounds._solution)
+    oracle = oracle_of(spec, bounds._solution)
     if oracle.linearised:
         notes.append(
             f"For {', '.join(oracle.linearised)}, only a linearised oracle and census value exist:"
@@ -108,7 +110,8 @@ def _population_size(bounds: Bounds, request: SimulationOptions, notes: list[str
             raise InputError(f"size: a fixed frame has its own, {frame.size:,}. Leave it out.")
         size = frame.size
     if size is None:
-        enough = round(_USUAL_SAMPLE / bounds.fraction)
+        domains = max(len(family.members) for family in bounds._spec.families)
+        enough = round(max(_USUAL_SAMPLE, _DOMAIN_SAMPLE * domains) / bounds.fraction)
         size = min(declared, max(_LARGE_SIZE, enough)) if declared else max(_USUAL_SIZE, enough)
     if frame and keeps_frame(bounds._spec, bounds._design):
         size = frame.size * max(1, round(size / frame.size))
@@ -128,7 +131,11 @@ def _population_size(bounds: Bounds, request: SimulationOptions, notes: list[str
 
 
 def _estimators(
-    bounds: Bounds, oracle: Oracle, options: Options, asked: Sequence[str] | None, notes: list[str]
+    bounds: Bounds,
+    oracle: Oracle | ManyDomainsOracle,
+    options: Options,
+    asked: Sequence[str] | None,
+    notes: list[str],
 ) -> list[SimulatedEstimator]:
     """Those of the estimators asked for that cover some target."""
     for name in asked or ():
@@ -139,7 +146,7 @@ def _estimators(
     if "oracle" in wanted:
         built.append(SimulatedEstimator("oracle", every, oracle.estimate))
     if "feasible" in wanted:
-        feasible = Feasible(spec, options, oracle.grid)
+        feasible = Feasible(spec, options, bounds._solution.grid)
         built.append(SimulatedEstimator("feasible", feasible.covered, feasible.estimate))
     if "conventional" in wanted:
         built.append(_conventional(bounds, oracle, notes))
@@ -156,12 +163,14 @@ def _estimators(
     return built
 
 
-def _conventional(bounds: Bounds, oracle: Oracle, notes: list[str]) -> SimulatedEstimator:
+def _conventional(
+    bounds: Bounds, oracle: Oracle | ManyDomainsOracle, notes: list[str]
+) -> SimulatedEstimator:
     spec, design = bounds._spec, bounds._design
     if (usual := conventional_estimator(spec, design)) is None:
         return SimulatedEstimator("conventional", [], oracle.estimate)
     full = [influence.full for influence in bounds._solution.influences]
-    conventional = Conventional(spec, usual, full, oracle.grid)
+    conventional = Conventional(spec, usual, full, bounds._solution.grid)
     words = f"Conventional: {usual.name}."
     if names := ", ".join(spec.names[j] for j in conventional.linearised):
         words += f" For {names} it is linearised."
@@ -174,13 +183,13 @@ def _conventional(bounds: Bounds, oracle: Oracle, notes: list[str]) -> Simulated
 
 def _experiment(
     bounds: Bounds,
-    oracle: Oracle,
+    oracle: Oracle | ManyDomainsOracle,
     estimators: list[SimulatedEstimator],
     size: int,
     request: SimulationOptions,
     notes: list[str],
 ) -> Experiment:
-    spec, calculator = bounds._spec, Calculator(oracle.grid)
+    spec, calculator = bounds._spec, Calculator(bounds._solution.grid)
     frame, drawn = spec.population.frame, spec.population.variables
     calculator.prepare(oracle.nodes)
     law = superpopulation_of(spec, bounds._design, calculator, size)

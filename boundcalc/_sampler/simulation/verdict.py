@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import stdtrit
 
 from boundcalc._bounds.clustering import is_carried_over
 from boundcalc._bounds.result import Bounds
@@ -21,6 +21,7 @@ from boundcalc._sampler.simulation.summary import SimulationRow, with_error
 _FALSE_ALARM = 0.002  # the chance that a right bound is doubted, over all of the oracle's rows
 _SMALL_SAMPLE = 0.01  # a gap in SD ÷ bound that a finite population may well leave
 _VAGUE = 0.12  # a standard error of SD ÷ bound at which agreement says little
+_FEWEST_REPS = 30  # below this, the Monte Carlo errors are themselves too uncertain to test by
 # The Cramér–Rao side has no Monte Carlo error. This leaves room for that of its own integrals.
 _QUADRATURE = 2e-3
 Verdict = tuple[bool | None, str]
@@ -68,9 +69,11 @@ def _attainment(bounds: Bounds, oracle: Sequence[SimulationRow], reps: int, size
             " mislead; try a larger size."
         )
     # Each row has two two-sided tests, of its SD and of its bias.
-    z = -float(ndtri(_FALSE_ALARM / 4 / len(oracle)))
+    z = -float(stdtrit(reps - 1, _FALSE_ALARM / 4 / len(oracle)))
     sd_sp = {r.target: (r.sd or 0) if r.sd_ratio else 0 for r in oracle if r.centre == "sp"}
     for row in oracle:
+        if reps < _FEWEST_REPS and row.sd_ratio is not None:
+            continue
         if fault := _fault(row, z, _SMALL_SAMPLE + bounds.rel_error, sd_sp[row.target]):
             return False, (
                 f"The simulation does not confirm the bound for {row.target} ({row.centre}):"
@@ -82,7 +85,7 @@ def _attainment(bounds: Bounds, oracle: Sequence[SimulationRow], reps: int, size
     error = max(row.sd_ratio_se or 0 for row in oracle)
     span = " to ".join(dict.fromkeys(f"{ratio:.2f}" for ratio in (min(ratios), max(ratios))))
     clause = f"the oracle's SD is {span} times the bound, with a Monte Carlo error of {error:.2f}"
-    if error > _VAGUE:
+    if error > _VAGUE or reps < _FEWEST_REPS:
         return None, f"No verdict from so few repetitions: {clause}."
     return True, clause
 
