@@ -7,7 +7,6 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from boundcalc import NoAnswerError
 from boundcalc._sampler.simulation import runner
 
 pytestmark = pytest.mark.slow
@@ -46,18 +45,19 @@ def test_a_dead_process_is_replaced(tmp_path):
 
 
 def test_processes_that_keep_dying_are_reported():
-    with pytest.raises(NoAnswerError, match="jobs: workers keep dying"):
+    with pytest.raises(runner.WorkerLostError, match="jobs: workers keep dying") as caught:
         runner.repeat(experiment(), 8, 1, jobs=2)
+    assert caught.value.exit_status == 4
 
 
-def test_a_cluster_outlives_the_worker_that_held_the_experiment(tmp_path, monkeypatch):
+def test_a_cluster_outlives_the_worker_that_held_the_experiment(tmp_path):
     from distributed import LocalCluster
 
     with LocalCluster(n_workers=1, **CLUSTER) as cluster:
         address = cluster.scheduler_address
         numbers, _ = runner.repeat(experiment(tmp_path / "died"), 8, 1, scheduler=address)
         np.testing.assert_array_equal(numbers, expected())
-        with pytest.raises(NoAnswerError, match="scheduler: workers keep dying"):
+        with pytest.raises(runner.WorkerLostError, match="scheduler: workers keep dying"):
             runner.repeat(experiment(), 2, 1, scheduler=address)
 
 
@@ -67,5 +67,5 @@ def test_a_cluster_that_loses_every_worker_is_not_waited_for(monkeypatch):
     monkeypatch.setattr(runner, "_WORKER_SECONDS", 1)
     with LocalCluster(n_workers=1, **CLUSTER) as cluster:
         cluster.workers[0].instantiate = None  # so that nothing replaces it
-        with pytest.raises(NoAnswerError, match="lost its scheduler or all its workers"):
+        with pytest.raises(runner.WorkerLostError, match="lost its scheduler or all its workers"):
             runner.repeat(experiment(), 2, 1, scheduler=cluster.scheduler_address)

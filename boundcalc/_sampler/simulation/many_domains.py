@@ -13,6 +13,7 @@ import numpy as np
 from boundcalc._bounds.solver import Solution
 from boundcalc._language.graph import Node
 from boundcalc._population.expectation import expect
+from boundcalc._quadrature.grid import Grid
 from boundcalc._sampler.estimation.influence import Observed
 from boundcalc._sampler.groups import Floats, Groups
 from boundcalc._sampler.simulation.oracle import Oracle
@@ -94,6 +95,10 @@ class ManyDomainsOracle:
         )
         names = [family.name or f"{spec.names[family.members[0]]} and its like" for family in large]
         self.linearised = [*self._oracle.linearised, *names]
+
+    @property
+    def grid(self) -> Grid:
+        return self._oracle.grid
 
     @property
     def nodes(self) -> list[Node]:

@@ -146,7 +146,7 @@ def _estimators(
     if "oracle" in wanted:
         built.append(SimulatedEstimator("oracle", every, oracle.estimate))
     if "feasible" in wanted:
-        feasible = Feasible(spec, options, bounds._solution.grid)
+        feasible = Feasible(spec, options, oracle.grid)
         built.append(SimulatedEstimator("feasible", feasible.covered, feasible.estimate))
     if "conventional" in wanted:
         built.append(_conventional(bounds, oracle, notes))
@@ -170,7 +170,7 @@ def _conventional(
     if (usual := conventional_estimator(spec, design)) is None:
         return SimulatedEstimator("conventional", [], oracle.estimate)
     full = [influence.full for influence in bounds._solution.influences]
-    conventional = Conventional(spec, usual, full, bounds._solution.grid)
+    conventional = Conventional(spec, usual, full, oracle.grid)
     words = f"Conventional: {usual.name}."
     if names := ", ".join(spec.names[j] for j in conventional.linearised):
         words += f" For {names} it is linearised."
@@ -189,7 +189,7 @@ def _experiment(
     request: SimulationOptions,
     notes: list[str],
 ) -> Experiment:
-    spec, calculator = bounds._spec, Calculator(bounds._solution.grid)
+    spec, calculator = bounds._spec, Calculator(oracle.grid)
     frame, drawn = spec.population.frame, spec.population.variables
     calculator.prepare(oracle.nodes)
     law = superpopulation_of(spec, bounds._design, calculator, size)

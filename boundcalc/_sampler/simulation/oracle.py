@@ -70,9 +70,13 @@ class Oracle:
                 pass
         self._set_up(spec, solution, solved=not spec.model.parameters)
 
+    def __getstate__(self) -> dict[str, object]:
+        # The grid serves only to set up, and has gathered arrays that no worker needs.
+        return {key: value for key, value in vars(self).items() if key != "grid"}
+
     def _set_up(self, spec: Specification, solution: Solution, solved: bool) -> None:
         """`solved` is false where the unknowns have no estimating equations, so stay true."""
-        targets, phase1, grid = spec.targets, spec.population.phase1, solution.grid
+        targets, phase1, self.grid = spec.targets, spec.population.phase1, solution.grid
         unknowns = spec.model.parameters if solved else []
         exact = [solved and _has_equations(target.functional) for target in targets]
         self.linearised = [t.name for t, e in zip(targets, exact, strict=True) if not e]
@@ -88,7 +92,7 @@ class Oracle:
             for j, target in enumerate(targets)
             if not exact[j] or (spec.model.restrictions and outermost(target.functional))
         ]
-        self._truth = grid.values([spec.model.truth(theta) for theta in unknowns])
+        self._truth = self.grid.values([spec.model.truth(theta) for theta in unknowns])
         self._residuals = model_residuals(spec.model) if unknowns else Residuals([], [])
         declared = _with_unknowns_as_targets(spec).targets if unknowns else targets
         places = [[t.functional for t in declared].index(theta) for theta in unknowns]
@@ -97,7 +101,7 @@ class Oracle:
         def covariance(j: int, k: int) -> Node:
             return expect(influences[places[j]].full * influences[places[k]].full)
 
-        self._axes, self._whitening = _principal_axes(grid.matrix(covariance, len(places)))
+        self._axes, self._whitening = _principal_axes(self.grid.matrix(covariance, len(places)))
 
         def system(gradients: Sequence[Node]) -> _EstimatingFunctions:
             functions = [gradients[place] for place in places]

@@ -13,7 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from boundcalc._errors import InputError, NoAnswerError
+from boundcalc._errors import BoundcalcError, InputError
+from boundcalc._progress import note_progress, progress_paused
 from boundcalc._recursion import recursing
 from boundcalc._sampler.groups import Floats
 
@@ -26,6 +27,12 @@ _CONNECT_SECONDS, _POLL_SECONDS = 10, 0.1
 _WORKER_SECONDS = 60  # time enough for a cluster to start a worker, or to replace one
 _MOST_DEATHS = 3  # in a row with nothing done, which is then no accident
 _WORKERS_DIE = "workers keep dying, most likely for want of memory. Use a smaller size,"
+
+
+class WorkerLostError(BoundcalcError, RuntimeError):
+    """The machines failed, and not the study."""
+
+    exit_status = 4
 
 
 @dataclass(frozen=True)
@@ -55,14 +62,16 @@ def repeat(
         batches = _on_cores(experiment, seed, spans, jobs)
     else:
         batches = _here(experiment, seed, spans)
-    values, failures = np.empty(0), []
+    values, failures, done = np.empty(0), [], 0
     with _progress_bar(reps, progress) as advance:
         for batch in batches:
             if not values.size:
                 values = np.empty((reps, *batch.values.shape[1:]))
             values[batch.repetitions.start : batch.repetitions.stop] = batch.values
             failures += batch.failures
+            done += len(batch.repetitions)
             advance(len(batch.repetitions))
+            note_progress(f"{done:,} of {reps:,} repetitions")
     return values, sorted(failures)
 
 
@@ -114,7 +123,7 @@ def _on_cores(experiment: Repetition, seed: int, spans: list[range], jobs: int) 
                 yield batch
         except BrokenExecutor:
             if (fruitless := fruitless + 1) == _MOST_DEATHS:
-                raise NoAnswerError(f"jobs: {_WORKERS_DIE} or fewer jobs.") from None
+                raise WorkerLostError(f"jobs: {_WORKERS_DIE} or fewer jobs.") from None
 
 
 def _on_cluster(
@@ -133,9 +142,9 @@ def _on_cluster(
         try:
             yield from _results(client, futures)
         except KilledWorker:
-            raise NoAnswerError(f"scheduler: {_WORKERS_DIE} or give them more memory.") from None
+            raise WorkerLostError(f"scheduler: {_WORKERS_DIE} or give them more memory.") from None
         except (CancelledError, OSError):
-            raise NoAnswerError(
+            raise WorkerLostError(
                 f"scheduler: the cluster at '{address}' lost its scheduler or all its workers."
                 " Start it again, and run with the same seed."
             ) from None
@@ -204,6 +213,6 @@ def _progress_bar(total: int, shown: bool) -> Iterator[Callable[[int], None]]:
 
     console = Console(stderr=True)
     hidden = not (console.is_terminal or console.is_jupyter)
-    with Progress(console=console, transient=True, disable=hidden) as bar:
+    with progress_paused(), Progress(console=console, transient=True, disable=hidden) as bar:
         task = bar.add_task("Simulating", total=total)
         yield lambda count: bar.advance(task, count)
