@@ -3,9 +3,9 @@
 import math
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path, PurePath
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -20,6 +20,8 @@ from boundcalc._recursion import recursing_methods
 
 if TYPE_CHECKING:
     import pandas as pd
+
+T = TypeVar("T")
 
 
 class Result(ABC):
@@ -75,6 +77,28 @@ class Result(ABC):
 
     def _repr_html_(self) -> str:
         return render(self._blocks(), "html")
+
+
+class FrozenMapping(Mapping[str, T]):
+    """A read-only dictionary that, unlike a mapping proxy, can be pickled."""
+
+    def __init__(self, items: Mapping[str, T]) -> None:
+        self._items = dict(items)
+
+    def __getitem__(self, key: str) -> T:
+        return self._items[key]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._items)
+
+    def __len__(self) -> int:
+        return len(self._items)
+
+    def __repr__(self) -> str:
+        return repr(self._items)
+
+    def copy(self) -> dict[str, T]:
+        return dict(self._items)
 
 
 def frozen(array: ArrayLike) -> NDArray[np.float64]:

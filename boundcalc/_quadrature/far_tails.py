@@ -44,6 +44,9 @@ class FarTails:
         self._places: dict[Integral, str | None] = {}
         self._rays: dict[object, _Rays] = {}
 
+    def __getstate__(self) -> dict[str, object]:
+        return self.__dict__ | {"_rays": {}}  # they are only a cache, and hold local functions
+
     def divergence(self, grid: Evaluator, node: Integral) -> str | None:
         """Where an unconditional integral diverges, or None if it is not seen to."""
         if not self._needed or node.free or node.lenient or node.surface:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from boundcalc._bounds.result import Bounds
@@ -12,7 +11,7 @@ from boundcalc._bounds.summary import bounds_blocks, study_blocks, table_of
 from boundcalc._errors import BoundcalcError, InputError
 from boundcalc._input.section import as_whole
 from boundcalc._output.document import Block, Bullets, Heading, Paragraph
-from boundcalc._output.result import Result
+from boundcalc._output.result import FrozenMapping, Result
 
 if TYPE_CHECKING:
     from boundcalc._planning.optimum import Optimum
@@ -140,4 +139,4 @@ def overview(study: Study, reps: int, seed: int, progress: bool) -> Overview:
             return sampled.simulate(reps=reps, seed=seed, estimators="oracle", progress=progress)
 
         simulation = attempt("simulation", check, False)
-    return Overview(bounds, optimum, plan, simulation, MappingProxyType(skipped), study)
+    return Overview(bounds, optimum, plan, simulation, FrozenMapping(skipped), study)
