@@ -80,7 +80,7 @@ class Sampling(Planning):
         options = read_options(self._spec, learner)
         if not self._leaves_rate_open():
             return simulate(self.bounds(), options, request)
-        chosen = self._chosen_design()
+        chosen = self._chosen_design(request.size)
         bounds = chosen if isinstance(chosen, Bounds) else chosen.bounds()
         result = simulate(bounds, options, request)
         return replace(result, notes=(_CHOSEN, *result.notes))
@@ -102,11 +102,11 @@ class Sampling(Planning):
         from boundcalc._sampler.selection.draw import draw
 
         seed, inputs = read_seed(seed), tuple(self._inputs())
-        if not self._leaves_rate_open():
-            if not self._spec.design.is_declared:
-                raise InputError(
-                    '[design] is missing. `draw` needs one, such as kind = "srswor" with n = 100.'
-                )
+        if not self._spec.design.is_declared:
+            raise InputError(
+                '[design] is missing. `draw` needs one, such as kind = "srswor", n = 100.'
+            )
+        if not (self._source and self._leaves_rate_open()):
             return draw(self._spec, seed, inputs)
         chosen = self._chosen_design()
         spec = chosen._spec
@@ -121,15 +121,23 @@ class Sampling(Planning):
             spec.tables.get("plan") or spec.tables.get("optimize")
         )
 
-    def _chosen_design(self) -> Self | Bounds:
-        """The study with the design that it plans; if no table can say that design, its bounds."""
+    def _chosen_design(self, size: int | None = None) -> Self | Bounds:
+        """The study with the design that it plans; if no table can say that design, its bounds.
+
+        `size` is for a plan that would otherwise take the population as infinite.
+        """
         chosen = self.plan() if self._spec.tables.get("plan") else self.optimize()
-        bounds = chosen if isinstance(chosen, Bounds) else chosen._bounds
+        if not (isinstance(chosen, Bounds) or chosen.size):
+            if size is None:
+                raise InputError(
+                    "size: it is missing, so the plan takes the population as infinite, and that"
+                    " cannot be simulated. Give a size."
+                )
+            return self.replace(size=size)._chosen_design()
         if not (design := chosen.design):
-            return bounds
+            return chosen if isinstance(chosen, Bounds) else chosen._bounds
         # A plan may find the size of phase 1 as well.
-        size = {"size": int(bounds.size)} if bounds.size and not self._spec.size else {}
-        return self.replace(design=design, **size)
+        return self.replace(design=design, size=chosen.size and int(chosen.size))
 
 
 def read_seed(seed: object) -> int:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from boundcalc import Study
+from boundcalc import InputError, Study
 
 RNG = np.random.default_rng(0)
 AREAS = pd.DataFrame(
@@ -142,3 +142,10 @@ def test_a_systematic_first_stage_steps_through_the_sorted_psus():
 def test_a_rate_that_rounding_moves_far_is_noted():
     notes = firms(kind="stratified", strata="sector", pi=0.001).draw(seed=1).notes
     assert any("moves π from 0.001 to 0.005" in note for note in notes)
+
+
+def test_a_study_with_no_design_or_no_frame_draws_nothing():
+    with pytest.raises(InputError, match=r"\[design\] is missing"):
+        firms().draw()
+    with pytest.raises(InputError, match=r"\[frame\] is missing"):
+        Study(design={"kind": "srswor"}, plan={"se": 0.1}, **COMMON).draw()

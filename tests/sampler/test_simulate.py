@@ -263,3 +263,11 @@ def test_least_squares_finds_the_place_of_a_kink():
         design=DESIGNS["srswor"],
     )
     assert_matches_theory(study.simulate(reps=150, seed=1))
+
+
+def test_a_study_with_no_rate_is_simulated_as_it_is_planned():
+    study = BASE.replace(size=None, design={"kind": "srswor"}, plan={"se": 0.1})
+    result = study.simulate(size=2000, reps=200, seed=1, estimators="oracle")
+    assert result.errors(centre="fp").std() / 2000**0.5 == pytest.approx(0.1, rel=0.15)
+    with pytest.raises(InputError, match="size: it is missing, so the plan"):
+        study.simulate()
