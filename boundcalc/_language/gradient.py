@@ -22,7 +22,18 @@ from dataclasses import dataclass
 from boundcalc._errors import NoAnswerError
 from boundcalc._language.algebra import derivative, solve
 from boundcalc._language.copies import swapped, units_of
-from boundcalc._language.graph import ONE, ZERO, Node, Number, Unknown, call, substitute, total
+from boundcalc._language.graph import (
+    ONE,
+    ZERO,
+    Node,
+    Number,
+    Product,
+    Sum,
+    Unknown,
+    call,
+    substitute,
+    total,
+)
 from boundcalc._language.operators import (
     Density,
     Mean,
@@ -40,6 +51,7 @@ from boundcalc._language.pointwise import (
     is_continuous,
     placeholders_for,
     slope,
+    spikes_in,
 )
 
 
@@ -97,7 +109,7 @@ class _ChainRule:
             if isinstance(leaf, Unknown):
                 self.direct.setdefault(leaf, []).append(weight * derivative(f, leaf))
         for inner in outermost(f):
-            reaching = weight * derivative(f, inner)
+            reaching = weight * _without_idle_spikes(derivative(f, inner))
             if reaching is ZERO:
                 continue
             if isinstance(inner, AtValue):
@@ -167,6 +179,22 @@ class _ChainRule:
         self.enter(
             function, at_value(mass, source, origin) * stretch / Density.of(variable, others)
         )
+
+
+def _without_idle_spikes(rate: Node) -> Node:
+    """g δ(g) = 0: where(a > b, a, b) has a kink, like max(a, b), and no jump."""
+    idle = [s for s in spikes_in(rate) if _is_multiple(derivative(rate, s), s.args[0])]
+    return substitute(rate, dict.fromkeys(idle, ZERO))
+
+
+def _is_multiple(f: Node, g: Node) -> bool:
+    if isinstance(f, Product):
+        return f is g or any(_is_multiple(base, g) for base, power in f.factors if power > 0)
+    first, scale = next(g.terms) if isinstance(g, Sum) else (g, 1)
+    terms = dict(f.terms) if isinstance(f, Sum) else {f: 1}
+    if first in terms and f * scale is g * terms[first]:
+        return True
+    return isinstance(f, Sum) and not f.constant and all(_is_multiple(t, g) for t in f.args)
 
 
 def density_of(variable: Node, function: Node) -> Node:

@@ -59,13 +59,13 @@ def lower(node: Node) -> Node:
         return At.throughout(*args)
     if isinstance(node, Slope):
         return without_jumps(total_derivative(args[0], args[1], average_out), args[0])
-    if isinstance(node, Call) and node.name == "eq" and _never_zero(args[0] - args[1]):
+    if isinstance(node, Call) and node.name == "eq" and is_never_zero(args[0] - args[1]):
         return ZERO
     return node if tuple(args) == node.args else node.rebuilt(args)
 
 
-def _never_zero(f: Node) -> bool:
-    """With probability 1, as f rises or falls with a variable that has a density."""
+def is_never_zero(f: Node) -> bool:
+    """Whether f ≠ 0 almost surely, as it rises or falls with a variable that has a density."""
     parents = frozenset().union(*[variable.parents for variable in ancestry(f.variables)])
     return any(
         not isinstance(variable.law, TwoMoments) and inverse(f, variable)

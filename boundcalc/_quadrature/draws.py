@@ -35,8 +35,8 @@ def draw_scope(
     scope = Scope({})
     for variable in in_order(ancestry(variables)):
         if variable.is_frame:
-            rows = draw_rows(grid, size, rng) if rows is None else rows
-            columns = {name: column[rows] for name, column in grid.setting.columns.items()}
+            chosen = draw_rows(grid, size, rng) if rows is None or variable.unit else rows
+            columns = {name: column[chosen] for name, column in grid.setting.columns.items()}
             scope = scope.plus({variable: Binding.passing_rows(columns, size)})
         else:
             scope = scope.trying(variable, _draw(grid, variable, scope, size, rng))

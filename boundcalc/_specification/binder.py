@@ -28,7 +28,7 @@ from boundcalc._language.graph import (
     product,
     substitute,
 )
-from boundcalc._language.operators import OPERATORS
+from boundcalc._language.operators import OPERATORS, is_estimated
 from boundcalc._language.syntax import Expression, Syntax
 from boundcalc._population.discrete import Bernoulli
 from boundcalc._population.law import Requirement
@@ -176,7 +176,17 @@ class Binder:
 
     def _sum(self, tree: Syntax) -> Node:
         signs = [1 if sign == "+" else -1 for sign in tree.value]
-        return combine(zip(map(self.number, tree.parts), signs, strict=True))
+        terms = list(zip(map(self.number, tree.parts), signs, strict=True))
+        if len(terms) == 2 and terms[0][0].variables and combine(terms) is ZERO:
+            self._note_itself(tree.parts[0], "taken from")
+        return combine(terms)
+
+    def _note_itself(self, tree: Syntax, verb: str) -> None:
+        text = self.expression.text[tree.start : tree.end] or "a variable"
+        self.names.notes.append(
+            f"In {self.expression.label}, {text} is {verb} itself, in the same unit. For another,"
+            " independent unit write a prime, as in P[Y > Y']."
+        )
 
     def _product(self, tree: Syntax) -> Node:
         powers = [1 if sign == "*" else -1 for sign in tree.value]
@@ -198,8 +208,14 @@ class Binder:
         )
 
     def _compared(self, sign: str, left: Syntax, a: Node, right: Syntax, b: Node) -> Node:
+        if a is b and a.variables:
+            self._note_itself(left, "compared with")
         if sign in ("==", "!="):
             same = call("eq", self.comparable(left, a, b), self.comparable(right, b, a))
+            for condition, value in ((a, b), (b, a)):
+                # As a plain condition, a threshold in it stays open to the chain rule.
+                if is_comparison(condition) and is_estimated(condition) and value in (ZERO, ONE):
+                    same = condition if value is ONE else complement(condition)
             return same if sign == "==" else 1 - same
         a, b = self._numeric(left, a), self._numeric(right, b)
         return call("lt" if len(sign) == 1 else "le", *((a, b) if sign[0] == "<" else (b, a)))

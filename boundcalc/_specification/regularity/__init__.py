@@ -1,0 +1,1 @@
+"""Whether each target is pathwise differentiable at the declared population."""
