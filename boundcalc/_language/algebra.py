@@ -16,6 +16,7 @@ from boundcalc._language.graph import (
     Sum,
     call,
     combine,
+    is_comparison,
     multiply,
     substitute,
     total,
@@ -137,6 +138,23 @@ def branching(node: Node, variable: Node) -> tuple[Node, Node, Node] | None:
                 continue
             return condition, substitute(node, {part: yes}), substitute(node, {part: no})
     return None
+
+
+def by_signs(node: Node) -> Node | None:
+    """A comparison such as (x − x′)(z − z′) > 0, by the signs of the factors."""
+    if not isinstance(node, Call) or not is_comparison(node):
+        return None
+    gap, scale = node.args[1] - node.args[0], Fraction(1)
+    if isinstance(gap, Sum) and len(gap.args) == 1 and not gap.constant:
+        gap, scale = gap.args[0], gap.data[1][0]
+    if not isinstance(gap, Product) or not set(gap.data) <= {1, -1}:
+        return None
+    above: Node = ONE if scale > 0 else ZERO
+    below = 1 - above
+    for factor in gap.args:
+        up, down = less(0, factor), less(factor, 0)
+        above, below = above * up + below * down, above * down + below * up
+    return {"lt": above, "le": 1 - below, "eq": 1 - above - below}[node.name]
 
 
 @lru_cache(MEMO)

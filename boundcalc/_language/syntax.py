@@ -55,7 +55,7 @@ class Syntax:
     compare   the signs between      the sides
     and, or, not, list               the operands
     call      the function's name    arguments, of which some may be keywords
-    given                            what stands after the | of independent(…), as its last part
+    given                            what stands after the | of an assumption, as its last part
     keyword   its name               its value
     index     the name before [      what stands before |, then one `list` of what stands after
     equation                         both sides
@@ -266,7 +266,7 @@ class _Parser:
         if token.kind == "name" and self.take("("):
             empty = (self.next.kind, self.next.value) == ("sign", ")")
             parts = [] if empty else self.listed(self.argument)
-            if token.value == "independent" and self.take("|"):
+            if token.value in ("independent", "symmetric") and self.take("|"):
                 start = self.next.start
                 parts.append(self.made("given", None, self.listed(self.expression), start))
             if self.take("|"):

@@ -6,7 +6,7 @@ from functools import lru_cache
 from math import prod
 
 from boundcalc._errors import NoAnswerError
-from boundcalc._language.algebra import MEMO, derivative
+from boundcalc._language.algebra import MEMO, by_signs, derivative
 from boundcalc._language.copies import last_unit, swapped, units_of
 from boundcalc._language.functions import less
 from boundcalc._language.graph import (
@@ -24,6 +24,7 @@ from boundcalc._language.graph import (
     combine,
     multiply,
     product,
+    substitute,
     total,
     walk,
 )
@@ -208,6 +209,9 @@ def _unit_by_unit(f: Node, hidden: Hidden, lenient: bool) -> Node | None:
         return average_out(swapped(f, unit, other), exchanged, lenient)
     if units == {unit}:
         return None
+    joint = [node for node in walk(f) if len(units_of(node)) > 1]
+    if signs := {node: form for node in joint if (form := by_signs(node)) is not None}:
+        return average_out(substitute(f, signs), hidden, lenient)
     if isinstance(f, Sum):
         return combine([(average_out(t, hidden, lenient), c) for t, c in f.terms], f.constant)
     for factor, power in f.factors if isinstance(f, Product) else ():

@@ -12,7 +12,6 @@ from functools import lru_cache
 import numpy as np
 
 from boundcalc._language.algebra import MEMO
-from boundcalc._language.copies import units_of
 from boundcalc._language.graph import Node, Sum, Unknown, combine
 from boundcalc._population.exact import by_partial_means
 from boundcalc._population.expectation import expect
@@ -39,7 +38,7 @@ def over_copy(grid: Integrator, node: Integral, scope: Scope) -> Array | None:
         return grid.evaluate(formula, scope)
     if alone and variable.is_frame and (sums := _by_sorting(grid, node, scope)) is not None:
         return sums
-    if scope.size > _FEW_POINTS and node.variables and variable.unit not in units_of(node):
+    if scope.size > _FEW_POINTS and node.variables:
         return _by_interpolation(grid, node, scope)
     return None
 

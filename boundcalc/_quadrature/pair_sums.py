@@ -15,8 +15,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from boundcalc._language.algebra import branching
-from boundcalc._language.functions import ROUNDING, less
+from boundcalc._language.algebra import branching, by_signs
+from boundcalc._language.functions import ROUNDING
 from boundcalc._language.graph import (
     ONE,
     ZERO,
@@ -128,15 +128,8 @@ class _Separation:
         outer, inner, mixed = self._parts(f.args[1] - f.args[0])
         if not mixed:
             return {(ONE, frozenset([Step(f.name, -inner, outer)])): ONE}
-        (term, scale), alone = mixed[0], len(mixed) == 1 and outer is inner is ZERO
-        if not (alone and isinstance(term, Product) and set(term.data) <= {1, -1}):
-            return self._piecewise(f)
-        # The sign of a product, as in (x − x′)(z − z′) > 0, is the product of the signs.
-        above, below = (ONE, ZERO) if scale > 0 else (ZERO, ONE)
-        for factor in term.args:
-            up, down = less(0, factor), less(factor, 0)
-            above, below = above * up + below * down, above * down + below * up
-        return self.of({"lt": above, "le": 1 - below, "eq": 1 - above - below}[f.name])
+        signs = by_signs(f)
+        return self._piecewise(f) if signs is None else self.of(signs)
 
     def _piecewise(self, f: Node) -> _Expansion:
         for variable in sorted(self._inner & f.variables, key=lambda leaf: leaf.order):

@@ -6,7 +6,18 @@ from fractions import Fraction
 
 from boundcalc._language.copies import PRIME, swapped, units_of
 from boundcalc._language.functions import UNARY
-from boundcalc._language.graph import ONE, Call, Level, Named, Node, Number, Product, Sum, Unknown
+from boundcalc._language.graph import (
+    ONE,
+    Call,
+    Level,
+    Named,
+    Node,
+    Number,
+    Product,
+    Sum,
+    Unknown,
+    is_comparison,
+)
 from boundcalc._language.operators import Density, Mean, Quantile
 from boundcalc._language.pointwise import AtValue, Slope
 from boundcalc._language.syntax import MAX_LENGTH, NAME
@@ -125,10 +136,27 @@ class _Printer:
     def _product(self, node: Node, scale: int | Fraction) -> Text:
         whole = isinstance(node, Product) and self.done.get(node, ("", 0))[1] != _ATOM
         factors = list(node.factors) if isinstance(node, Product) and whole else [(node, 1)]
-        above = [number_text(scale)] * (scale != 1)
+        within = []
+        for mass in [base for base, p in factors if p == -1 and isinstance(base, Mean)]:
+            for pair in factors:
+                if (text := self._within_event(pair, mass)) and (mass, -1) in factors:
+                    factors = [other for other in factors if other not in (pair, (mass, -1))]
+                    within.append(text)
+        above = [number_text(scale)] * (scale != 1) + within
         above += [self._power(base, p) for base, p in factors if p > 0 and base is not ONE]
         below = [f"/{self._power(base, -p)}" for base, p in factors if p < 0]
         return ("*".join(above) or "1") + "".join(below), _PRODUCT
+
+    def _within_event(self, factor: tuple[Node, int | Fraction], mass: Mean) -> str | None:
+        """E[a | event], if `factor` ÷ `mass` is E[a × event] ÷ P[event]."""
+        (mean, power), event = factor, mass.operand
+        if not (power == 1 and isinstance(mean, Mean) and mean.given == mass.given):
+            return None
+        if not is_comparison(event) or not isinstance(mean.operand, Product):
+            return None
+        if (event, 1) not in mean.operand.factors:
+            return None
+        return f"E[{self._list((mean.operand / event,))} | {self._list((event, *mass.given))}]"
 
     def _power(self, base: Node, power: int | Fraction) -> str:
         if power == Fraction(1, 2):

@@ -7,14 +7,11 @@ Here each place where a part is not smooth is looked at with the study's numbers
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
 from functools import partial
-
-import numpy as np
 
 from boundcalc._errors import NoAnswerError
 from boundcalc._language.algebra import derivative
-from boundcalc._language.gradient import Gradient, Visit, gradient
+from boundcalc._language.gradient import Visit, gradient
 from boundcalc._language.graph import Call, Node, Unknown
 from boundcalc._language.operators import (
     Operator,
@@ -32,12 +29,9 @@ from boundcalc._specification.families import families_of
 from boundcalc._specification.model import Model
 from boundcalc._specification.population import Population
 from boundcalc._specification.regularity import densities, shifts, ties
-from boundcalc._specification.regularity.probe import IrregularTargetError, Probe
+from boundcalc._specification.regularity.probe import IrregularTargetError
 from boundcalc._specification.targets import Target
 from boundcalc._specification.validation import Validator
-from boundcalc._types import Array
-
-_SMALL_SD = 1e-7  # beside 1 + the value; a gradient of 0 is computed as less than this
 
 
 def check_differentiable(targets: Sequence[Target], model: Model, validator: Validator) -> None:
@@ -58,14 +52,11 @@ def check_differentiable(targets: Sequence[Target], model: Model, validator: Val
                     continue  # the bounds need the same integrals, and say what is wrong
 
 
-def _gradient(target: Target, model: Model) -> Gradient:
-    return gradient(model.truth.without_functions(target.functional, NOTHING))
-
-
 def _checks(target: Target, model: Model, validator: Validator) -> Iterator[Callable[[], None]]:
     """The checks that algebra cannot spare, innermost first."""
     population = validator.population
-    for visit in reversed(_gradient(target, model).visits):
+    linear = gradient(model.truth.without_functions(target.functional, NOTHING))
+    for visit in reversed(linear.visits):
         yield from [partial(_refuse_step, node, population) for node in _hidden_steps(visit)]
         for operator in outermost(visit.node):
             weight = visit.weight * derivative(visit.node, operator)
@@ -108,30 +99,3 @@ def _refuse_step(node: Node, population: Population) -> None:
         f"{population.text(node)} is used as a level, though its threshold is estimated. Write the"
         " comparison as an event, or with where(…), so that the threshold's error is counted."
     )
-
-
-def zero_gradient_notes(
-    targets: Sequence[Target], model: Model, population: Population, values: Array, sigma_F: Array
-) -> list[str]:
-    """A note on the targets whose gradient is 0. `sigma_F` holds the diagonal of Σ_F."""
-    small = np.flatnonzero(abs(sigma_F) <= (_SMALL_SD * (1 + abs(values))) ** 2)
-    names = [targets[j].name for j in small if has_zero_gradient(targets[j], model, population)]
-    if not names:
-        return []
-    listed = ", ".join(names[:3]) + f" and {len(names) - 3} more" * (len(names) > 3)
-    return [
-        f"The gradient of {listed} is 0 at this population, as that of R² is at 0. A bound of 0"
-        " says only that the error falls faster than 1/√N, if there is any. It gives no standard"
-        " error, and cannot size a sample."
-    ]
-
-
-def has_zero_gradient(target: Target, model: Model, population: Population) -> bool:
-    """Whether the gradient is 0 but for rounding, on a fixed set of random units."""
-    linear = _gradient(target, model)
-    parts = [linear.influence, *linear.slopes.values()]
-    with suppress(NoAnswerError, NeedsFamilyError):
-        probe = Probe(population, model, parts)
-        probe.settle(parts)
-        return all(probe.vanishes(part).all() for part in parts)
-    return False

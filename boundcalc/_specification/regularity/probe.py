@@ -9,8 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from boundcalc._errors import NoAnswerError
+from boundcalc._language.algebra import derivative
 from boundcalc._language.copies import PRIME
-from boundcalc._language.graph import HALF, Node, Product, Sum, Unknown, call, multiply, total
+from boundcalc._language.graph import HALF, Node, Product, Sum, Unknown, call, total
 from boundcalc._language.operators import Mean, Quantile
 from boundcalc._population.law import NeedsFamilyError
 from boundcalc._population.variables import Variable, leaves_of
@@ -80,17 +81,17 @@ class Probe:
         self.grid = converged.grid
         self._tolerance = float(np.clip(10 * converged.error, _FINEST, _COARSEST))
 
-    def vanishes(self, node: Node) -> NDArray[np.bool_]:
+    def vanishes(self, node: Node, at_most: float = _COARSEST) -> NDArray[np.bool_]:
         """For each unit, whether `node` is 0 but for rounding and quadrature."""
         if isinstance(node, Product):
-            factors = [self.vanishes(base) for base, power in node.factors if power > 0]
+            factors = [self.vanishes(base, at_most) for base, power in node.factors if power > 0]
             return np.any([np.zeros(self.size, dtype=bool), *factors], axis=0)
         if isinstance(node, Sum) and len(node.args) == 1 and not node.constant:
-            return self.vanishes(node.args[0])
-        return abs(self.values(node)) <= self._tolerance * self.gross(node)
+            return self.vanishes(node.args[0], at_most)
+        return abs(self.values(node)) <= min(self._tolerance, at_most) * self.gross(node)
 
     def gross(self, node: Node) -> Array:
-        """For each unit, the size that `node` would have if nothing in it cancelled."""
+        """For each unit, the error in `node` if each of its parts were off by its own size."""
         sizes = self.values(self._gross(node))
         return np.where(np.isfinite(sizes), sizes, abs(self.values(node)))
 
@@ -98,10 +99,7 @@ class Probe:
         if isinstance(node, Sum):
             return total(abs(c) * self._gross(term) for term, c in node.terms) + abs(node.constant)
         if isinstance(node, Product):
-            return multiply(
-                (self._gross(base) if power > 0 else call("abs", base), power)
-                for base, power in node.factors
-            )
+            return total(call("abs", derivative(node, b)) * self._gross(b) for b in node.args)
         if isinstance(node, Quantile):
             return call("abs", node) + spread_around(node)
         if isinstance(node, Mean):

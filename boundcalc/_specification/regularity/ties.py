@@ -14,6 +14,7 @@ from boundcalc._language.graph import (
     ZERO,
     Call,
     Node,
+    Number,
     Product,
     Unknown,
     call,
@@ -30,6 +31,7 @@ from boundcalc._specification.population import Population
 from boundcalc._specification.regularity.probe import IrregularTargetError, Probe
 
 _APART = 1e-2  # beside its parts; even the first, coarse grid tells such a gap from 0
+_FLAT = 1e-11  # the same for what is under a root: a variance far from the origin is not 0
 
 
 @dataclass(frozen=True)
@@ -86,7 +88,7 @@ def check_tie(kink: Kink, population: Population, model: Model) -> None:
     if not gap.variables and abs(probe.values(gap)[0]) > _APART * probe.gross(gap)[0]:
         return
     probe.settle([gap])
-    if not (tied := probe.vanishes(gap)).any():
+    if not (tied := probe.vanishes(gap, _FLAT if kink.name == "a root" else _APART)).any():
         return
     tied &= ~probe.vanishes(kink.weight)
     if kink.name != "a root":  # the root of a square has a kink, though the square is flat there
@@ -98,12 +100,14 @@ def check_tie(kink: Kink, population: Population, model: Model) -> None:
     if tied.sum() < (1 if is_discrete(model.truth(gap)) else 2):
         return
     unit = int(np.argmax(tied))
-    sides = [population.text(side) for side in (kink.left, kink.right) if is_estimated(side)]
-    value = 0.0 if kink.right is ZERO else probe.values(kink.right)[unit] + 0.0
+    pair = sorted([kink.left, kink.right], key=is_estimated)
+    sides = [population.text(side) for side in pair if not isinstance(side, Number)]
+    value = 0.0 if probe.vanishes(pair[0])[unit] else probe.values(pair[0])[unit]
     equal = f"{' and '.join(sides)} {'are both' if sides[1:] else 'is'} {value:.6g}"
     if gap.variables:
         percent = float(f"{100 * tied.mean():.2g}")
-        equal += f" for about {percent:g}% of units, as at {probe.place(gap, unit)}"
+        share = "all" if tied.all() else f"about {percent:g}% of"
+        equal += f" for {share} units, as at {probe.place(gap, unit)}"
     raise IrregularTargetError(
         f"{kink.name} is taken at a tie, where it has no derivative: {equal}."
         " Make each side a target of its own, or declare a population without the tie."
