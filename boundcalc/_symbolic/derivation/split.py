@@ -24,18 +24,27 @@ _LONGEST_BOUND = 3 * READABLE  # a longer formula gives way to the bound's defin
 def bound(w: Workings, key: str) -> Shown:
     """The lines for `key`, which is sigma_F, sigma_sp or sigma_fp."""
     names, sign, values = w.spec.names, signs.BOUNDS[key], getattr(w.solution, key)
-    closed = None if w.spec.population.open_laws else w.closed.for_independent_units(key)
+    closed = w.closed.for_independent_units(key) if _may_be_closed(w) else None
     general = _in_general(w, key)
     rows: list[list[Part]] = [[sign, "=", *general]] * (bool(general) and len(names) > 1)
     for j in w.targets:
         formula = general * (len(names) == 1) if general else _by_parts(w, key, j)
         parts: list[Part] = ["=", *formula] * bool(formula)
-        if closed is not None:
-            if n.is_closed(closed[j, j]):
-                _confirm(w, closed[j, j], Number.of(float(values[j, j])), j)
-            parts += w.equal_to(formula, closed[j, j], number(values[j, j]))
+        entry = closed[j, j] if closed is not None and n.is_closed(closed[j, j]) else None
+        if entry is not None:
+            _confirm(w, entry, Number.of(float(values[j, j])), j)
+        parts += w.equal_to(formula, entry, number(values[j, j]))
         rows += [[signs.of_target(sign, names, j, j), *parts]] * bool(parts)
     return shown(rows)
+
+
+def _may_be_closed(w: Workings) -> bool:
+    """False where the search for a closed form would be long and fruitless: for an open law, or
+    for a target that is built on functions and has no closed form itself."""
+    if w.spec.population.open_laws:
+        return False
+    values = [w.spec.targets[j].value for j in w.targets if w.chain.has_functions(j)]
+    return all(f is not None and n.is_closed(f) for f in map(w.quantities.closed_form, values))
 
 
 def _confirm(w: Workings, formula: Expr, value: Node, j: int) -> None:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
 import sympy as sp
 
 from boundcalc._language.graph import ONE, ZERO, Node, total
@@ -30,12 +31,18 @@ from boundcalc._symbolic.integration.translate import quantities_in, valued
 from boundcalc._symbolic.notation import Expr
 
 Terms = list[WeightedResidual]
+# Algebra is slow, so it is not tried on a mean that is this far from 0 at a few random units.
+_UNITS, _PLAINLY_NOT_ZERO = 16, 1e-3
 _LONGEST_CENTRE = 2.5  # in size: a multiple of the target
 
 
 def is_centred(quantities: Quantities, node: Node, given: Given) -> bool:
     """Whether algebra shows that E[node | given] is 0."""
-    mean = expect(valued(node), given)
+    mean, grid = expect(valued(node), given), quantities.formula.regime.numbers.quadrature.grid()
+    units = grid.draw(quantities.symbols.population.variables, _UNITS, np.random.default_rng(0))
+    left, whole = abs(np.nan_to_num(grid.at([mean, valued(node)], units))).max(axis=1)
+    if left > _PLAINLY_NOT_ZERO * whole:
+        return False
     closed = quantities.closed_form(mean)
     return closed is not None and quantities.formula.is_zero(closed)
 
