@@ -211,6 +211,10 @@ class Expectation(Atomic):
         )
 
     @property
+    def operands(self) -> tuple[Expr, ...]:
+        return self.args[0].args if isinstance(self.args[0], sp.Tuple) else (self.args[0],)
+
+    @property
     def event(self) -> Expr:
         return self.args[5]
 
@@ -226,6 +230,12 @@ class Expectation(Atomic):
 
 class Variance(Expectation):
     symbol = "Var"
+
+
+class Covariance(Expectation):
+    """Its integrand is a tuple of two."""
+
+    symbol = "Cov"
 
 
 def unbound(expr: Expr) -> Expr:
@@ -307,7 +317,7 @@ def plain(expr: sp.Basic, symbols: Mapping[str, sp.Symbol] | None = None) -> sp.
                 given.insert(0, sp.Eq(args[5], 1))
             if e.args[4] == APART:
                 return sp.Function("_".join(["E", *[x.name for x in e.args[1]]]))(args[0])
-            return sp.Function(e.symbol)(args[0], *given)
+            return sp.Function(e.symbol)(*map(convert, e.operands), *given)
         if e.is_Mul and len(args) == 2 and args[0].is_Rational and args[1].is_Add:
             return sp.Mul(*args, evaluate=False)
         return _STANDARD.get(e.func, e.func)(*args)
@@ -316,11 +326,13 @@ def plain(expr: sp.Basic, symbols: Mapping[str, sp.Symbol] | None = None) -> sp.
 
 
 def _applied(name: str, kind: int, args: list[Expr]) -> Expr:
-    if kind < 0:
-        value = sp.Function(f"{'f' if kind == DENSITY else 'F'}_{name}")(*args)
-        return {BELOW: value, DENSITY: value, ABOVE: 1 - value}[kind]
+    if kind in (BELOW, ABOVE):
+        value = sp.Function(f"F_{name}")(*args)
+        return value if kind == BELOW else 1 - value
     slots = [a if a.is_Symbol and args.count(a) == 1 else sp.Dummy() for a in args]
-    value = sp.Function(name)(*slots)
+    value = sp.Function(f"f_{name}" if kind <= DENSITY else name)(*slots)
+    if kind == DENSITY:
+        return value.func(*args)
     for position in differentiated(kind):
         value = value.diff(slots[position])
     return value.subs(list(zip(slots, args, strict=True)))

@@ -6,16 +6,32 @@ from functools import reduce
 
 import sympy as sp
 
+from boundcalc._language.algebra import derivative
 from boundcalc._language.functions import exp
-from boundcalc._language.graph import Level, Node, Number, Parameter, call, product, total
+from boundcalc._language.graph import (
+    Level,
+    Node,
+    Number,
+    Parameter,
+    call,
+    product,
+    substitute,
+    total,
+)
 from boundcalc._language.tables import pick
 from boundcalc._population.conditioning import Given, conditioning
 from boundcalc._population.expectation import average_out, expect
+from boundcalc._population.integrals import At
 from boundcalc._population.variables import Variable
 from boundcalc._quadrature.refinement import Quadrature
 from boundcalc._quadrature.rules import Resolution
 from boundcalc._specification.population import Population
-from boundcalc._specification.unspecified import BELOW, DENSITY, unspecified_function
+from boundcalc._specification.unspecified import (
+    BELOW,
+    DENSITY,
+    differentiated,
+    unspecified_function,
+)
 from boundcalc._symbolic import notation as n
 from boundcalc._symbolic.limit import NoFormulaError
 from boundcalc._symbolic.notation import Expr
@@ -127,31 +143,40 @@ class Readback:
         if kind >= 0:
             return unspecified_function(name, list(map(self.node, args)), kind)
         variable = self._variable(name)
-        assert isinstance(variable, Variable) and kind in (BELOW, DENSITY)
-        x = self.node(args[0])
-        value = variable.law.density(x) if kind == DENSITY else variable.law.tails(x)[0]
+        assert isinstance(variable, Variable)
+        x, law = self.node(args[0]), variable.law
+        value = law.tails(x)[0] if kind == BELOW else law.density(x)
+        if kind < DENSITY:
+            value = law.density(variable)
+            for position in differentiated(kind):
+                value = derivative(value, (variable, *law.args[3:])[position])
+            value = substitute(value, {variable: x})
         names = [parent.data[0] for parent in variable.law.args[3:]]
         return self._held(value, list(zip(names, args[1:], strict=True)))
 
     def _expectation(self, e: n.Expectation) -> Node:
         leaves = [self._variable(x.name) for x in e.args[1]]
         over = frozenset().union(*[leaf.variables for leaf in leaves if leaf.opaque])
-        f = self.node(e.args[0])
         if e.args[4] == n.BAYES:
             given = conditioning([self.node(value) for _, value in e.given])
             event = self.node(e.event)
-            if isinstance(e, n.Variance):
-                f = (f - mean_within(f, event, given)) ** 2
-            return mean_within(f, event, given)
+            parts = list(map(self.node, e.operands))
+            if isinstance(e, n.Variance | n.Covariance):
+                centred = [part - mean_within(part, event, given) for part in parts]
+                parts = [centred[0] * centred[-1]]
+            return mean_within(parts[0], event, given)
+        f = self.node(e.args[0])
         if isinstance(e, n.Variance):
             f = (f - average_out(f, over, False)) ** 2
         return self._held(average_out(f, over, bool(e.args[4])), e.given)
 
     def _held(self, f: Node, given: list[tuple[str, Expr]]) -> Node:
-        """f with discrete variables set to values, even where an integral hides them."""
+        """f with variables set to values, even where an integral hides them."""
 
         def at(node: Node, pair: tuple[str, Expr]) -> Node:
             variable = self._variable(pair[0])
+            if isinstance(variable, Variable) and variable.is_continuous:
+                return At.throughout(node, variable, self.node(pair[1]))
             match = call("eq", variable, self.node(pair[1]))
             over = variable.variables
             return average_out(node * match, over, False) / average_out(match, over, False)

@@ -39,15 +39,23 @@ def _with_name(e: Expr, symbol: Expr, meaning: Expr) -> Expr:
         return e
     if _unordered(e) == meaning:
         return symbol
-    if (n.is_sum(e) and meaning.is_Add) or (e.is_Mul and meaning.is_Mul):
-        parts = _terms(e) if meaning.is_Add else list(e.args)
+    if n.is_sum(e) and meaning.is_Add:
+        parts = _terms(e)
         plain = [_unordered(part) for part in parts]
-        for sign in (1, -1) if meaning.is_Add else (1,):
-            wanted = set((sign * meaning).args)
-            if wanted <= set(plain):
-                kept = [part for part, form in zip(parts, plain, strict=True) if form not in wanted]
-                kept = [_with_name(part, symbol, meaning) for part in kept]
+        for sign in (1, -1):
+            if (wanted := set((sign * meaning).args)) <= set(plain):
+                pairs = zip(parts, plain, strict=True)
+                kept = [_with_name(p, symbol, meaning) for p, form in pairs if form not in wanted]
                 kept.insert(min(map(plain.index, wanted)), sign * symbol)
-                return in_order(kept) if meaning.is_Add else sp.Mul(*kept)
+                return in_order(kept)
+    if e.is_Mul and meaning.is_Mul:
+        number, product = meaning.as_coeff_Mul()
+        plain = [_unordered(part) for part in e.args]
+        for power in (1, 2, -1):
+            wanted = set(sp.Mul.make_args(product**power))
+            if len(wanted) > 1 and wanted <= set(plain):
+                pairs = zip(e.args, plain, strict=True)
+                kept = [_with_name(p, symbol, meaning) for p, form in pairs if form not in wanted]
+                return sp.Mul(*kept, (symbol / number) ** power)
     args = tuple(_with_name(arg, symbol, meaning) for arg in e.args)
     return e if args == e.args else e.func(*args)

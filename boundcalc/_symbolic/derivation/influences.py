@@ -15,10 +15,11 @@ from boundcalc._language.graph import ONE as ONE_NODE
 from boundcalc._language.graph import Node, total
 from boundcalc._output.document import Formula
 from boundcalc._population.expectation import expect
-from boundcalc._specification.model import KnownLaw
+from boundcalc._specification.model import KnownLaw, Moment
 from boundcalc._symbolic import notation as n
 from boundcalc._symbolic.derivation.abbreviation import in_order
 from boundcalc._symbolic.derivation.chain_rule import ChainRule, WeightedResidual
+from boundcalc._symbolic.derivation.factors import split_sum
 from boundcalc._symbolic.derivation.quantities import Quantities, fixes
 from boundcalc._symbolic.derivation.regrouping import Regrouping, with_named_constants
 from boundcalc._symbolic.derivation.symbols import Meaning, Symbols
@@ -100,7 +101,15 @@ class Influences:
         restrictions = self.spec.model.restrictions
         has_functions = self.chain.has_functions(j)
         laws_only = all(isinstance(r, KnownLaw) and not r.scores for r in restrictions)
-        return has_functions or laws_only
+        return has_functions or laws_only or self._known_moment is not None
+
+    @cached_property
+    def _known_moment(self) -> Moment | None:
+        """The model's one assumption, if it is a mean of phase 1 that holds no unknown."""
+        moment, *others = self.spec.model.restrictions or [None]
+        if others or not isinstance(moment, Moment) or moment.slopes:
+            return None
+        return moment if self.phase1.fixes(moment.residual) else None
 
     def terms(self, gradients: GradientFormulas, j: int) -> Terms:
         """The terms of φ⁰, less what the model rules out."""
@@ -119,6 +128,8 @@ class Influences:
                 between, within = conditioned(self.quantities, terms, law.whole)
                 terms = within + conditioned(self.quantities, between, law.given)[0]
             return terms
+        if (moment := self._known_moment) is not None:
+            return [*terms, self._regression_on(moment, terms)]
         removed = [self.formula(tangent.orthocomplement(valued(term.node))) for term in terms]
         kept = [t for t, part in zip(terms, removed, strict=True) if self.formula.is_zero(part)]
         changed = total(term.node for term in terms if term not in kept)
@@ -126,6 +137,16 @@ class Influences:
         written = self.regrouping.short(self.formula(rest))
         lump = WeightedResidual(ONE_NODE, self.quantities.shown_as(written, rest))
         return [lump] * (written != 0) + kept
+
+    def _regression_on(self, moment: Moment, terms: Terms) -> WeightedResidual:
+        """−ε Cov(φ⁰, ε)/Var(ε), given what the assumption is given."""
+        quantities, given = self.quantities, moment.given
+        residual = quantities.shown_as(self.regrouping.residuals[moment], moment.residual)
+        gradient = split_sum(total(term.node for term in terms), lambda t: fixes(given, t))[1]
+        covariance = quantities.whole_mean(gradient * residual, given, ONE_NODE, declared=True)
+        variance = quantities.whole_mean(residual**2, given, ONE_NODE, declared=True)
+        depth = 1 + max([term.depth for term in terms], default=0)
+        return WeightedResidual(-covariance / variance, residual, given, depth)
 
     def by_phase(self, gradients: GradientFormulas, j: int) -> tuple[Terms, Terms]:
         """The terms of the mean given phase 1, and those of the rest."""

@@ -10,7 +10,18 @@ from functools import cached_property
 import sympy as sp
 
 from boundcalc._language.copies import PRIME, swapped, units_of
-from boundcalc._language.graph import ONE, ZERO, Call, Node, Number, call, substitute, total, walk
+from boundcalc._language.graph import (
+    ONE,
+    ZERO,
+    Call,
+    Node,
+    Number,
+    Product,
+    call,
+    substitute,
+    total,
+    walk,
+)
 from boundcalc._population.conditioning import Given, conditioning
 from boundcalc._population.exact import surfaces
 from boundcalc._population.expectation import NOTHING, expect
@@ -76,6 +87,11 @@ class Quantities:
             self._formulas.append((closed, quantity))
         return quantity
 
+    def latest(self, node: Node) -> int:
+        """The position of the last variable that a node depends on; −1 for a constant."""
+        variables = enumerate(self.symbols.population.variables)
+        return max([k for k, variable in variables if variable in node.variables], default=-1)
+
     def written(self, node: Node) -> Expr:
         return abbreviated(self.formula(node), self.abbreviations)
 
@@ -112,9 +128,26 @@ class Quantities:
         inside, condition = sp.Mul(self.written(rest), *spikes), self._relations(event)
         if kind is n.Expectation and is_event(f) and not is_bernoulli(f):
             inside = self._relations(f)
+        if kind is n.Expectation and (pair := self._centred_pair(f, given, event)):
+            kind = n.Variance if pair[0] is pair[1] else n.Covariance
+            inside = sp.Tuple(*sorted(map(self.written, pair), key=str))
+            inside = inside[0] if kind is n.Variance else inside
         xs = n.random_in(inside) | n.random_in(condition)
         over = sorted((x for x in xs if not given.fixes(self.formula.leaves[x])), key=str)
         return kind.of(inside, over, self.symbols.given(given), n.BAYES, condition)
+
+    def _centred_pair(self, f: Node, given: Given, event: Node) -> list[Node]:
+        """a and b, if f is (a − their mean)(b − their mean) under these conditions."""
+        if not isinstance(f, Product) or f.data not in ((2,), (1, 1)):
+            return []
+        pair = []
+        for factor in (f.args[0], f.args[-1]):
+            centre, varying = split_sum(factor, lambda term: fixes(given, term))
+            mean = self.by_value.get(mean_within(valued(varying), valued(event), given))
+            if mean is not -centre:
+                return []
+            pair.append(varying)
+        return pair
 
     def _relations(self, event: Node) -> Expr:
         """An event with A == 1 for A, where A is 0 or 1."""
@@ -133,9 +166,13 @@ class Quantities:
         if fixes(given, f):
             return f
         outside, core = split_product(f, lambda factor: fixes(given, factor))
-        if event is ONE and (known := self.by_value.get(expect(valued(core), given))):
+        if known := self.by_value.get(mean_within(valued(core), valued(event), given)):
             return outside * known
         if len(terms := _expanded(core)) > 1:
+            fixed, varying = split_sum(core, lambda term: fixes(given, term))
+            value = mean_within(valued(varying), valued(event), given)
+            if value in self.by_value and varying is not ZERO:
+                return outside * (fixed + self.by_value[value])
             return outside * total(self.mean(term, given, event) for term in terms)
         if spike := next(filter(_is_dirac, factors(core)), None):
             return outside * self._density(spike, core / spike, given)
@@ -197,7 +234,9 @@ class Quantities:
         value = mean_within(valued(f), valued(event), given)
         if is_bernoulli(f) and event is ONE and not given.nodes:
             assert isinstance(f, Variable)
-            f = self.mean(f, Given(f.parents)) if f.parents else f  # E[A] = E[e(X)]
+            if f.parents:
+                f = self.mean(f, Given(f.parents))  # E[A] = E[e(X)]
+            declared = declared and not is_bernoulli(f)
         description = self.description(f, event, given)
         self.descriptions.setdefault(value, description)
         if value in self.by_value:
@@ -224,7 +263,7 @@ class Quantities:
             node = Number.of(closed.p) / closed.q
         if node is None:
             short = self.in_users_names(closed)
-            if n.is_closed(short) and min(n.size(short), n.size(1 - short)) <= _LONGEST_FUNCTION:
+            if n.is_closed(short) and _is_short(short):
                 node = self.remember(short, value, closed)
         if node is not None:
             self.by_value[value] = node
@@ -306,6 +345,8 @@ class Quantities:
         f = split_sum(_at_levels(f, event), lambda term: fixes(given, term))[1]
         if f is ZERO:
             return ZERO, True
+        if coefficient(max(summands(f), key=self.latest))[0].value < 0:
+            f = -f
         outside, core = split_product(f, lambda factor: fixes(given, factor))
         if outside is not ONE:
             rest, is_worked_out = self.variance(core, given, event)
@@ -322,6 +363,14 @@ class Quantities:
             if closed is not None and n.is_closed(closed) and n.size(closed) <= _LONGEST_VARIANCE:
                 return ZERO if closed == 0 else self.shown_as(closed, value), True
         return self.shown_as(self.description(core, event, given, n.Variance), value), False
+
+
+def _is_short(formula: Expr) -> bool:
+    """Whether a formula reads better than a name would, as m(1, X) and t(X) (1 − e(X)) do."""
+    parts = sp.Mul.make_args(formula)
+    if len(parts) == 2 and all(part.has(n.Open) for part in parts):
+        return all(map(_is_short, parts))
+    return min(n.size(formula), n.size(1 - formula)) <= _LONGEST_FUNCTION
 
 
 def _is_dirac(node: Node) -> bool:

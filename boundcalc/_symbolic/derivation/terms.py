@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import sympy as sp
 
-from boundcalc._language.graph import ONE, ZERO, Node, total
+from boundcalc._language.graph import ONE, ZERO, Node, Number, total
 from boundcalc._population.conditioning import Given
 from boundcalc._population.expectation import NOTHING, expect
 from boundcalc._symbolic import notation as n
@@ -48,12 +48,25 @@ def is_centred(quantities: Quantities, node: Node, given: Given) -> bool:
 
 
 def merged(terms: Terms) -> Terms:
-    """With the weights of equal residuals added, where they differ only by a number."""
-    sums: dict[tuple[Node, Node], WeightedResidual] = {}
+    """With two terms as one wherever their residuals are equal or partly cancel."""
+    result: Terms = []
     for term in terms:
-        key = coefficient(term.weight)[1], term.residual
-        sums[key] = replace(term, weight=term.weight + sums[key].weight) if key in sums else term
-    return [term for term in sums.values() if term.weight is not ZERO]
+        for k, earlier in enumerate(result):
+            ratio = term.weight / earlier.weight
+            if not isinstance(ratio, Number):
+                continue
+            residual = earlier.residual + ratio * term.residual
+            count = len(summands(earlier.residual)) + len(summands(term.residual))
+            if term.residual is earlier.residual:
+                result[k] = replace(term, weight=earlier.weight + term.weight)
+            elif len(summands(residual)) <= count - 2 and earlier.given.includes(term.given):
+                result[k] = replace(term, weight=earlier.weight, residual=residual)
+            else:
+                continue
+            break
+        else:
+            result.append(term)
+    return [term for term in result if term.node is not ZERO]
 
 
 def conditioned(quantities: Quantities, terms: Terms, given: Given) -> tuple[Terms, Terms]:
@@ -82,13 +95,12 @@ class TermWriter:
 
     def __init__(self, chain: ChainRule) -> None:
         self.chain, self.quantities, self.formula = chain, chain.quantities, chain.formula
-        self._positions = {v: k for k, v in enumerate(chain.spec.population.variables)}
 
     def ordered(self, node: Node) -> Expr:
         """A sum with what is added first, and the latest variables before the earlier ones."""
 
         def rank(term: Node) -> tuple[bool, int, float, str]:
-            latest = max([self._positions.get(v, 0) for v in term.variables], default=-1)
+            latest = self.quantities.latest(term)
             written = self.formula(term)
             return coefficient(term)[0].value < 0, -latest, n.size(written), str(written)
 

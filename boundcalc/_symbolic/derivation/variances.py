@@ -7,7 +7,7 @@ arm divided by the arm's probability, and the variance of the conditional effect
 from collections.abc import Sequence
 
 from boundcalc._language.graph import ONE, ZERO, Node, product, substitute, total
-from boundcalc._population.conditioning import Given, conditioning
+from boundcalc._population.conditioning import Given, conditioning, relevant
 from boundcalc._population.expectation import NOTHING, covariance
 from boundcalc._symbolic import notation as n
 from boundcalc._symbolic.derivation.chain_rule import WeightedResidual
@@ -86,7 +86,9 @@ class VarianceParts:
             residual += total(ratio * part for part in parts)
         functions = [q for q in quantities_in(residual) if not is_constant(q)]
         fine = self._given([*coarse.nodes, *[v for q in functions for v in q.variables]], event)
-        if coarse.nodes and all(without(term.given, event) == coarse for term in group):
+        needs_bayes = bool(relevant(event.variables, fine.variables)[1])
+        is_centred = all(without(term.given, event) == coarse for term in group)
+        if needs_bayes or (is_centred and coarse.nodes):
             fine = coarse
         quantities = self.quantities
         if event is ONE and not coarse.nodes and is_constant(weight):
@@ -95,8 +97,7 @@ class VarianceParts:
         given = fine if is_worked_out else coarse
         if given != fine:
             variance = quantities.variance(residual, given, event)[0]
-        is_centred = all(without(term.given, event) == given for term in group)
-        mean = ZERO if is_centred else quantities.mean(residual, given, event)
+        mean = ZERO if is_centred and given == coarse else quantities.mean(residual, given, event)
         if mean is not ZERO:
             mean = quantities.shown_as(self.writer.ordered(mean), valued(mean))
         return [(weight**2 * event * part, given) for part in (variance, mean**2)]

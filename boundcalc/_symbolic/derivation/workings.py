@@ -88,7 +88,7 @@ class Workings(Influences):
         numeral = number(0 if abs(value) < _NOISE * spread else value)
         parts += self.equal_to(forms[-1:] or [symbol], closed, numeral)
         rows = [[symbol, *parts]] * bool(parts)
-        if (equation := self._root(target.value)) is not None:
+        if not forms and (equation := self._root(target.value)) is not None:
             self.verifier.confirm([equation], [ZERO], 1.0, PART_AGREEMENT)
             rows.append([symbol, *signs.solves(equation)])
         return rows
@@ -159,8 +159,10 @@ class Workings(Influences):
             for k, step in enumerate(steps if len(steps) > 1 else ()):
                 part = self.quantities.shown_as(parts[step.gradient][0], valued(step.gradient.node))
                 terms[k] = replace(step.gradient, weight=step.weight, residual=part)
-            written = map(self.writer.term, terms)
-            column.append(in_order(list(written)) if len(steps) > 1 else self.writer.sum(terms, j))
+            if len(steps) > 1 and any(step.weight.variables for step in steps):
+                column.append(in_order([self.writer.term(term) for term in terms]))
+            else:
+                column.append(self.writer.sum(terms, j))
         self.verifier.confirm_influences(column, [t.influence for t in self.spec.targets])
         rows = [[self.sign(signs.GRADIENT, j), "=", column[j]] for j in self.targets]
         return shown([row for row in rows if row[2] != 0])
@@ -229,6 +231,8 @@ class Workings(Influences):
 
         if len(scores) == 1:
             mean = regrouping.mean(short(self.formula(entries[0])))
+            if not n.is_closed(gradients.information):
+                mean = shortest(mean, gradients.information[0])
             self.verifier.confirm([mean], [gradients.gram(0, 0)], tolerance=PART_AGREEMENT)
             return mean if n.size(mean) < READABLE else None
         direction, common = self.direction
@@ -281,7 +285,8 @@ class Workings(Influences):
             forms.append(meaning.description)
         if meaning.formula is not None:
             formula = self.quantities.in_users_names(meaning.formula)
-            if not forms or (n.is_closed(formula) and n.size(formula) <= READABLE):
+            longest = READABLE if self.concrete else READABLE / 4
+            if not forms or (n.is_closed(formula) and n.size(formula) <= longest):
                 forms += [formula] * (formula != symbol and formula not in forms)
         checked = [form for form in forms if not form.has(n.Written)]
         node = self.formula.leaves[symbol]

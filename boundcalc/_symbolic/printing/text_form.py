@@ -50,6 +50,11 @@ def _negative(e: Expr) -> bool:
     return bool(e.as_coeff_Mul()[0] < 0)
 
 
+def _is_shifted(e: Expr) -> bool:
+    shift, rest = e.as_coeff_Add()
+    return bool(shift > 0) and _varies(rest) and not rest.could_extract_minus_sign()
+
+
 def _factor_rank(e: Expr) -> tuple[int, str]:
     base = e.base if e.is_Pow else e
     name = base.name if base.is_Symbol else ""
@@ -165,6 +170,11 @@ class TextForm:
             return self.entry(e.args[0].name, self._list(e.args[1]))
         if isinstance(e, n.Open):
             return self._open(e.args[0].name, int(e.args[1]), e.args[2:])
+        if isinstance(e, sp.Abs) and e.args[0].is_Add and len(e.args[0].args) == 2:
+            inside = min(
+                e.args[0], -e.args[0], key=lambda a: (_negative(_terms(a)[0]), self.show(a))
+            )
+            e = sp.Abs(inside, evaluate=False)  # |Y − Y′| reads the same wherever it stands
         return self.function(e)
 
     def _list(self, items: tuple[sp.Basic, ...]) -> str:
@@ -180,11 +190,11 @@ class TextForm:
 
     def _expectation(self, e: n.Expectation) -> str:
         over = ", ".join(self.name(x.name) for x in e.args[1]) if e.args[4] == n.APART else ""
-        events = sp.Mul.make_args(e.args[0])
+        events = sp.Mul.make_args(e.operands[0])
         if type(e) is n.Expectation and all(isinstance(event, n.Indicator) for event in events):
             symbol, inside = "P", self.conjunction.join(map(self.relation, events))
         else:
-            symbol, inside = e.symbol, self.show(e.args[0])
+            symbol, inside = e.symbol, self._list(e.operands)
         return self.operator(symbol, over, inside + ("" if over else self._conditions(e)))
 
     def _conditions(self, e: n.Expectation) -> str:
@@ -207,19 +217,24 @@ class TextForm:
             return self.partial(self._nuisance(derivative[2], args, is_density), derivative[1])
         if len(args) > _MAX_ARGUMENTS and all(arg.is_Symbol for arg in args):
             return self.name(name)
-        between = self.bar if is_density else ", "
-        inside = self.show(args[0]) + between * (len(args) > 1) + self._list(args[1:])
-        return self.name(name) + self.brackets(inside)
+        return self.name(name) + self._arguments(tuple(args), is_density)
 
     def _open(self, name: str, kind: int, args: tuple[Expr, ...]) -> str:
         if kind < 0:
-            inside = self.show(args[0]) + self.bar * (len(args) > 1) + self._list(args[1:])
-            return self.subscript("f" if kind == DENSITY else "F", name) + self.brackets(inside)
-        text = self.name(name) + (self.brackets(self._list(args)) if args else "")
-        for k in differentiated(kind):
+            text = self.subscript("f" if kind <= DENSITY else "F", name)
+            text += self._arguments(args, is_law=True)
+        else:
+            text = self.name(name) + (self._arguments(args) if args else "")
+        for k in differentiated(kind) if kind >= 0 or kind < DENSITY else ():
             by = args[k].name if args[k].is_Symbol and args.count(args[k]) == 1 else str(k + 1)
             text = self.partial(text, by)
         return text
+
+    def _arguments(self, args: tuple[Expr, ...], is_law: bool = False) -> str:
+        """In brackets, with a shift last, as in m(A + 1, X); for a law, as in f(Y | X)."""
+        shifted = [n.InOrder(*reversed(a.as_coeff_Add())) if _is_shifted(a) else a for a in args]
+        between = (self.bar if is_law else ", ") * (len(args) > 1)
+        return self.brackets(self.show(shifted[0]) + between + self._list(tuple(shifted[1:])))
 
     def function(self, e: sp.Basic) -> str:
         if e in CONSTANTS:
