@@ -1,5 +1,7 @@
 """A target's gradient as the chain rule gives it: a sum of weights times residuals."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
 
 from boundcalc._language.copies import has_copies, units_of
@@ -10,7 +12,6 @@ from boundcalc._language.graph import (
     Node,
     Number,
     Product,
-    product,
     substitute,
     total,
 )
@@ -20,6 +21,7 @@ from boundcalc._population.expectation import NOTHING
 from boundcalc._symbolic import notation as n
 from boundcalc._symbolic.derivation.factors import (
     coefficient,
+    common_factor,
     factors,
     fixed_levels,
     is_constant,
@@ -49,6 +51,14 @@ class WeightedResidual:
     @property
     def node(self) -> Node:
         return self.weight * self.residual
+
+    def factored(self) -> WeightedResidual:
+        """With what the residual's summands share moved to the weight."""
+        if len(parts := summands(self.residual)) < 2:
+            return self
+        common = common_factor(parts)
+        residual = total(part / common for part in parts)
+        return replace(self, weight=self.weight * common, residual=residual)
 
 
 @dataclass(frozen=True)
@@ -87,7 +97,7 @@ class ChainRule(TargetParts):
         terms = summands(weight)
         if len(terms) < 2 or is_event(weight):
             return self.in_target(weight, j)
-        shared = product(set.intersection(*[set(factors(coefficient(t)[1])) for t in terms]))
+        shared = coefficient(common_factor(terms))[1]
         rest = self.in_target(total(term / shared for term in terms), j)
         if len(summands(rest)) < 2:
             return self.in_target(shared * rest, j)
@@ -155,7 +165,7 @@ class ChainRule(TargetParts):
     def _gradient(self, operator: Operator, weight: Node, residual: Node) -> WeightedResidual:
         nodes = operator.conditions if isinstance(operator, Density) else operator.given
         given = NOTHING if has_copies(operator) else conditioning(map(self.truth, nodes))
-        return WeightedResidual(weight, residual, given, _depth(operator))
+        return WeightedResidual(weight, residual, given, _depth(operator)).factored()
 
     def in_target(self, node: Node, j: int) -> Node:
         """`node` with target j's name where that is shorter, as in θ/D for N/D²."""

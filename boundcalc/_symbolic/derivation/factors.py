@@ -1,6 +1,6 @@
 """Nodes taken apart: the summands of a sum, the factors of a product, and events."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from boundcalc._language.functions import complement
 from boundcalc._language.graph import (
@@ -54,6 +54,14 @@ def split_sum(node: Node, test: Callable[[Node], object]) -> tuple[Node, Node]:
     """The sum of the summands that pass the test, and that of the others."""
     passing = total(filter(test, summands(node)))
     return passing, node - passing
+
+
+def common_factor(nodes: Sequence[Node]) -> Node:
+    """The factors that all the nodes have, with their coefficient if it differs only in sign."""
+    numbers, products = zip(*map(coefficient, nodes), strict=True)
+    sizes = {abs(number.value) for number in numbers}
+    shared = product(set.intersection(*[set(factors(rest)) for rest in products]))
+    return shared * (sizes.pop() if len(sizes) == 1 else 1)
 
 
 def is_constant(node: Node) -> bool:

@@ -153,7 +153,10 @@ class OptimalRule:
             varying = -varying
         if self.design.kind == "pps":
             return 2 / (1 + sp.sqrt(1 + self.multiplier / varying))
-        return n.Minimum(ONE, self.multiplier * regime.root(varying))
+        below = sp.Mul(*[1 / f for f in sp.Mul.make_args(varying) if f.is_Pow and f.exp == -1])
+        if regime.guess(below) <= 0:
+            below = ONE
+        return n.Minimum(ONE, self.multiplier * regime.root(varying * below) / sp.sqrt(below))
 
     def for_estimator(self, name: str) -> Shown:
         """π* ∝ √(E[u² | X]/(r × cost)), for an estimator that is the weighted mean of u."""

@@ -33,7 +33,6 @@ from boundcalc._symbolic.derivation.factors import (
     factors,
     fixed_levels,
     is_bernoulli,
-    is_constant,
     is_event,
     split_product,
     split_sum,
@@ -237,6 +236,8 @@ class Quantities:
             if f.parents:
                 f = self.mean(f, Given(f.parents))  # E[A] = E[e(X)]
             declared = declared and not is_bernoulli(f)
+        elif is_event(f):
+            declared = True  # P[X > 0] says more than its value does
         description = self.description(f, event, given)
         self.descriptions.setdefault(value, description)
         if value in self.by_value:
@@ -286,7 +287,7 @@ class Quantities:
         """The customary letters: e for a propensity, p for another probability, m for a
         regression and g for the rest, with the levels that the event fixes, as in m1."""
         if not given.nodes:
-            return ["c"]
+            return ["p" if is_event(f) else "c"]
         levels = sorted(fixed_levels(event).items(), key=lambda pair: pair[0].order)
         arm = "".join(str(level.data) for _, level in levels if level in (ZERO, ONE))
         name = self.symbols.population.name_of(f)
@@ -357,7 +358,7 @@ class Quantities:
         indicator, function = valued(event), valued(core)
         centred = function - mean_within(function, indicator, given)
         value = mean_within(centred**2, indicator, given)
-        if given.nodes or all(map(is_constant, quantities_in(core))):
+        if given.nodes:
             closed = self.closed_form(value)
             closed = None if closed is None else self.in_users_names(closed)
             if closed is not None and n.is_closed(closed) and n.size(closed) <= _LONGEST_VARIANCE:

@@ -19,9 +19,11 @@ from boundcalc._specification.unspecified import alias
 from boundcalc._symbolic import notation as n
 from boundcalc._symbolic.derivation.abbreviation import abbreviated
 from boundcalc._symbolic.derivation.chain_rule import ChainRule
+from boundcalc._symbolic.derivation.symbols import Meaning
 from boundcalc._symbolic.integration.translate import quantities_in
 from boundcalc._symbolic.notation import Expr
 
+_LONGEST_DESIGN = 60  # in size; a longer π is left as the study declares it
 _LONGEST_PROBABILITY = 3  # in size; a longer one is named p
 
 
@@ -72,9 +74,16 @@ class Regrouping:
         }
 
     def _probability(self, name: str, node: Node) -> Expr:
-        written = self.tidy(self.formula(node))
+        written = self.quantities.closed_form(node)
+        if written is None:
+            return self.symbols.introduced(name, node)
         is_short = node is ONE or isinstance(written, sp.Symbol | n.Open)
-        return written if is_short else self.symbols.defined(name, node)
+        if is_short:
+            return written
+        symbol = self.symbols.introduced(name, node)
+        is_long = n.size(written) > _LONGEST_DESIGN
+        self.symbols.meanings[symbol] = Meaning(None, written, silent=is_long)
+        return symbol
 
     @cached_property
     def pi(self) -> Expr:

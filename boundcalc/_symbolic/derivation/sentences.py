@@ -61,10 +61,6 @@ EQUATION = (
     "A score d of the full data is then seen whole or as its conditional mean. The efficient one"
     " lies in the tangent space and solves"
 )
-ONLY_PI = (
-    "The {kind} design enters through π alone. Chiba and Morikawa have not verified their"
-    " conditions for it."
-)
 INVERTED = (
     "As Π changes nothing, take the mean given phase 1 of both sides: d and φ^F share it. What is"
     " left of φ^F is divided by {chance}."

@@ -92,7 +92,8 @@ def _by_parts(w: Workings, key: str, j: int) -> list[Part]:
 
 def probability(w: Workings, formula: Expr, node: Node) -> Node:
     """A probability of the design as a node that prints as `formula`."""
-    return node if formula == w.formula(node) else w.quantities.shown_as(formula, node)
+    is_named = isinstance(formula, n.Random | n.Introduced)
+    return w.quantities.shown_as(formula, node) if is_named else node
 
 
 def _from_terms(w: Workings, key: str, gradients: GradientFormulas, j: int) -> list[Expr]:

@@ -23,8 +23,6 @@ from boundcalc._symbolic.printing.text_form import number
 from boundcalc._symbolic.printing.typeset import line
 from boundcalc._symbolic.solution import EstimatingEquations
 
-_UNVERIFIED_KINDS = ("systematic", "cube", "pivotal")
-
 
 class StepWriter:
     """`write` fills `steps`, and `columns` with the functions that Python receives."""
@@ -152,12 +150,10 @@ class StepWriter:
             self.columns |= dict.fromkeys(("d", "eif_observed"), self.columns["eif_full"])
 
     def _observed(self, is_solved: bool) -> None:
-        kind = self.spec.design.kind
         self.step(
             "The equation for d", say.RESPONDS if self._has_response else say.SAMPLED, say.EQUATION
         )
         self.show(Workings.equation)
-        self.say(*[say.ONLY_PI.format(kind=kind)] * (kind in _UNVERIFIED_KINDS))
         if (name := self.ask(lambda w: w.score.name)) not in ("d", None):
             self.say(f"The study has a d of its own, so the formulas write this one as {name}.")
         rest, cause = self.attempts.get(lambda w: w.observed.rest)

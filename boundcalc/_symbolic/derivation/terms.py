@@ -87,7 +87,8 @@ def conditioned(quantities: Quantities, terms: Terms, given: Given) -> tuple[Ter
         scale, centred = weight_and_residual(mean) if varying is not ONE else (ONE, mean)
         between.append(WeightedResidual(weight * scale, centred, coarser, term.depth))
         within.append(WeightedResidual(weight, residual - mean, given, max(term.depth - 1, 0)))
-    return [term for term in between if term.node is not ZERO], within
+    between = [term.factored() for term in between if term.node is not ZERO]
+    return between, [term.factored() for term in within]
 
 
 class TermWriter:

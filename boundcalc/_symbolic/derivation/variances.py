@@ -6,13 +6,13 @@ arm divided by the arm's probability, and the variance of the conditional effect
 
 from collections.abc import Sequence
 
-from boundcalc._language.graph import ONE, ZERO, Node, product, substitute, total
+from boundcalc._language.graph import ONE, ZERO, Node, substitute, total
 from boundcalc._population.conditioning import Given, conditioning, relevant
 from boundcalc._population.expectation import NOTHING, covariance
 from boundcalc._symbolic import notation as n
 from boundcalc._symbolic.derivation.chain_rule import WeightedResidual
 from boundcalc._symbolic.derivation.factors import (
-    coefficient,
+    common_factor,
     factors,
     fixed_levels,
     is_constant,
@@ -36,6 +36,8 @@ class VarianceParts:
 
     def variance(self, factor: Node = ONE) -> list[Expr]:
         """The parts of E[factor × φ²], where `factor` is a function of what is given."""
+        if is_constant(factor) and len(summands(factor)) > 1:  # so that 1/π − 1 stays a factor
+            factor = self.quantities.shown_as(self.formula(factor), valued(factor))
         parts = [self._averaged(factor * square, given) for square, given in self._parts]
         return [part for part in parts if part != 0]
 
@@ -74,7 +76,7 @@ class VarianceParts:
         With the group written as w × event × r, and G what w depends on, they are
         w² × event × Var[r | event, G] and w² × event × E[r | event, G]².
         """
-        common = _common_weight(group)
+        common = common_factor([term.weight for term in group])
         event, weight = split_product(common, is_event)
         nodes = [node for term in group for node in term.given.nodes]
         coarse = self._given([*nodes, *self.given.nodes], event, weight)
@@ -128,12 +130,4 @@ class VarianceParts:
         constant, varying = split_product(square, is_constant)
         if varying is ONE:
             return self.writer.weight(constant)
-        return self.writer.weight(constant) * self.quantities.description(varying)
-
-
-def _common_weight(group: Terms) -> Node:
-    """The factors that all the weights have, up to sign."""
-    numbers, products = zip(*[coefficient(term.weight) for term in group], strict=True)
-    shared = product(set.intersection(*[set(factors(rest)) for rest in products]))
-    is_shared = len({abs(number.value) for number in numbers}) == 1
-    return shared * (abs(numbers[-1].value) if is_shared else 1) * (-1) ** (numbers[0].value < 0)
+        return self.writer.weight(constant, self.quantities.description(varying))

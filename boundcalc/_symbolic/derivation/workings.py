@@ -27,7 +27,15 @@ from boundcalc._symbolic.printing.typeset import Part, line
 from boundcalc._symbolic.solution import EstimatingEquations, GradientFormulas
 
 READABLE = 45  # in size: about a line
+_LARGEST_PART = 10**5  # of a fraction that is worth printing
 _NOISE = 1e-12  # of a target's standard deviation: a smaller value is rounding error
+
+
+def _has_long_numbers(formula: sp.Basic) -> bool:
+    """Whether it holds a fraction, such as a sum over a frame, that its decimal would beat."""
+    return any(
+        min(abs(r.p), r.q) > _LARGEST_PART or abs(r) > 1e7 for r in formula.atoms(sp.Rational)
+    )
 
 
 class Workings(Influences):
@@ -44,7 +52,7 @@ class Workings(Influences):
     ) -> list[Part]:
         """The closed form if it can be read, and the number if there is one. None is said twice."""
         forms: list[Sequence[Part]] = [before]
-        if closed is not None and n.is_closed(closed):
+        if closed is not None and n.is_closed(closed) and not _has_long_numbers(closed):
             written = self._scaled(closed) if isinstance(closed, sp.MatrixBase) else [closed]
             length = sum(n.size(e) for part in written for e in sp.flatten([part]))
             forms += [written] * (length <= READABLE * (1 + isinstance(closed, sp.MatrixBase)))

@@ -55,6 +55,10 @@ def _is_shifted(e: Expr) -> bool:
     return bool(shift > 0) and _varies(rest) and not rest.could_extract_minus_sign()
 
 
+def _is_reciprocal(e: Expr) -> bool:
+    return all(factor.is_Pow and factor.exp == -1 for factor in sp.Mul.make_args(e))
+
+
 def _factor_rank(e: Expr) -> tuple[int, str]:
     base = e.base if e.is_Pow else e
     name = base.name if base.is_Symbol else ""
@@ -66,6 +70,7 @@ def _factor_rank(e: Expr) -> tuple[int, str]:
     kinds = [
         base.is_number and not base.is_Add,
         name[:1] in ("δ", "λ", "π"),
+        base.is_Add and base.as_coeff_Add()[0] == -1 and _is_reciprocal(base + 1),  # 1/π − 1
         base.is_Symbol and not _varies(base) and not last,
         base.is_Symbol and not last,
         isinstance(base, n.Indicator),
