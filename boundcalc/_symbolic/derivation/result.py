@@ -12,7 +12,7 @@ from boundcalc._bounds.summary import study_blocks, study_dict
 from boundcalc._output.document import Block, Bullets, Formula, Heading, Paragraph
 from boundcalc._output.result import Result, jsonable
 from boundcalc._specification.specification import Specification
-from boundcalc._symbolic import trials
+from boundcalc._symbolic.derivation.scope import derived_study
 from boundcalc._symbolic.derivation.steps import StepWriter
 from boundcalc._symbolic.export import readable
 from boundcalc._symbolic.limit import Deadline
@@ -72,12 +72,13 @@ class Derivation(Result):
 
 def derive(spec: Specification, deadline: Deadline) -> Derivation:
     """The derivation of a study, with formulas for as long as the deadline allows."""
-    writer = StepWriter(trials.movable(spec), deadline)
+    instance, notes = derived_study(spec)
+    writer = StepWriter(instance, deadline)
     writer.write()
     return Derivation(
-        targets=tuple(spec.names),
+        targets=tuple(instance.names),
         **{key: writer.columns.get(key) for key in _FUNCTIONS},
-        notes=tuple(writer.notes),
+        notes=(*notes, *writer.notes),
         _spec=spec,
         _steps=tuple(writer.steps),
     )

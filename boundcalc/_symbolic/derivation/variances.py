@@ -19,6 +19,7 @@ from boundcalc._symbolic.derivation.factors import (
     is_event,
     split_product,
     split_sum,
+    summands,
 )
 from boundcalc._symbolic.derivation.quantities import fixes, without
 from boundcalc._symbolic.derivation.terms import Terms, TermWriter
