@@ -101,14 +101,15 @@ WITH_ICC = (
 ESTIMATORS = {
     "conventional": (
         "The study asks for the design that suits the conventional estimator. To first order that"
-        " is the weighted mean of a variable u, less its stratum's mean if there are strata."
+        " is the weighted mean of a variable u: the outcome itself for a mean or a total, and"
+        " otherwise the influence function that the estimator would have in a census."
     ),
     "greg": (
         "The study asks for the design that suits GREG. To first order that is the weighted mean of"
-        " u, the gradient's residual on the covariates, less its stratum's mean if there are"
-        " strata."
+        " a variable u: the residual of the gradient in its regression on the covariates."
     ),
 }
+CENTRED = "With strata, u is taken less its stratum's mean."
 ESTIMATOR_RULE = (
     "Its variance is E[u²/{chance}] plus a constant. For a budget, which fixes λ, that is least at"
 )

@@ -210,7 +210,7 @@ class StepWriter:
         elif design.constant_in_strata and not design.strata:
             self.step(title, say.CONSTANT)
         elif self.estimator != "efficient":
-            self.step(title, say.ESTIMATORS[self.estimator], *strata)
+            self.step(title, say.ESTIMATORS[self.estimator], *[say.CENTRED] * len(strata), *strata)
             self.say(say.ESTIMATOR_RULE.format(chance=self._chance))
             if not self.show(
                 lambda w: optimum.OptimalRule(w).for_estimator(self.estimator), "pi_optimal"
