@@ -9,6 +9,7 @@ import numpy as np
 
 from boundcalc._errors import NoAnswerError
 from boundcalc._sampler.estimation.covariates import Covariates
+from boundcalc._sampler.estimation.response import Respondents
 from boundcalc._sampler.groups import Floats, Groups
 from boundcalc._sampler.selection.selected import Selection
 
@@ -89,7 +90,7 @@ class Calibration:
         selection, first = self._selection, self._selection.first
         totals = np.array([selection.items.totals(x * selection.weights) for x in self._basis.T])
         strata: Groups = first.groups
-        counts = strata.totals(random)[strata.codes]
+        counts = strata.totals(first.uncertain)[strata.codes]
         is_centred = random & (counts > 1) & (first.fixed_within is not None)
         share = np.where(is_centred, 1 / np.maximum(counts, 1), 0)
 
@@ -100,6 +101,12 @@ class Calibration:
         crossed = np.array([t * sizes - stratum_mean(t * sizes) for t in totals])
         unfitted = sizes**2 * (1 - 2 * share) + share * stratum_mean(sizes**2)
         removed = (centred * (2 * crossed - totals @ totals.T @ centred)).sum(axis=0)
-        kept = np.where(random, 1 - removed / np.maximum(unfitted, 1e-300), 1)
-        kept = np.minimum(kept, 1)
-        return kept, float((1 - kept) @ (1 - share))
+        # Nonrespondents are zeros in the formula, so their part of a square falls to the others.
+        responding = np.maximum(stratum_mean(np.ones(len(sizes))), 1e-300)
+        wanted = sizes**2 * (1 - 2 * share) + share * stratum_mean(sizes**2) / responding
+        kept = (unfitted - removed) / np.maximum(wanted, 1e-300)
+        if isinstance(selection, Respondents) and selection.psus is None:
+            kept[selection.places] *= selection.model.corrections[0]  # that much is made good there
+        kept = np.where(random, np.minimum(kept, 1), 1)
+        is_lonely = (counts == 1) & (first.fixed_within is not None)
+        return kept, float((1 - kept) @ np.where(is_lonely, 0.5, 1 - share))

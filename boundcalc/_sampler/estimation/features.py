@@ -7,8 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from boundcalc._errors import NoAnswerError
-from boundcalc._language.graph import Node, Product, Sum, Unknown, is_comparison, walk
-from boundcalc._language.operators import Operator
+from boundcalc._language.copies import units_of
+from boundcalc._language.graph import Node, Product, Sum, Unknown, is_comparison, substitute, walk
+from boundcalc._language.operators import Mean, Operator, Quantile, outermost
+from boundcalc._sampler.estimation.pairs import Kernel
 from boundcalc._sampler.estimation.subpopulations import Domain
 from boundcalc._sampler.groups import Floats
 from boundcalc._sampler.units import Units
@@ -18,6 +20,7 @@ from boundcalc._sampler.units import Units
 class Feature:
     """E[`operand` × 1{`domain`}]; with a `level`, the quantile within `domain` and `event`.
 
+    With a `kernel`, the operand is a function of two units, and both are in the domain.
     `leaf` stands for its estimate, and `inner` are the estimates that it needs. `declared` is the
     function whose mean is estimated, as the study wrote it.
     """
@@ -31,6 +34,7 @@ class Feature:
     rough: bool
     in_phase1: bool
     declared: Node
+    kernel: Kernel | None = None
 
 
 def unknowns_in(*nodes: Node) -> tuple[Unknown, ...]:
@@ -44,11 +48,25 @@ def is_rough(node: Node) -> bool:
 
 
 def is_conditional(node: Node) -> bool:
-    """Whether it needs a conditional mean or another unknown function."""
+    """Whether it needs an unknown function, such as a conditional mean or a density.
+
+    So does a feature of several units, unless it is a mean over pairs that sorting gives.
+    """
     return any(
-        (isinstance(part, Operator) and part.given) or (isinstance(part, Unknown) and part.args)
+        (isinstance(part, Unknown) and part.args)
+        or (isinstance(part, Operator) and not _is_plain(part))
         for part in walk(node)
     )
+
+
+def _is_plain(operator: Operator) -> bool:
+    if operator.given or not isinstance(operator, Mean | Quantile):
+        return False
+    if units_of(*operator.args) <= {0}:
+        return True
+    inner = outermost(operator.operand)
+    numbers = {part: Unknown.of(f"`inner {k}`") for k, part in enumerate(inner)}
+    return isinstance(operator, Mean) and bool(Kernel.of(substitute(operator.operand, numbers)))
 
 
 def factors_of(node: Node) -> list[Node]:
@@ -101,7 +119,10 @@ def weighted_value(
     if feature.level is not None:
         distribution = Distribution(feature, units, weights, inside)
         return distribution.quantile(distribution.level)
-    values = units.each(feature.operand)
+    if feature.kernel:
+        values = feature.kernel.margins(units, weights, inside)[0]
+    else:
+        values = units.each(feature.operand)
     return float(
         np.average(np.where(inside, values, 0) if feature.domain else values, None, weights)
     )

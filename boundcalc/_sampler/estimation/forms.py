@@ -16,7 +16,7 @@ from boundcalc._sampler.estimation.subpopulations import Domain, is_event
 
 def is_sum_of_means(plug_in: PlugIn) -> bool:
     """Whether its one target is a multiple or a sum of plain means, such as a total."""
-    plain = all(f.level is None and not f.inner for f in plug_in.features)
+    plain = all(f.level is None and not f.inner and not f.kernel for f in plug_in.features)
     return plain and not unknowns_in(*plug_in.slopes[0].values())
 
 
@@ -28,7 +28,7 @@ class Proportion:
     """
 
     among: np.ndarray
-    events: int
+    events: int | None  # None for a share of pairs
     conditional: bool
 
 
@@ -65,7 +65,12 @@ class Form:
     def conditions(self) -> list[np.ndarray]:
         """For each event that a mean or a quantile is taken within, its sampled units."""
         quantiles = [f for f in self._features.values() if f.level is not None]
-        return [self._inside(feature) for feature in (*self._denominators, *quantiles)]
+        conditions = [self._inside(feature) for feature in (*self._denominators, *quantiles)]
+        for feature in self._denominators:
+            if feature.kernel:  # as the AUC's cases and controls
+                margins = feature.kernel.margins(self._sampled, None, self._inside(feature))
+                conditions += list(margins > 0)
+        return conditions
 
     @property
     def quantile(self) -> QuantileFit | None:
@@ -83,6 +88,9 @@ class Form:
             return None
         if bottom and not _factors(bottom) <= _factors(top):
             return None
+        if top.kernel:
+            among = self._inside(top)
+            return Proportion(among, None, conditional) if is_event(top.operand) else None
         values = self._sampled.each(top.operand)
         if not ((values == 0) | (values == 1)).all():
             return None
@@ -117,7 +125,9 @@ class Form:
     def _inside(self, feature: Feature) -> np.ndarray:
         inside = self._data.subpopulations.in_sample(feature.domain)
         events = [feature.event] + [
-            other.operand for other in self._denominators if _factors(other) <= _factors(feature)
+            other.operand
+            for other in self._denominators
+            if not other.kernel and _factors(other) <= _factors(feature)
         ]
         for event in events:
             if event is not ONE:

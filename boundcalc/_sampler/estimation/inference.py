@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,6 +16,8 @@ from boundcalc._sampler.estimation.variances import (
     degrees_of_freedom,
     design_effect,
     design_variances,
+    dominant_strata,
+    variance_from,
 )
 from boundcalc._sampler.groups import Floats
 from boundcalc._sampler.selection.selected import CERTAIN
@@ -28,7 +31,7 @@ WITHIN_ONE_PSU = "the sampled units of the domain lie within one PSU."
 ONE_UNIT = "only one sampled unit is in the domain."
 NO_VARIATION = "the sampled values do not vary, so they show nothing of the error."
 PARTLY_SEEN = "only units that were certain to be sampled are seen, and the domain has others."
-OPEN_ENDED = "the sample is too small to bound the quantile on both sides."
+OPEN_ENDED = "too few sampled values lie beyond the quantile to bound it."
 
 
 @dataclass(frozen=True)
@@ -72,6 +75,7 @@ class Inference:
         self.cause = self._allowance.withheld or self._obstacle(n, freedom_fp)
         if self.cause:
             return bare
+        freedom_sp, freedom_fp = self._allowing_for_small_strata(freedom_sp, freedom_fp)
         sp = self._interval(0, freedom_sp) if freedom_sp else (np.nan, *_NO_INTERVAL)
         fp = self._interval(1, freedom_fp)
         if np.isnan(fp).any():
@@ -129,6 +133,22 @@ class Inference:
         share = (se_fp / se_sp) ** 4 if se_sp > 0 else 1.0
         return min(census, sampling / max(share, 1e-12)), sampling
 
+    def _allowing_for_small_strata(self, *freedoms: float) -> Sequence[float]:
+        """Fewer degrees of freedom about each centre, if a few small strata decide the variance."""
+        data, form, allowance = self._data, self._form, self._allowance
+        influence = form.quantile.influence if form.quantile else self._influence
+        if allowance.independent or not influence.residual.ndim:
+            return freedoms
+        if (dominant := dominant_strata(data.selection, form.support)) is None:
+            return freedoms
+        strata, few = dominant
+        residual = influence.residual * (1 if allowance.inflation is None else allowance.inflation)
+        part = variance_from(strata, residual, data, form.domains) / data.selection.size
+        return [
+            intervals.banerjee_freedom(min(part / se**2, 1), few, many, self._level) if se else many
+            for se, many in zip(self._standard_errors(influence), freedoms, strict=True)
+        ]
+
     def _obstacle(self, n: int, freedom: float) -> str | None:
         """Why the sample cannot show this estimate's error, if it cannot."""
         data, form = self._data, self._form
@@ -142,11 +162,11 @@ class Inference:
             return PARTLY_SEEN if n else NO_UNIT
         if not freedom:
             return ONE_UNIT if data.selection.psus is None else WITHIN_ONE_PSU
-        if self._proportion:
+        if self._proportion and self._proportion.events is not None:
             return None
         spread = (form.quantile.influence if form.quantile else self._influence).spread(data)
         if not spread > _ROUNDING * (1 if form.quantile else abs(self._estimate)):
-            return NO_VARIATION
+            return OPEN_ENDED if form.quantile else NO_VARIATION
         return None
 
     def _interval(self, centre: int, freedom: float) -> tuple[float, float, float]:
@@ -179,5 +199,6 @@ class Inference:
         kish = population * weights.sum() / squares if squares > 0 else np.inf
         if not (0 < p < 1 and se > _ROUNDING):
             return float(kish)
-        is_rare = min(proportion.events, len(weights) - proportion.events) < _FEW_EVENTS
+        events = proportion.events
+        is_rare = events is not None and min(events, len(weights) - events) < _FEW_EVENTS
         return float(min(p * (1 - p) / se**2, kish if is_rare else np.inf))

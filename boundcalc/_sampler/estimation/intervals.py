@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.special import betainc, betaincinv, stdtrit
+from scipy.special import betainc, betaincinv, stdtridf, stdtrit
 
 from boundcalc._sampler.estimation.plug_in import QuantileFit
 
@@ -14,6 +14,17 @@ _INVERSE_TOLERANCE = 1e-9
 def t_quantile(level: float, freedom: float) -> float:
     """The multiple of a standard error that gives a two-sided interval of this level."""
     return float(stdtrit(min(freedom, 1e12), (1 + level) / 2))
+
+
+def banerjee_freedom(share: float, few: float, many: float, level: float) -> float:
+    """The degrees of freedom for a variance of which `share` has `few`, and the rest has `many`.
+
+    Banerjee's multiple, with t² the mean of the two t² by these shares, covers whatever the true
+    shares are. Satterthwaite's fails when the poorly estimated part comes out small.
+    """
+    squares = [t_quantile(level, freedom) ** 2 for freedom in (min(few, many), many)]
+    multiple = (share * squares[0] + (1 - share) * squares[1]) ** 0.5
+    return min(float(stdtridf((1 + level) / 2, multiple)), many)
 
 
 def student(estimate: float, se: float, level: float, freedom: float) -> Interval:

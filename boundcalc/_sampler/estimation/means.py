@@ -118,7 +118,7 @@ class CrossFitted(MeanEstimator):
         members = data.subpopulations.members(feature.domain)
         if not inside.any():
             return np.nan, Influence()
-        if np.isfinite(y).all():
+        if np.isfinite(y).all() and not feature.kernel:
             predicted = self._predictions(feature, y)
         else:  # y may be undefined outside its domain, as log(Y) is
             filled = np.where(inside, y, y[inside].mean())
@@ -132,7 +132,7 @@ class CrossFitted(MeanEstimator):
 
     def _predictions(self, feature: Feature, y: Floats) -> Floats:
         weights = self.data.selection.weights
-        if feature.inner or feature.level is not None:
+        if feature.inner or feature.kernel or feature.level is not None:
             return self._learner.mean(y, weights)
         if self._latest is None or self._latest[0] is not feature.operand:
             self._latest = feature.operand, self._learner.mean(y, weights)

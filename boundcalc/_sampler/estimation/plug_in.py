@@ -10,6 +10,7 @@ import numpy as np
 
 from boundcalc._errors import NoAnswerError
 from boundcalc._language.algebra import derivative
+from boundcalc._language.copies import swapped, units_of
 from boundcalc._language.gradient import gradient
 from boundcalc._language.graph import ONE, ZERO, Node, Unknown, call, product, substitute
 from boundcalc._language.operators import Operator, Quantile, outermost
@@ -24,6 +25,7 @@ from boundcalc._sampler.estimation.features import (
 )
 from boundcalc._sampler.estimation.influence import Influence, Observed, combined
 from boundcalc._sampler.estimation.means import Difference, Mean, MeanEstimator, Predictor
+from boundcalc._sampler.estimation.pairs import Kernel
 from boundcalc._sampler.estimation.subpopulations import Domain, Subpopulations, is_event
 from boundcalc._sampler.groups import Floats
 from boundcalc._sampler.units import Units
@@ -101,7 +103,12 @@ class PlugIn:
             operand = declared = self._truth(gradient(operator).influence + operator)
         else:
             operand = self._with_leaves(declared)
-        if isinstance(operator, Quantile):
+        kernel = None
+        if not units_of(operand) <= {0}:
+            domain, operand = self._split_pair(operand)
+            kernel = Kernel.of(operand)
+            declared = gradient(operator).influence + 2 * operator
+        elif isinstance(operator, Quantile) and not is_conditional(operator):
             level = self._with_leaves(operator.level)
             domain, event = self._split(self._with_leaves(operator.event))
             declared = operator.event * (call("le", declared, operator) - operator.level)
@@ -115,8 +122,9 @@ class PlugIn:
             domain,
             unknowns_in(operand, event, level or ZERO),
             level is not None or is_rough(operand),
-            all(map(self._phase1.fixes, (operand, event))),
+            all(map(self._phase1.fixes, kernel.parts if kernel else (operand, event))),
             declared,
+            kernel,
         )
 
     def _split(self, node: Node) -> tuple[Domain, Node]:
@@ -127,6 +135,13 @@ class PlugIn:
             if is_event(factor) and not unknowns_in(factor) and self._phase1.fixes(factor)
         )
         return domain, node / product(domain)
+
+    def _split_pair(self, kernel: Node) -> tuple[Domain, Node]:
+        """The phase-1 events that a kernel requires of both its units, and the rest of it."""
+        factors = factors_of(kernel)
+        shared = [f for f in factors if units_of(f) == {0} and swapped(f, 0, 1) in factors]
+        domain, _ = self._split(product(shared))
+        return domain, kernel / product([*domain, *[swapped(event, 0, 1) for event in domain]])
 
     def census(self, units: Units, fitted: Mapping[Unknown, float]) -> Floats:
         """The targets of a population that is seen in full."""
@@ -150,7 +165,9 @@ class PlugIn:
         values, influences, alone = result.values, dict(fitted.influences), self.in_phase1
         for feature in self.features:
             from_frame = feature.in_phase1 and estimator.reads_frame(feature, alone)
-            if feature.level is None:
+            if feature.kernel:
+                value, direct = _pair_mean(feature, estimator, dict(values), from_frame)
+            elif feature.level is None:
                 value, direct = _mean(feature, estimator, dict(values), from_frame)
             else:
                 fit = _quantile(feature, estimator, dict(values), from_frame)
@@ -191,6 +208,23 @@ def _mean(
     if from_frame:
         return estimator.from_frame(feature, operand)
     return estimator.mean(feature, operand(estimator.data.sampled))
+
+
+def _pair_mean(
+    feature: Feature, estimator: MeanEstimator, values: Mapping[Unknown, float], from_frame: bool
+) -> Mean:
+    """The weighted mean θ over pairs, moved by the estimated mean of its influence, g − 2θ."""
+    data = estimator.data
+    assert feature.kernel
+    if from_frame:
+        inside = np.zeros(data.selection.size, bool)
+        inside[data.subpopulations.members(feature.domain)] = True
+        g = feature.kernel.margins(data.everyone.given(values), None, inside).sum(axis=0)
+        return float(g.mean()) / 2, Influence(predicted=g)
+    inside = data.subpopulations.in_sample(feature.domain)
+    margins = feature.kernel.margins(data.sampled.given(values), data.selection.weights, inside)
+    mean, influence = estimator.mean(feature, margins.sum(axis=0))
+    return mean - data.average(margins[0]), influence
 
 
 def _quantile(

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from boundcalc._bounds.conventional import ESTIMATORS
 from boundcalc._errors import NoAnswerError
 from boundcalc._input.section import Section, as_table
+from boundcalc._language.copies import swapped
 from boundcalc._language.graph import ONE, walk
 from boundcalc._population.variables import Variable, in_order
 from boundcalc._sampler.estimation import notes
@@ -91,17 +92,25 @@ def _outcomes_by_target(
         nodes = [target.functional]
         nodes += regression.residuals.nodes if regression and target.holds_unknowns else []
         parts = (part for node in nodes for part in walk(node) if isinstance(part, Variable))
-        needs[target] = frozenset(part for part in parts if not part.is_frame) - known
+        needs[target] = (
+            frozenset(_of_first_unit(part) for part in parts if not part.is_frame) - known
+        )
     if lacking:
         words = (
             f"No estimator is built in for {notes.listed(lacking)}. `estimate` covers smooth"
-            " functions of means and quantiles, and the unknowns of a mean model, a law or plain"
-            " equations."
+            " functions of means and quantiles, such as the Gini index and the AUC, and the unknowns"
+            " of a mean model, a law or plain equations. It has none for a conditional mean, a"
+            " density, `at`, `diff` or an unknown function."
         )
         if not needs:
             raise NoAnswerError(f"[target]: {words}")
         findings.notes.append(words)
     return needs
+
+
+def _of_first_unit(variable: Variable) -> Variable:
+    """Y for its copy Y′."""
+    return cast(Variable, swapped(variable, 0, variable.unit))
 
 
 def _by_respondents(

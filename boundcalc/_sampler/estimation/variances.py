@@ -13,6 +13,8 @@ from boundcalc._sampler.groups import Floats, Groups
 from boundcalc._sampler.selection.selected import CERTAIN, Selection
 from boundcalc._types import Array
 
+_FEW_PSUS = 10  # with more, Student's multiple for a stratum alone is within 15% of the normal one
+
 
 def design_variances(
     influence: Influence,
@@ -105,13 +107,51 @@ def degrees_of_freedom(selection: Selection, inside: np.ndarray) -> DegreesOfFre
     if drawn.any():
         if present.sum() < 2:
             return DegreesOfFreedom(0, 0)
-        by_stratum = np.minimum(drawn, np.maximum(first.selected - 1, 0.5))
+        by_stratum = _freedom_by_stratum(selection, drawn)
         sampling = max(min(by_stratum.sum(), drawn.sum() - 1) + subsampled, 1)
     elif subsampled:
         sampling = random_units.sum() - (1 if selection.psus is None else subsampled)
     else:
         return DegreesOfFreedom(np.inf, max(np.count_nonzero(inside) - 1, 0))
     return DegreesOfFreedom(float(sampling), float(sampling + certain - subsampled))
+
+
+def _freedom_by_stratum(selection: Selection, drawn: Floats) -> Floats:
+    """Of strata in which a domain has `drawn` items."""
+    first, counts = selection.first, selection.first.selected
+    if selection.psus is None:  # a nonrespondent gives none
+        counts = first.groups.totals(first.uncertain & (selection.items.sizes > 0))
+    return np.minimum(drawn, np.maximum(counts - 1, 0.5))
+
+
+def dominant_strata(selection: Selection, inside: np.ndarray) -> tuple[np.ndarray, float] | None:
+    """Strata of few PSUs whose weights let them decide the variance; and their degrees of freedom.
+
+    None unless they would more than halve the design's degrees of freedom, by Satterthwaite's
+    formula (Σv)²/Σ(v²/df) with the variances v that equally variable units would give.
+    """
+    first = selection.first
+    if not ((first.selected > 0) & (first.selected < _FEW_PSUS)).any():
+        return None
+    weights = selection.items.totals(selection.weights * inside) * first.uncertain
+    variances = first.groups.totals((1 - first.pi) * weights**2)
+    freedom = _freedom_by_stratum(selection, first.groups.totals(weights > 0))
+    each = variances / np.maximum(freedom, 0.5)
+    dominant = (each * freedom.sum() > 2 * variances.sum()) & (first.selected < _FEW_PSUS)
+    if not dominant.any() or 2 * variances.sum() ** 2 > freedom.sum() * (variances @ each):
+        return None
+    satterthwaite = variances[dominant].sum() ** 2 / (variances @ (each * dominant))
+    return dominant, max(float(satterthwaite), 1.0)
+
+
+def variance_from(
+    strata: np.ndarray, residual: Floats, data: Observed, domains: Collection[Domain]
+) -> float:
+    """The part of Σ_fp that comes from the `strata` that are marked."""
+    selection, centres = data.selection, _lonely_centres(residual, data, domains)
+    marked = strata[selection.first.groups.codes][selection.items.codes]
+    centres = None if centres is None else centres * strata
+    return selection.design_variance(residual * marked, centres) / selection.size
 
 
 def design_effect(finite: float, full: Array, data: Observed, inside: np.ndarray) -> float:
