@@ -23,7 +23,7 @@ ESTIMATORS = ("conventional", "GREG", "cross-fitted linear", "cross-fitted splin
 
 
 def population() -> pd.DataFrame:
-    """20 strata of 150 units, cut into villages of unequal sizes, with outcomes of several kinds."""
+    """20 strata of 150 units, cut into villages of unequal sizes, with several outcomes."""
     rng = np.random.default_rng(0)
     stratum = np.arange(SIZE) * 20 // SIZE
     village = 100 * stratum + (np.arange(SIZE) % 150 * 1.5) ** 0.5 // 1

@@ -98,9 +98,9 @@ def _outcomes_by_target(
     if lacking:
         words = (
             f"No estimator is built in for {notes.listed(lacking)}. `estimate` covers smooth"
-            " functions of means and quantiles, such as the Gini index and the AUC, and the unknowns"
-            " of a mean model, a law or plain equations. It has none for a conditional mean, a"
-            " density, `at`, `diff` or an unknown function."
+            " functions of means and quantiles, the Gini index and the AUC, and the unknowns of a"
+            " mean model, a law or plain equations. It has none for a conditional mean, a density,"
+            " `at`, `diff`, an unknown function, or a mean over pairs that no sort gives."
         )
         if not needs:
             raise NoAnswerError(f"[target]: {words}")

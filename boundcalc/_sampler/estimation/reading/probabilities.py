@@ -9,7 +9,7 @@ import numpy as np
 from boundcalc._errors import InputError
 from boundcalc._sampler.estimation.reading.sample_file import SampleFile
 from boundcalc._sampler.groups import Floats, Groups, Indices
-from boundcalc._sampler.selection.designs import Layout, lay_out, scheme_of
+from boundcalc._sampler.selection.designs import Layout, groups_of, lay_out, scheme_of
 from boundcalc._sampler.selection.schemes import Stratified
 from boundcalc._sampler.selection.selected import CERTAIN, Selection, Stage
 from boundcalc._sampler.units import Units
@@ -75,9 +75,7 @@ def _one_stage(design: Design, everyone: Units, units: Indices, stage: Stage) ->
     if design.kind == "poisson":
         return Stage(pi)
     if design.kind == "pps":
-        # −log(1 − π) is the number of times that a unit expects to be drawn.
-        rates = -np.log1p(-np.minimum(pi, CERTAIN))
-        return replace(stage, draws=np.rint(stage.groups.totals(rates / pi)))
+        return replace(stage, draws=_draws(design, everyone, units, stage))
     if design.kind == "systematic":
         return replace(stage, order=_ranks(design, everyone, units))
     if design.kind == "cube":
@@ -88,6 +86,20 @@ def _one_stage(design: Design, everyone: Units, units: Indices, stage: Stage) ->
         points = everyone.stacked(design.spread).T
         return replace(stage, spread=points[units] / np.maximum(points.std(axis=0), 1e-300))
     return stage
+
+
+def _draws(design: Design, everyone: Units, units: Indices, stage: Stage) -> Floats:
+    """Each stratum's number of draws d: exact if π = 1 − (1 − p)^d for the declared measure."""
+    groups, rates = stage.groups, -np.log1p(-np.minimum(stage.pi, CERTAIN))
+    if design.measure is not None:
+        strata, measure = groups_of(design.strata, everyone), everyone.each(design.measure)
+        chances = (measure / strata.totals(measure)[strata.codes])[units]
+        each = rates / -np.log1p(-np.minimum(chances, CERTAIN)) * stage.uncertain
+        draws = np.rint(groups.totals(each) / np.maximum(stage.selected, 1))
+        if np.allclose(each, draws[groups.codes] * stage.uncertain, rtol=1e-2):
+            return draws
+    # −log(1 − π) is the number of times that a unit expects to be drawn.
+    return np.rint(groups.totals(rates / stage.pi))
 
 
 def _ranks(design: Design, everyone: Units, units: Indices) -> Indices:

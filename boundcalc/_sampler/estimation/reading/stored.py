@@ -20,6 +20,7 @@ from boundcalc._sampler.estimation.reading.probabilities import (
     SIMPLE_KINDS,
     as_declared,
     as_stored,
+    may_leave_psus_empty,
 )
 from boundcalc._sampler.estimation.reading.sample_file import SampleFile
 from boundcalc._sampler.groups import Indices
@@ -31,6 +32,7 @@ from boundcalc._sampler.units import Units
 from boundcalc._specification.design import Design
 from boundcalc._specification.specification import Specification
 
+_TOO_MANY = 3  # standard errors of the population size that the respondents estimate
 _WEIGHT_ROUNDING = 1e-3  # a weight further than this from 1/π has been changed, not rounded
 
 
@@ -85,8 +87,9 @@ def read_sample(
         selection, short = _with_stand_ins(selection, missing), False
     elif not file.drawn:
         has_blanks = any(np.isnan(column.values).any() for column in columns.values())
-        if not has_blanks and (file.has("pi") or not design.is_clustered):
-            short = _looks_like_respondents(design, everyone, selection, file.has("pi"))
+        takes_checked = design.is_clustered and not (file.has("pi") or may_leave_psus_empty(design))
+        if not has_blanks and not takes_checked:
+            short = _looks_like_respondents(design, everyone, selection)
         if not file.has("pi") and not design.is_clustered:
             pi = everyone.each(design.observed_pi if short else design.required_pi())
             counts.check_size(pi, short or design.kind in ("poisson", "pps"))
@@ -163,18 +166,23 @@ def _notes_on_stored(file: SampleFile, selection: Selection) -> list[str]:
     return []
 
 
-def _looks_like_respondents(
-    design: Design, everyone: Units, selection: Selection, has_pi: bool
-) -> bool:
-    """Whether the sample's size is nearer to that expected after the declared nonresponse."""
+def _looks_like_respondents(design: Design, everyone: Units, selection: Selection) -> bool:
+    """Whether a file with no blanks lists only the respondents.
+
+    Where the study expects nonresponse it does, unless it has too many units for that.
+    """
     if design.response is ONE:
         return False
-    if has_pi:
-        chance = everyone.each(design.response)[selection.units]
-        sizes = [selection.weights.sum(), (selection.weights / chance).sum()]
-        return bool(abs(sizes[1] - selection.size) < abs(sizes[0] - selection.size))
-    expected = [everyone.each(pi).sum() for pi in (design.required_pi(), design.observed_pi)]
-    return bool(len(selection.units) < np.mean(expected))
+    if design.pi is not None and design.kind not in ("poisson", "pps") and not design.is_clustered:
+        return bool(
+            len(selection.units)
+            < everyone.each(design.pi).sum() - 0.5 * selection.first.groups.count
+        )
+    if np.isclose(selection.weights.sum(), selection.size, rtol=1e-6):
+        return False
+    inverse = 1 / everyone.each(design.response)[selection.units]
+    spread = selection.design_variance(inverse) + selection.weights @ (inverse * (inverse - 1))
+    return bool(selection.weights @ inverse < selection.size + _TOO_MANY * spread**0.5)
 
 
 def _with_stand_ins(selection: Selection, missing: Indices) -> Selection:
