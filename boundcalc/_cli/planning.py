@@ -92,6 +92,8 @@ def _stored(result: Chosen, study: Study, out: str | None, workbook: str | None)
 
 def _varied(text: str) -> tuple[str, list[Any]]:
     name, _, values = text.partition("=")
+    if name.strip().endswith(".estimator"):
+        return name.strip(), [value.strip() for value in values.split(",")]
     try:
         if spaced := re.fullmatch(r"([^:]+):([^:]+):\s*(\d{1,4})\s*", values):
             first, last, count = float(spaced[1]), float(spaced[2]), int(spaced[3])

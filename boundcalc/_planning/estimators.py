@@ -35,7 +35,8 @@ _ANY_PI = Number.of(0.5)  # stands in where the result does not depend on π
 class EstimatorVariance:
     """Σ_fp of one estimator under the study's kind of design. `census` is the bound at π = 1.
 
-    `estimator` is "efficient", "greg" or "conventional".
+    `estimator` is "efficient", "greg" or "conventional". Units are independent: a study with an
+    icc is planned in `two_stage`.
     """
 
     spec: Specification
@@ -77,9 +78,7 @@ class EstimatorVariance:
     @property
     def has_exact_fields(self) -> bool:
         """Whether `fields` are the slopes of the variance, or only near them."""
-        return not (self.spec.design.is_clustered and not self.is_efficient) and not (
-            self.moves_with_pi or self.spec.icc
-        )
+        return self.is_efficient or not (self.spec.design.is_clustered or self.moves_with_pi)
 
     @property
     def has_form(self) -> bool:
@@ -107,11 +106,7 @@ class EstimatorVariance:
             spec, entry = self._entry(pi)
             quadrature, representatives = spec.population.quadrature, self.census.representatives
             return matrices(quadrature, representatives, [entry], self._accuracy, self._trace)[0][0]
-        spec = steadied(self.spec, pi)
-        solution = Solver(spec, pi).solve()
-        if not spec.icc:
-            return solution.sigma_fp
-        return solution.sigma_fp + within_psus(spec, design_with(spec, pi), solution)[0][2]
+        return Solver(steadied(self.spec, pi), pi).solve().sigma_fp
 
     def fields(self, pi: Node, pairs: Pairs, bound: Solution | None = None) -> list[Node]:
         """For each pair, the function a(X) for which Σ_fp changes as E[a/π] does near `pi`.

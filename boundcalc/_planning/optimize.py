@@ -5,23 +5,24 @@ from __future__ import annotations
 import math
 from contextlib import suppress
 from dataclasses import fields, replace
-from types import MappingProxyType
 
 import numpy as np
 
 from boundcalc._bounds.solver import Solution
 from boundcalc._errors import InputError, NoAnswerError
 from boundcalc._language.graph import ONE
-from boundcalc._output.result import frozen
+from boundcalc._output.result import FrozenMapping, frozen
 from boundcalc._planning.alternatives import Alternatives
 from boundcalc._planning.chosen import census_of
 from boundcalc._planning.estimators import EstimatorVariance, full_data_variances
 from boundcalc._planning.optimum import Optimum
-from boundcalc._planning.options import Limits, chosen_by_stratum, read_limits
+from boundcalc._planning.options import Limits, chosen_by_stratum, is_priced, read_limits
 from boundcalc._planning.planned import PlannedDesign
 from boundcalc._planning.search import bounds_of_planned, search_for
 from boundcalc._planning.sizing.one_phase import without_phase1
 from boundcalc._planning.stratified.search import ScalableStrata
+from boundcalc._planning.two_stage.designs import is_planned_in_psus
+from boundcalc._planning.two_stage.planning import best_for_budget
 from boundcalc._specification.specification import Specification
 
 _SINGULAR = 1e-10  # an eigenvalue of the targets' correlations below which one of them is redundant
@@ -42,7 +43,7 @@ def optimize(spec: Specification) -> Optimum:
     if limits.weights is not None and len(spec.targets) > 1:
         notes += _weights_note(spec)
     bounds = bounds_of_planned(spec, planned, notes)
-    priced = "cost" in spec.tables.get("optimize", {}) or limits.phase1_cost
+    priced = is_priced(spec)
     amounts = {budget.key: budget.amount for budget in limits.budgets}
     marginal = {k: e * planned.criterion / amounts[k] for k, e in planned.elasticities.items()}
     full = full_data_variances(spec, census)
@@ -51,13 +52,15 @@ def optimize(spec: Specification) -> Optimum:
         gap=planned.gap,
         criterion=planned.criterion,
         cost=((limits.phase1_cost or 0) + planned.outlay) * (size or 1) if priced else None,
-        marginal_value=MappingProxyType(marginal),
+        marginal_value=FrozenMapping(marginal),
         strata=planned.strata,
         _alternatives=Alternatives(spec, planned, limits.estimator, full, size is not None),
     )
 
 
 def _best(spec: Specification, census: Solution, limits: Limits) -> PlannedDesign:
+    if is_planned_in_psus(spec):
+        return best_for_budget(spec, limits)
     try:
         return search_for(spec, census, limits).best(limits)
     except InputError:
@@ -99,12 +102,12 @@ def _budget_notes(limits: Limits, planned: PlannedDesign) -> list[str]:
             notes.append(
                 "The budget is not all spent: every unit that adds precision is at its ceiling."
             )
-    if strata is None or size is None:
+    if strata is None or size is None or planned.psus:
         return notes
     if strata.n is None:
         return [*notes, "No whole numbers fit both the budget and the lower limits."]
     short = _whole(planned.n_real) - int(strata.n.sum())
-    if short > 0 and [budget.key for budget in limits.budgets] == ["n"] and not planned.psus:
+    if short > 0 and [budget.key for budget in limits.budgets] == ["n"]:
         notes.append(
             f"The whole numbers add up to {short:,} less than n, since the strata's ceilings are"
             " rounded down."

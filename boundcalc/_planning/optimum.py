@@ -89,7 +89,11 @@ class Optimum(ChosenResult, Bounds):
     def equal(self) -> Comparison | None:
         """Equal probabilities for the same budget."""
         spec, level = self._alternatives.spec, self._alternatives.planned.level
-        return self._against(design_with(spec, Number.of(level))) if level else None
+        if not level:
+            return None
+        # With the chosen take, where there is one, and every PSU's units as likely as any others.
+        design = replace(self._design, psu_pi=None, unit_pi=None)
+        return self._against(design_with(replace(spec, design=design), Number.of(level)))
 
     @property
     def deff(self) -> Array:
@@ -124,20 +128,13 @@ class Optimum(ChosenResult, Bounds):
             chosen[key] = (other := getattr(self, key)) and vars(other)
         return super().to_dict() | {"pi": self.formula} | jsonable(chosen) | self._common_dict()
 
-    def _of_estimator(self, bounds: Bounds) -> tuple[Array, Array] | None:
-        """Σ_sp and Σ_fp of the estimator that was asked for."""
-        if self.estimator == "efficient":
-            return bounds.sigma_sp, bounds.sigma_fp
-        other = bounds._greg if self.estimator == "greg" else bounds.conventional
-        return other and (other.sigma_sp, other.sigma_fp)
-
     def _against(self, design: Design) -> Comparison | None:
         spec = self._alternatives.spec
         try:
             bounds = bounds_of(spec, design, Solver(spec, design.required_pi()).solve(), ())
         except NoAnswerError:
             return None
-        best, other = self._of_estimator(self), self._of_estimator(bounds)
+        best, other = (of_estimator(each, self.estimator) for each in (self, bounds))
         if best is None or other is None:
             return None
         saved = saved_share(best[0], other[0]), saved_share(best[1], other[1])
@@ -226,6 +223,14 @@ class Optimum(ChosenResult, Bounds):
         if self.strata and self.strata.n is not None and not self.strata.exact:
             words.append("The whole numbers are the best found, and are not proved the best.")
         return " ".join(filter(None, words))
+
+
+def of_estimator(bounds: Bounds, estimator: str) -> tuple[Array, Array] | None:
+    """The estimator's Σ_sp and Σ_fp under the design of `bounds`; None if they are not known."""
+    if estimator == "efficient":
+        return bounds.sigma_sp, bounds.sigma_fp
+    other = bounds._greg if estimator == "greg" else bounds.conventional
+    return other and (other.sigma_sp, other.sigma_fp)
 
 
 def saved_share(best: Array, other: Array) -> Array:

@@ -102,8 +102,11 @@ def read_limits(spec: Specification, *, budgeted: bool = True) -> Limits:
         budgets = _as_declared(spec, budgets[0] if "cost" in section else Budget("fraction", ONE))
     elif budgeted and spec.size is None and (min_n or max_n):
         raise _needs_size(section, "min_n" if min_n else "max_n", "floor and ceiling")
-    ceiling = class_ceiling(spec, ceiling)
     weights, gap = _weights(spec, section), _gap(spec, section)
+    if spec.design.is_clustered and not phase1_cost and weights is not None:
+        ceiling = ceiling or ONE  # planning in whole PSUs finds what the take allows
+    else:
+        ceiling = class_ceiling(spec, ceiling)
     limits = Limits(budgets, floor, ceiling, min_n, max_n, weights, size, phase1_cost, total, gap)
     return replace(limits, estimator=read_estimator(spec))
 
@@ -119,6 +122,12 @@ def read_estimator(spec: Specification) -> str:
             " of the two, and it holds for both."
         )
     return named[0] if named else ESTIMATORS[0]
+
+
+def is_priced(spec: Specification) -> bool:
+    """Whether the study declares any cost."""
+    asked = spec.tables.get("optimize") or {}
+    return any(key in asked for key in ("cost", "phase1_cost", "psu_cost"))
 
 
 def chosen_by_stratum(design: Design) -> bool:
@@ -213,8 +222,6 @@ def class_ceiling(spec: Specification, ceiling: Node | None) -> Node:
     if design.kind == "pps":
         most = Number.of(_BELOW_ONE)
     elif design.kind == "two_stage":
-        if design.take is None and "unit_pi" not in design.written:
-            return ceiling or ONE  # the take is still to be chosen
         if design.take is None or design.psu_pi:
             raise InputError(
                 "[design] psu_pi: a two-stage design is planned as self-weighted. Give take, and"

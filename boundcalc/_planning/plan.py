@@ -17,6 +17,7 @@ from boundcalc._planning.allocation import Allocation
 from boundcalc._planning.alternatives import Alternatives
 from boundcalc._planning.chosen import formula_of
 from boundcalc._planning.chosen_result import ChosenResult
+from boundcalc._planning.options import is_priced
 from boundcalc._planning.sizing.precision import Precision
 from boundcalc._planning.wording import number, percent, shown, shown_percent
 from boundcalc._specification.design_checks import NO_ICC_NOTE
@@ -178,7 +179,7 @@ class Plan(ChosenResult, Result):
     def _answer(self) -> list[str]:
         alternatives, spec = self._alternatives, self._alternatives.spec
         words = wording.sample_sentences(alternatives, self.n, self.size, self.n_responding)
-        if self._is_priced:
+        if is_priced(spec):
             words.append(f"The cost is {number(self.cost)}.")
         elif spec.design.kind == "pps" and not self.strata:
             words.append(f"That takes {self.cost:,.0f} draws.")
@@ -188,11 +189,6 @@ class Plan(ChosenResult, Result):
             wording.others_sentence(alternatives),
             wording.guesses_sentence(spec),
         ]
-
-    @property
-    def _is_priced(self) -> bool:
-        asked = self._alternatives.spec.tables.get("optimize") or {}
-        return any(key in asked for key in ("cost", "phase1_cost", "psu_cost"))
 
     def _reached(self) -> str:
         precision = self._precision
@@ -249,17 +245,18 @@ class Plan(ChosenResult, Result):
 
     def _accuracy(self) -> str:
         """How far the plan may be from the cheapest, before rounding and after."""
-        objective = "the cost" if self._is_priced else "the sample"
+        priced = is_priced(self._alternatives.spec)
+        objective = "the cost" if priced else "the sample"
         words = [f"Before rounding, the sample is {self.n_real:,.2f}."]
         words.append(wording.gap_sentence(self._alternatives, objective))
-        if self.route == "scaled":
+        if self._alternatives.spec.tables.get("optimize") is None:
             words.append("The design was only scaled to size." + self._advice())
         elif self.strata and self.strata.exact:
             words.append(f"No other whole numbers make {objective} less.")
         elif self.strata and self.gap is not None:
             phase1 = self.cost - (self.strata.cost or self.cost)
             least = max(self.cost_real / (1 + self.gap), (self.strata._least_cost or 0) + phase1)
-            least = least if self._is_priced else np.ceil(least * (1 - 1e-12))
+            least = least if priced else np.ceil(least * (1 - 1e-12))
             excess = max(self.cost - least, 0)
             words.append(
                 f"The whole numbers are not proved the best: {objective} is at most"

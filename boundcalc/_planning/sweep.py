@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from boundcalc._bounds.result import Bounds, declared_bounds
+from boundcalc._bounds.result import Bounds, bounds_of, declared_bounds
 from boundcalc._bounds.solver import Solver
 from boundcalc._errors import BoundcalcError, InputError, NoAnswerError, suggestion
 from boundcalc._input.section import as_number, as_table
@@ -21,10 +21,13 @@ from boundcalc._planning.cells.form import with_numbers
 from boundcalc._planning.cells.tabulation import box_nodes, steadied
 from boundcalc._planning.chosen import design_with, pi_at_fraction
 from boundcalc._planning.optimize import optimize
-from boundcalc._planning.optimum import saved_share
+from boundcalc._planning.optimum import Optimum, of_estimator, saved_share
 from boundcalc._planning.options import Limits, read_limits
+from boundcalc._planning.plan import Plan
 from boundcalc._planning.sizing.planner import plan
 from boundcalc._population.variables import Variable
+from boundcalc._progress import note_progress
+from boundcalc._specification.design_rates import by_draws
 from boundcalc._specification.specification import Specification
 
 MAX_SETTINGS = 10_000
@@ -64,30 +67,31 @@ def sweep(spec: Specification, changed: Changed, vary: object, verb: str) -> Swe
     if not grid or prod(map(len, grid.values())) > MAX_SETTINGS:
         raise InputError(f"vary: name what is to vary, over 1 to {MAX_SETTINGS:,} settings in all.")
     question = questions.get(verb) or _Loss(spec)
-    found: list[tuple[tuple[Any, ...], list[str], Columns]] = []
+    answers: list[tuple[tuple[Any, ...], list[str], Columns]] = []
     notes: list[str] = []
-    for values in product(*grid.values()):
+    for number, values in enumerate(product(*grid.values()), 1):
+        note_progress(f"setting {number:,} of {prod(map(len, grid.values())):,}")
         settings = dict(zip(grid, values, strict=True))
         place = ", ".join(f"{name} = {value}" for name, value in settings.items())
         try:
-            own = _at(spec, changed, settings, verb)
-            found.append((values, own.names, question(own)))
+            varied_spec = _at(spec, changed, settings, verb)
+            answers.append((values, varied_spec.names, question(varied_spec)))
         except NoAnswerError as refusal:
-            found.append((values, spec.names, {}))
+            answers.append((values, spec.names, {}))
             notes.append(f"At {place}: {refusal}")
         except BoundcalcError as refusal:
             raise InputError(f"At {place}: {refusal}") from None
-    keys = list(dict.fromkeys(key for *_, columns in found for key in columns))
+    keys = list(dict.fromkeys(key for *_, columns in answers for key in columns))
     if not keys:
         raise NoAnswerError(f"No setting has an answer. {notes[0]}")
-    keys = [k for k in keys if any(c.get(k) is not None for *_, c in found)]
+    keys = [k for k in keys if any(c.get(k) is not None for *_, c in answers)]
     if "fraction" in grid and not _is_parameter(spec, "fraction"):
         keys = [k for k in keys if k != "fraction"]
     # A parameter such as cost must not share its heading with a column of results.
     varied = tuple(f"parameters.{name}" if name in ("target", *keys) else name for name in grid)
     rows = [
         (*map(_cell, values), name, *[_cell(columns.get(key), j) for key in keys])
-        for values, names, columns in found
+        for values, names, columns in answers
         for j, name in enumerate(names)
     ]
     return Sweep(verb, varied, (*varied, "target", *keys), tuple(rows), tuple(notes))
@@ -110,19 +114,19 @@ def _at(
         return changed(rest | unset | {"optimize.fraction": settings["fraction"]})
     if verb != "bounds":
         raise InputError(f"'{verb}' has no sampling fraction to vary.")
-    own, fraction = changed(rest), as_number(settings["fraction"], "fraction")
+    other, fraction = changed(rest), as_number(settings["fraction"], "fraction")
     if not 0 < fraction <= 1:
         raise InputError("fraction: it must be above 0 and at most 1.")
-    return replace(own, design=design_with(own, pi_at_fraction(own, fraction)))
+    return replace(other, design=design_with(other, pi_at_fraction(other, fraction)))
 
 
 def _values(name: str, values: object) -> list[Any]:
     if isinstance(values, str | Mapping) or not isinstance(values, Iterable):
         raise InputError(f"vary: {name} needs a list of values, as in [0.1, 0.2].")
-    found = [v for v, _ in zip(values, range(MAX_SETTINGS + 1), strict=False)]
-    if not found:
+    listed = [v for v, _ in zip(values, range(MAX_SETTINGS + 1), strict=False)]
+    if not listed:
         raise InputError(f"vary: the list for {name} is empty.")
-    return [value.item() if isinstance(value, np.generic) else value for value in found]
+    return [value.item() if isinstance(value, np.generic) else value for value in listed]
 
 
 def _cell(value: Any, target: int | None = None) -> Cell:
@@ -147,14 +151,32 @@ def _bounds(spec: Specification) -> Columns:
 
 def _optimum(spec: Specification) -> Columns:
     best = optimize(spec)
-    saved = best.equal.saved_fp if best.equal else None
-    return _of_bounds(best) | {"saved_fp": saved, "rel_error": best.rel_error}
+    columns = _of_bounds(best) | {"saved_fp": best.equal.saved_fp if best.equal else None}
+    if best.estimator != "efficient":  # the columns so far are the bounds
+        outcome = best.estimators[best.estimator]
+        columns[f"{best.estimator}_sigma_fp"] = outcome.variance_fp
+        columns[f"{best.estimator}_se_fp"] = outcome.se_fp
+    return columns | _of_fieldwork(spec, best) | {"rel_error": best.rel_error}
 
 
 def _plan(spec: Specification) -> Columns:
-    found = plan(spec)
-    keys = ("n", "n_real", "cost", "se_achieved", "n_conventional", "rel_error")
-    return {key: getattr(found, key) for key in keys}
+    result = plan(spec)
+    columns = {key: getattr(result, key) for key in ("n", "n_real", "cost", "se_achieved")}
+    needed = {key: outcome.n for key, outcome in result.estimators.items()}
+    columns["n_conventional"] = needed.get("conventional")
+    columns |= {f"n_{key}": n for key, n in needed.items() if key != result.estimator}
+    return columns | _of_fieldwork(spec, result) | {"rel_error": result.rel_error}
+
+
+def _of_fieldwork(spec: Specification, result: Optimum | Plan) -> Columns:
+    """The columns that only designs with nonresponse or PSUs have."""
+    design = spec.design
+    return {
+        "n_responding": result.n_responding if "response" in design.written else None,
+        "psus": result.psus,
+        "take": result.take,
+        "deff": result.deff if design.is_clustered else None,
+    }
 
 
 class _Loss:
@@ -164,29 +186,34 @@ class _Loss:
         self._limits = read_limits(guess)
         if self._limits.phase1_cost:
             raise InputError("[optimize] phase1_cost: a loss needs a fixed phase 1. Remove it.")
-        chosen = optimize(guess)._solution
-        self._resolution = chosen.grid.resolution
-        self._guess, self._pi = guess, with_numbers(chosen.operator.pi, chosen.grid)
+        chosen = optimize(guess)
+        solution, self._design = chosen._solution, chosen._design
+        self._resolution = solution.grid.resolution
+        self._guess, self._pi = guess, with_numbers(solution.operator.pi, solution.grid)
 
     def __call__(self, spec: Specification) -> Columns:
         self._check(spec)
         best, goal = optimize(spec), read_limits(spec).goal
-        held = Solver(steadied(spec, self._pi, self._resolution), self._pi).solve()
-        fp, least = np.diag(held.sigma_fp), np.diag(best.sigma_fp)
+        design = replace(self._design, pi=self._pi, response=spec.design.response)
+        design = by_draws(design, self._pi) if design.kind == "pps" else design
+        spec = steadied(spec, self._pi, self._resolution)
+        held = bounds_of(spec, design, Solver(spec, self._pi).solve(), ())
+        variances, best_variances = (of_estimator(each, best.estimator) for each in (held, best))
+        if variances is None or best_variances is None:
+            raise NoAnswerError(f"the variance of the '{best.estimator}' estimator is not known.")
+        fp, least = variances[1].diagonal(), best_variances[1].diagonal()
         return {
             "fraction": held.fraction,
             "sigma_fp": fp,
             "best_sigma_fp": least,
             "loss_fp": np.divide(fp, least, out=np.where(fp > 0, np.inf, 1.0), where=least > 0) - 1,
-            "loss_criterion": goal.criterion(held.sigma_sp) / best.criterion - 1,
+            "loss_criterion": goal.criterion(variances[0]) / best.criterion - 1,
             "rel_error": best.rel_error + held.rel_error,
         }
 
     def _check(self, spec: Specification) -> None:
         guess = self._guess
-        if any(
-            spec.tables.get(key) != guess.tables.get(key) for key in ("design", "optimize", "size")
-        ):
+        if _held_tables(spec) != _held_tables(guess):
             raise InputError("a loss holds the design and its budget fixed. Vary only the truth.")
         if not self._pi.variables <= set(spec.population.variables):
             raise InputError(
@@ -220,6 +247,12 @@ class _Loss:
             if not isclose(old.amount / old.units, new.amount / new.units):
                 return "budget"
         return None
+
+
+def _held_tables(spec: Specification) -> list[Any]:
+    """What the planner sets. The response is part of the truth, although `[design]` declares it."""
+    design = {key: value for key, value in spec.design.written.items() if key != "response"}
+    return [design, spec.tables.get("optimize"), spec.tables.get("size")]
 
 
 def _by_unit(spec: Specification, limits: Limits) -> dict[str, Node]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -18,6 +19,7 @@ from boundcalc._specification.specification import Specification
 MOST_ROWS = 40  # of a printed table; about a screen
 _LONGEST_FORMULA = 600
 _MOST_GUESSES = 4  # variables that are spelt out in the answer
+_LONGEST_GUESS = 90  # characters
 NO_ICC = (
     "No icc is declared, so this takes the units of a PSU to be uncorrelated. If they are"
     " correlated, as they usually are, the sample is less precise than stated."
@@ -59,11 +61,15 @@ def listed(items: Sequence[str], most: int = 3) -> str:
     return " and ".join(filter(None, [", ".join(items[:-1]), items[-1]]))
 
 
-def estimator_phrase(alternatives: Alternatives) -> str:
-    if alternatives.estimator == "conventional":
-        name = alternatives.planned.scalable.name("conventional")
-        return f"the conventional estimator ({name})"
-    return "GREG" if alternatives.estimator == "greg" else "an efficient estimator"
+def estimator_phrase(alternatives: Alternatives, estimator: str | None = None) -> str:
+    """An estimator as a sentence names it; by default the planned one."""
+    estimator = estimator or alternatives.estimator
+    if estimator != "conventional":
+        return "GREG" if estimator == "greg" else "an efficient estimator"
+    name = alternatives.planned.scalable.name(estimator) or ""
+    if name.endswith("estimator") and " and " not in name:
+        return f"the conventional {name}"
+    return f"the conventional estimator ({name})"
 
 
 def sample_sentences(
@@ -71,8 +77,8 @@ def sample_sentences(
 ) -> list[str]:
     """How many to select, where, and how many of them should respond."""
     planned, design = alternatives.planned, alternatives.spec.design
-    about = "about " * (design.kind in ("poisson", "pps") or abs(n - round(n)) > 1e-6)
-    units = f"{about}{n:,.0f} of {size:,.0f} units" if size else f"{about}{counted(n, 'unit')}"
+    units = f"{n:,.0f} of {size:,.0f} units" if size else counted(n, "unit")
+    units += " on average" * (design.kind in ("poisson", "pps"))
     if planned.psus:
         each = f" of {counted(planned.take, 'unit')}" if planned.take else ""
         units = f"{counted(planned.psus, 'PSU')}{each}: {units}"
@@ -88,6 +94,7 @@ def sample_sentences(
 
 def guesses_sentence(spec: Specification) -> str:
     guesses = study_dict(spec, spec.design)["phase2"]
+    guesses = [_shortened(guess) for guess in guesses]
     guesses = guesses[:_MOST_GUESSES] + ["and more"] * (len(guesses) > _MOST_GUESSES)
     response = spec.design.written.get("response")
     if spec.design.response is ONE:
@@ -97,6 +104,12 @@ def guesses_sentence(spec: Specification) -> str:
             "response by stratum" if isinstance(response, Mapping) else f"response {response}"
         )
     return f"It rests on these guesses: {'; '.join(guesses)}."
+
+
+def _shortened(declaration: str) -> str:
+    if len(declaration) <= _LONGEST_GUESS:
+        return declaration
+    return f"the distribution of {re.split(r': | ~ | = ', declaration)[0]}, as the study gives it"
 
 
 def table_blocks(columns: Mapping[str, Sequence[Any]], noun: str, everything: bool) -> list[Block]:
@@ -166,7 +179,7 @@ def estimator_blocks(alternatives: Alternatives, everything: bool) -> list[Block
         assert finite is not None
         ratios = np.sqrt((finite + beside) / np.where(counts, planned, np.inf))
         j = int((ratios if counts.any() else finite).argmax())
-        label = outcome.name if key != "conventional" else f"conventional ({outcome.name})"
+        label = "GREG" if key == "greg" else key
         row: list[Cell] = [label + " *" * (key == alternatives.estimator)]
         row += [shown(outcome.n) or "out of reach"] if precision else []
         row += [names[j]] * (len(names) > 1)
@@ -184,8 +197,7 @@ def others_sentence(alternatives: Alternatives) -> str:
     """In one sentence, what the other two estimators would need or reach."""
     parts = []
     for key, outcome in alternatives.estimators.items():
-        name = {"efficient": "an efficient estimator", "greg": "GREG"}.get(key)
-        name = name or f"the conventional estimator ({outcome.name})"
+        name = estimator_phrase(alternatives, key)
         if key == alternatives.estimator:
             continue
         if alternatives.precision:
@@ -193,8 +205,11 @@ def others_sentence(alternatives: Alternatives) -> str:
         elif outcome.variance_sp is not None:
             planned = alternatives.finite + alternatives.full
             ratio = np.sqrt(outcome.variance_sp / np.where(planned > 0, planned, np.inf)).max()
-            most = "up to " * (planned.size > 1)
-            parts.append(f"{name} would have {most}{number(ratio, 3)} times the standard error")
+            times = "the same" if abs(ratio - 1) < 5e-3 else f"{number(ratio, 3)} times the"
+            if planned.any():
+                parts.append(
+                    f"{name} would have {'up to ' * (planned.size > 1)}{times} standard error"
+                )
     opening = "In the same proportions" if alternatives.precision else "Under this design"
     return f"{opening}, {' and '.join(parts)}." if parts else ""
 

@@ -16,13 +16,21 @@ from boundcalc._planning.cells.feasible import FEWEST
 from boundcalc._planning.chosen import census_of
 from boundcalc._planning.convex.variance import entries
 from boundcalc._planning.estimators import EstimatorVariance
-from boundcalc._planning.options import BUDGET_KEYS, Limits, chosen_by_stratum, read_limits
+from boundcalc._planning.options import (
+    BUDGET_KEYS,
+    Limits,
+    chosen_by_stratum,
+    is_priced,
+    read_limits,
+)
 from boundcalc._planning.plan import Plan
 from boundcalc._planning.planned import PlannedDesign
 from boundcalc._planning.search import Search, bounds_of_planned, search_for
 from boundcalc._planning.sizing.double_sampling import DoubleSampling
 from boundcalc._planning.sizing.one_phase import without_phase1
 from boundcalc._planning.sizing.precision import Precision, read_precision
+from boundcalc._planning.two_stage.designs import is_planned_in_psus
+from boundcalc._planning.two_stage.planning import cheapest
 from boundcalc._specification.specification import Specification
 
 _UNUSED = (*BUDGET_KEYS, "weights", "criterion")
@@ -44,7 +52,7 @@ def plan(spec: Specification) -> Plan:
     n, cost = _whole_sample(planned), planned.outlay * planned.size
     if strata and strata.cost:
         cost = strata.cost
-    elif "cost" not in optimize:
+    elif not is_priced(spec):
         cost = whole_above(cost)
     cost += (limits.phase1_cost or 0) * planned.size
     notes = [*[_LARGE] * (size is None), *_phase1_notes(sizer, precision, planned, cost)]
@@ -102,8 +110,12 @@ class Sizer:
                 self.search, self.variance, self.limits, precision
             ).solve()
             return self._verified(real, precision), self._verified(planned, precision)
-        size = self.spec.size
-        planned = self._at_size(precision, size) if size else self._very_large(precision)
+        if is_planned_in_psus(self.spec):
+            planned = self._verified(cheapest(self.spec, self.limits, precision), precision)
+        elif size := self.spec.size:
+            planned = self._at_size(precision, size)
+        else:
+            planned = self._very_large(precision)
         return planned, planned
 
     def _at_size(self, precision: Precision, size: float) -> PlannedDesign:

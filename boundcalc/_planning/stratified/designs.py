@@ -40,7 +40,6 @@ from boundcalc._types import Array
 _ALMOST_ALL = 1 - 1e-9  # a rate at which the last unit of a stratum is not yet certain
 _MOST_DIFFERENCED = 200  # strata, where each one's slope takes a variance of its own
 _STEP = 1e-5  # of a difference quotient in 1/π, relatively
-_ADDITIVE = 1e-9  # a sum over strata that predicts a variance this closely is that variance
 
 
 class StratifiedDesigns:
@@ -140,10 +139,8 @@ class StratifiedDesigns:
 
     def _sums(self, estimator: str) -> AdditiveVariance | None:
         spec, variance = self.spec, self.estimators[estimator]
-        if variance.name is None or variance.moves_with_pi:
+        if variance.name is None or not self.is_convex(estimator):
             return None
-        if not self.is_convex(estimator):
-            return self._by_secants(variance) if spec.design.is_clustered else None
         families = spec.families
         if (
             not spec.model.restrictions
@@ -170,18 +167,8 @@ class StratifiedDesigns:
             at_census = np.maximum(variance.diagonal(self.pi(half)) - sums.sum(axis=1), 0)
         return AdditiveVariance(sums, at_census, result.error)
 
-    def _by_secants(self, variance: EstimatorVariance) -> AdditiveVariance | None:
-        """A sum fitted to one change in each stratum, if it also predicts a quite different π."""
-        top = self.box["ceiling"]
-        base = variance.diagonal(self.pi(top / 2))
-        sums = np.maximum(self.slopes_by_differences(variance, top / 2, base, 1.0), 0)
-        additive = AdditiveVariance(sparse.csr_array(sums), base - sums @ (2 / top - 1), _ADDITIVE)
-        trial = top / np.linspace(30, 7, top.size)
-        actual = variance.diagonal(self.pi(trial))
-        return additive if np.allclose(additive(trial), actual, _ADDITIVE, 0) else None
-
     def slopes_by_differences(
-        self, variance: EstimatorVariance, rates: Array, base: Array, step: float
+        self, variance: EstimatorVariance, rates: Array, base: Array
     ) -> Array:
         """∂Σ_fp/∂(1/rate) by target and stratum. `base` is the diagonal of Σ_fp at `rates`."""
         if rates.size > _MOST_DIFFERENCED:
@@ -189,9 +176,9 @@ class StratifiedDesigns:
                 f"[optimize] estimator: the variance of the {variance.name} is not a sum over"
                 f" strata here, and is optimised for at most {_MOST_DIFFERENCED} of them."
             )
-        changed = [rates / (1 + step * unit) for unit in np.eye(rates.size)]
+        changed = [rates / (1 + _STEP * unit) for unit in np.eye(rates.size)]
         rises = np.array([variance.diagonal(self.pi(other)) - base for other in changed])
-        return rises.T * rates / step
+        return rises.T * rates / _STEP
 
 
 class _Evaluated:
@@ -232,7 +219,7 @@ class _Evaluated:
         """−∂Σ/∂rate for each unit of a stratum: E[a g/π²] ÷ E[g], where π grows at the pace g."""
         designs, variance = self._designs, self._variance
         if not variance.has_exact_fields:
-            slopes = designs.slopes_by_differences(variance, rates, finite, _STEP)
+            slopes = designs.slopes_by_differences(variance, rates, finite)
             return np.maximum(slopes, 0) / (rates**2 * designs.weights)
         pi = designs.pi(np.minimum(rates, _ALMOST_ALL))
         pace = (

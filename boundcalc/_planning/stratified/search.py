@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from boundcalc._bounds.solver import Solution, Solver
-from boundcalc._errors import InputError, NoAnswerError
+from boundcalc._errors import InputError
 from boundcalc._language.graph import ONE
 from boundcalc._output.result import frozen
 from boundcalc._planning.allocation import Allocation, precedence
@@ -21,7 +21,6 @@ from boundcalc._planning.convex.certificate import certified_gap
 from boundcalc._planning.convex.problem import FEASIBLE, CellOptimum, Cells, Goal
 from boundcalc._planning.convex.solver import solve
 from boundcalc._planning.convex.variance import ClosedForm, MatrixField, entries
-from boundcalc._planning.estimators import full_data_variances
 from boundcalc._planning.integer.cheapest import WholeNumbers, cheapest_counts, whole_limits
 from boundcalc._planning.integer.whole import WholeProblem, allocate
 from boundcalc._planning.integer.wright import wright
@@ -76,8 +75,6 @@ class ScalableStrata:
     def variance(
         self, estimator: str, scale: float | None, misguess: Misguess = AS_GUESSED
     ) -> Array:
-        if misguess.icc != 1 or (misguess.response != 1 and self.designs.spec.icc):
-            raise NoAnswerError("This guess is not varied for this kind of design.")
         return self.designs.variance(estimator, self.at(scale), misguess.response)
 
 
@@ -85,7 +82,7 @@ class StratifiedSearch:
     def __init__(self, spec: Specification, census: Solution, limits: Limits) -> None:
         self.spec, self.census, self.limits = spec, census, limits
         self.designs, self.estimator = StratifiedDesigns(spec, census, limits), limits.estimator
-        self.full = full_data_variances(spec, census)
+        self.full = census.sigma_F.diagonal()
         if spec.design.kind == "pps":
             self._check_draws()
 
@@ -250,8 +247,7 @@ class StratifiedSearch:
 
     @property
     def _is_convex(self) -> bool:
-        designs = self.designs
-        return designs.is_convex(self.estimator) or designs.additive(self.estimator) is not None
+        return self.designs.is_convex(self.estimator)
 
     def _rounded(
         self, goal: Goal, cells: Cells, table: Tabulated, size: float, solution: CellOptimum
@@ -272,7 +268,7 @@ class StratifiedSearch:
     ) -> PlannedDesign:
         designs, design = self.designs, self.designs.design(rates)
         bound = Solver(self.spec, design.required_pi()).solve()
-        if self.estimator == "efficient" and not self.spec.icc:
+        if self.estimator == "efficient":
             # The cells' own error was measured at another π.
             sigma, full = bound.sigma_sp.diagonal(), self.census.sigma_F.diagonal()
             error = abs(designs.variance(self.estimator, rates) + full - sigma)
