@@ -26,8 +26,16 @@ class _RaisedLimit:
         self._lock = threading.Lock()
         self._calls = 0
         self._callers_limit = 0
+        self._thread = threading.local()
+
+    def cover_this_thread(self) -> None:
+        """Count no calls on this thread, which lives within another's call. It may be stopped at
+        any instruction, and that must not spoil the count."""
+        self._thread.covered = True
 
     def __enter__(self) -> None:
+        if hasattr(self._thread, "covered"):
+            return
         with self._lock:
             if not self._calls:
                 self._callers_limit = sys.getrecursionlimit()
@@ -35,6 +43,8 @@ class _RaisedLimit:
             self._calls += 1
 
     def __exit__(self, *_: object) -> None:
+        if hasattr(self._thread, "covered"):
+            return
         with self._lock:
             self._calls -= 1
             # If someone else has set a limit in the meantime, theirs stays.

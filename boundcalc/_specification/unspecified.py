@@ -1,42 +1,42 @@
 """Functions and laws that an abstract study leaves open.
 
-Each is an alias: formulas see only its name and arguments, while quadrature sees an arbitrary
-smooth stand-in, on which a formula can be tested. A stand-in is chosen by a parameter that has no
-value in the study itself, so no bound is ever computed from one by accident.
+Each is an alias: formulas see only its name and arguments, while quadrature sees a stand-in (see
+`stand_ins.py`), on which a formula can be tested. A stand-in's coefficients have no values in the
+study itself, so no bound is ever computed from one by accident.
 """
 
-from collections.abc import Sequence
-from fractions import Fraction
+from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import TypeGuard
 
 from boundcalc._errors import InputError
 from boundcalc._language.algebra import derivative
-from boundcalc._language.functions import FUNCTIONS, PI, Function, exp, log
+from boundcalc._language.functions import FUNCTIONS, Function, log
 from boundcalc._language.graph import (
-    HALF,
     ZERO,
     Call,
     Level,
     Node,
-    Number,
     Parameter,
     Unknown,
     call,
     substitute,
-    total,
+    walk,
 )
-from boundcalc._population.conditioning import is_discrete
-from boundcalc._population.continuous import Gamma
 from boundcalc._population.law import Law, Requirement, positive
+from boundcalc._population.variables import Variable
+from boundcalc._specification import stand_ins
 
-LAW_SEED = Parameter.of("`laws`")
-BELOW, ABOVE, DENSITY = -1, -2, -3  # the kinds of alias that describe a law
+LAW_SEED = Parameter.of("`laws`")  # has a value once stand-ins are chosen, and carries them
+# The kinds of alias that describe a law. A derivative of the density has the kind DENSITY − k,
+# where k is the kind that the same derivative of a function has.
+BELOW, ABOVE, DENSITY = -1, -2, -3
 MAX_ARGUMENTS = 24
 _ORDERS = 4  # a function's kind holds its order of derivative in each argument, in this base
-_EULER = Fraction(0.5772156649015329)
 
 
 def alias(body: Node, name: str, kind: int = 0, args: Sequence[Node] = ()) -> Node:
+    """A node that has the values of `body`, and is written as name(args)."""
     return call("alias", body, Level.of(name, kind), *args)
 
 
@@ -45,46 +45,50 @@ def is_alias(node: Node) -> TypeGuard[Call]:
 
 
 def alias_parts(node: Node) -> tuple[str, int, tuple[Node, ...]]:
+    """Its name, its kind and its arguments."""
     name, kind = node.args[1].data
     return name, kind, node.args[2:]
 
 
 def differentiated(kind: int) -> list[int]:
-    """The positions of the arguments that a function is differentiated in, with repeats."""
-    return [k for k in range(MAX_ARGUMENTS) for _ in range(kind // _ORDERS**k % _ORDERS)]
+    """The positions of the arguments that an alias is differentiated in, with repeats."""
+    orders = kind if kind >= 0 else max(DENSITY - kind, 0)
+    return [k for k in range(MAX_ARGUMENTS) for _ in range(orders // _ORDERS**k % _ORDERS)]
 
 
 def unspecified_function(name: str, args: Sequence[Node], kind: int = 0) -> Node:
+    """The open function `name` at these arguments, or the derivative of it that `kind` says."""
     slots = [Unknown.of(f"`argument {k}`") for k in range(len(args))]
-    body = _wave(Parameter.of(name), slots, args)
+    body = stand_ins.stand_in_function(name, slots)
     for position in differentiated(kind):
         body = derivative(body, slots[position])
     return alias(substitute(body, dict(zip(slots, args, strict=True))), name, kind, args)
 
 
-def _wave(seed: Node, slots: Sequence[Node], args: Sequence[Node]) -> Node:
-    """Between 0.2 and 0.8, so that it can be a probability or a variance. Arguments interact."""
-    if not args:
-        return HALF + Fraction(3, 10) * call("sin", 17 * seed)
-    bounded = [
-        call("sin", slot) if arg.variables and is_discrete(arg) else call("tanh", slot / 2)
-        for slot, arg in zip(slots, args, strict=True)
-    ]
-    common = total(
-        own * call("cos", (5 + k) * seed) * 2
-        for k, (own, arg) in enumerate(zip(bounded, args, strict=True))
-        if arg.variables
-    )
-    waves = [call("sin", (17 + 6 * k) * seed + own + k * common) for k, own in enumerate(bounded)]
-    return HALF + Fraction(3, 10 * len(waves)) * total(waves)
-
-
 def _partials(body: Node, tag: Node, *args: Node) -> list[Node | None]:
     name, kind = tag.data
     if kind < 0:
-        return [None] * (2 + len(args))
-    own = [unspecified_function(name, args, kind + _ORDERS**k) for k in range(len(args))]
-    return [ZERO, ZERO, *own]
+        return [ZERO, ZERO, *[_law_partial(body, name, kind, args, k) for k in range(len(args))]]
+    slopes = [unspecified_function(name, args, kind + _ORDERS**k) for k in range(len(args))]
+    return [ZERO, ZERO, *slopes]
+
+
+def _law_partial(body: Node, name: str, kind: int, args: Sequence[Node], k: int) -> Node | None:
+    """The derivative of a law's alias in its k-th argument, or None if it has no formula.
+
+    The stand-in is differentiated through a leaf that this argument alone holds.
+    """
+    others = frozenset().union(*[arg.free for at, arg in enumerate(args) if at != k])
+    leaves = [leaf for leaf in walk(args[k]) if leaf.opaque and not leaf.free & others]
+    leaf = next((leaf for leaf in leaves if derivative(args[k], leaf) is not ZERO), None)
+    if leaf is None or (kind > DENSITY and k > 0) or k >= MAX_ARGUMENTS:
+        return None
+    if any(part.opaque and part is not leaf and leaf in part.free for part in walk(body)):
+        return None  # `derivative` does not enter an integral
+    slope = derivative(body, leaf) / derivative(args[k], leaf)
+    if kind == ABOVE:
+        return -alias(-slope, name, DENSITY, args)
+    return alias(slope, name, DENSITY if kind == BELOW else kind - _ORDERS**k, args)
 
 
 # Registered here, since a derivative of an alias is another unspecified function.
@@ -92,24 +96,38 @@ FUNCTIONS["alias"] = Function(lambda body, *_: body, _partials)
 
 
 class Unspecified(Law):
-    """`args` holds two parameters of the stand-in, the variable's name, and its parents."""
+    """Any continuous law.
+
+    `args` holds the stand-in's location and scale, the variable's name with the code of its
+    support, and its parents.
+    """
 
     @classmethod
-    def of(cls, name: str, parents: Sequence[Node], coefficients: object = None) -> Law:
-        seed = LAW_SEED * sum(name.encode(errors="replace"))
-        shape, scale = [_wave(seed + k, parents, parents) for k in (0, 1)]
-        return cls(3 + 4 * shape, scale, Level.of(name, 0), *parents)
+    def of(cls, name: str, parents: Sequence[Node], coefficients: Mapping[str, float]) -> Law:
+        support = int(coefficients.get(stand_ins.key(name, "support"), stand_ins.Support.LINE))
+        return cls(*stand_ins.location_and_scale(name, parents), Level.of(name, support), *parents)
 
     @property
+    def name(self) -> str:
+        return self.args[2].data[0]
+
+    @property
+    def parents(self) -> list[Node]:
+        """With a frame's columns in place of its row."""
+        rows = [(p, isinstance(p, Variable) and p.is_frame and p.columns) for p in self.args[3:]]
+        return [leaf for parent, columns in rows for leaf in columns or [parent]]
+
+    @cached_property
     def stand_in(self) -> Law:
-        return Gamma(*self.args[:2])
+        location, scale, tag = self.args[:3]
+        return stand_ins.stand_in_law(self.name, self.parents, location, scale, tag.data[1])
 
     def _alias(self, body: Node, kind: int, x: Node) -> Node:
-        return alias(body, self.args[2].data[0], kind, [x, *self.args[3:]])
+        return alias(body, self.name, kind, [x, *self.args[3:]])
 
     @property
     def mean(self) -> Node:
-        name = self.args[2].data[0]
+        name = self.name
         raise InputError(
             f"[model] assume: no form is written for the mean or variance of {name}. Declare it as"
             f' in {name} = {{ mean = "m(X, b)", variance = "v(X)" }}.'
@@ -134,6 +152,15 @@ class Unspecified(Law):
     def density(self, x: Node) -> Node:
         return self._alias(self.stand_in.density(x), DENSITY, x)
 
+    def density_derivative(self, x: Node, kind: int) -> Node:
+        """The density at x, or the derivative of it that `kind` says."""
+        slots = [Unknown.of(f"`argument {k}`") for k in range(len(self.args) - 2)]
+        values = dict(zip(slots, [x, *self.args[3:]], strict=True))
+        value = substitute(self.density(slots[0]), {values[slot]: slot for slot in slots[1:]})
+        for position in differentiated(kind):
+            value = derivative(value, slots[position])
+        return substitute(value, values)
+
     def tails(self, x: Node) -> tuple[Node, Node]:
         below, above = self.stand_in.tails(x)
         return self._alias(below, BELOW, x), self._alias(above, ABOVE, x)
@@ -145,10 +172,9 @@ class Unspecified(Law):
 class UnspecifiedShape(Unspecified):
     """A mean and a variance are declared, and the rest of the law is left open."""
 
-    @property
+    @cached_property
     def stand_in(self) -> Law:
-        scale = (6 * self.variance) ** HALF / PI
-        return _Gumbel(self.mean - _EULER * scale, scale)
+        return stand_ins.law_with_moments(self.name, self.parents, self.mean, self.variance)
 
     mean = property(lambda law: law.args[0])
     variance = property(lambda law: law.args[1])
@@ -158,24 +184,3 @@ class UnspecifiedShape(Unspecified):
 
     def requirements(self) -> list[Requirement]:
         return [positive(self.variance, "the variance")]
-
-
-class _Gumbel(Law):
-    """Skewed, so that a formula that needs symmetry does not pass."""
-
-    @property
-    def location_scale(self) -> tuple[Node, Node]:
-        return self.args[0], self.args[1]
-
-    def _exponent(self, x: Node) -> Node:
-        return call("min", (self.args[0] - x) / self.args[1], Number.of(700))
-
-    def log_density(self, x: Node) -> Node:
-        return self._exponent(x) - exp(self._exponent(x)) - log(self.args[1])
-
-    def tails(self, x: Node) -> tuple[Node, Node]:
-        hazard = exp(self._exponent(x))
-        return exp(-hazard), -call("expm1", -hazard)
-
-    def quantile(self, u: Node, s: Node) -> Node:
-        return self.args[0] - self.args[1] * log(call("exponential_quantile", s, u))

@@ -10,7 +10,7 @@ from click.testing import CliRunner
 
 from boundcalc import InputError, Study
 from boundcalc._cli.main import main
-from boundcalc._symbolic.claims.declared import read_claims
+from boundcalc._symbolic.claims.declared import claim_nodes, read_claims
 from boundcalc._symbolic.claims.proof import Prover
 from boundcalc._symbolic.limit import Deadline
 from boundcalc._symbolic.trials import movable
@@ -80,7 +80,7 @@ def test_a_slip_is_caught_and_named(caught, slip):
 
 
 def test_no_slip_can_be_proved(slipped):
-    spec = movable(slipped._spec)
+    spec = movable(slipped._spec, claim_nodes)
     prover = Prover(spec, Deadline(600))
     for claim in read_claims(spec):
         assert not prover.proves(claim, "efficient"), claim.name
@@ -175,7 +175,8 @@ def test_two_moments_can_refute_what_they_cannot_confirm():
         ({"c": {"influence": "delta*Y/p"}}, "Did you mean 'pi'"),
         ({"c": {"influence": "delta*log(X)"}}, "must be defined"),
         ({"c": {"influence": "Y", "target": "nu"}}, "not a target"),
-        ({"c": {"influence": "diff(Y, X)"}}, "in a parameter"),
+        ({"c": {"influence": "diff(Y, X)"}}, "does not depend on this variable"),
+        ({"c": {"influence": "Y' - mu"}}, "another unit"),
     ],
 )
 def test_a_malformed_claim_is_refused(claims, message):

@@ -1,4 +1,9 @@
-"""Judge claims by quadrature, at one setting of the parameters."""
+"""Judge claims by quadrature, at one setting of the parameters.
+
+A formula φ of the observed data is an influence function if it uses phase 2 only where δ = 1, has
+mean 0 and a finite variance, and its mean over the sampling, g, is a gradient of the target: the
+projection of g on the tangent space is the full-data efficient influence function.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -8,7 +13,7 @@ import numpy as np
 
 from boundcalc._bounds.solver import Problem, Solver
 from boundcalc._errors import InputError
-from boundcalc._language.graph import HALF, Node, call
+from boundcalc._language.graph import HALF, ZERO, Node, call
 from boundcalc._population.expectation import covariance, expect
 from boundcalc._population.variables import Column, ancestry
 from boundcalc._quadrature.evaluator import DivergenceError
@@ -19,15 +24,15 @@ from boundcalc._symbolic.claims.declared import BOUNDS, Claim
 from boundcalc._types import Array
 
 TOLERANCE = 1e-7  # its square must lie above rounding error
-_DOUBTFUL = 1e-6
+_DOUBTFUL = 1e-6  # a mean square below this share of its scale may be a coarse grid's error
 _MARGIN = 10  # a difference counts only if it is this many times the error of quadrature
-_DRAWS = 16
+_UNITS = 16  # drawn to find one that shows a claim's use of unseen data
 Nodes = Callable[[Grid], list[Node]]
 
 
 @dataclass(frozen=True)
 class Finding:
-    """`failed` names the property that fails, if one does. `tolerance` is relative."""
+    """A verdict at one setting. `failed` names the property that fails; `tolerance` is relative."""
 
     verdict: str
     reason: str
@@ -37,12 +42,16 @@ class Finding:
 
 
 class Judge:
+    """Solves a study that has numbers, and compares claims with the solution."""
+
     def __init__(self, spec: Specification) -> None:
-        self.spec, self.pi = spec, spec.design.required_pi()
-        self.solver = Solver(spec, self.pi)
+        self.spec = spec
+        self.solver = Solver(spec, spec.design.required_pi())
         self.solution = self.solver.solve()
 
     def finding(self, claim: Claim) -> Finding:
+        """The verdict on a claim of this study. One that is undefined is refused."""
+        self.spec.validator.check(claim.checks)
         try:
             self.spec.validator.check_defined(f"[claims] {claim.name}", claim.gradient)
             return self._influence(claim) if claim.kind == "influence" else self._bound(claim)
@@ -62,10 +71,10 @@ class Judge:
 
     def _squares(self, nodes: Nodes, scale: float) -> Converged[None]:
         """Mean squares. A small one may be a coarse grid's error, so its root is refined too."""
-        found = self._converged(nodes, scale)
-        shares = found.values / (scale or 1.0)
-        if not ((shares > self._tolerance(found.error) ** 2) & (shares < _DOUBTFUL)).any():
-            return found
+        squares = self._converged(nodes, scale)
+        shares = squares.values / (scale or 1.0)
+        if not ((shares > self._tolerance(squares.error) ** 2) & (shares < _DOUBTFUL)).any():
+            return squares
         roots = self._converged(lambda g: [call("abs", f) ** HALF for f in nodes(g)], scale**0.5)
         return replace(roots, values=roots.values**2)
 
@@ -75,29 +84,30 @@ class Judge:
     def _bound(self, claim: Claim) -> Finding:
         j, name = claim.target, BOUNDS[claim.kind]
         bounds = {key: float(getattr(self.solution, key)[j, j]) for key in BOUNDS}
-        found = self._converged(lambda _: [claim.node], bounds["sigma_sp"])
-        value, tolerance = float(found.values[0]), self._tolerance(found.error)
+        claimed = self._converged(lambda _: [claim.node], bounds["sigma_sp"])
+        value, tolerance = float(claimed.values[0]), self._tolerance(claimed.error)
         near = [k for k, v in bounds.items() if abs(value - v) <= tolerance * bounds["sigma_sp"]]
         if claim.kind in near:
             return Finding("equal", f"It equals {name} = {bounds[claim.kind]:.7g}.", tolerance)
-        shown = 7 if abs(value - bounds[claim.kind]) > 1e-5 * abs(value) else 11
-        reason = f"It is {value:.{shown}g}, but {name} is {bounds[claim.kind]:.{shown}g}."
+        digits = 7 if abs(value - bounds[claim.kind]) > 1e-5 * abs(value) else 11
+        reason = f"It is {value:.{digits}g}, but {name} is {bounds[claim.kind]:.{digits}g}."
         reason += f" It matches {BOUNDS[near[0]]} there." if near else ""
         return Finding("different", reason, tolerance, failed="equality")
 
     def _influence(self, claim: Claim) -> Finding:
         """Each property is a mean square that must vanish. Its root is held to the tolerance."""
-        j, phase1, pi = claim.target, self.spec.population.phase1, self.pi
+        j, phase1, p = claim.target, self.spec.population.phase1, claim.p
         bound, g = float(self.solution.sigma_sp[j, j]), claim.gradient
-        square = pi * claim.sampled**2 + (1 - pi) * claim.unsampled**2
-        peeking = (1 - pi) * covariance(claim.unsampled, claim.unsampled, phase1)
-        first = self._squares(lambda _: [expect(square), expect(peeking), expect(g) ** 2], bound)
-        variance, peek, bias = first.values.tolist()
+        square = p * claim.sampled**2 + (1 - p) * claim.unsampled**2
+        unseen = (1 - p) * covariance(claim.unsampled, claim.unsampled, phase1)
+        first = self._squares(lambda _: [expect(square), expect(unseen), expect(g) ** 2], bound)
+        variance, unseen_part, squared_mean = first.values.tolist()
         tolerance = self._tolerance(first.error)
-        floor = max(bound, variance) or 1.0
-        if peek > tolerance**2 * floor:
-            return Finding("invalid", self._peeking(claim, peek), tolerance, failed="observed")
-        if bias > tolerance**2 * floor:
+        scale = max(bound, variance) or 1.0
+        if unseen_part > tolerance**2 * scale:
+            reason = self._uses_unseen_data(claim, unseen_part)
+            return Finding("invalid", reason, tolerance, failed="observed")
+        if squared_mean > tolerance**2 * scale:
             reason = f"Its mean is {first.grid.value(expect(g)):.4g}, not 0."
             return Finding("invalid", reason, tolerance, failed="mean zero")
 
@@ -108,34 +118,32 @@ class Judge:
         def squares(grid: Grid) -> list[Node]:
             # An iterated projection that gives the bound's digits gives half as many of the EIF's.
             problem = self.solver.problem(grid)
-            return [expect(error(problem) ** 2), self._distance(claim, problem)]
+            return [expect(error(problem) ** 2), self._excess_variance(claim, problem)]
 
-        second = self._squares(squares, floor)
-        wrong, distance = second.values.tolist()
+        second = self._squares(squares, scale)
+        squared_error, excess = second.values.tolist()
         tolerance = self._tolerance(first.error + second.error)
-        if wrong > tolerance**2 * floor:
+        if squared_error > tolerance**2 * scale:
             problem = self.solver.problem(second.grid)
             reason = self._not_a_gradient(claim, problem.full[j], error(problem), second.grid)
             return Finding("invalid", reason, tolerance, failed="gradient")
         if not self.solver.closed_form:
-            distance, tolerance = variance - bound, tolerance**0.5
-        if distance <= tolerance**2 * floor:
+            excess, tolerance = variance - bound, tolerance**0.5
+        if excess <= tolerance**2 * scale:
             return Finding("efficient", f"Its variance is Σ_sp = {bound:.7g}.", tolerance, 1.0)
         reason = (
             f"It is a valid influence function, but its variance, {variance:.7g}, exceeds"
-            f" Σ_sp = {bound:.7g} by {distance:.3g}."
+            f" Σ_sp = {bound:.7g} by {excess:.3g}."
         )
         return Finding("inefficient", reason, tolerance, min(bound / variance, 1.0))
 
-    def _distance(self, claim: Claim, problem: Problem) -> Node:
+    def _excess_variance(self, claim: Claim, problem: Problem) -> Node:
         """The mean square of the claim less the EIF, which is far sharper than two variances."""
         if not self.solver.closed_form:
-            return 0 * self.pi
-        d = problem.closed_form[claim.target].d
-        between = expect(d, self.spec.population.phase1)
-        return expect(
-            self.pi * (claim.sampled - d) ** 2 + (1 - self.pi) * (claim.unsampled - between) ** 2
-        )
+            return ZERO
+        d, p = problem.closed_form[claim.target].d, claim.p
+        unsampled = (1 - p) * (claim.unsampled - expect(d, self.spec.population.phase1)) ** 2
+        return expect(p * (claim.sampled - d) ** 2 + unsampled)
 
     def _not_a_gradient(self, claim: Claim, full: Node, error: Node, grid: Grid) -> str:
         """The counter-example is a tilt of the law that the model allows."""
@@ -147,36 +155,37 @@ class Judge:
                 break
         true, claimed = true / size**0.5, claimed / size**0.5
         true, claimed = [x if abs(x) > 1e-9 * abs(true - claimed) else 0 for x in (true, claimed)]
-        shown = 4 if abs(true - claimed) > 1e-2 * abs(true) else 10
+        digits = 4 if abs(true - claimed) > 1e-2 * abs(true) else 10
         return (
             f"It is not a gradient of {target} under this model: along a change of the population"
-            f" that the model allows, {target} moves at the rate {true:.{shown}g}, but the"
-            f" formula's mean moves at {claimed:.{shown}g}."
+            f" that the model allows, {target} moves at the rate {true:.{digits}g}, but the"
+            f" formula's mean moves at {claimed:.{digits}g}."
         )
 
     @cached_property
     def _points(self) -> dict[str, Array]:
         variables = ancestry(self.spec.population.variables)
-        return self.solution.grid.draw(variables, _DRAWS, np.random.default_rng(0))
+        return self.solution.grid.draw(variables, _UNITS, np.random.default_rng(0))
 
-    def _peeking(self, claim: Claim, square: float) -> str:
+    def _uses_unseen_data(self, claim: Claim, square: float) -> str:
+        """The counter-example is a unit at which the formula for δ = 0 is not one of phase 1."""
         population, f = self.spec.population, claim.unsampled
         hidden = sorted(v.name for v in f.variables - population.phase1.variables)
         reason = f"It uses {', '.join(hidden)} for a unit that is not sampled."
-        shown = {n: own for n, own in population.named.items() if own.opaque and _holds(f, own)}
-        missed = call("lt", self.pi, 1)
+        shown = {n: leaf for n, leaf in population.named.items() if _depends_on(f, leaf)}
         try:
-            nodes = [f, expect(f, population.phase1), missed, *shown.values()]
-            value, mean, possible, *rows = self.solution.grid.at(nodes, self._points)
+            nodes = [f, expect(f, population.phase1), call("lt", claim.p, 1), *shown.values()]
+            value, mean, can_be_missed, *rows = self.solution.grid.at(nodes, self._points)
         except InputError:
             return reason
-        at = int(np.nanargmax(abs(value - mean) * possible))
-        if not abs(value - mean)[at] * possible[at] > 0:
+        gaps = abs(value - mean) * can_be_missed
+        at = int(np.nanargmax(gaps))
+        if not gaps[at] > 0:
             return f"{reason} That part has the mean square {square:.4g}."
-        typed = [float(f"{row[at]:.4g}") if row[at] % 1 else row[at] for row in rows]
+        rounded = [float(f"{row[at]:.4g}") if row[at] % 1 else row[at] for row in rows]
         place = [
             f"{name} = {population.levels.label(node, value)}"
-            for (name, node), value in zip(shown.items(), typed, strict=True)
+            for (name, node), value in zip(shown.items(), rounded, strict=True)
         ]
         return (
             f"{reason} At delta = 0, {', '.join(place)} it is {value[at]:.4g}, but it averages"
@@ -184,5 +193,5 @@ class Judge:
         )
 
 
-def _holds(f: Node, leaf: Node) -> bool:
-    return not isinstance(leaf, Column) and leaf in ancestry(f.variables)
+def _depends_on(f: Node, leaf: Node) -> bool:
+    return leaf.opaque and not isinstance(leaf, Column) and leaf in ancestry(f.variables)

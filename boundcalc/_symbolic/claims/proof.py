@@ -2,7 +2,7 @@
 
 from boundcalc._bounds.design_operator import DesignOperator
 from boundcalc._errors import BoundcalcError
-from boundcalc._language.graph import ZERO, Node
+from boundcalc._language.graph import ONE, ZERO, Node
 from boundcalc._population.expectation import expect
 from boundcalc._specification.specification import Specification
 from boundcalc._symbolic.attempts import SYMPY_FAILURES, condition_notes
@@ -15,14 +15,24 @@ from boundcalc._symbolic.solution import GradientFormulas
 _SHARE = 0.3  # of the time that is left, for one claim
 
 
+def general_translator(spec: Specification) -> Translator:
+    """One that keeps every parameter a symbol, and reads nothing from a stand-in."""
+    formula = Translator(spec, spec.population.parameters.values, Style(linear=True))
+    formula.regime.in_general = True
+    return formula
+
+
 class Prover:
+    """Shows by algebra that a claim less what it should be is 0."""
+
     def __init__(self, spec: Specification, deadline: Deadline) -> None:
         self.spec, self.deadline = spec, deadline
-        self.formula = Translator(spec, spec.population.parameters.values, Style(linear=True))
+        self.formula = general_translator(spec)
         self.bounds = BoundFormulas(self.formula)
 
     @property
     def notes(self) -> list[str]:
+        """The conditions under which the proofs so far hold."""
         return condition_notes([self.formula], "The proofs")
 
     def proves(self, claim: Claim, verdict: str) -> bool:
@@ -51,16 +61,17 @@ class Prover:
 
     def _is_gradient(self, claim: Claim) -> bool:
         """Two gradients differ by a direction that the model forbids, and agree on the scores."""
-        g, own = claim.gradient, GradientFormulas(self.formula, DesignOperator(), ())
+        g, full = claim.gradient, GradientFormulas(self.formula, DesignOperator(), ())
         excess = g - self.spec.targets[claim.target].influence
-        return self._is_zero(excess - own.tangent.orthocomplement(excess)) and all(
-            self._is_zero(expect(g * score) - own.rate(claim.target, k))
-            for k, score in enumerate(own.tangent.scores)
+        return self._is_zero(excess - full.tangent.orthocomplement(excess)) and all(
+            self._is_zero(expect(g * score) - full.rate(claim.target, k))
+            for k, score in enumerate(full.tangent.scores)
         )
 
     def _is_efficient(self, claim: Claim) -> bool:
+        """Its gradient g is the least one, and it is E[g | phase 1] for a unit that is not seen."""
         between = expect(claim.gradient, self.spec.population.phase1)
+        if claim.p is not ONE and not self._is_zero(claim.unsampled - between):
+            return False
         least = self.bounds.observed.gradient(claim.target)
-        return self._is_zero(claim.unsampled - between) and self.formula.is_zero(
-            self.formula(claim.gradient) - least
-        )
+        return self.formula.is_zero(self.formula(claim.gradient) - least)

@@ -2,34 +2,38 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from boundcalc._bounds.summary import study_blocks
-from boundcalc._errors import BoundcalcError, NoAnswerError
+from boundcalc._errors import InputError
 from boundcalc._output.document import Block, Bullets, Table
 from boundcalc._output.result import Result, jsonable
-from boundcalc._population.law import NeedsFamilyError, TwoMoments
 from boundcalc._specification.specification import Specification
-from boundcalc._specification.unspecified import LAW_SEED
 from boundcalc._symbolic import trials
-from boundcalc._symbolic.claims.declared import Claim, read_claims
-from boundcalc._symbolic.claims.judge import Finding, Judge
+from boundcalc._symbolic.claims.caveats import caveats
+from boundcalc._symbolic.claims.declared import BOUNDS, claim_nodes
+from boundcalc._symbolic.claims.evidence import Evidence, gather, same_claim
 from boundcalc._symbolic.limit import Deadline
-
-_OTHER_SETTINGS = 3
-_LOOSEST = 0.05
-_RANK = {"efficient": 0, "equal": 0, "inefficient": 1, "invalid": 2, "different": 2}
 
 
 @dataclass(frozen=True)
 class Verdict:
     """What `check` found of one claim.
 
-    `efficiency` is Σ_sp ÷ the claim's variance at the study's own values. `failed` is the property
-    that fails. `method` is "symbolic" for a proof; else `tolerance` is the relative difference
-    below which quadrature took two things as equal, at each of `settings` parameter settings.
+    Attributes:
+        name, target: the claim's name, and that of its target.
+        verdict: "efficient", "inefficient" or "invalid" for an influence function, and "equal" or
+            "different" for a bound.
+        efficiency: Σ_sp ÷ the variance of a valid influence function, at the study's own values.
+        failed: the property that a wrong claim lacks, such as "mean zero"; otherwise None.
+        reason: the verdict in words, with a counter-example if the claim is wrong.
+        method: "symbolic" for a proof; otherwise "numerical".
+        tolerance: the relative difference below which quadrature took two things as equal.
+        settings: the number of settings of the parameters at which the claim was tried.
+        discrepancy: an invalid claim less the nearest valid influence function, as a formula in
+            the study's names; None if no short one was found.
     """
 
     name: str
@@ -41,11 +45,23 @@ class Verdict:
     method: str
     tolerance: float | None
     settings: int
+    discrepancy: str | None = None
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Check(Result):
-    """The verdicts on a study's claims. `check["name"]` is one, and iteration gives the names."""
+    """The verdicts on a study's claims.
+
+    `claims` holds a `Verdict` for each, `check["name"]` is one, and iteration gives the names.
+    The result is true if no claim is wrong. `notes` say what limits the verdicts.
+
+    Example:
+        >>> from boundcalc import Study
+        >>> claims = {"right": {"influence": "Y - mu"}, "wrong": {"influence": "Y"}}
+        >>> check = Study(phase1={"Y": "?"}, target={"mu": "E[Y]"}, claims=claims).check()
+        >>> check["right"].verdict, check["wrong"].failed, check["wrong"].discrepancy
+        ('efficient', 'mean zero', 'mu')
+    """
 
     claims: tuple[Verdict, ...]
     notes: tuple[str, ...]
@@ -88,115 +104,93 @@ def _how(claim: Verdict) -> str:
         return "proved symbolically"
     if claim.failed:
         return "numerical counter-example"
-    return f"numerically to {claim.tolerance:.0e}, {claim.settings} setting" + "s" * (
-        claim.settings > 1
-    )
+    plural = "s" * (claim.settings > 1)
+    return f"numerically to {claim.tolerance:.0e}, {claim.settings} setting{plural}"
 
 
 def check(spec: Specification, deadline: Deadline) -> Check:
-    own = trials.movable(spec)
-    claims, judges = read_claims(own), [Judge(own)]
-    found = [[(own, _finding(judges[0], claim))] for claim in claims]
-    for other in trials.neighbours(own, _OTHER_SETTINGS):
-        try:
-            judge, moved = Judge(other), read_claims(other)
-        except BoundcalcError:
-            continue  # no bound exists at these values
-        judges.append(judge)
-        for findings, claim in zip(found, moved, strict=True):
-            if not findings[-1][1].failed:
-                try:
-                    finding = _finding(judge, claim)
-                except BoundcalcError:
-                    continue
-                # A formula is not wrong for needing moments that other values take away.
-                findings += [(other, finding)] * (finding.failed != "finite variance")
-    verdicts = [
-        _verdict(claim, findings, trials.is_abstract(spec))
-        for claim, findings in zip(claims, found, strict=True)
-    ]
-    notes = [*[note for claim in claims for note in claim.notes], *_unmoved(judges)]
-    if deadline.left and not all(verdict.failed for verdict in verdicts):
-        from boundcalc._symbolic.claims.proof import Prover
-
-        prover = Prover(own, deadline)
-        verdicts = [
-            replace(verdict, method="symbolic", tolerance=None)
-            if not verdict.failed and prover.proves(claim, verdict.verdict)
-            else verdict
-            for claim, verdict in zip(claims, verdicts, strict=True)
-        ]
-        if any(verdict.method == "symbolic" for verdict in verdicts):
-            notes += prover.notes
+    """Judge the claims by quadrature. Then, within the deadline, prove those that stand and write
+    down what is wrong with the others."""
+    if spec.icc:
+        raise InputError(
+            "check does not take a study with an icc. The variances are then anticipated ones, and"
+            " not the variance of an influence function. Remove icc to check the formulas for"
+            " independent units."
+        )
+    first = trials.movable(spec, claim_nodes)
+    evidence = gather(first)
+    verdicts = [_verdict(item, trials.is_abstract(spec)) for item in evidence]
+    notes = [note for item in evidence for note in item.claim.notes]
+    conditions: list[str] = []
+    if deadline.left:
+        conditions += _prove(first, evidence, verdicts, deadline)
+        conditions += _explain(evidence, verdicts, deadline)
+    proved = {verdict.name for verdict in verdicts if verdict.method == "symbolic"}
+    notes += [*caveats(evidence, proved), *conditions]
     return Check(tuple(verdicts), tuple(dict.fromkeys(notes)), spec)
 
 
-def _finding(judge: Judge, claim: Claim) -> Finding:
-    try:
-        finding = judge.finding(claim)
-    except NeedsFamilyError:
-        # Two moments cannot confirm this claim, but any one law that has them can refute it.
-        normal = _with_normal_errors(judge.spec)
-        same = next(other for other in read_claims(normal) if other.name == claim.name)
-        finding = Judge(normal).finding(same)
-        if not finding.failed:
-            raise
-        finding = replace(finding, reason=f"{finding.reason} This is with normal errors.")
-    if finding.tolerance > _LOOSEST and not finding.failed:
-        raise NoAnswerError(
-            f"[claims] {claim.name}: the integrals are too hard to tell whether it holds. Try it on"
-            " a population with fewer variables."
-        )
-    return finding
-
-
-def _with_normal_errors(spec: Specification) -> Specification:
-    definitions = spec.population.definitions.values()
-    tables: dict[str, dict[str, Any]] = {}
-    for phase in {f"phase{d.phase}" for d in definitions if isinstance(d.law, TwoMoments)}:
-        tables[phase] = {
-            name: {**value, "family": value.get("family") or "normal"}
-            if isinstance(value, Mapping)
-            else value
-            for name, value in spec.tables[phase].items()
-        }
-    return trials.at_values(spec, {}, **tables)
-
-
-def _verdict(
-    claim: Claim, findings: list[tuple[Specification, Finding]], abstract: bool
-) -> Verdict:
+def _verdict(evidence: Evidence, abstract: bool) -> Verdict:
     """The worst finding stands."""
-    (own, first), target = findings[0], findings[0][0].names[claim.target]
-    where, worst = max(findings, key=lambda pair: _RANK[pair[1].verdict])
+    claim, (study, first), (where, worst) = evidence.claim, evidence.findings[0], evidence.worst
     reason = worst.reason
-    if where is not own and not abstract:
+    if abstract and worst.verdict == "equal":
+        reason = f"It equals {BOUNDS[claim.kind]}."
+    elif abstract and worst.verdict == "efficient":
+        reason = "Its variance is Σ_sp."
+    elif abstract:
+        reason = f"With {trials.setting_text(where)}: {reason}"
+    elif where is not study:
         reason = (
             f"It is {first.verdict} at the study's own values, but not as a formula. With"
             f" {trials.setting_text(where)}: {reason}"
         )
-    elif abstract and _RANK[worst.verdict]:
-        reason = f"With {trials.setting_text(where)}: {reason}"
-    elif abstract:
-        reason = "It equals the bound." if worst.verdict == "equal" else "Its variance is Σ_sp."
-    efficiency = None if worst.failed or (abstract and first.efficiency != 1) else first.efficiency
-    tolerance = max(finding.tolerance for _, finding in findings)
+    # The efficiency at arbitrary stand-ins would mean nothing.
+    meaningless = worst.failed or (abstract and worst.efficiency != 1)
     return Verdict(
-        claim.name,
-        target,
-        worst.verdict,
-        efficiency,
-        worst.failed,
-        reason,
-        "numerical",
-        tolerance,
-        len(findings),
+        name=claim.name,
+        target=study.names[claim.target],
+        verdict=worst.verdict,
+        efficiency=None if meaningless else first.efficiency,
+        failed=worst.failed,
+        reason=reason,
+        method="numerical",
+        tolerance=max(finding.tolerance for _, finding in evidence.findings),
+        settings=len(evidence.findings),
     )
 
 
-def _unmoved(judges: list[Judge]) -> list[str]:
-    own, *others = [judge.spec.population.parameters.values for judge in judges]
-    still = [name for name in own if all(other[name] == own[name] for other in others)]
-    names = ", ".join(name for name in still if name != LAW_SEED.name)
-    note = f"No other value of {names} was found possible, so the claims were tried at one only."
-    return [note] * bool(names)
+def _prove(
+    spec: Specification, evidence: list[Evidence], verdicts: list[Verdict], deadline: Deadline
+) -> list[str]:
+    """Mark each verdict that is proved. Return the conditions under which the proofs hold."""
+    standing = [k for k, item in enumerate(evidence) if not item.refuted]
+    if not standing:
+        return []
+    from boundcalc._symbolic.claims.proof import Prover  # SymPy is slow to import
+
+    prover = Prover(spec, deadline)
+    proved = [k for k in standing if prover.proves(evidence[k].claim, verdicts[k].verdict)]
+    for k in proved:
+        verdicts[k] = replace(verdicts[k], method="symbolic", tolerance=None)
+    return prover.notes if proved else []
+
+
+def _explain(evidence: list[Evidence], verdicts: list[Verdict], deadline: Deadline) -> list[str]:
+    """Add its discrepancy to each invalid verdict. Return the conditions under which they hold."""
+    from boundcalc._symbolic.claims.discrepancy import Discrepancies
+
+    writers: dict[Specification, Discrepancies] = {}
+    conditions = []
+    for k, (item, verdict) in enumerate(zip(evidence, verdicts, strict=True)):
+        # Without a finite variance, no influence function is nearer than another.
+        if verdict.verdict != "invalid" or verdict.failed == "finite variance":
+            continue
+        where, _ = item.worst
+        if where not in writers:
+            writers[where] = Discrepancies(where, deadline)
+        if text := writers[where].text(same_claim(where, item.claim)):
+            reason = f"The claim less the nearest valid influence function is {text}."
+            verdicts[k] = replace(verdict, reason=f"{verdict.reason} {reason}", discrepancy=text)
+            conditions += writers[where].notes
+    return conditions

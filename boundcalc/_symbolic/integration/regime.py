@@ -6,11 +6,14 @@ import sympy as sp
 
 from boundcalc._language.graph import Call, Node, Number, Parameter, walk
 from boundcalc._quadrature.ranges import Ranges
+from boundcalc._specification import stand_ins
 from boundcalc._specification.specification import Specification
+from boundcalc._specification.unspecified import DENSITY
 from boundcalc._symbolic import notation as n
 from boundcalc._symbolic.limit import NoFormulaError
 from boundcalc._symbolic.notation import Expr
 from boundcalc._symbolic.readback import Readback
+from boundcalc._symbolic.trials.uses import open_uses
 
 BRANCHING = (n.Less, n.AtMost, n.Minimum, n.Greatest, sp.Abs)
 
@@ -43,14 +46,35 @@ def positive_parameters(spec: Specification) -> set[str]:
 
 
 class Regime:
-    """`conditions` holds expressions that the formulas take to be positive."""
+    """The signs that formulas may rely on. `conditions` holds what they take to be positive.
+
+    Once `in_general` is set, as for a proof, no sign is read from a stand-in for an open function
+    or law, even as a stated condition.
+    """
 
     def __init__(self, spec: Specification, leaves: Mapping[Expr, Node]) -> None:
         self.numbers = Readback(spec.population, leaves)
         self._ranges = Ranges(self.numbers.quadrature.grid())
         self.conditions: dict[Expr, None] = {}
+        self.in_general = False
+        self._population = spec.population
+
+    def _rests_on_stand_in(self, expr: Expr) -> bool:
+        """Whether the values of `expr` change with the stand-ins."""
+        leaves, unset = self.numbers.leaves, self._population.parameters.unset
+        if not unset:
+            return False
+        if any(not isinstance(f, n.Implicit) for f in expr.atoms(n.Open)):
+            return True
+        # An expectation, a root or a named constant may hide an open law or function.
+        hiding = [*expr.atoms(n.Implicit), *expr.free_symbols]
+        hiding += [n.Random(x.name, real=True) for x in expr.atoms(n.Bound)]
+        return bool(open_uses([leaves[x] for x in hiding if x in leaves], unset, numbers=False))
 
     def is_constant(self, expr: Expr) -> bool:
+        """Whether `expr` is one number, whose sign may be read."""
+        if self.in_general and self._rests_on_stand_in(expr):
+            return False
         leaves = self.numbers.leaves
         return all(symbol in leaves and not leaves[symbol].free for symbol in expr.free_symbols)
 
@@ -58,10 +82,14 @@ class Regime:
         """The sign that `expr` has for every unit at the study's values, or 0 if none is seen."""
         if expr.is_extended_nonnegative or expr.is_extended_nonpositive:
             return 1 if expr.is_extended_nonnegative else -1
+        if self.in_general and self._rests_on_stand_in(expr):
+            return 0
         if self.is_constant(expr):
             return 1 if self.numbers.value(expr) >= 0 else -1
         if isinstance(expr, n.Open) and not isinstance(expr, n.Implicit):
-            return int(int(expr.args[1]) <= 0)
+            name, kind = expr.args[0].name, int(expr.args[1])
+            low = self._population.parameters.stand_ins.get(stand_ins.key(name, "low"), 0)
+            return int(DENSITY <= kind < 0 or (kind == 0 and low >= 0))
         if expr.is_Mul or (expr.is_Pow and expr.exp.is_Integer):
             powers = [f.args if f.is_Pow else (f, n.ONE) for f in sp.Mul.make_args(expr)]
             return int(sp.prod(self.guess(b) if p.is_odd else 1 for b, p in powers))
@@ -74,6 +102,7 @@ class Regime:
         """As `guess`, for a formula that relies on it."""
         sign = self.guess(expr)
         movable = expr.free_symbols - n.random_in(expr) or expr.has(n.Open)
+        movable = movable or self._rests_on_stand_in(expr)
         if sign and movable and not (sign * expr).is_extended_nonnegative:
             self.conditions[(sign * expr).as_content_primitive()[1]] = None
         return sign
