@@ -19,6 +19,7 @@ from boundcalc._output.document import Block
 from boundcalc._output.result import frozen, jsonable
 from boundcalc._population.expectation import covariance, expect
 from boundcalc._specification.design import Design
+from boundcalc._specification.regularity.zero_gradient import flat_targets, zero_gradient_notes
 from boundcalc._specification.specification import Specification
 from boundcalc._types import Array
 
@@ -131,6 +132,8 @@ def bounds_of(
         sigma_F, sigma_sp, sigma_fp = sigma_F + full, sigma_sp + observed, sigma_fp + about_census
         error += pair_error
         notes = (*notes, *_icc_notes(spec, solution, sigma_sp, sigma_F + sigma_fp))
+    flat = flat_targets(spec, solution.values, np.diag(solution.sigma_F))
+    notes = (*notes, *zero_gradient_notes(flat))
     lower = np.diag(sigma_sp)
     history = tuple(map(frozen, solution.history))
     projection = Projection(

@@ -23,6 +23,7 @@ from boundcalc._specification.families import Family, check_targets, families_of
 from boundcalc._specification.model import Model, Moment, Restriction, read_model
 from boundcalc._specification.notation import notation_nodes
 from boundcalc._specification.population import Check, Population
+from boundcalc._specification.regularity.differentiable import check_differentiable
 from boundcalc._specification.target_reader import read_targets
 from boundcalc._specification.targets import Target
 from boundcalc._specification.validation import Validator
@@ -76,6 +77,7 @@ class Specification:
             if isinstance(restriction, Moment) and not restriction.feature:
                 check_assumption(restriction, self.model, validator)
         check_targets(self.targets, validator)
+        check_differentiable(self.targets, self.model, validator)
         return validator
 
     @cached_property
