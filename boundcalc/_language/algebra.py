@@ -234,6 +234,7 @@ def _undo(node: Node, position: int, value: Node) -> list[Node] | None:
         "log": lambda: exp(value),
         "log1p": lambda: call("expm1", value),
         "expit": lambda: call("logit", value),
+        "log_expit": lambda: value - log(-call("expm1", value)),
         "logit": lambda: call("expit", value),
         "Phi": lambda: call("probit", value),
         "probit": lambda: call("Phi", value),

@@ -9,6 +9,7 @@ from scipy import special
 
 from boundcalc._language import large_gamma
 from boundcalc._language.graph import HALF, ONE, ZERO, Call, Node, Operand, call
+from boundcalc._language.inverses import CheckedInverse
 from boundcalc._types import Array
 
 PI = call("PI")
@@ -117,6 +118,20 @@ def _t_density(df: Node, x: Node) -> Node:
     return exp(-(df + 1) / 2 * call("log1p", x**2 / df) - call("lbeta", df / 2, HALF)) / df**HALF
 
 
+def _t_distance(df: Array, p: Array) -> Array:
+    return -special.stdtrit(df, p)
+
+
+def _t_above(df: Array, x: Array) -> Array:
+    return special.stdtr(df, -x)
+
+
+_GAMMA_BELOW = CheckedInverse(large_gamma.from_below, large_gamma.below, rises=True)
+_GAMMA_ABOVE = CheckedInverse(large_gamma.from_above, large_gamma.above, rises=False)
+_BETA_BELOW = CheckedInverse(special.betaincinv, special.betainc, rises=True, highest=1.0)
+_BETA_ABOVE = CheckedInverse(special.betainccinv, special.betaincc, rises=False, highest=1.0)
+_T_ABOVE = CheckedInverse(_t_distance, _t_above, rises=False)
+
 FUNCTIONS: dict[str, Function] = {
     "PI": Function(lambda: np.float64(np.pi)),
     "inf": Function(lambda: np.float64(np.inf)),
@@ -171,7 +186,7 @@ FUNCTIONS: dict[str, Function] = {
     "stdtr": Function(special.stdtr, lambda df, x: [None, _t_density(df, x)]),
     "normal_quantile": _from_either_tail(special.ndtri, lambda s: -special.ndtri(s), 4),
     "exponential_quantile": _from_either_tail(lambda u: -np.log1p(-u), lambda s: -np.log(s), 4),
-    "gamma_quantile": _from_either_tail(large_gamma.from_below, large_gamma.from_above, 80),
-    "beta_quantile": _from_either_tail(special.betaincinv, special.betainccinv, 200),
-    "t_quantile": _from_either_tail(special.stdtrit, lambda df, s: -special.stdtrit(df, s), 80),
+    "gamma_quantile": _from_either_tail(_GAMMA_BELOW, _GAMMA_ABOVE, 80),
+    "beta_quantile": _from_either_tail(_BETA_BELOW, _BETA_ABOVE, 200),
+    "t_quantile": _from_either_tail(lambda df, u: -_T_ABOVE(df, u), _T_ABOVE, 80),
 }

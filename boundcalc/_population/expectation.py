@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from fractions import Fraction
 from functools import lru_cache
-from math import prod
+from math import inf, prod
 
 from boundcalc._errors import NoAnswerError
 from boundcalc._language.algebra import MEMO, by_signs, derivative
@@ -210,8 +210,8 @@ def _unit_by_unit(f: Node, hidden: Hidden, lenient: bool) -> Node | None:
     if units == {unit}:
         return None
     joint = [node for node in walk(f) if len(units_of(node)) > 1]
-    if signs := {node: form for node in joint if (form := by_signs(node)) is not None}:
-        return average_out(substitute(f, signs), hidden, lenient)
+    if forms := {node: form for node in joint if (form := by_signs(node) or _turned(node))}:
+        return average_out(substitute(f, forms), hidden, lenient)
     if isinstance(f, Sum):
         return combine([(average_out(t, hidden, lenient), c) for t, c in f.terms], f.constant)
     for factor, power in f.factors if isinstance(f, Product) else ():
@@ -219,6 +219,14 @@ def _unit_by_unit(f: Node, hidden: Hidden, lenient: bool) -> Node | None:
             rest = f / factor
             terms = [(term * rest, scale) for term, scale in factor.terms]
             return average_out(combine([*terms, (rest, factor.constant)]), hidden, lenient)
+    return None
+
+
+def _turned(node: Node) -> Node | None:
+    """|Y − Y′| for |Y′ − Y|, so that the two halves of a projection share one integral."""
+    if isinstance(node, Call) and node.name == "abs" and isinstance(gap := node.args[0], Sum):
+        _, scale = min(gap.terms, key=lambda term: sorted(units_of(term[0])) or [inf])
+        return call("abs", -gap) if scale < 0 else None
     return None
 
 

@@ -7,25 +7,39 @@ where h depends on L through one number.
 
 from __future__ import annotations
 
-from functools import lru_cache
+from functools import lru_cache, partial
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from boundcalc._language.algebra import MEMO
-from boundcalc._language.graph import Node, Sum, Unknown, combine
+from boundcalc._language.graph import Node, Product, Sum, Unknown, combine, multiply
 from boundcalc._population.exact import by_partial_means
 from boundcalc._population.expectation import expect
 from boundcalc._population.integrals import Integral
-from boundcalc._population.substitution import replaced
-from boundcalc._population.variables import Variable
-from boundcalc._quadrature.integration import Integrator
+from boundcalc._population.variables import Column, Variable
+from boundcalc._quadrature.integration import BLOCK, Integrator
 from boundcalc._quadrature.interpolation import TOLERANCE, Interpolant
 from boundcalc._quadrature.pair_sums import PairTerm, SortedSums, pair_terms
-from boundcalc._quadrature.scope import Scope
+from boundcalc._quadrature.scope import Binding, Scope
 from boundcalc._types import Array
 
 _ARGUMENT = Unknown.of("`argument of a pair's mean`")
 _FEW_POINTS = 600  # about what the panels of an interpolant take
+_SHARED: WeakKeyDictionary[Any, dict[Any, Any]] = WeakKeyDictionary()  # by a study's breakpoints
+
+
+class _OneArgument(NamedTuple):
+    """An integral is `function`, where `leaf` takes the value of `argument`.
+
+    `members` holds the open number of a family's member, if it depends on one.
+    """
+
+    function: Node
+    leaf: Node
+    argument: Node
+    members: tuple[Node, ...]
 
 
 def over_copy(grid: Integrator, node: Integral, scope: Scope) -> Array | None:
@@ -76,38 +90,95 @@ def _sorted_sums(grid: Integrator, row: Variable, term: PairTerm) -> SortedSums 
 
 
 def _by_interpolation(grid: Integrator, node: Integral, scope: Scope) -> Array | None:
+    """One interpolant for each member of a family, or just one."""
     if (form := _in_one_argument(node)) is None:
         return None
-    function, argument = form
-    if function.free != {_ARGUMENT}:
-        return None
-    values = grid.evaluate(argument, scope)
-    points, places = np.unique(values, return_inverse=True)
+    x = grid.evaluate(form.argument, scope)
+    if not form.members:
+        return _at_points(grid, form, 0, x)
+    x, members = np.broadcast_arrays(x, grid.evaluate(form.members[0], scope))
+    values = np.empty(x.shape)
+    for member in np.unique(members):
+        values[members == member] = _at_points(grid, form, member, x[members == member])
+    return values
 
-    def exact(x: Array) -> Array:
-        return np.broadcast_to(grid.evaluate(function, Scope({}).trying(_ARGUMENT, x)), x.shape)
 
+def _at_points(grid: Integrator, form: _OneArgument, member: float, x: Array) -> Array:
+    fixed = Scope({index: Binding.passing(member) for index in form.members})
+    exact = partial(_exactly, grid, form, fixed)
+    points, places = np.unique(x, return_inverse=True)
     if len(points) <= _FEW_POINTS:
-        return exact(points)[places].reshape(values.shape)
-    if (key := (Interpolant, form)) not in grid.store.lasting:
-        typical = grid.breakpoints.pilot(grid, argument)
-        if not len(typical := typical[np.isfinite(typical)]):
-            return None
+        return exact(points)[places].reshape(x.shape)
+    # With no quadrature in it, the function is the same on every grid of a study.
+    same = _is_exact(form.function)
+    tables = _SHARED.setdefault(grid.breakpoints, {}) if same else grid.store.lasting
+    if (form, member) not in tables:
+        typical = grid.breakpoints.pilot(grid, form.argument)
+        typical = typical[np.isfinite(typical)]
         # A normal variable that is far above 0 for its spread has points below 0 all the same.
-        unbounded = any(not v.law.discrete and not v.law.support[0] for v in argument.variables)
-        positive = typical[0] > 0 and not unbounded
-        grid.store.lasting[key] = Interpolant(typical, bool(positive))
+        laws = [variable.law for variable in form.argument.variables]
+        positive = (typical > 0).all() and all(law.discrete or law.support[0] for law in laws)
+        tables[form, member] = Interpolant(typical if len(typical) else np.ones(1), bool(positive))
     grid.rounding = max(grid.rounding, TOLERANCE)
-    return grid.store.lasting[key](exact, points)[places].reshape(values.shape)
+    return tables[form, member](exact, points)[places].reshape(x.shape)
+
+
+def _exactly(grid: Integrator, form: _OneArgument, fixed: Scope, x: Array) -> Array:
+    """The integral at the points x, so few at a time that none is interpolated."""
+    function, leaf = form.function, form.leaf
+    if isinstance(function, Integral) and function.over[0].is_frame and len(function.over) == 1:
+        return _over_rows(grid, function, fixed.trying(leaf, x[:, None]))
+    parts = np.split(x, range(_FEW_POINTS, len(x), _FEW_POINTS))
+    return np.concatenate(
+        [np.broadcast_to(grid.evaluate(function, fixed.trying(leaf, p)), p.shape) for p in parts]
+    )
+
+
+def _over_rows(grid: Integrator, node: Integral, scope: Scope) -> Array:
+    """A sum over the rows that count: those outside a domain are left out before any pair."""
+    row, setting, f = node.over[0], grid.setting, node.integrand
+    spread = frozenset(leaf for leaf, binding in scope.bindings.items() if binding.shape)
+    factors = f.factors if isinstance(f, Product) else [(f, 1)]
+    alone = multiply(factor for factor in factors if spread.isdisjoint(factor[0].free))
+    shares = 1 / setting.rows if setting.row_weights is None else setting.row_weights
+    every = scope.plus({row: grid.store.binding("frame", (), dict(setting.columns))})
+    weights = np.broadcast_to(shares * grid.evaluate(alone, every), setting.rows)
+    kept, total = np.flatnonzero(weights), np.zeros(scope.size)
+    step = max(1, BLOCK // scope.size)
+    for rows in np.split(kept, range(step, len(kept), step)) if len(kept) else ():
+        columns = {name: column[rows] for name, column in setting.columns.items()}
+        pairs = scope.plus({row: Binding.passing_rows(columns, len(rows))})
+        total += np.broadcast_to(grid.evaluate(f / alone, pairs), pairs.shape) @ weights[rows]
+    return total
 
 
 @lru_cache(MEMO)
-def _in_one_argument(node: Integral) -> tuple[Node, Node] | None:
-    """`node` as a function of _ARGUMENT alone, and the function of the other units to put there."""
-    outer, arguments = node.free, set[Node]()
-    only = next(iter(outer))
-    if len(outer) == 1 and isinstance(only, Variable) and not only.is_frame:
-        return replaced(node, {only: _ARGUMENT}), only
+def _is_exact(node: Node) -> bool:
+    """Whether `node` has no integral but sums over the frame and closed forms."""
+    if isinstance(node, Integral) and len(node.over) == 1 and not node.surface:
+        if node.over[0].is_frame or node.over[0].law.levels:
+            return _is_exact(node.integrand) and all(map(_is_exact, node.over[0].args))
+        formula = by_partial_means(node.integrand, node.over[0]) if node.over[0].unit else None
+        return formula is not None and _is_exact(formula)
+    if isinstance(node, Variable | Column) or not node.args:
+        return True
+    return not node.opaque and all(map(_is_exact, node.args))
+
+
+def _is_member(leaf: Node) -> bool:
+    """Whether it is the open number of a family's member, or that number at a unit's row."""
+    return any(part.indexes_members for part in (leaf, *leaf.args)) and not leaf.variables
+
+
+@lru_cache(MEMO)
+def _in_one_argument(node: Integral) -> _OneArgument | None:
+    """`node` as a function of one number, if it depends on the other units through one."""
+    members = tuple(leaf for leaf in node.free if _is_member(leaf))
+    outer, arguments = node.free.difference(members), set[Node]()
+    if len(members) > 1:
+        return None
+    if len(outer) == 1 and isinstance(only := next(iter(outer)), Variable) and not only.is_frame:
+        return _OneArgument(node, only, only, members)
 
     @lru_cache(None)
     def rewritten(f: Node) -> Node:
@@ -121,11 +192,12 @@ def _in_one_argument(node: Integral) -> tuple[Node, Node] | None:
             terms = [(rewritten(t), c) for t, c in f.terms if (t, c) not in apart]
             terms += [(rewritten(combine(apart) / scale), scale) for _, scale in apart[:1]]
             return combine(terms, f.constant)
-        if f.opaque and not isinstance(f, Integral):
+        is_integral = isinstance(f, Integral) and all(outer.isdisjoint(v.law.free) for v in f.over)
+        if f.opaque and not is_integral:
             return f
         return f.rebuilt([rewritten(arg) for arg in f.args])
 
     function = rewritten(node)
-    if len(arguments) != 1:
+    if len(arguments) != 1 or function.free != {_ARGUMENT, *members}:
         return None
-    return function, arguments.pop()
+    return _OneArgument(function, _ARGUMENT, arguments.pop(), members)

@@ -29,6 +29,7 @@ from boundcalc._language.graph import (
     substitute,
 )
 from boundcalc._language.operators import OPERATORS, is_estimated
+from boundcalc._language.overflow import stable_log, stable_quotient
 from boundcalc._language.syntax import Expression, Syntax
 from boundcalc._population.discrete import Bernoulli
 from boundcalc._population.law import Requirement
@@ -193,13 +194,13 @@ class Binder:
         factors = list(zip(map(self.number, tree.parts), powers, strict=True))
         if (ZERO, -1) in factors:
             raise self.error(tree, "this divides by 0.")
-        return multiply(factors)
+        return stable_quotient(multiply(factors))
 
     def _power(self, tree: Syntax) -> Node:
         base, exponent = map(self.number, tree.parts)
         if isinstance(exponent, Number) and not -MAX_POWER <= exponent.value <= MAX_POWER:
             raise self.error(tree, f"the exponent is too large: the limit is {MAX_POWER:,}.")
-        return base**exponent
+        return stable_quotient(base**exponent)
 
     def _compare(self, tree: Syntax) -> Node:
         sides = pairwise(zip(tree.parts, map(self.value, tree.parts), strict=True))
@@ -286,6 +287,8 @@ class Binder:
         self._in_angle -= name in _TRIGONOMETRIC
         if name == "sqrt":
             return args[0] ** HALF
+        if name == "log":
+            return stable_log(args[0], self.names.parameters.values)
         if name == "tan":
             return call("sin", *args) / call("cos", *args)
         return call(name, *args) if name in _UNARY else reduce(lambda a, b: call(name, a, b), args)

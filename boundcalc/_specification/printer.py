@@ -186,6 +186,8 @@ class _Printer:
         if name in ("expm1", "log1p"):
             inner = self.text(args[0], _SUM)
             return (f"exp({inner}) - 1", _SUM) if name == "expm1" else (f"log(1 + {inner})", _ATOM)
+        if name == "log_expit":
+            return f"log(expit({self._list(args)}))", _ATOM
         if name == "fitted":
             return self._written(args[0])
         if name == "average":
