@@ -107,6 +107,14 @@ def test_a_proportion_has_an_exact_interval(events, target, scale):
         )
 
 
+def test_with_no_events_a_declared_icc_widens_the_interval():
+    design = {"kind": "cluster", "psu": "village", "psus": 20}
+    study = STUDY.replace(design=design, phase2={"Y": {"law": "Bernoulli(0.1)", "icc": 0.5}})
+    effective = 200 / 0.6 / (1 + 0.5 * 9) * (stats.t.ppf(0.975, 199) / stats.t.ppf(0.975, 19)) ** 2
+    row = study.estimate(sampled(study).assign(Y=0)).rows[0]
+    assert row.upper_fp == pytest.approx(1 - 0.025 ** (1 / effective))
+
+
 def test_the_exact_interval_at_a_shape_of_1000():
     exact = stats.binomtest(1000, 10_000).proportion_ci()
     assert korn_graubard(0.1, 10_000, 10_000, 0.95, 9999) == pytest.approx(exact, rel=1e-6)

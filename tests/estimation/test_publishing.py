@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from click.testing import CliRunner
+from sklearn.linear_model import LinearRegression
 
 from boundcalc import InputError, NoAnswerError, Study
 from boundcalc._cli.main import main
@@ -111,6 +112,22 @@ def test_households_from_a_list_of_areas(key):
         study.estimate(sample.assign(line=1))
     with pytest.raises(InputError, match="has line 500"):
         study.estimate(sample.assign(line=500))
+
+
+@pytest.mark.parametrize("learner", ["spline", LinearRegression()])
+def test_rows_with_a_count_give_what_their_units_give_one_by_one(learner):
+    rows = FRAME[["x", "h"]].iloc[::10].assign(units=1 + np.arange(90) % 7)
+    design = {"kind": "stratified", "strata": "h", "n": {"a": 4, "b": 30, "c": 30}}
+    counted = STUDY.replace(frame={"file": rows, "count": "units"}, design=design)
+    sample = counted.draw(seed=1).to_frame().assign(Y=RNG.normal(size=64))
+    starts = np.cumsum(rows.units.to_numpy()) - rows.units.to_numpy()
+    listed = rows.loc[rows.index.repeat(rows.units)].assign(id=range(rows.units.sum()))
+    one_by_one = counted.replace(frame={"file": listed, "id": "id"}).estimate(
+        sample[["Y"]].assign(id=starts[sample.frame_row - 1] + sample.line - 1), learner=learner
+    )
+    pd.testing.assert_frame_equal(
+        counted.estimate(sample, learner=learner).to_frame(), one_by_one.to_frame()
+    )
 
 
 FURTHER_DESIGNS = pytest.mark.parametrize(

@@ -28,7 +28,7 @@ from boundcalc._sampler.estimation.means import (
 from boundcalc._sampler.estimation.options import Options
 from boundcalc._sampler.estimation.plug_in import NO_UNKNOWNS, Fitted, PlugIn
 from boundcalc._sampler.estimation.regression import Regression
-from boundcalc._sampler.groups import Floats
+from boundcalc._sampler.groups import Floats, Groups
 from boundcalc._specification.specification import Specification
 from boundcalc._specification.targets import Target
 
@@ -83,7 +83,17 @@ class Analysis:
 
     @cached_property
     def _covariates(self) -> Covariates:
-        return estimators.supported_covariates(self._data, self._options)
+        covariates = estimators.supported_covariates(self._data, self._options)
+        frame = self._spec.population.frame
+        if frame is None or frame.counts is None:
+            return covariates
+        return replace(covariates, alike=Groups(self._data.everyone.list_positions(), frame.rows))
+
+    @cached_property
+    def _icc(self) -> float:
+        """The largest of the declared correlations within PSUs, on average over the sample."""
+        sampled = self._data.sampled
+        return max((float(sampled[icc].mean()) for icc in self._spec.icc.values()), default=0.0)
 
     @cached_property
     def _greg(self) -> tuple[Calibrated, Allowance] | None:
@@ -242,7 +252,9 @@ class Analysis:
             return EstimateRow(target.name, name, np.nan)
         (value,), (influence,) = result.estimates.tolist(), result.influences
         form = Form(plug_in, result, data)
-        inference = Inference(value, influence, form, data, allowance, self._options.level)
+        inference = Inference(
+            value, influence, form, data, allowance, self._options.level, self._icc
+        )
         if not np.isfinite([value, *inference.errors]).all():
             is_empty = not all(inside.any() for inside in (form.support, *form.conditions))
             causes[target.name, name] = NO_UNIT if is_empty else _NOT_FINITE

@@ -10,6 +10,9 @@ import numpy as np
 from boundcalc._sampler.groups import Floats, Groups, Indices
 
 _ROWS_PER_TERM = 20  # sampled units wanted for each interaction
+_MOST_INTERACTIONS = 100  # each is a pass over the whole population
+_MOST_CELLS = 36  # two factors with more between them are too thin to interact
+_KNOTS = (4, 12)  # the fewest and the most; between them, the sample size to the power 1/4
 
 
 @dataclass(frozen=True)
@@ -20,6 +23,7 @@ class Covariates:
     numeric: Sequence[Floats] = ()
     factors: Sequence[Groups] = ()
     names: Sequence[str] = ()  # the numeric ones first
+    alike: Groups | None = None  # the units that share a row of the frame, and so every value
     merged: Sequence[str] = ()  # the factors in which some levels have been joined
 
     @property
@@ -30,10 +34,6 @@ class Covariates:
     def standardised(self) -> list[Floats]:
         centred = [x - x.mean() for x in self.numeric if x.min() < x.max()]
         return [x * np.sqrt(self.size / (x @ x)) for x in centred]
-
-    @cached_property
-    def indicators(self) -> list[np.ndarray]:
-        return [f.codes == level for f in self.factors for level in range(1, f.count)]
 
     def linear(self, units: Indices | slice = slice(None)) -> Floats:
         """An intercept, the standardised covariates and the factors' indicators, for `units`."""
@@ -47,26 +47,26 @@ class Covariates:
         counts = [factor.sizes[1:] for factor in self.factors]
         return np.concatenate([[self.size], np.zeros(len(self.standardised)), *counts])
 
-    def flexible(self, sampled: int) -> tuple[Floats, int]:
-        """The linear terms, then splines and interactions; also how many are linear."""
-        linear = [np.ones(self.size), *self.standardised, *self.indicators]
-        count = int(np.clip(sampled**0.25, 4, 12))
-        knots = [(x, k) for x in self.standardised if len(k := _knots(x, count)) > 2]
-        pairs = list(combinations(self.standardised, 2))
-        pairs += [(x, level) for x in self.standardised for level in self.indicators]
+    def flexible(self, sampled: int, units: Indices | slice = slice(None)) -> tuple[Floats, int]:
+        """For `units`: the linear terms, then splines and interactions; and the number linear."""
+        linear, count = self.linear(units), int(np.clip(sampled**0.25, *_KNOTS))
+        numeric, indicators = np.split(linear[1:], [len(self.standardised)])
+        spaced = zip(numeric, [_knots(x, count) for x in self.standardised], strict=True)
+        knots = [(x, k) for x, k in spaced if len(k) > 2]
+        pairs = list(combinations(numeric, 2))
+        pairs += [(x, level) for x in numeric for level in indicators]
         pairs += [
-            (one.codes == a, other.codes == b)
+            (one.codes[units] == a, other.codes[units] == b)
             for one, other in combinations(self.factors, 2)
-            if one.count * other.count <= 36
+            if one.count * other.count <= _MOST_CELLS
             for a in range(1, one.count)
             for b in range(1, other.count)
         ]
-        if len(pairs) > min(sampled / _ROWS_PER_TERM, 100):
+        if len(pairs) > min(sampled / _ROWS_PER_TERM, _MOST_INTERACTIONS):
             pairs = []
         curved = sum(len(k) - 2 for _, k in knots)
-        terms = np.empty((len(linear) + curved + len(pairs), self.size))
-        for row, values in enumerate(linear):
-            terms[row] = values
+        terms = np.empty((len(linear) + curved + len(pairs), linear.shape[1]))
+        terms[: len(linear)] = linear
         row = len(linear)
         for x, k in knots:
             _natural_spline(x, k, out=terms[row : row + len(k) - 2])

@@ -143,7 +143,7 @@ class Estimates(Result):
             words = f"{_CENTRES['fp']}, or for a model's unknowns {_CENTRES['sp']}"
         words += (
             ". The design effect (deff) is the variance over that of a simple random sample of n."
-            " For every estimator, add --all."
+            " For every estimator, add --all or all_rows=True."
         )
         return Table(columns, cells), words
 

@@ -51,7 +51,10 @@ class Allowance:
 
 
 class Inference:
-    """One estimate's standard errors and intervals. `cause` says why any of them is missing."""
+    """One estimate's standard errors and intervals. `cause` says why any of them is missing.
+
+    `icc` is the declared correlation within PSUs, which a sample with few events cannot show.
+    """
 
     def __init__(
         self,
@@ -61,9 +64,11 @@ class Inference:
         data: Observed,
         allowance: Allowance,
         level: float,
+        icc: float,
     ) -> None:
         self._estimate, self._influence, self._form = estimate, influence, form
         self._data, self._allowance, self._level = data, allowance, level
+        self._icc = icc
         self.cause: str | None = None
         self.errors = self._standard_errors(influence)
 
@@ -122,7 +127,7 @@ class Inference:
         """About each centre, those of the smallest domain that the target is taken within."""
         allowance, form, (se_sp, se_fp) = self._allowance, self._form, self.errors
         if allowance.exact:
-            return max(np.count_nonzero(form.support) - 1, 0), np.inf
+            return max(int(form.support.sum()) - 1, 0), np.inf
         counted = [degrees_of_freedom(self._data.selection, inside) for inside in form.conditions]
         counted.append(degrees_of_freedom(self._data.selection, form.support))
         sampling, census = (
@@ -197,6 +202,8 @@ class Inference:
         population = weights.sum() if proportion.conditional else selection.size
         squares = weights @ (weights - centre)
         kish = population * weights.sum() / squares if squares > 0 else np.inf
+        takes = selection.items.totals(proportion.among)
+        kish /= 1 + self._icc * (takes @ takes / takes.sum() - 1)
         if not (0 < p < 1 and se > _ROUNDING):
             return float(kish)
         events = proportion.events

@@ -69,12 +69,16 @@ class CrossFit:
         rng: np.random.Generator,
     ) -> None:
         self._learner, self._folds, self._rng = learner, folds, rng
+        # The terms have one column for each set of units that are alike.
+        alike = covariates.alike
+        distinct = slice(None) if alike is None else alike.first
+        self._column = np.arange(covariates.size) if alike is None else alike.codes
         if isinstance(learner, str) and learner == "spline":
-            self._terms, self._linear = covariates.flexible(len(units))
+            self._terms, self._linear = covariates.flexible(len(units), distinct)
         else:
-            self._terms = covariates.linear()
+            self._terms = covariates.linear(distinct)
             self._linear = len(self._terms)
-        self._seen = self._terms.take(units, axis=1)
+        self._seen = self._terms.take(self._column[units], axis=1)
         self.training = folds.of_unit[units] != np.arange(folds.count)[:, None]
         fewest = int(self.training.sum(axis=1).min())
         if fewest <= (self._linear if isinstance(learner, str) else 1):
@@ -90,13 +94,14 @@ class CrossFit:
             by_fold = self._built_in(y, weights)
         else:
             by_fold = self._external([y] * self._folds.count, weights)
+        predictions = self._held_out(by_fold)
         units, strata = self._folds.in_small_strata, self._folds.small_strata
         if units is not None and strata is not None:
+            columns = self._column[units]
+            means = np.array([strata.totals(fit[columns]) for fit in by_fold]) / strata.sizes
             level = np.average(y, weights=weights)
-            for predictions in by_fold:
-                means = strata.totals(predictions[units]) / strata.sizes
-                predictions[units] += level - means[strata.codes]
-        return self._held_out(by_fold)
+            predictions[units] += level - means[self._folds.of_unit[units], strata.codes]
+        return predictions
 
     def _built_in(self, y: Floats, weights: Floats) -> Floats:
         """By fold and unit, the predictions of the weighted ridge regression without that fold."""
@@ -111,7 +116,7 @@ class CrossFit:
         """Var(Y | X) for every unit. `squares[k]` are squared residuals of a fit without fold k."""
         scales = (squares * self.training).sum(axis=1) / self.training.sum(axis=1)
         if not (scales > 0).all():
-            return np.ones(self._terms.shape[1])  # an exact fit: any weights give the same one
+            return np.ones(len(self._column))  # an exact fit: any weights give the same one
         relative = np.maximum(squares / scales[:, None], 1e-8)
         if isinstance(self._learner, str):
             fits = [
@@ -124,8 +129,7 @@ class CrossFit:
 
     def _held_out(self, predictions: Floats) -> Floats:
         """For each unit, the prediction of the fit that left its fold out."""
-        size = predictions.shape[1]
-        return predictions.ravel()[self._folds.of_unit * size + np.arange(size)]
+        return predictions.ravel()[self._folds.of_unit * predictions.shape[1] + self._column]
 
     def _ridge(self, moments: Floats, rows: Floats | None = None) -> tuple[Floats, Floats]:
         """Coefficients and penalties from cross-products of (terms, y), one matrix for each fit.
@@ -185,11 +189,12 @@ class CrossFit:
         columns = slice(min(1, len(self._terms) - 1), None)  # the intercept only if it is alone
         predictions = np.zeros((self._folds.count, self._terms.shape[1]))
         for fold, (y, rows) in enumerate(zip(outcomes, self.training, strict=True)):
-            held_out = self._folds.of_unit == fold
+            held_out = np.zeros(self._terms.shape[1], bool)
+            held_out[self._column[self._folds.of_unit == fold]] = True
             if not held_out.any():
                 continue
             if self._folds.in_small_strata is not None:
-                held_out[self._folds.in_small_strata] = True
+                held_out[self._column[self._folds.in_small_strata]] = True
             model: Any = copy.deepcopy(self._learner)
             self._seed(model)
             options = {}

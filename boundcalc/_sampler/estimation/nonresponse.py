@@ -66,7 +66,7 @@ def _response_model(
     model: ResponseModel
     if asked == "declared":
         notes = [_assumption("the declared chance of responding")]
-        notes += _surprise(np.count_nonzero(responded), len(responded), declared)
+        notes += _surprise(int(responded.sum()), len(responded), declared)
         return KnownChances(responded, declared), notes
     if isinstance(asked, CovariateList):
         if sample.listed < len(responded) and not {*asked.names} <= {*options.strata}:

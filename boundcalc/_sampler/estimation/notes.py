@@ -81,5 +81,6 @@ def on_design(spec: Specification, sample: StoredSample) -> list[str]:
         )
     elif kind in _APPROXIMATIONS and not sample.omits_nonrespondents:
         words = _APPROXIMATIONS[kind].format(item=item)
-        notes.append(f"Under {kind} sampling the variance is {words}.")
+        stage = " of PSUs" * design.is_clustered
+        notes.append(f"Under {kind} sampling{stage} the variance is {words}.")
     return notes

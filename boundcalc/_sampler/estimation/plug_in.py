@@ -258,7 +258,7 @@ def _slope(
     step = influence.spread(data) * _SMOOTH_STEP
     if feature.rough:
         # A domain's estimate has no influence outside it, and is all the larger inside.
-        n = max(1, np.count_nonzero(influence.full_data(data)))
+        n = max(1, int(np.count_nonzero(influence.full_data(data))))
         step *= _ROUGH_STEP / _SMOOTH_STEP * (n / data.sampled.size) ** 0.5 * n**-0.2
     if not step > 0:
         return 0.0

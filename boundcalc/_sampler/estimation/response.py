@@ -63,7 +63,7 @@ class WeightingClasses:
     ) -> None:
         counts = classes.totals(responded)
         short = (counts < _LEAST_RESPONDENTS) & (counts < classes.sizes)
-        for h in np.flatnonzero(short & (classes.sizes >= _LARGE_CLASS)):
+        for h in np.flatnonzero(short & (classes.sizes >= _LARGE_CLASS)).tolist():
             raise NoAnswerError(
                 f"[sample]: in {'a class' if labels is None else repr(labels[h])}, {counts[h]:.0f}"
                 f" of {classes.sizes[h]:,} selected units responded, too few to stand for the rest."

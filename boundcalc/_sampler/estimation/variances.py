@@ -112,7 +112,7 @@ def degrees_of_freedom(selection: Selection, inside: np.ndarray) -> DegreesOfFre
     elif subsampled:
         sampling = random_units.sum() - (1 if selection.psus is None else subsampled)
     else:
-        return DegreesOfFreedom(np.inf, max(np.count_nonzero(inside) - 1, 0))
+        return DegreesOfFreedom(np.inf, max(int(inside.sum()) - 1, 0))
     return DegreesOfFreedom(float(sampling), float(sampling + certain - subsampled))
 
 

@@ -63,10 +63,20 @@ def as_stored(
         second = Stage(
             np.minimum(pi / psu_pi, 1), None if design.unit_pi and not design.take else psus
         )
-    # Folds need to keep whole only the PSUs that were sampled.
-    codes = psus.count + np.arange(size)
-    codes[units] = psus.codes
-    return Selection(size, units, pi, first, psus, second), Layout(strata, Groups.by(codes))
+    selection = Selection(size, units, pi, first, psus, second)
+    return selection, Layout(strata, _all_psus(design, everyone, strata, selection))
+
+
+def _all_psus(design: Design, everyone: Units, strata: Groups, selection: Selection) -> Groups:
+    """The frame's PSUs, if the sample's lie within them. Else only the sampled ones."""
+    sampled, units = selection.items, selection.units
+    if design.psu is not None:
+        psus = Groups.by(strata.codes, everyone.each(design.psu))
+        if (psus.codes[units] == psus.codes[units[sampled.first]][sampled.codes]).all():
+            return psus
+    codes = sampled.count + np.arange(selection.size)
+    codes[units] = sampled.codes
+    return Groups.by(codes)
 
 
 def _one_stage(design: Design, everyone: Units, units: Indices, stage: Stage) -> Stage:
