@@ -1,7 +1,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
+LOWEST_TESTS := tests/fitting tests/bounds/test_clustering.py tests/bounds/test_conventional.py \
+	tests/input/test_bulk_reading.py tests/planning/test_plan.py tests/planning/test_two_stage.py \
+	tests/study/test_first_use.py tests/study/test_stored.py tests/symbolic/test_derive.py
 
-.PHONY: demo test test-slow lint paper bench
+.PHONY: demo test test-slow test-lowest lint paper bench
 
 demo: .venv/installed
 	$(BIN)/boundcalc run examples/schools.toml
@@ -11,6 +14,10 @@ test: .venv/installed-test
 
 test-slow: .venv/installed-test
 	$(BIN)/pytest -n auto -m slow
+
+# A quick part of the tests, on the oldest dependencies that pyproject.toml allows.
+test-lowest: .venv-lowest/installed
+	.venv-lowest/bin/pytest -n auto -m "not slow" $(LOWEST_TESTS)
 
 lint: .venv/installed-lint
 	$(BIN)/ruff check .
@@ -32,4 +39,10 @@ $(BIN)/python:
 
 .venv/installed-%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@
+
+.venv-lowest/installed: pyproject.toml
+	$(PYTHON) -m venv .venv-lowest
+	$(PYTHON) .ci/lowest_versions.py > .venv-lowest/pins.txt
+	.venv-lowest/bin/python -m pip install --quiet -r .venv-lowest/pins.txt --editable . pytest pytest-xdist
 	touch $@

@@ -12,6 +12,8 @@ from boundcalc._input.statistical_files import read_statistical, statistical_for
 from boundcalc._input.typed_tables import ParquetReader
 from boundcalc._input.workbook import OldWorkbookReader, WorkbookReader
 
+EXAMPLE_DATA = Path(__file__).parents[1] / "_examples" / "data"
+_EXAMPLE = "example:"  # before the name of a table that comes with the starter studies
 _OLE = b"\xd0\xcf\x11\xe0"  # the container of old Excel workbooks, and of encrypted new ones
 _UNREAD = {
     (b"RDX", b"RDA", b"X\n\0\0"): "an R data file",
@@ -23,6 +25,8 @@ _UNREAD = {
 
 def locate(file: str | os.PathLike[str], folder: Path) -> Path:
     spelled = os.path.expanduser(file)
+    if spelled.startswith(_EXAMPLE) and not os.path.exists(folder / spelled):
+        folder, spelled = EXAMPLE_DATA, spelled.removeprefix(_EXAMPLE)
     path = folder / spelled
     # A study written on Windows should run elsewhere too.
     for candidate in (path, folder / spelled.replace("\\", "/")):

@@ -59,9 +59,7 @@ def is_factor(node: Node, spec: Specification) -> bool:
 
 def _domain_labels(spec: Specification) -> list[Node]:
     """What the families of targets are taken by."""
-    return [
-        node
-        for family in spec.families
-        if family.name and family.domains
-        for node in family.domains.by
-    ]
+    targets = as_table(spec.tables.get("target"), "[target]").values()
+    keys = [Section("target", {"by": t.get("by")}, ["by"]) for t in targets if isinstance(t, dict)]
+    bind = spec.population.bind
+    return [bind(by, "[target] by", text=True) for section in keys for by in section.items("by")]

@@ -77,3 +77,18 @@ def test_a_count_equal_to_a_stratum_is_a_census():
 def test_with_no_design_every_unit_is_seen():
     bounds = Study(phase2={"Y": "Normal(0, 3)"}, target={"mu": "E[Y]"}).bounds()
     assert (bounds.sigma_sp[0, 0], bounds.sigma_fp[0, 0]) == pytest.approx((9, 0))
+
+
+def test_greg_takes_the_domains_of_a_family_as_a_factor():
+    frame = FRAME.assign(d=np.arange(200) % 4)
+    greg = (
+        Study(
+            frame={"file": frame},
+            phase2={"Y": {"mean": 10, "variance": 1}},
+            target={"part": {"of": "Total[Y]", "by": "d"}},
+            design={"kind": "srswor", "fraction": 0.2},
+        )
+        .bounds()
+        ._greg
+    )
+    assert np.diag(greg.sigma_fp) == pytest.approx([200**2 * 4 / 4] * 4)

@@ -16,7 +16,7 @@ def invoke(*arguments):
 
 def test_the_list_has_every_file_and_starts_with_the_mean():
     listed = [line.split()[0] for line in invoke("example").stdout.splitlines()]
-    shipped = [file.name for file in (files("boundcalc") / "_examples").iterdir()]
+    shipped = [file.name for file in (files("boundcalc") / "_examples").iterdir() if file.is_file()]
     assert listed[0] == "mean"
     assert sorted(f"{name}.toml" for name in listed) == sorted(shipped)
 

@@ -77,6 +77,9 @@ class PsuSearch:
     _offsets: Array | float = 0.0  # the part of Σ_fp that the sums over PSUs do not hold
     _parts: dict[float | None, ByStratum] = field(default_factory=dict)
 
+    def __getstate__(self) -> dict[str, object]:
+        return self.__dict__ | {"_parts": {}}  # only a cache, of local functions
+
     def __post_init__(self) -> None:
         self._is_modelled = bool(self.designs.spec.model.restrictions)
         take = self.designs.takes and self.designs.takes[0]

@@ -5,15 +5,15 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import Bounds, LinearConstraint, milp
+from scipy.optimize import LinearConstraint
 from scipy.sparse import block_array, csc_array, hstack
 from scipy.sparse.csgraph import connected_components
 
+from boundcalc._planning.integer.highs import best_binary
 from boundcalc._planning.two_stage.problem import MET, PsuProblem, RealOptimum
 from boundcalc._types import Array
 
 _FIRST_REACH, _MOST_REACH = 2, 512  # PSUs either side of the real optimum
-_MOST_NODES = 500  # of branch and bound; a count, so that the answer does not depend on speed
 _TIE = 1e-9  # objectives this close, relatively, are equal
 _SCALE = 1e5  # of each limit in the integer program, so that its absolute tolerance is below MET
 
@@ -133,13 +133,7 @@ def _best_of(
     def minimised(values: Array, start: Array) -> tuple[Array, float]:
         change = values - values[start][place]
         unit = abs(change).max() or 1.0
-        result = milp(
-            change / unit,
-            constraints=constraints,
-            integrality=np.ones(place.size),
-            bounds=Bounds(0, 1),
-            options={"node_limit": _MOST_NODES, "mip_rel_gap": _TIE},
-        )
+        result = best_binary(change / unit, constraints, _TIE)
         chosen = start if result.x is None else result.x > 0.5
         if (uses @ chosen > allowed).any() or change @ chosen > 0:
             chosen = start

@@ -1,0 +1,170 @@
+"""Plans in whole PSUs, against published figures and against trying every allocation."""
+
+import json
+import subprocess
+import sys
+from importlib.resources import files
+from itertools import product
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from boundcalc import InputError, NoAnswerError, Study
+
+MEAN = {"mu": "E[Y]"}
+
+
+def kish(**optimize):
+    return Study(
+        size=10**8,
+        phase2={"Y": {"mean": 1, "variance": 1, "icc": 0.05}},
+        target=MEAN,
+        design={"kind": "two_stage", "psu_size": 1000},
+        optimize={"budget": 100_000, "take": [1, 100]} | optimize,
+    )
+
+
+@pytest.mark.parametrize(
+    ("psu_cost", "cost", "psus", "take"),
+    [(750, 100, 54, 11), (500, 50, 80, 15)],  # the first is the example of PracTools' clusOpt2
+)
+def test_the_best_take_for_a_budget(psu_cost, cost, psus, take):
+    best = kish(psu_cost=psu_cost, cost=cost).optimize()
+    assert best.take_real == pytest.approx(np.sqrt(psu_cost / cost * 0.95 / 0.05), rel=1e-5)
+    assert (best.psus, best.take, best.strata.n.sum()) == (psus, take, psus * take)
+    assert best.strata.se_sp[0] ** 2 == pytest.approx((1 + 0.05 * (take - 1)) / (psus * take))
+    assert best.strata.exact
+
+
+AREAS = pd.DataFrame(
+    {
+        "h": list("AAAAAABBBBB"),
+        "ea": range(11),
+        "homes": [90, 12, 20, 3, 25, 14, 30, 8, 22, 17, 40],
+        "x": [1.0, 2, 1.5, 3, 2.5, 1, 4, 3, 5, 2, 6],
+    }
+)
+
+
+def areas(design=(), **tables):
+    return Study(
+        frame={"file": AREAS, "count": "homes"},
+        phase2={"Y": {"mean": "2*x", "sd": "x", "icc": 0.15}},
+        target=MEAN | {"part": {"of": "E[Y]", "by": "h"}},
+        design={"kind": "two_stage", "strata": "h", "psu": "ea", "response": 0.8} | dict(design),
+        **tables,
+    )
+
+
+@pytest.fixture(scope="module")
+def every_design():
+    """For each take and numbers of PSUs: its cost, and its variances as `bounds` gives them."""
+    rows = {}
+    for take, a, b in product((3, 4, 5), range(2, 7), range(2, 6)):
+        bounds = areas({"take": take, "psus": {"A": a, "B": b}}).bounds()
+        variances = {"efficient": bounds.sigma_fp, "conventional": bounds.conventional.sigma_fp}
+        cost = 7 * (a + b) + 2 * bounds.fraction * bounds.size
+        rows[take, a, b] = cost, {k: np.diag(v) / bounds.size for k, v in variances.items()}
+    return rows
+
+
+COSTS = {"psu_cost": 7, "cost": 2, "take": [3, 5]}
+
+
+@pytest.mark.parametrize("estimator", ["efficient", "conventional"])
+@pytest.mark.parametrize("se", [0.8, 1.0, 1.3])
+def test_the_cheapest_plan_is_the_cheapest_of_all(every_design, estimator, se):
+    limits = np.array([se, 0.65 * se, 1.8 * se])
+    wanted = dict(zip(["mu", "part[A]", "part[B]"], limits.tolist(), strict=True))
+    plan = areas(optimize=COSTS, plan={"se": wanted, "estimator": estimator}).plan()
+    least = min(cost for cost, v in every_design.values() if (v[estimator] <= limits**2).all())
+    cost, variances = every_design[plan.take, *plan.strata.psus]
+    assert plan.cost == pytest.approx(least) == cost
+    assert plan.se_achieved**2 == pytest.approx(variances[estimator])
+    assert plan.design["psus"] == dict(zip("AB", plan.strata.psus.tolist(), strict=True))
+
+
+@pytest.mark.parametrize("budget", [60, 95, 130])
+def test_the_optimum_is_the_best_that_the_budget_buys(every_design, budget):
+    best = areas(optimize=COSTS | {"budget": budget}).optimize()
+    least = min(v["efficient"].sum() for cost, v in every_design.values() if cost <= budget)
+    assert (best.strata.se_fp**2).sum() == pytest.approx(least)
+    assert best.strata.cost <= budget
+
+
+def test_a_plan_with_no_size_is_kish_formula_rounded_up():
+    plan = Study(
+        phase2={"Y": {"law": "Bernoulli(0.3)", "icc": 0.1}},
+        target=MEAN,
+        design={"kind": "two_stage", "psu_size": 200, "take": 20, "response": 0.9},
+        plan={"se": 0.025},
+    ).plan()
+    needed = 0.21 * (1 / 0.9 + 0.1 * 19) / 0.025**2
+    assert plan.n_real == pytest.approx(needed)
+    assert (plan.psus, plan.n) == (np.ceil(needed / 20), 20 * np.ceil(needed / 20))
+
+
+def test_whole_clusters_are_allocated_by_neyman():
+    best = Study(
+        size=200_000,
+        phase1={"H": "Bernoulli(0.5)"},
+        phase2={"Y": {"mean": 0, "sd": "1 + 2*H", "icc": 0.1}},
+        target=MEAN,
+        design={"kind": "cluster", "psu_size": 10, "strata": "H"},
+        optimize={"n": 400},
+    ).optimize()
+    assert best.strata.psus.tolist() == [10, 30] and best.take is None
+
+
+def test_a_plan_under_a_model_meets_its_precision_and_one_psu_fewer_would_not():
+    study = Study(
+        size=100_000,
+        parameters={"a": 1, "b": 2},
+        phase1={"H": "Categorical([0.5, 0.3, 0.2])"},
+        phase2={"Y": {"mean": "a + b*H", "variance": "H", "icc": 0.1}},
+        model={"assume": ["mean(Y)"], "unknown": ["a", "b"]},
+        target={"b": "b"},
+        design={"kind": "two_stage", "psu_size": 50, "take": 5, "strata": "H"},
+        optimize={"min_psus": 2},
+        plan={"se": 0.1},
+    )
+    plan = study.plan()
+
+    def reached(psus):
+        return study.replace(design=plan.design | {"psus": psus}).bounds().se_fp[0]
+
+    psus = plan.design["psus"]
+    assert (
+        psus["2"] == 2
+        and reached(psus) == pytest.approx(plan.se_achieved[0])
+        and reached(psus) <= 0.1
+    )
+    assert all(reached(psus | {h: psus[h] - 1}) > 0.1 for h in "13")
+
+
+@pytest.mark.parametrize(
+    ("design", "optimize", "cause"),
+    [
+        ({"take": 4}, {"n": 10}, "2 strata need at least 4 PSUs"),
+        ({"take": 100}, {"n": 50}, "no PSU can give 100"),
+        ({}, {"n": 50, "take": [100, 200]}, "even the largest PSU has only 90"),
+        ({}, {"n": 50}, "take: it is missing"),
+        ({"take": 4}, {"n": 50, "criterion": "D"}, "cannot be combined with an icc"),
+    ],
+)
+def test_bad_input_gets_its_cause(design, optimize, cause):
+    with pytest.raises(InputError, match=cause):
+        areas(design, optimize=optimize).optimize()
+
+
+def test_a_precision_that_every_psu_cannot_give_is_refused():
+    with pytest.raises(NoAnswerError, match="out of reach"):
+        areas({"take": 3}, plan={"se": 0.05}).plan()
+
+
+def test_the_starter_plan_prints_nothing_but_its_json():
+    starter = files("boundcalc") / "_examples" / "household.toml"
+    command = [sys.executable, "-m", "boundcalc", "plan", str(starter), "--json"]
+    plan = json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
+    assert plan["psus"] == sum(row["psus"] for row in plan["strata"])
