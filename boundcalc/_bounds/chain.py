@@ -12,12 +12,13 @@ from dataclasses import dataclass, field, replace
 from boundcalc._bounds.design_operator import DesignOperator
 from boundcalc._errors import NoAnswerError
 from boundcalc._language.functions import pivot
-from boundcalc._language.graph import ZERO, Node, Unknown, call, total
+from boundcalc._language.graph import ONE, ZERO, Node, Unknown, call, total
 from boundcalc._population.backfitting import Backfitting, Term, reciprocal, shared
 from boundcalc._population.conditioning import Given
 from boundcalc._population.expectation import expect
 from boundcalc._population.variables import Variable, ancestry
 from boundcalc._specification.model import KnownLaw, Moment, Restriction
+from boundcalc._specification.shape_restrictions import Independence, ShapeRestriction, Symmetry
 from boundcalc._specification.unknowns import domain
 
 Ratio = tuple[Node, Node]  # a mean square that must vanish, and one to compare it with
@@ -49,7 +50,7 @@ class Sums:
         return total(member.residual**2 for member in self.members)
 
 
-Step = Multiples | Sums | KnownLaw
+Step = Multiples | Sums | KnownLaw | ShapeRestriction
 
 
 @dataclass(frozen=True)
@@ -57,7 +58,7 @@ class Chain:
     """`scores` lie among the forbidden directions, and move one unknown each at unit rate."""
 
     operator: DesignOperator
-    sweeps: int = 0  # of backfitting
+    sweeps: int = 0  # of backfitting, or the terms of a series
     steps: tuple[Step, ...] = ()
     scores: Mapping[Unknown, Node] = field(default_factory=dict)
     gross: Mapping[Unknown, Node] = field(default_factory=dict)  # before functions took a share
@@ -71,10 +72,31 @@ class Chain:
     def _part(self, step: Step, f: Node) -> Node:
         if isinstance(step, KnownLaw):
             return expect(f, step.whole) - expect(f, step.given)
+        if isinstance(step, Independence):
+            if facing := self._weighted(step):
+                return facing.forbidden_part(f, self.operator.observed_pi, self.sweeps)
+            return step.forbidden_part(f, ONE, self.sweeps)
+        if isinstance(step, ShapeRestriction):
+            return step.forbidden_part(f)
         if isinstance(step, Sums):
             return -step.backfitting.projection(f, self.sweeps)
         share = self.operator.inner(f, step.residual, step.given) * step.weight
         return step.sign * step.residual * share
+
+    def _weighted(self, step: Independence) -> Independence | None:
+        """`step` with phase 1 on its second side, if its projection depends on the design."""
+        operator = self.operator
+        if operator.observed_pi is ONE or step.commutes_with(operator.phase1):
+            return None
+        return step.facing(operator.phase1)
+
+    def _ignored(self, step: ShapeRestriction) -> list[Given]:
+        """Sets of variables whose functions are all orthogonal to what `step` forbids."""
+        if not isinstance(step, Independence):
+            return [step.given]
+        if facing := self._weighted(step):
+            return [facing.second]
+        return [side for side in (step.first, step.second) if isinstance(side, Given)]
 
     def extended(self, restriction: Restriction) -> Chain | None:
         """None if the restriction neither nests with the earlier ones nor is orthogonal to them."""
@@ -87,6 +109,9 @@ class Chain:
             ):
                 return None
         scores = {theta: self.operator.m(score) for theta, score in restriction.scores.items()}
+        if isinstance(restriction, Independence) and self._weighted(restriction):
+            # Here M takes a score out of the forbidden directions, so it is projected back.
+            scores = {theta: self._part(restriction, score) for theta, score in scores.items()}
         return chain._plus((restriction,), scores)
 
     def _with_moment(self, moment: Moment) -> Chain | None:
@@ -167,21 +192,33 @@ class Chain:
             return self._orthogonal(b, a)
         if isinstance(a, Multiples) and isinstance(b, Multiples):
             return self.operator.inner(a.residual, b.residual, a.given | b.given) is ZERO
+        for shape, other in ((a, b), (b, a)):
+            if isinstance(shape, Symmetry) and shape.independence is other:
+                return True  # it forbids functions of the error alone
+            if isinstance(shape, ShapeRestriction):
+                nodes = _arguments(other)
+                if any(all(map(side.fixes, nodes)) for side in self._ignored(shape)):
+                    return True
         for law, other in ((a, b), (b, a)):
             if not isinstance(law, KnownLaw):
                 continue
-            if isinstance(other, Multiples):
-                if expect(other.residual, other.given | law.whole) is ZERO:
-                    return True
-                nodes = (other.residual, *other.given.nodes)
-            else:
-                nodes = other.whole.nodes
+            if (
+                isinstance(other, Multiples)
+                and expect(other.residual, other.given | law.whole) is ZERO
+            ):
+                return True
+            nodes = _arguments(other)
             involved = ancestry(v for node in (*nodes, *law.given.nodes) for v in node.variables)
             outcome = law.outcome
             own = isinstance(outcome, Variable) and outcome.parents <= law.given.variables
             if own and outcome not in involved:
                 return True
         return False
+
+
+def _arguments(step: Multiples | KnownLaw | ShapeRestriction) -> tuple[Node, ...]:
+    """What the directions of a step are functions of."""
+    return (step.residual, *step.given.nodes) if isinstance(step, Multiples) else step.whole.nodes
 
 
 def entangled() -> NoAnswerError:

@@ -15,27 +15,38 @@ from boundcalc._population.conditioning import Given
 from boundcalc._population.expectation import expect
 from boundcalc._quadrature.grid import Fixed, Grid
 from boundcalc._quadrature.members import member_indices
-from boundcalc._specification.model import KnownLaw, Model
+from boundcalc._specification.model import Model, Moment, Restriction
+from boundcalc._specification.shape_restrictions import Independence
 from boundcalc._specification.targets import Target
 from boundcalc._specification.unknowns import domain
 
 _EPS = float(np.finfo(float).eps)
+_SERIES_ACCURACY = 1e-4  # a series for a function with kinks converges like a power
 _NO_RATE = 1e-8  # a rate this far below the terms that it is summed from is their error
 
 
 def conditions(model: Model) -> list[Given]:
     """Everything that a projection on the model conditions on."""
     found = [restriction.given for restriction in model.restrictions]
-    found += [law.whole for law in model.restrictions if isinstance(law, KnownLaw)]
+    found += [r.whole for r in model.restrictions if not isinstance(r, Moment)]
+    sides = [
+        s for r in model.restrictions if isinstance(r, Independence) for s in (r.first, r.second)
+    ]
+    found += [side for side in sides if isinstance(side, Given)]
     return found + [domain(function) for function in model.truth.functions]
 
 
 def nests_with(model: Model, phase1: Given) -> bool:
-    """Whether the design's M passes through the model's projection, so that d has a closed form."""
-    return all(
-        r.given.includes(phase1) or phase1.includes(r.whole if isinstance(r, KnownLaw) else r.given)
-        for r in model.restrictions
-    )
+    """Whether d has a closed form, as the projection on the model then has in M's metric."""
+
+    def nests(r: Restriction) -> bool:
+        if isinstance(r, Independence) and r.facing(phase1):
+            return True
+        return r.given.includes(phase1) or phase1.includes(
+            r.given if isinstance(r, Moment) else r.whole
+        )
+
+    return all(map(nests, model.restrictions))
 
 
 def chains(model: Model, operator: DesignOperator, sweeps: int = 0) -> list[Chain]:
@@ -58,7 +69,15 @@ def chains(model: Model, operator: DesignOperator, sweeps: int = 0) -> list[Chai
 
 def iterates(found: list[Chain]) -> bool:
     """Whether the projection on these chains has no closed form."""
-    return len(found) > 1 or any(isinstance(s, Sums) for chain in found for s in chain.steps)
+    steps = [step for chain in found for step in chain.steps]
+    by_series = any(isinstance(step, Independence) and step.by_series for step in steps)
+    return len(found) > 1 or by_series or any(isinstance(step, Sums) for step in steps)
+
+
+def attainable_accuracy(model: Model) -> float:
+    """The least relative error that is worth aiming at under this model."""
+    by_series = any(isinstance(r, Independence) and r.by_series for r in model.restrictions)
+    return _SERIES_ACCURACY if by_series else 0.0
 
 
 class Tangent:
@@ -68,7 +87,7 @@ class Tangent:
         self.operator, self.unknowns = operator, model.parameters
         self.sweeps = 0 if level is None else 2 + 3 * level
         self.chains = chains(model, operator, 0 if level is None else steps_at(level))
-        if level is None and iterates(self.chains[:1]):
+        if level is None and any(isinstance(s, Sums) for c in self.chains[:1] for s in c.steps):
             raise NoAnswerError(
                 "[model] The arguments of its unknown functions do not nest, and this result needs"
                 " a projection in closed form. Use one function of all the arguments."

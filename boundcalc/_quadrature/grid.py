@@ -273,7 +273,10 @@ class Grid(Integrator):
 
     def _at_value(self, node: At, scope: Scope) -> Array:
         inner, variable, value = node.args
-        return self.evaluate(inner, scope.trying(variable, self.evaluate(value, scope)))
+        # Nodes that are taken at the same value share their integrals.
+        values = np.asarray(self.evaluate(value, scope), dtype=float)
+        binding = self.store.binding(("at", value), scope.key(value.free), values)
+        return self.evaluate(inner, scope.plus({variable: binding}))
 
     def _root(self, node: Root, scope: Scope) -> Array:
         equation, unknown = node.args

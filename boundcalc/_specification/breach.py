@@ -17,11 +17,23 @@ from boundcalc._quadrature.grid import Grid
 from boundcalc._quadrature.refinement import ACCURACY, Quadrature, Reading
 from boundcalc._specification.additive import SUM, Additive, rate
 from boundcalc._specification.model import Model, Moment
+from boundcalc._specification.shape_checks import check_shape
+from boundcalc._specification.shape_restrictions import ShapeRestriction
 from boundcalc._specification.unknowns import out_of_reach
 from boundcalc._specification.validation import Validator
 
 _BREACH = 1e-9
 _SIZE_ACCURACY = 1e-5  # a message gives three digits
+
+
+def check_model(model: Model, validator: Validator) -> None:
+    """Refuse a population that breaks an assumption. A declared form or law holds as written."""
+    for restriction in model.restrictions:
+        if isinstance(restriction, Moment) and not restriction.feature:
+            check_assumption(restriction, model, validator)
+        elif isinstance(restriction, ShapeRestriction):
+            fitted = not restriction.rates.keys() <= set(model.unknown.values())
+            check_shape(restriction, validator, fitted)
 
 
 def check_assumption(moment: Moment, model: Model, validator: Validator) -> None:

@@ -19,6 +19,13 @@ from boundcalc._population.expectation import expect, lower
 from boundcalc._population.variables import Variable, ancestry
 from boundcalc._specification.binder import Binder, expression_of
 from boundcalc._specification.population import Check, Definition, Population
+from boundcalc._specification.shape_reader import (
+    SHAPES,
+    DeclaredShape,
+    declare_shape,
+    shape_restrictions,
+)
+from boundcalc._specification.shape_restrictions import ShapeRestriction
 from boundcalc._specification.unknowns import Equation, Truth, solve_unknowns
 
 _FEATURES = ("mean", "variance", "law")
@@ -47,7 +54,7 @@ class KnownLaw:
     scores: Mapping[Unknown, Node]
 
 
-Restriction = Moment | KnownLaw
+Restriction = Moment | KnownLaw | ShapeRestriction
 
 
 def rates(restriction: Restriction) -> dict[Unknown, Node]:
@@ -68,16 +75,20 @@ class Model:
     def parameters(self) -> list[Unknown]:
         return [*self.unknown.values(), *self.solved.values()]
 
-    def holding(self, wanted: Collection[Unknown]) -> list[Restriction]:
-        """The restrictions with unknowns. The first is the one that an analyst would fit: it holds
-        some that are `wanted`, and is on a mean rather than a variance, wherever it is listed."""
+    def holding(self, wanted: Collection[Unknown]) -> list[Moment | KnownLaw]:
+        """The equations and laws that have unknowns to fit.
 
-        def rank(own: Restriction) -> tuple[bool, bool]:
-            operators = outermost(own.equation.h) if isinstance(own, Moment) else []
+        The first is the one that an analyst would fit: it holds some that are `wanted`, and is on a
+        mean rather than a variance, wherever it is listed.
+        """
+
+        def rank(restriction: Moment | KnownLaw) -> tuple[bool, bool]:
+            operators = outermost(restriction.equation.h) if isinstance(restriction, Moment) else []
             nested = any(outermost(operator.operand) for operator in operators)
-            return rates(own).keys().isdisjoint(wanted), nested
+            return rates(restriction).keys().isdisjoint(wanted), nested
 
-        return sorted(filter(rates, self.restrictions), key=rank)
+        fitted = [r for r in self.restrictions if isinstance(r, Moment | KnownLaw) and rates(r)]
+        return sorted(fitted, key=rank)
 
     def at_truth(self, check: Check) -> Check:
         label, own = check
@@ -95,12 +106,16 @@ def read_model(table: object, population: Population) -> Model:
     unknown, solved, functions = _unknowns(section, assumed, population)
     equations: list[tuple[str, str, Equation]] = []
     laws: list[str] = []
+    shapes: list[DeclaredShape] = []
     checks: list[Check] = []
     for expression in assumed:
         binder = Binder(population, expression, solved, unknown, functions)
         if expression.tree.kind == "equation":
             equations.append((expression.text, "", _equation(binder)))
             checks += [(label, requirement) for requirement in binder.requirements]
+            continue
+        if expression.tree.kind == "call" and expression.tree.value in SHAPES:
+            shapes.append(declare_shape(binder))
             continue
         feature, name = _feature(expression, population)
         if feature == "law":
@@ -109,12 +124,34 @@ def read_model(table: object, population: Population) -> Model:
             text, equation = _moment_of(feature, population.definitions[name], population, unknown)
             equations.append((text, feature, equation))
     declared: dict[Unknown, Node] = {theta: parameter for parameter, theta in unknown.items()}
-    absent, columns = list(solved.values()), population.setting.columns
-    truth = solve_unknowns([e for *_, e in equations], declared, absent, columns)
+    truth = _true_unknowns([e for *_, e in equations], shapes, declared, solved, population)
     moments = [_linearised(text, feature, e, truth) for text, feature, e in equations]
     laws = list(dict.fromkeys(laws))
     known = [_known_law(name, laws[k + 1 :], population, unknown) for k, name in enumerate(laws)]
-    return Model((*known, *moments), unknown, solved, truth, tuple(checks))
+    conditions = [population.phase1, *[law.whole for law in known], *[m.given for m in moments]]
+    shaped = shape_restrictions(shapes, truth, conditions)
+    return Model((*shaped, *known, *moments), unknown, solved, truth, tuple(checks))
+
+
+def _true_unknowns(
+    equations: Sequence[Equation],
+    shapes: Sequence[DeclaredShape],
+    declared: Mapping[Unknown, Node],
+    solved: Mapping[str, Unknown],
+    population: Population,
+) -> Truth:
+    """The values of the unknowns. Those that are not `declared` solve the assumptions."""
+    equations, auxiliary = list(equations), []
+    for shape in shapes:
+        if not declared.keys() >= set(shape.unknowns):
+            implied, moments = shape.equations()
+            equations += implied
+            auxiliary += moments
+    absent = [*solved.values(), *[moment for moment in auxiliary if not moment.args]]
+    truth = solve_unknowns(equations, declared, absent, population.setting.columns)
+    values = {theta: value for theta, value in truth.values.items() if theta not in auxiliary}
+    functions = {g: value for g, value in truth.functions.items() if g not in auxiliary}
+    return replace(truth, values=values, functions=functions)
 
 
 def _unknowns(
@@ -158,7 +195,10 @@ def _feature(expression: Expression, population: Population) -> tuple[str, str]:
         or tree.value not in _FEATURES
         or [p.kind for p in tree.parts] != ["name"]
     ):
-        forms = "mean(Y), variance(Y), law(Y), or an equation such as E[Y | X] = a + b*X"
+        forms = (
+            "mean(Y), variance(Y), law(Y), independent(Y, A | X), symmetric(Y - m), or an equation"
+            " such as E[Y | X] = a + b*X"
+        )
         raise expression.error(tree, f"an assumption is one of {forms}.")
     name = tree.parts[0].value
     if name == "frame" and tree.value == "law" and population.row and name not in population.named:

@@ -74,7 +74,11 @@ def differentiated(declared: DeclaredTarget, model: Model) -> Target:
     """The target with its value and its gradient. One that has no gradient is refused."""
     name, expression, functional = declared.name, declared.expression, declared.functional
     label = f"[target] {name}"
-    linear = gradient(model.truth.without_functions(functional, NOTHING))
+    without_functions = model.truth.without_functions(functional, NOTHING)
+    try:
+        linear = gradient(without_functions)
+    except NoAnswerError as error:
+        raise NoAnswerError(f"{label}: {error}") from None
     if not linear.slopes and not outermost(functional):
         cause = (
             "this is a known constant. To estimate a parameter, list it in [model] unknown, with"
