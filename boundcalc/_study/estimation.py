@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from boundcalc._bounds.result import Bounds
+from boundcalc._specification.specification import Specification
 from boundcalc._study.sampling import Sampling, read_seed
 
 if TYPE_CHECKING:
     from boundcalc._sampler.estimation.estimates import Estimates
+
+_AS_PLANNED = "The sample is taken to follow the design that the study plans."
 
 
 class Estimation(Sampling):
@@ -35,13 +40,39 @@ class Estimation(Sampling):
             print(row.estimate, row.lower_fp, row.upper_fp)
         """
         from boundcalc._sampler.estimation.options import read_options
+        from boundcalc._sampler.estimation.reading.probabilities import NoProbabilitiesError
         from boundcalc._sampler.estimation.survey import estimate
         from boundcalc._sampler.selection.sample import Sample
 
-        options, folder = read_options(self._spec, learner), Path.cwd()
+        seed, folder = read_seed(seed), Path.cwd()
         if sample is None:
             sample, folder = self._stored_sample(), self._folder
         sample = sample.to_frame() if isinstance(sample, Sample) else sample
-        result = estimate(self._spec, options, sample, folder, read_seed(seed))
-        inputs = (*result._inputs, *self._inputs())
-        return replace(result, _inputs=inputs, _all_rows=bool(all_rows))
+        as_planned = self._leaves_rate_open() and self._leaves_strata_open()
+        spec = self._as_planned() if as_planned else self._spec
+        try:
+            result = estimate(spec, read_options(spec, learner), sample, folder, seed)
+        except NoProbabilitiesError:
+            if not self._leaves_rate_open():
+                raise
+            as_planned, spec = True, self._as_planned()
+            result = estimate(spec, read_options(spec, learner), sample, folder, seed)
+        return replace(
+            result,
+            notes=(*[_AS_PLANNED] * as_planned, *result.notes),
+            _inputs=(*result._inputs, *self._inputs()),
+            _all_rows=bool(all_rows),
+        )
+
+    def _leaves_strata_open(self) -> bool:
+        """Whether the plan chooses boundaries, as for strata = { cut = "x", classes = 4 }."""
+        strata = self._spec.design.written.get("strata")
+        items = strata if isinstance(strata, list | tuple) else [strata]
+        return any(isinstance(item, Mapping) for item in items)
+
+    def _as_planned(self) -> Specification:
+        """The study under the design that `draw` follows when no rate is declared."""
+        chosen = self._chosen_design()
+        if isinstance(chosen, Bounds):
+            return replace(chosen._spec, design=chosen._design)
+        return chosen._spec

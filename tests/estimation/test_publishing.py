@@ -84,6 +84,16 @@ def test_the_recommended_estimator(tables, wanted):
     assert str(pickle.loads(pickle.dumps(estimates))) == str(estimates)
 
 
+def test_a_sample_of_ids_follows_the_design_that_the_study_plans():
+    study = STUDY.replace(design={"kind": "poisson"}, target={"mu": "E[Y]"}, plan={"cv": 0.02})
+    sample = study.draw(seed=1).to_frame()
+    assert study.estimate(sample[["id", "Y"]]).rows[0].estimate == pytest.approx(
+        sample.weight @ sample.Y / 900
+    )
+    with pytest.raises(InputError, match="no column pi"):
+        study.replace(plan=None).estimate(sample[["id", "Y"]])
+
+
 def test_an_id_saved_as_a_float(tmp_path):
     SAMPLE[["id", "Y"]].astype(float).to_csv(path := tmp_path / "sample.csv", index=False)
     assert "1.0," in path.read_text()

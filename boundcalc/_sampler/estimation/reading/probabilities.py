@@ -19,6 +19,10 @@ SIMPLE_KINDS = ("srswor", "stratified")
 _STORED_DIGITS = 1e-6  # the relative rounding of a probability in a saved file
 
 
+class NoProbabilitiesError(InputError):
+    """Neither the sample nor the design gives the inclusion probabilities."""
+
+
 def as_declared(design: Design, everyone: Units, units: Indices) -> tuple[Selection, Layout]:
     """With no rate declared, a simple or stratified sample has the sizes that it shows."""
     if design.psu_size:
@@ -31,7 +35,7 @@ def as_declared(design: Design, everyone: Units, units: Indices) -> tuple[Select
         return scheme_of(design, everyone, layout).describe(units), layout
     if design.kind in SIMPLE_KINDS:
         return Stratified(layout.strata, layout.strata.among(units).sizes).describe(units), layout
-    raise InputError(
+    raise NoProbabilitiesError(
         "[sample]: it has no column pi, and [design] has no sampling rate. Keep the columns that"
         " `draw` wrote, or declare the design under which the sample was drawn."
     )
