@@ -47,6 +47,7 @@ _NOTATION = {
     " ~ ": r"{}\sim{}",
 }  # fmt: skip
 _NOTATION_FOUND = re.compile(r"((?:Σ_(?:F|sp|fp)|φ\^(?:F|obs))\b|φ⁰|π\*(?=[ .,:]|$)| ~ )")
+_APOSTROPHE = re.compile(r"(?<=[a-z])'(?=s\b)|(?<=[a-z]s)'(?= [a-z])")  # not a quote or a prime
 # Combining marks: the command in text, and the one in a formula.
 _ACCENTS = {
     "\u0300": ("`", "grave"), "\u0301": ("'", "acute"), "\u0302": ("^", "hat"),
@@ -63,7 +64,7 @@ def latex_text(text: str) -> str:
         rf"\ensuremath{{{_NOTATION[part]}}}"
         if part in _NOTATION
         else "".join(map(_cluster, _clusters(part)))
-        for part in _NOTATION_FOUND.split(one_line(text))
+        for part in _NOTATION_FOUND.split(_APOSTROPHE.sub("’", one_line(text)))
     )
 
 

@@ -7,7 +7,7 @@ from functools import cached_property
 import sympy as sp
 
 from boundcalc._errors import InputError
-from boundcalc._language.copies import swapped, units_of
+from boundcalc._language.copies import has_copies, swapped, units_of
 from boundcalc._language.graph import (
     ONE,
     Node,
@@ -95,6 +95,20 @@ class TargetParts:
             return self.quantities.remember(symbol, target.value)
         is_entered = known is not None and self.formula(known) == symbol
         return known if known and is_entered else self.quantities.shown_as(symbol, target.value)
+
+    def kinds(self) -> set[str]:
+        """The kinds of part that the targets hold, for the sentences that explain them."""
+        names = {
+            Mean: "mean",
+            Quantile: "quantile",
+            Density: "density",
+            AtValue: "at",
+            Slope: "diff",
+        }
+        parts = [part for functional in self.functionals for part in walk(functional)]
+        kinds = {names[type(part)] for part in parts if type(part) in names}
+        kinds |= {"event" for part in parts if part in self._masses}
+        return kinds | {"copies" for functional in self.functionals if has_copies(functional)}
 
     def named(self, declared: Node) -> Node:
         """A declared node at the truth, with a quantity for each operator."""

@@ -3,15 +3,25 @@
 TARGET = "A target is a number that the law of one unit's full data determines."
 NUMBERS = "Formulas are in the parameters, and numbers are at the values that the study gives."
 GRADIENT = (
-    "Tilt that law a little, multiplying its density by 1 + t h, where the score h has mean 0. A"
-    " prime marks a rate of change in t. The chain rule gives the target's rate as the mean of"
-    " φ⁰ h, for one function φ⁰ that serves every h: a gradient."
+    "Tilt that law a little, multiplying its density by 1 + t·h, where the score h has mean 0. A"
+    " prime on a target marks its rate of change in t. The chain rule gives that rate as the mean"
+    " of φ⁰·h, for one function φ⁰ that serves every h: a gradient."
 )
-PARTS = (
-    "Take the means and quantiles in the target one at a time, each with those inside it held"
-    " fixed. A mean has its residual as its gradient, divided by the probability of any event that"
-    " it is given. A quantile has the residual of its equation, divided by the density."
-)
+PARTS = "Take the parts of the target one at a time, each with those inside it held fixed."
+RULES = {
+    "mean": "The gradient of a mean is its residual.",
+    "event": "A mean given an event counts only the units in it, and divides by its probability.",
+    "quantile": "The gradient of a quantile is the residual of its equation, divided by the density.",
+    "copies": (
+        "A primed variable is that of another, independent unit. A mean over several units has a"
+        " residual for each, averaged over the others."
+    ),
+    "density": "A density moves in proportion to the tilt itself.",
+}
+MOVED = {
+    "at": "A function that is taken at another value passes on its weight times a ratio of densities.",
+    "diff": "A derivative passes on its weight by integration by parts, which brings in the score.",
+}
 CHAIN = (
     "Now add them up. The weight of each is the target's derivative in that part, averaged over"
     " what the part is not given."
@@ -41,6 +51,9 @@ WHOLE = (
 PROJECTION = (
     "The efficient influence function (EIF) of the full data, φ^F, is the projection Π of a"
     " gradient on the tangent space. Of all gradients it has the least variance."
+)
+KNOWN_LAW = (
+    "A known law rules out the part of φ⁰ that varies with that variable given its conditions."
 )
 SCORES = (
     "Take from φ⁰ whatever the assumptions rule out, and add back what the unknowns allow. The"

@@ -107,10 +107,16 @@ class StepWriter:
         written = "; ".join(
             f"{t.name} is an unknown of the model" if t.name == t.text else f"{t.name} = {t.text}"
             for t in spec.targets
+            if t.holds_unknowns
         )
         has_numbers = bool(spec.population.parameters.values and not trials.is_abstract(spec))
-        self.step("The target", say.TARGET, f"Here {written}.", *[say.NUMBERS] * has_numbers)
-        self.show(Workings.values)
+        self.step(
+            "The target",
+            say.TARGET,
+            *[f"Here {written}."] * bool(written),
+            *[say.NUMBERS] * has_numbers,
+        )
+        self.show(Workings.values, lacking="It is not written out")
 
     def _gradient(self) -> None:
         targets = self.spec.targets
@@ -120,10 +126,11 @@ class StepWriter:
             self.say(say.ONLY_UNKNOWNS)
         self.show(Workings.rates, lacking="The rates are not written out")
         if self.ask(lambda w: w.has_chain):
-            self.say(say.PARTS)
+            kinds = self.ask(lambda w: w.chain.kinds()) or set()
+            self.say(say.PARTS, *[rule for kind, rule in say.RULES.items() if kind in kinds])
             if not self.show(Workings.part_gradients, lacking="They are not written out"):
                 return
-            self.say(say.CHAIN)
+            self.say(say.CHAIN, *[rule for kind, rule in say.MOVED.items() if kind in kinds])
         self.show(Workings.gradient, lacking="φ⁰ is not written out")
 
     def _tangent_space(self, is_solved: bool) -> None:
@@ -140,6 +147,9 @@ class StepWriter:
         if self.ask(lambda w: w.full.scores):
             self.say(say.SOLVED if is_solved else say.SCORES)
             self.show(Workings.scores, lacking="They are not written out")
+        elif self.ask(lambda w: w.has_one_known_law):
+            self.say(say.KNOWN_LAW)
+            self.show(Workings.less_known_law)
         self.show(lambda w: w.eif_full, "eif_full", "φ^F is not written out")
 
     def _census(self) -> None:

@@ -9,6 +9,7 @@ import sympy as sp
 from boundcalc._bounds.result import Bounds
 from boundcalc._language.graph import ZERO, Node, Unknown
 from boundcalc._output.document import Formula
+from boundcalc._population.expectation import expect
 from boundcalc._specification.model import KnownLaw, Moment, Restriction
 from boundcalc._symbolic import notation as n
 from boundcalc._symbolic import trials
@@ -28,6 +29,7 @@ from boundcalc._symbolic.solution import EstimatingEquations, GradientFormulas
 
 READABLE = 45  # in size: about a line
 _LARGEST_PART = 10**5  # of a fraction that is worth printing
+_LONGEST_ABSTRACT = 8  # a longer formula in open functions says less than its description
 _NOISE = 1e-12  # of a target's standard deviation: a smaller value is rounding error
 
 
@@ -179,13 +181,32 @@ class Workings(Influences):
         """The condition that an assumption puts on the score h."""
         if not isinstance(restriction, KnownLaw | Moment):
             raise NoFormulaError("it is not an equation between means")
-        given = self.symbols.given(restriction.given)
+        given = self.symbols.arguments(restriction.given)
         if isinstance(restriction, KnownLaw):
-            whole = signs.operator("E", [self.h], self.symbols.given(restriction.whole))
+            whole = signs.operator("E", [self.h], self.symbols.arguments(restriction.whole))
             between: list[Part] = ["-", signs.operator("E", [self.h], given)] if given else []
             return shown([[whole, *between, "=", self._moved(restriction.scores)]])
         left = signs.operator("E", [self.regrouping.residuals[restriction], self.h], given)
         return shown([[left, "=", self._moved(restriction.slopes, -1)]])
+
+    @property
+    def has_one_known_law(self) -> bool:
+        return [type(restriction) for restriction in self.spec.model.restrictions] == [KnownLaw]
+
+    def less_known_law(self) -> Shown:
+        """φ^F = φ⁰ − E[φ⁰ | A, X] + E[φ⁰ | X], where the law of A given X is known."""
+        (law,) = self.spec.model.restrictions
+        assert isinstance(law, KnownLaw)
+        gradients = [target.influence for target in self.spec.targets]
+        projected = [g - expect(g, law.whole) + expect(g, law.given) for g in gradients]
+        symbols = [self.symbols.named(f"projection {j}", g) for j, g in enumerate(projected)]
+        self.verifier.confirm_influences(symbols, [i.full for i in self.solution.influences])
+        whole, given = [
+            signs.operator("E", [signs.GRADIENT], self.symbols.arguments(conditions))
+            for conditions in (law.whole, law.given)
+        ]
+        row: list[Part] = [signs.FULL, "=", signs.GRADIENT, "-", whole]
+        return shown([row + ["+", given] if law.given.nodes else row])
 
     def scores(self) -> Shown:
         """The efficient scores of the full data, and their information."""
@@ -293,7 +314,7 @@ class Workings(Influences):
             forms.append(meaning.description)
         if meaning.formula is not None:
             formula = self.quantities.in_users_names(meaning.formula)
-            longest = READABLE if self.concrete else READABLE / 4
+            longest = READABLE if self.concrete else _LONGEST_ABSTRACT
             if not forms or (n.is_closed(formula) and n.size(formula) <= longest):
                 forms += [formula] * (formula != symbol and formula not in forms)
         checked = [form for form in forms if not form.has(n.Written)]

@@ -16,7 +16,7 @@ _GREEK = re.compile(
 )
 # A line cannot be broken within a fraction or under a root, so long sums stand outside them.
 _LONGEST_NUMERATOR = 25  # in size
-_LONGEST_RESIDUAL = 9
+_LONGEST_ON_TOP = 10
 _LONGEST_ROOT = 200  # characters of markup
 
 
@@ -37,14 +37,19 @@ def latex_name(name: str) -> str:
     return rf"\text{{{latex_text(name)}}}"
 
 
-def _is_residual(e: Expr) -> bool:
-    """Whether a sum is short and flat enough for a numerator, as Y − m(X) is."""
+def _fits_numerator(e: Expr) -> bool:
+    """Whether a sum or a mean is short and flat enough for a numerator, as Y − m(X) is."""
     has_fractions = any(power.exp.is_negative for power in e.atoms(sp.Pow))
-    return n.size(e) <= _LONGEST_RESIDUAL and not has_fractions
+    has_fractions |= any(term.is_Rational and term.q == 2 for term in e.args)
+    return n.size(e) <= _LONGEST_ON_TOP and not has_fractions
 
 
 class LatexForm(TextForm):
     form, times, bar, conjunction = 1, r"\,", r" \mid ", r",\ "
+
+    def _factors(self, numbers: list[str], factors: list[Power]) -> str:
+        # A large bracket brings a space of its own.
+        return super()._factors(numbers, factors).replace(r"\,\left(", r"\left(")
 
     def fraction(
         self,
@@ -61,9 +66,9 @@ class LatexForm(TextForm):
         beside = [
             (base, power)
             for base, power in above
-            if (isinstance(base, n.InOrder) and (weighted or not _is_residual(base)))
+            if (isinstance(base, n.InOrder) and (weighted or not _fits_numerator(base)))
             or (isinstance(base, n.Random) and base.name.startswith("φ"))
-            or (isinstance(base, n.Expectation) and n.size(base) > 6)
+            or (isinstance(base, n.Expectation) and not _fits_numerator(base))
             or (base.is_Add and crowded and (weighted or n.size(base) > 6))
             or (base.is_Add and n.size(base) > _LONGEST_NUMERATOR)
         ]
