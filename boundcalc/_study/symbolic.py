@@ -15,23 +15,49 @@ if TYPE_CHECKING:
 
 
 class Symbolic(StudyBase):
-    def exact(self, *, keep: Sequence[Any] = (), time_limit: float = TIME_LIMIT) -> Exact:
-        """The bounds in closed form, with the parameters in `keep` left as symbols.
+    """The methods of `Study` that give formulas."""
 
-        A parameter that has no value is always kept. `time_limit` is in seconds.
+    def exact(self, *, keep: Sequence[Any] = (), time_limit: float = TIME_LIMIT) -> Exact:
+        """The bounds Σ_F, Σ_sp and Σ_fp in closed form, each checked against quadrature.
+
+        `keep` names the parameters to leave as symbols; one that has no value is always kept.
+        `time_limit` is in seconds. The result holds SymPy matrices, or None for a bound with no
+        formula.
+
+        >>> study = Study(parameters={"rho": 0.1}, phase2={"Y": "Normal(0, 2)"},
+        ...               target={"mu": "E[Y]"}, design={"kind": "poisson", "pi": "rho"})
+        >>> study.exact(keep=["rho"]).sigma_sp[0, 0]
+        4/rho
         """
         from boundcalc._symbolic.exact import exact
 
         return exact(self._spec, keep, Deadline(time_limit))
 
     def derive(self, *, time_limit: float = TIME_LIMIT) -> Derivation:
-        """The steps from the targets to the bounds and the optimal design, with their formulas."""
+        """The steps from the targets to their influence functions, bounds and optimal design.
+
+        `time_limit` is in seconds. The result prints as a derivation, and holds the influence
+        functions as SymPy columns. Every formula in it has been checked against quadrature.
+
+        >>> study = Study(phase1={"Y": "?"}, target={"mu": "E[Y]"})
+        >>> study.derive().eif_full[0]
+        Y - mu
+        """
         from boundcalc._symbolic.derivation.result import derive
 
         return derive(self._spec, Deadline(time_limit))
 
     def check(self, *, time_limit: float = TIME_LIMIT) -> Check:
-        """Judge each of the study's claims. `time_limit` is for proofs; 0 asks for none."""
+        """A verdict on each formula in the study's `[claims]`.
+
+        `time_limit` is the seconds allowed for proofs; 0 asks for none. The result is indexed by
+        the claims' names.
+
+        >>> study = Study(phase1={"Y": "Normal(0, 1)"}, target={"mu": "E[Y]"},
+        ...               claims={"plain": {"influence": "Y - mu"}})
+        >>> study.check()["plain"].verdict
+        'efficient'
+        """
         from boundcalc._symbolic.claims.verdicts import check
 
         return check(self._spec, Deadline(time_limit))

@@ -22,7 +22,7 @@ from boundcalc._symbolic.printing.typeset import Part, line
 from boundcalc._symbolic.readback import Readback
 from boundcalc._symbolic.solution import GradientFormulas, efficient_gradients, symmetric
 
-_AGREEMENT = 1e-8
+_AGREEMENT = 1e-8  # relative; or 10 times the error of quadrature, if that is more
 
 
 def psu_loadings(spec: Specification, f: Node) -> list[Node]:
@@ -123,19 +123,20 @@ class BoundFormulas:
         """The bound through its information matrix, where the inverse is better left unwritten."""
         if key == "godambe_joshi":
             return []
-        own, sign = self.full if key == "sigma_F" else self.observed, signs.BOUNDS[key]
-        if own.is_explicit or type(own) is not GradientFormulas:
+        gradients, sign = self.full if key == "sigma_F" else self.observed, signs.BOUNDS[key]
+        if gradients.is_explicit or type(gradients) is not GradientFormulas:
             return []
         if key == "sigma_fp":
             return [line(sign, "=", signs.DEFINITIONS[key])]
         rest = symmetric(
-            len(own.rest), lambda j, k: sp.Add(*own.covariance(own.rest[j], own.rest[k]))
+            len(gradients.rest),
+            lambda j, k: sp.Add(*gradients.covariance(gradients.rest[j], gradients.rest[k])),
         )
         first: list[Part] = [rest if rest.rows > 1 else rest[0], "+"] if any(rest) else []
         name = n.Introduced("I_F" if key == "sigma_F" else "I_π")
         return [
-            line(sign, "=", *first, *signs.sandwich(own.rates, name)),
-            line(signs.WHERE, name, "=", own.information),
+            line(sign, "=", *first, *signs.sandwich(gradients.rates, name)),
+            line(signs.WHERE, name, "=", gradients.information),
         ]
 
     @cached_property

@@ -32,7 +32,7 @@ from boundcalc._symbolic.printing.typeset import line
 if TYPE_CHECKING:
     import pandas as pd
 
-_LONGEST_UNEVALUATED = 150
+_LONGEST_UNEVALUATED = 150  # in size; a longer formula gives way to the bound's definition
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -42,6 +42,11 @@ class Exact(Result):
     An entry that has no closed form holds E(f) or E(f, X), the mean of f or its mean given X. A
     bound with no formula at all is None. `conditions` say where the formulas hold. `bounds` has
     the numbers, unless the study leaves something open.
+
+    >>> study = Study(parameters={"rho": 0.1}, phase2={"Y": "Normal(0, 2)"}, target={"mu": "E[Y]"},
+    ...               design={"kind": "poisson", "pi": "rho"})
+    >>> study.exact(keep=["rho"]).sigma_sp[0, 0]
+    4/rho
     """
 
     targets: tuple[str, ...]
@@ -53,18 +58,18 @@ class Exact(Result):
     bounds: Bounds | None
     notes: tuple[str, ...]
     _spec: Specification
-    _found: Mapping[str, sp.Matrix | None]
+    _matrices: Mapping[str, sp.Matrix | None]
     _outlines: Mapping[str, list[Formula]]
     _where: tuple[Formula, ...]
 
     def _blocks(self) -> list[Block]:
         head = self.bounds._blocks() if self.bounds else study_blocks(self._spec, self._spec.design)
-        lines = [own for key in self._found for own in self._lines(key)]
+        lines = [formula for key in self._matrices for formula in self._lines(key)]
         return [*head, Heading("Closed forms"), *lines, *self._where, Bullets(self.notes)]
 
     def _lines(self, key: str) -> list[Formula]:
-        matrix, count, sign = self._found[key], len(self.targets), signs.BOUNDS[key]
-        if key == "godambe_joshi" and matrix is not None and matrix == self._found["sigma_fp"]:
+        matrix, count, sign = self._matrices[key], len(self.targets), signs.BOUNDS[key]
+        if key == "godambe_joshi" and matrix is not None and matrix == self._matrices["sigma_fp"]:
             return [line(sign, "=", signs.BOUNDS["sigma_fp"])]
         if self._outlines.get(key):
             return self._outlines[key]
@@ -85,15 +90,19 @@ class Exact(Result):
 
         if self.bounds:
             return super().to_frame()
-        rows = [(key, own.text, own.latex) for key in self._found for own in self._lines(key)]
-        rows += [("where", own.text, own.latex) for own in self._where]
+        rows = [
+            (key, formula.text, formula.latex)
+            for key in self._matrices
+            for formula in self._lines(key)
+        ]
+        rows += [("where", formula.text, formula.latex) for formula in self._where]
         return pd.DataFrame(rows, columns=["bound", "text", "latex"])
 
     def to_dict(self) -> dict[str, Any]:
         count = range(len(self.targets))
         exact: dict[str, Any] = dict.fromkeys(signs.BOUNDS)
         unevaluated = {}
-        for key, matrix in self._found.items():
+        for key, matrix in self._matrices.items():
             closed = [
                 [matrix is not None and n.is_closed(matrix[j, k]) for k in count] for j in count
             ]
@@ -102,14 +111,16 @@ class Exact(Result):
                 for j in count
             ]
             if not np.all(closed):
-                unevaluated[key] = [own.text for own in self._lines(key)]
+                unevaluated[key] = [formula.text for formula in self._lines(key)]
         exact |= {"conditions": list(map(readable, self.conditions)), "unevaluated": unevaluated}
-        found = (
+        numbers = (
             self.bounds.to_dict()
             if self.bounds
             else {"targets": self.targets, "study": study_dict(self._spec, self._spec.design)}
         )
-        return jsonable(found | {"exact": exact, "notes": [*found.get("notes", ()), *self.notes]})
+        return jsonable(
+            numbers | {"exact": exact, "notes": [*numbers.get("notes", ()), *self.notes]}
+        )
 
 
 def _too_long(entry: sp.Expr) -> bool:
@@ -117,17 +128,18 @@ def _too_long(entry: sp.Expr) -> bool:
 
 
 def exact(spec: Specification, keep: Sequence[Any], deadline: Deadline) -> Exact:
+    """The bounds as formulas in the parameters that are kept, each checked at two settings."""
     kept, released = _kept(spec, keep)
-    own = trials.instance(spec, released)
-    settings = [declared_bounds(own)]
+    instance = trials.instance(spec, released)
+    settings = [declared_bounds(instance)]
     moving = [*kept, LAW_SEED.name]
-    for other in trials.neighbours(own, 1, moving):
+    for other in trials.neighbours(instance, 1, moving):
         try:
             settings.append(declared_bounds(other))
         except BoundcalcError:
             continue
-    attempts = Attempts(own, kept, BoundFormulas, deadline)
-    found: dict[str, sp.Matrix | None] = {}
+    attempts = Attempts(instance, kept, BoundFormulas, deadline)
+    formulas: dict[str, sp.Matrix | None] = {}
     public: dict[str, Any] = dict.fromkeys(signs.BOUNDS)
     symbols = user_symbols(spec)
     outlines: dict[str, list[Formula]] = {}
@@ -143,8 +155,8 @@ def exact(spec: Specification, keep: Sequence[Any], deadline: Deadline) -> Exact
             public[key] = exported(matrix, symbols)
             return matrix
 
-        found[key], cause = attempts.get(checked)
-        matrix = found[key]
+        formulas[key], cause = attempts.get(checked)
+        matrix = formulas[key]
         if matrix is None or not n.is_closed(matrix):
             rooted = matrix is not None and not matrix.has(n.Expectation)
             left = (
@@ -154,9 +166,9 @@ def exact(spec: Specification, keep: Sequence[Any], deadline: Deadline) -> Exact
     notes = [
         f"No closed form was found for {', '.join(names)}: {cause}."
         for cause, names in causes.items()
-        if not own.population.open_laws or "stands" not in cause
+        if not instance.population.open_laws or "stands" not in cause
     ]
-    matrices = [matrix for matrix in found.values() if matrix is not None]
+    matrices = [matrix for matrix in formulas.values() if matrix is not None]
     if matrices:
         notes.append("Each formula above agrees with quadrature.")
     roots = {root.args[0].name for matrix in matrices for root in matrix.atoms(n.Implicit)}
@@ -167,7 +179,7 @@ def exact(spec: Specification, keep: Sequence[Any], deadline: Deadline) -> Exact
         bounds=None if trials.is_abstract(spec) else settings[0],
         notes=(*condition_notes(attempts.translators), *notes),
         _spec=spec,
-        _found=found,
+        _matrices=formulas,
         _outlines=outlines,
         _where=tuple(definitions(attempts, roots)),
     )

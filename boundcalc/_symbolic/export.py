@@ -26,6 +26,7 @@ def _symbols(value: Any) -> Iterator[sp.Symbol]:
 
 
 def exported(matrix: sp.Matrix, symbols: Mapping[str, sp.Symbol]) -> sp.ImmutableMatrix:
+    """A matrix in SymPy's functions and the user's symbols."""
     return sp.ImmutableMatrix(matrix.applyfunc(lambda entry: plain(entry, symbols)))
 
 
@@ -55,4 +56,5 @@ def _is_free(name: str) -> bool:
 
 
 def readable(formula: sp.Basic) -> str:
+    """A formula as text that `sympy.sympify` reads back."""
     return _Readable().doprint(formula)

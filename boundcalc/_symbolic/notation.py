@@ -36,7 +36,7 @@ class Introduced(sp.Symbol):
     """A symbol that a derivation brings in, which is never one of the user's."""
 
 
-class Written(Introduced):
+class Typeset(Introduced):
     """Notation that stands in a product as it is. Its name is a line of text and one of LaTeX."""
 
 
@@ -83,6 +83,8 @@ class Equal(Indicator):
 
 
 class Where(_Real):
+    """where(condition, yes, no)."""
+
     @classmethod
     def eval(cls, condition: Expr, yes: Expr, no: Expr) -> Expr | None:
         if condition.is_Number or yes == no:
@@ -99,19 +101,23 @@ class Dirac(_Real):
 
 
 class Minimum(_Real):
+    """min(a, b), which SymPy does not try to order."""
+
     @classmethod
     def eval(cls, a: Expr, b: Expr) -> Expr | None:
         return (a if b - a >= 0 else b) if (b - a).is_Number else None
 
 
 class Greatest(_Real):
+    """max(a, b), likewise."""
+
     @classmethod
     def eval(cls, a: Expr, b: Expr) -> Expr | None:
         return (b if b - a >= 0 else a) if (b - a).is_Number else None
 
 
 class _Sigmoid(_Real):
-    """Written with one sign of its argument only, so that p and 1 − p cancel."""
+    """Typeset with one sign of its argument only, so that p and 1 − p cancel."""
 
     @classmethod
     def eval(cls, x: Expr) -> Expr | None:
@@ -229,6 +235,8 @@ class Expectation(Atomic):
 
 
 class Variance(Expectation):
+    """Var[f | given], with the arguments of an `Expectation`."""
+
     symbol = "Var"
 
 
@@ -248,10 +256,12 @@ def is_sum(expr: sp.Basic) -> bool:
 
 
 def is_closed(expr: sp.Basic) -> bool:
+    """Whether a formula has no standing expectation and no unsolved root."""
     return not expr.has(Expectation, Implicit)
 
 
 def random_in(expr: Expr) -> set[Random]:
+    """The variables that a formula is a function of."""
     return {symbol for symbol in expr.free_symbols if isinstance(symbol, Random)}
 
 
@@ -275,8 +285,8 @@ def size(expr: sp.Basic) -> float:
         return 1.2 + size(expr.base)
     if expr.is_Mul and len(expr.args) == 2 and expr.args[0].is_Rational and expr.args[1].is_Add:
         return 1 + sum(map(size, expr.args))  # 0.3 + 0.1 X reads better than 0.1 (3 + X)
-    own = 0.6 * len(expr.args) if is_sum(expr) else 0 if expr.is_Mul or expr.is_Pow else 1
-    return own + sum(map(size, expr.args))
+    signs = 0.6 * len(expr.args) if is_sum(expr) else 0 if expr.is_Mul or expr.is_Pow else 1
+    return signs + sum(map(size, expr.args))
 
 
 def plain(expr: sp.Basic, symbols: Mapping[str, sp.Symbol] | None = None) -> sp.Basic:

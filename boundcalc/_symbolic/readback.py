@@ -57,7 +57,7 @@ _REWRITTEN: dict[type, Callable[..., Node]] = {
     sp.gamma: lambda x: exp(call("lgamma", x)),
     sp.uppergamma: lambda k, x: exp(call("lgamma", k)) * call("gammaincc", k, x),
 }
-_DIGITS = 20
+_DIGITS = 20  # more than a float holds
 
 
 def mean_within(f: Node, event: Node, given: Given) -> Node:
@@ -66,7 +66,7 @@ def mean_within(f: Node, event: Node, given: Given) -> Node:
 
 
 class Readback:
-    """`leaves` holds the node that each symbol stands for."""
+    """Turns formulas into nodes and numbers. `leaves` holds the node behind each symbol."""
 
     def __init__(self, population: Population, leaves: Mapping[Expr, Node]) -> None:
         self.population, self.leaves = population, leaves
@@ -79,6 +79,7 @@ class Readback:
         return self.quadrature.grid(resolution).value(self.node(expr))
 
     def node(self, expr: Expr) -> Node:
+        """The node that a formula describes."""
         if expr not in self._nodes:
             self._nodes[expr] = self._constant(expr) or self._built(expr)
         return self._nodes[expr]
@@ -94,11 +95,11 @@ class Readback:
             return None
         if any(power.exp.free_symbols for power in expr.atoms(sp.Pow)):
             values = {symbol: sp.Float(value, 3 * _DIGITS) for symbol, value in values.items()}
-        found = expr if expr.is_Rational else n.plain(expr).xreplace(values)
-        found = sp.N(found, _DIGITS, maxn=400)
-        if not found.is_Number or not math.isfinite(found):
+        number = expr if expr.is_Rational else n.plain(expr).xreplace(values)
+        number = sp.N(number, _DIGITS, maxn=400)
+        if not number.is_Number or not math.isfinite(number):
             raise NoFormulaError("it has no finite real value")
-        return Number.of(float(found))
+        return Number.of(float(number))
 
     def _variable(self, name: str) -> Node:
         return self.leaves[n.Random(name, real=True)]
@@ -135,6 +136,7 @@ class Readback:
         return float(node.data[1] if isinstance(node, Level) else node.data)
 
     def _open(self, e: n.Open) -> Node:
+        """An open function or law at its arguments, by its stand-in; or an unsolved root."""
         name, kind, args = e.args[0].name, int(e.args[1]), e.args[2:]
         if isinstance(e, n.Implicit):
             if n.unbound(e) not in self.leaves:

@@ -1,7 +1,7 @@
-"""The least gradient of each target and its variance, as formulas.
+"""The efficient gradient of each target and its variance, as formulas.
 
 The tangent space gives the part of a gradient that the model leaves free, `rest`, and a score for
-each unknown. The least gradient is then rest + rates I⁻¹ scores, with I the scores' Gram matrix.
+each unknown. The efficient one is then rest + rates I⁻¹ scores, with I the scores' Gram matrix.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -25,6 +25,7 @@ _MAX_INVERTED = 3  # rows of a matrix of expectations whose inverse is written o
 
 
 def symmetric(count: int, entry: Callable[[int, int], Expr]) -> sp.Matrix:
+    """The symmetric matrix with these entries, of which each pair is computed once."""
     lower = {(j, k): entry(j, k) for j in range(count) for k in range(j + 1)}
     return sp.Matrix(count, count, lambda j, k: lower[max(j, k), min(j, k)])
 
@@ -35,7 +36,10 @@ def efficient_gradients(
     influences: Sequence[Node] = (),
     residuals: Mapping[Moment, Node] | None = None,
 ) -> "GradientFormulas":
-    """`influences` and `residuals` may write the study's own with names for their constants."""
+    """The formulas of the efficient gradients under the design operator.
+
+    `influences` and `residuals` replace the study's with forms whose constants have names.
+    """
     model = formula.spec.model
     moments = [r for r in model.restrictions if isinstance(r, Moment) and not r.given.nodes]
     if 0 < len(moments) == len(model.restrictions) == len(model.parameters):
@@ -49,6 +53,11 @@ def efficient_gradients(
 
 
 class GradientFormulas:
+    """The efficient gradients in the metric of a design operator M: rest + rates I⁻¹ scores.
+
+    With the identity for M they are φ^F, and `bound` is Σ_F. Otherwise `bound` is Σ_sp.
+    """
+
     def __init__(
         self, formula: Translator, operator: DesignOperator, influences: Sequence[Node]
     ) -> None:
@@ -63,13 +72,14 @@ class GradientFormulas:
             raise NoFormulaError(
                 "the model's conditions do not nest with phase 1, so d solves an integral equation"
             )
-        if iterates(found := chains(self.spec.model, self.operator)):
-            what = "assumptions" if len(found) > 1 else "unknown functions"
+        if iterates(projections := chains(self.spec.model, self.operator)):
+            what = "assumptions" if len(projections) > 1 else "unknown functions"
             raise NoFormulaError(f"the {what} overlap, so the projection is found by iteration")
         return Tangent(self.spec.model, self.operator)
 
     @cached_property
     def rest(self) -> list[Node]:
+        """For each target, φ⁰ less the part that the model rules out."""
         pairs = zip(self.influences, self.spec.targets, strict=True)
         return [shown - self.tangent.orthocomplement(target.influence) for shown, target in pairs]
 
@@ -87,11 +97,13 @@ class GradientFormulas:
         return [self.tangent.scores[k] for k in self.positions]
 
     def rate(self, j: int, k: int) -> Node:
+        """The derivative of target j along the score of unknown k."""
         target = self.spec.targets[j]
         slope = target.slopes.get(self.spec.model.parameters[k], ZERO)
         return slope + self.operator.inner(target.influence, self.tangent.scores[k])
 
     def gram(self, j: int, k: int) -> Node:
+        """An entry of the information, E[S_j M⁻¹ S_k]."""
         return self.operator.inner(self.scores[max(j, k)], self.scores[min(j, k)])
 
     def constant(self, node: Node) -> Expr:
@@ -131,10 +143,10 @@ class GradientFormulas:
         """Each entry of I⁻¹ as a symbol, with the solver's own node behind it."""
         numbers, count = self.formula.regime.numbers, len(self.positions)
         grid = numbers.quadrature.grid()
-        found = grid.matrix(lambda j, k: numbers.node(self.information[j, k]), count)
+        actual = grid.matrix(lambda j, k: numbers.node(self.information[j, k]), count)
         wanted = grid.matrix(self.gram, count)
         if (
-            abs(found - wanted) > 1e-6 * np.sqrt(np.outer(wanted.diagonal(), wanted.diagonal()))
+            abs(actual - wanted) > 1e-6 * np.sqrt(np.outer(wanted.diagonal(), wanted.diagonal()))
         ).any():
             raise NoFormulaError(DISAGREES)
         basis = Orthogonal(self.scores, self.scores, self.operator.inner)
@@ -150,6 +162,7 @@ class GradientFormulas:
         return symmetric(count, entry)
 
     def gradient(self, j: int) -> Expr:
+        """The efficient gradient of target j, in one piece."""
         along = [w * self.formula(s) for w, s in zip(self.weights.row(j), self.scores, strict=True)]
         return self.formula(self.rest[j]) + sp.Add(*along)
 
@@ -158,11 +171,13 @@ class GradientFormulas:
         return list(map(self.constant, self.operator.covariance_parts(a, b)))
 
     def _parts(self, j: int, k: int) -> list[Expr]:
+        """Entry (j, k) of the bound: between phase 1, within it, and along the scores."""
         along = (self.weights.row(j) * self.rates.row(k).T)[0]
         return [*self.covariance(self.rest[j], self.rest[k]), self._tidied(along)]
 
     @cached_property
     def bound(self) -> sp.Matrix:
+        """E[g M⁻¹ gᵀ] for the efficient gradients g."""
         return symmetric(len(self.rest), lambda j, k: self._added(self._parts(j, k)))
 
     def _added(self, parts: Sequence[Expr]) -> Expr:

@@ -29,6 +29,11 @@ class Derivation(Result):
 
     They are in the study's variables and parameters, `delta`, and the targets' names for their
     true values; `pi_optimal` also holds the multiplier `lambda`. One with no formula is None.
+    With no sampling, `d` and `eif_observed` are `eif_full`.
+
+    >>> study = Study(phase1={"Y": "?"}, target={"mu": "E[Y]"})
+    >>> study.derive().eif_full[0]
+    Y - mu
     """
 
     targets: tuple[str, ...]
@@ -59,15 +64,15 @@ class Derivation(Result):
         return pd.DataFrame(rows, columns=["step", "text", "latex"])
 
     def to_dict(self) -> dict[str, Any]:
-        found: dict[str, Any] = {"targets": self.targets}
+        entries: dict[str, Any] = {"targets": self.targets}
         for key in _FUNCTIONS:
             column = getattr(self, key)
-            found[key] = None if column is None else list(map(readable, column))
-        found["steps"] = [
+            entries[key] = None if column is None else list(map(readable, column))
+        entries["steps"] = [
             {"title": title, "body": [vars(block) for block in body]} for title, body in self._steps
         ]
         study = study_dict(self._spec, self._spec.design)
-        return jsonable(found | {"notes": self.notes, "study": study})
+        return jsonable(entries | {"notes": self.notes, "study": study})
 
 
 def derive(spec: Specification, deadline: Deadline) -> Derivation:

@@ -11,7 +11,7 @@ PARTS = "Take the parts of the target one at a time, each with those inside it h
 RULES = {
     "mean": "The gradient of a mean is its residual.",
     "event": "A mean given an event counts only the units in it, and divides by its probability.",
-    "quantile": "The gradient of a quantile is the residual of its equation, divided by the density.",
+    "quantile": "For a quantile it is the residual of its equation, divided by the density.",
     "copies": (
         "A primed variable is that of another, independent unit. A mean over several units has a"
         " residual for each, averaged over the others."
@@ -19,7 +19,7 @@ RULES = {
     "density": "A density moves in proportion to the tilt itself.",
 }
 MOVED = {
-    "at": "A function that is taken at another value passes on its weight times a ratio of densities.",
+    "at": "A function taken at another value passes on its weight times a ratio of densities.",
     "diff": "A derivative passes on its weight by integration by parts, which brings in the score.",
 }
 CHAIN = (
@@ -52,9 +52,7 @@ PROJECTION = (
     "The efficient influence function (EIF) of the full data, φ^F, is the projection Π of a"
     " gradient on the tangent space. Of all gradients it has the least variance."
 )
-KNOWN_LAW = (
-    "A known law rules out the part of φ⁰ that varies with that variable given its conditions."
-)
+KNOWN_LAW = "A known law rules out the part of φ⁰ that its variable explains, given its conditions."
 SCORES = (
     "Take from φ⁰ whatever the assumptions rule out, and add back what the unknowns allow. The"
     " efficient score S holds, for each unknown, the least tilt that moves it alone at the rate 1;"

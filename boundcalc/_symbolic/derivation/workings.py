@@ -91,7 +91,7 @@ class Workings(Influences):
         if closed is not None and not self.concrete and n.size(closed) <= READABLE / 2:
             forms += [closed] * (line(closed) != line(forms[0]))
         checked = [
-            form for form in (*forms, closed) if form is not None and not form.has(n.Written)
+            form for form in (*forms, closed) if form is not None and not form.has(n.Typeset)
         ]
         self.verifier.confirm(checked, [target.value] * len(checked), spread)
         parts: list[Part] = [part for form in forms for part in ("=", form)]
@@ -155,7 +155,7 @@ class Workings(Influences):
         for gradient, (symbol, step) in self._parts().items():
             written, description = self.writer.term(gradient), self.chain.description(step.quantity)
             self.verifier.confirm([written], [gradient.node], tolerance=PART_AGREEMENT)
-            if not description.has(n.Written):
+            if not description.has(n.Typeset):
                 self.verifier.confirm([description], [step.quantity], tolerance=PART_AGREEMENT)
             rows.append([symbol, "=", written, signs.FOR, description])
         return shown(rows)
@@ -206,7 +206,7 @@ class Workings(Influences):
             for conditions in (law.whole, law.given)
         ]
         row: list[Part] = [signs.FULL, "=", signs.GRADIENT, "-", whole]
-        return shown([row + ["+", given] if law.given.nodes else row])
+        return shown([[*row, "+", given] if law.given.nodes else row])
 
     def scores(self) -> Shown:
         """The efficient scores of the full data, and their information."""
@@ -317,7 +317,7 @@ class Workings(Influences):
             longest = READABLE if self.concrete else _LONGEST_ABSTRACT
             if not forms or (n.is_closed(formula) and n.size(formula) <= longest):
                 forms += [formula] * (formula != symbol and formula not in forms)
-        checked = [form for form in forms if not form.has(n.Written)]
+        checked = [form for form in forms if not form.has(n.Typeset)]
         node = self.formula.leaves[symbol]
         self.verifier.confirm(checked, [node] * len(checked), tolerance=PART_AGREEMENT)
         parts = [part for form in forms for part in ("=", form)]

@@ -42,6 +42,7 @@ class Averages:
         self.leaves, self.means = regime.numbers.leaves, Means(regime, formula)
 
     def integral(self, node: Integral) -> Expr:
+        """The formula of an integral, taken over its variables from the last to the first."""
         if node.surface is not None:
             return self._on_surface(node.integrand, node.over[0], node.surface)
         f = self.formula(node.integrand)
@@ -66,11 +67,12 @@ class Averages:
         return list(map(self.formula, leaves_of(variables)))
 
     def _mean(self, f: Expr, variable: Variable) -> Expr:
+        """The mean of f over one variable, given its parents."""
         xs = self._symbols([variable])
         if not f.has(*xs):
             return f
-        if (found := self._closed(f, variable)) is not None:
-            return found
+        if (closed := self._closed(f, variable)) is not None:
+            return closed
         if self.linear:
             terms = separated(f, *xs)
             means = [self._closed(term, variable) for term in terms]
@@ -95,9 +97,9 @@ class Averages:
         for form in (lambda: f, lambda: cancelled(with_odds(f))) * self.integrate:
             before = dict(regime.conditions)
             with suppress(NoFormulaError):
-                found = self.means.mean(form(), variable)
-                if not found.has(sp.nan, sp.zoo, sp.oo, -sp.oo):
-                    return found
+                mean = self.means.mean(form(), variable)
+                if not mean.has(sp.nan, sp.zoo, sp.oo, -sp.oo):
+                    return mean
             regime.conditions = before
         return None
 
@@ -124,7 +126,7 @@ class Averages:
         upstream = ancestry(v for x in fixed for v in self.leaves[x].variables)
         if kind is n.Expectation and f.is_Pow and f.exp == 2 and f.base.has(n.Expectation):
             centre, rest = f.base.as_independent(*xs, as_Add=True)
-            own = self._towered(rest, *hidden) if len(hidden) == 1 else self.standing(rest, hidden)
-            if own == -centre.xreplace({x: n.Bound(x.name, real=True) for x in xs}):
+            mean = self._towered(rest, *hidden) if len(hidden) == 1 else self.standing(rest, hidden)
+            if mean == -centre.xreplace({x: n.Bound(x.name, real=True) for x in xs}):
                 f, kind = rest, n.Variance
         return kind.of(f, xs, fixed, n.APART if upstream & hidden else n.GIVEN)

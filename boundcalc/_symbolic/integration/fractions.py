@@ -14,11 +14,12 @@ from boundcalc._symbolic import notation as n
 from boundcalc._symbolic.limit import NoFormulaError
 from boundcalc._symbolic.notation import ONE, ZERO, Expr
 
+# Past these limits polynomial algebra takes too long, and a formula is left as it is.
 _MAX_TERMS = 10**8
 _MAX_FACTORED = 9  # symbols
-_MAX_BITS = 48
-_MAX_DEGREE = 12
-_MAX_CASES = 256
+_MAX_BITS = 48  # of a coefficient
+_MAX_DEGREE = 12  # in one exponential
+_MAX_CASES = 256  # combinations of levels
 
 
 @cache
@@ -46,8 +47,8 @@ class Mask:
                 scales.setdefault(term, []).append(abs(scale))
         # exp(x) and exp(2x) are powers of one symbol, unless that takes a high power.
         steps = {
-            term: reduce(sp.gcd, own, ONE if term == 1 and whole.has(sp.E) else ZERO)
-            for term, own in scales.items()
+            term: reduce(sp.gcd, multiples, ONE if term == 1 and whole.has(sp.E) else ZERO)
+            for term, multiples in scales.items()
         }
         self._steps = {t: step for t, step in steps.items() if max(scales[t]) <= _MAX_DEGREE * step}
 
@@ -71,8 +72,8 @@ class Mask:
         return self.parts.setdefault(e, _stand_in(len(self.parts)))
 
     def off(self, e: Expr) -> Expr:
-        found = e.xreplace({symbol: own for own, symbol in self.parts.items()})
-        return found.replace(lambda part: part.is_Mul, merged) if self._steps else found
+        unmasked = e.xreplace({symbol: part for part, symbol in self.parts.items()})
+        return unmasked.replace(lambda part: part.is_Mul, merged) if self._steps else unmasked
 
 
 def merged(product: Expr) -> Expr:
@@ -136,6 +137,7 @@ def _is_unwieldy(e: Expr) -> bool:
 
 @lru_cache(4096)
 def factored(e: Expr) -> Expr:
+    """As a product of irreducible polynomials, unless the search would be long."""
     mask = Mask(e)
     masked = mask.on(e)
     if not 0 < len(mask.parts) <= _MAX_FACTORED or _is_unwieldy(masked):
@@ -149,10 +151,12 @@ def factored(e: Expr) -> Expr:
 
 
 def with_odds(e: Expr) -> Expr:
+    """With expit(u) as 1/(1 + exp(−u)), so that it can cancel."""
     return e.replace(n.Expit, lambda u: 1 / (1 + sp.exp(-u)))
 
 
 def inverse(matrix: sp.Matrix) -> sp.Matrix:
+    """The inverse of a matrix of formulas, by polynomial algebra."""
     if matrix.is_diagonal():
         return sp.diag(*[1 / entry for entry in matrix.diagonal()]) if matrix.rows else matrix
     mask = Mask(matrix)

@@ -15,7 +15,7 @@ from boundcalc._population.law import Law
 from boundcalc._population.variables import Transformed, Variable
 from boundcalc._specification.unspecified import Unspecified
 from boundcalc._symbolic import notation as n
-from boundcalc._symbolic.integration.pieces import Pieces, innermost_choice
+from boundcalc._symbolic.integration.pieces import PiecewiseIntegrator, innermost_choice
 from boundcalc._symbolic.integration.primitives import (
     Limits,
     Primitives,
@@ -24,7 +24,13 @@ from boundcalc._symbolic.integration.primitives import (
     normal_moment,
 )
 from boundcalc._symbolic.integration.regime import Regime, branches
-from boundcalc._symbolic.integration.terms import Kernel, exponential, kernel, polynomial, separated
+from boundcalc._symbolic.integration.terms import (
+    Monomial,
+    exponential,
+    monomial,
+    polynomial,
+    separated,
+)
 from boundcalc._symbolic.limit import NoFormulaError
 from boundcalc._symbolic.notation import ONE, ZERO, Expr
 
@@ -33,12 +39,16 @@ _LINE = (-sp.oo, sp.oo)
 
 
 class Means:
-    """`formula` translates a node. Each method raises NoFormulaError where no rule applies."""
+    """Means in closed form under the named laws.
+
+    `formula` translates a node. Each method raises NoFormulaError where no rule applies.
+    """
 
     def __init__(self, regime: Regime, formula: Callable[[Node], Expr]) -> None:
         self.regime, self.formula, self.primitives = regime, formula, Primitives(regime)
 
     def mean(self, f: Expr, variable: Variable) -> Expr:
+        """The mean of f as one variable follows its law, given its parents."""
         law = variable.law
         if variable.is_frame:
             return self._over_rows(f, variable)
@@ -63,7 +73,9 @@ class Means:
             f *= self.density(law, variable)
         low, high = [self.formula(edge) if edge else None for edge in law.support]
         limits = (-sp.oo if low is None else low, sp.oo if high is None else high)
-        return Pieces(self.regime, x, partial(self._smooth, variable)).integral(f, limits)
+        return PiecewiseIntegrator(self.regime, x, partial(self._smooth, variable)).integral(
+            f, limits
+        )
 
     def density(self, law: Law, x: Node) -> Expr:
         """On the support."""
@@ -75,6 +87,7 @@ class Means:
         return exponential(sp.Add(*[term * scale for term, scale in terms.items()]))
 
     def _declared_moment(self, x: Expr, law: Law, term: Expr) -> Expr:
+        """E[term] under an open law, which fixes at most the first two moments."""
         if term == 1:
             return ONE
         if law.moment(2) is None or term not in (x, x**2):
@@ -82,22 +95,24 @@ class Means:
         return self.formula(law.mean if term == x else law.variance + law.mean**2)
 
     def _smooth(self, variable: Variable, f: Expr, limits: Limits) -> Expr:
+        """E[f; low < x < high], for an f with no steps or kinks."""
         x, law = self.formula(variable), variable.law
         if isinstance(law, c.Laplace | c.Uniform):
             return self.primitives.integral(f, x, limits)
         args = [self.formula(arg) for arg in law.args]
 
         def mean(term: Expr) -> Expr:
-            if (found := self._by_rule(law, args, kernel(term, x), x, limits)) is not None:
-                return found
-            found = self.primitives.integral(term * self.density(law, variable), x, limits)
-            return sp.powsimp(sp.expand_mul(found, deep=False), combine="exp")
+            if (integral := self._by_rule(law, args, monomial(term, x), x, limits)) is not None:
+                return integral
+            integral = self.primitives.integral(term * self.density(law, variable), x, limits)
+            return sp.powsimp(sp.expand_mul(integral, deep=False), combine="exp")
 
         return _by_term(f, x, mean)
 
     def _by_rule(
-        self, law: Law, args: list[Expr], k: Kernel, x: Expr, limits: Limits
+        self, law: Law, args: list[Expr], k: Monomial, x: Expr, limits: Limits
     ) -> Expr | None:
+        """E[k(x); low < x < high] from the known moments of the law, or None."""
         if isinstance(law, c.Normal) and k.whole and not k.logs:
             return self._normal(k, x, *args, limits=limits)
         if k.rest != 1 or k.quadratic != 0:
@@ -105,18 +120,18 @@ class Means:
         if isinstance(law, c.LogNormal) and k.linear == 0:
             low, high = [-sp.oo if end == 0 else sp.log(end) for end in limits]
             return self._normal(
-                Kernel(sp.Integer(k.logs), 0, k.power), x, *args, limits=(low, high)
+                Monomial(sp.Integer(k.logs), 0, k.power), x, *args, limits=(low, high)
             )
         if k.logs:
             # A logarithm is a derivative in the power.
             s = sp.Dummy(positive=True)
             whole = limits in ((0, sp.oo), (0, 1)) and k.power.is_nonnegative
-            found = (
+            moment = (
                 self._by_rule(law, args, replace(k, power=k.power + s, logs=0), x, limits)
                 if whole
                 else None
             )
-            return None if found is None else found.diff(s, k.logs).subs(s, 0)
+            return None if moment is None else moment.diff(s, k.logs).subs(s, 0)
         if isinstance(law, c.Gamma):
             shape, scale = args
             stretch = 1 - k.linear * scale
@@ -158,7 +173,7 @@ class Means:
             self.regime.require(df - order)
         return sp.prod(df * (j - 1) / (df - j) for j in range(2, order + 1, 2))
 
-    def _normal(self, k: Kernel, x: Expr, *args: Expr, limits: Limits) -> Expr | None:
+    def _normal(self, k: Monomial, x: Expr, *args: Expr, limits: Limits) -> Expr | None:
         """An exponential factor tilts a normal law into another."""
         mean, sd = args
         shrink = 1 - 2 * k.quadratic * sd**2
@@ -169,10 +184,10 @@ class Means:
         mean, sd = (mean + k.linear * sd**2) / shrink, sd / sp.sqrt(shrink)
         if k.rest == 1:
             return scale * normal_moment(int(k.power), mean, sd, limits)
-        found = self._probits(k, x, mean, sd) if limits == _LINE else None
-        return None if found is None else scale * found
+        moment = self._probits(k, x, mean, sd) if limits == _LINE else None
+        return None if moment is None else scale * moment
 
-    def _probits(self, k: Kernel, x: Expr, mean: Expr, sd: Expr) -> Expr | None:
+    def _probits(self, k: Monomial, x: Expr, mean: Expr, sd: Expr) -> Expr | None:
         """E[x^k Φ(a + b x)] by Stein's recurrence, and a centred pair of Φs by Sheppard's rule."""
         squared = k.rest.is_Pow and k.rest.exp == 2
         factors = [k.rest.base] * 2 if squared else sp.Mul.make_args(k.rest)
@@ -186,7 +201,7 @@ class Means:
             ((a, b),) = lines
             moments = [ZERO, n.Phi((a + b * mean) / widths[0])]
             for j in range(int(k.power)):
-                tilt = Kernel(sp.Integer(j), 0, -a * b, -(b**2) / 2)
+                tilt = Monomial(sp.Integer(j), 0, -a * b, -(b**2) / 2)
                 if (bell := self._normal(tilt, x, mean, sd, limits=_LINE)) is None:
                     return None
                 bell *= sp.exp(-(a**2) / 2) / sp.sqrt(2 * sp.pi)
@@ -212,12 +227,12 @@ class Means:
             return generating.diff(t, count).subs(t, 0) / sp.factorial(count)
 
         def moment(term: Expr) -> Expr:
-            k, found = kernel(term, x), generating
+            k, derivative = monomial(term, x), generating
             if not k.whole or k.logs or k.quadratic != 0 or k.rest != 1:
                 raise NoFormulaError("no rule gives a sum")
             for _ in range(int(k.power)):
-                found = t * found.diff(t)
-            return found.subs(t, exponential(k.linear))
+                derivative = t * derivative.diff(t)
+            return derivative.subs(t, exponential(k.linear))
 
         tail, last = f, -1
         if isinstance(law, d.Binomial) and a.is_Integer and a <= _MAX_SUMMED:
@@ -236,13 +251,14 @@ class Means:
         return sp.Add(*head) + _by_term(tail, x, moment)
 
     def _over_rows(self, f: Expr, row: Variable) -> Expr:
+        """The mean of f over the rows of the frame."""
         columns = {self.formula(column): column for column in row.columns}
         names = {symbol: column.name for symbol, column in columns.items()}
-        found = []
+        means = []
         for term, scale in separated(f, *columns).items():
             used = [symbol for symbol in columns if term.has(symbol)]
-            found.append(scale * (self._row_mean(term, used, names) if used else term))
-        return sp.Add(*found)
+            means.append(scale * (self._row_mean(term, used, names) if used else term))
+        return sp.Add(*means)
 
     def _row_mean(self, term: Expr, used: list[Expr], names: dict[Expr, str]) -> Expr:
         """An exact sum over the distinct rows of the columns that are used."""

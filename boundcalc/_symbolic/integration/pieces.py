@@ -14,12 +14,16 @@ from boundcalc._symbolic.notation import ZERO, Expr
 
 
 def innermost_choice(f: Expr, x: sp.Symbol) -> Expr | None:
-    found = [e for e in f.atoms(*BRANCHING, n.Equal) if e.has(x)]
-    return min(found, key=lambda e: (n.size(e), sp.default_sort_key(e)), default=None)
+    """The smallest step, kink or choice in f that depends on x."""
+    choices = [e for e in f.atoms(*BRANCHING, n.Equal) if e.has(x)]
+    return min(choices, key=lambda e: (n.size(e), sp.default_sort_key(e)), default=None)
 
 
-class Pieces:
-    """`smooth` integrates a function that makes no choice by x."""
+class PiecewiseIntegrator:
+    """Integrals over x of functions with steps and kinks.
+
+    `smooth` integrates a function that makes no choice by x.
+    """
 
     def __init__(
         self, regime: Regime, x: sp.Symbol, smooth: Callable[[Expr, Limits], Expr]
@@ -27,6 +31,7 @@ class Pieces:
         self.regime, self.x, self.smooth = regime, x, smooth
 
     def integral(self, f: Expr, limits: Limits) -> Expr:
+        """∫ f between the limits, cut at each step or kink in turn."""
         if f == 0 or limits[0] == limits[1]:
             return ZERO
         if (choice := innermost_choice(f, self.x)) is None:
@@ -56,14 +61,15 @@ class Pieces:
         before_high = 1 if high.is_infinite else self.regime.sign(high - cut)
         if before_high < 0:
             return self.integral(left, limits)
-        found = self.integral(left, (low, cut)) + self.integral(right, (cut, high))
+        integral = self.integral(left, (low, cut)) + self.integral(right, (cut, high))
         if not before_high:
-            found = n.Where(n.Less(cut, high), found, self.integral(left, limits))
+            integral = n.Where(n.Less(cut, high), integral, self.integral(left, limits))
         if not past_low:
-            found = n.Where(n.Less(low, cut), found, self.integral(right, limits))
-        return found
+            integral = n.Where(n.Less(low, cut), integral, self.integral(right, limits))
+        return integral
 
     def _cuts(self, g: Expr, limits: Limits) -> list[Expr]:
+        """The limits, and the roots of g between them, in order."""
         regime, (low, high) = self.regime, limits
         roots = solutions(g, self.x)
         fixed = [*(roots or ()), *limits, g.xreplace({self.x: sp.Rational(1, 7)})]

@@ -6,7 +6,7 @@ import sympy as sp
 
 from boundcalc._symbolic import notation as n
 from boundcalc._symbolic.integration.regime import Regime
-from boundcalc._symbolic.integration.terms import Kernel, kernel, polynomial, separated
+from boundcalc._symbolic.integration.terms import Monomial, monomial, polynomial, separated
 from boundcalc._symbolic.limit import Deadline, NoFormulaError
 from boundcalc._symbolic.notation import ZERO, Expr
 
@@ -43,14 +43,17 @@ def gamma_mass(shape: Expr, rate: Expr, limits: Limits) -> Expr:
 
 
 class Primitives:
+    """Integrals over an interval, of sums of monomials and of what reduces to them."""
+
     def __init__(self, regime: Regime) -> None:
         self.regime, self._last_resort = regime, Deadline(_LAST_RESORT)
 
     def integral(self, f: Expr, x: sp.Symbol, limits: Limits) -> Expr:
+        """∫ f dx between the limits, term by term."""
         return sp.Add(*[c * self._term(term, x, limits) for term, c in separated(f, x).items()])
 
     def _term(self, term: Expr, x: sp.Symbol, limits: Limits) -> Expr:
-        k = kernel(term, x)
+        k = monomial(term, x)
         if k.rest == 1 and k.linear == k.quadratic == 0:
             return self._power(k, limits)
         if k.rest == 1 and not k.logs and k.quadratic == 0:
@@ -62,13 +65,18 @@ class Primitives:
             return scale * normal_moment(
                 int(k.power), k.linear * variance, sp.sqrt(variance), limits
             )
-        if not k.logs and k.quadratic == 0 and (found := self._shifted(k, x, limits)) is not None:
-            return found
-        if (found := self._in_exponential(k, x, limits)) is not None:
-            return found
+        if (
+            not k.logs
+            and k.quadratic == 0
+            and (integral := self._shifted(k, x, limits)) is not None
+        ):
+            return integral
+        if (integral := self._in_exponential(k, x, limits)) is not None:
+            return integral
         return self._by_sympy(term, x, limits)
 
-    def _power(self, k: Kernel, limits: Limits) -> Expr:
+    def _power(self, k: Monomial, limits: Limits) -> Expr:
+        """∫ x^a log(x)^k dx, by parts."""
         low, high = limits
         if k.power == -1:
             if any(end == 0 or end.is_infinite for end in limits):
@@ -87,7 +95,8 @@ class Primitives:
         lower = k.logs * self._power(replace(k, logs=k.logs - 1), limits) if k.logs else ZERO
         return (at(high) - at(low) - lower) / rise
 
-    def _exponential(self, k: Kernel, limits: Limits) -> Expr:
+    def _exponential(self, k: Monomial, limits: Limits) -> Expr:
+        """∫ x^a exp(b x) dx."""
         (low, high), b, power = limits, k.linear, k.power
         for end in limits:
             if end.is_infinite:
@@ -120,20 +129,20 @@ class Primitives:
         a, z = [ZERO if end.is_infinite else factor(end) * sp.exp(b * end) for end in limits]
         return z - a
 
-    def _shifted(self, k: Kernel, x: sp.Symbol, limits: Limits) -> Expr | None:
+    def _shifted(self, k: Monomial, x: sp.Symbol, limits: Limits) -> Expr | None:
         """A power of a line becomes a power of the variable. Partial fractions lead there."""
         base, power = k.rest.as_base_exp()
         line = None if power.has(x) else polynomial(base, x, 1)
         if line and k.whole:
-            (height, slope), u = line, sp.Dummy(real=True)
+            (intercept, slope), u = line, sp.Dummy(real=True)
             if any(end.is_infinite for end in limits):
                 sign = self.regime.sign(slope)
-                low, high = [e * sign if e.is_infinite else height + slope * e for e in limits]
+                low, high = [e * sign if e.is_infinite else intercept + slope * e for e in limits]
                 if not sign:
                     return None
             else:
-                low, high = [height + slope * end for end in limits]
-            back = (u - height) / slope
+                low, high = [intercept + slope * end for end in limits]
+            back = (u - intercept) / slope
             f = back**k.power * u**power * sp.exp(k.linear * back) / slope
             return self.integral(f, u, (low, high))
         ratio = x**k.power * k.rest
@@ -146,20 +155,21 @@ class Primitives:
                 return self.integral(parts * sp.exp(k.linear * x), x, limits)
         return None
 
-    def _in_exponential(self, k: Kernel, x: sp.Symbol, limits: Limits) -> Expr | None:
+    def _in_exponential(self, k: Monomial, x: sp.Symbol, limits: Limits) -> Expr | None:
         """A ratio of polynomials in u = exp(b x), as draws with replacement make of 1/π."""
         inner = [e for e in k.rest.atoms(sp.exp) if e.has(x)]
         line = polynomial(inner[0].args[0], x, 1) if len(inner) == 1 else None
         if not line or k.power != 0 or k.logs or k.quadratic != 0:
             return None
-        (height, b), u = line, sp.Dummy(positive=True)
-        f = u ** (k.linear / b - 1) * k.rest.xreplace({inner[0]: sp.exp(height) * u})
+        (intercept, b), u = line, sp.Dummy(positive=True)
+        f = u ** (k.linear / b - 1) * k.rest.xreplace({inner[0]: sp.exp(intercept) * u})
         if f.has(x) or not f.is_rational_function(u) or any(end.is_infinite for end in limits):
             return None
         low, high = [sp.exp(b * end) for end in limits]
         return self.integral(f, u, (low, high)) / b
 
     def _by_sympy(self, term: Expr, x: sp.Symbol, limits: Limits) -> Expr:
+        """SymPy's integral, if it comes in time and in familiar functions."""
         hopeless = term.has(n.Phi, n.Expit) and (term.has(sp.exp) or term.is_Mul)
         if hopeless or term.has(n.Atomic, n.Indicator, n.Where):
             raise NoFormulaError("no rule gives an integral")
@@ -170,11 +180,11 @@ class Primitives:
             except Exception:  # SymPy's integrator fails in many ways, and all mean the same here
                 return sp.nan
 
-        found = self._last_resort.run(attempt)
-        strange = [f for f in found.atoms(sp.Function) if not isinstance(f, _READABLE)]
-        if strange or found.has(sp.Integral, sp.RootSum, sp.I, sp.nan, sp.oo, -sp.oo, sp.zoo):
+        integral = self._last_resort.run(attempt)
+        strange = [f for f in integral.atoms(sp.Function) if not isinstance(f, _READABLE)]
+        if strange or integral.has(sp.Integral, sp.RootSum, sp.I, sp.nan, sp.oo, -sp.oo, sp.zoo):
             raise NoFormulaError("no rule gives an integral")
-        return found.replace(sp.log, self._real_logarithm)
+        return integral.replace(sp.log, self._real_logarithm)
 
     def _real_logarithm(self, g: Expr) -> Expr:
         """SymPy leaves logarithms of negative numbers, whose imaginary parts cancel."""

@@ -8,6 +8,7 @@ from boundcalc._symbolic import notation as n
 from boundcalc._symbolic.limit import NoFormulaError
 from boundcalc._symbolic.notation import ONE, ZERO, Expr
 
+# A product is multiplied out only this far; more would never give a readable formula.
 _MAX_TERMS = 2000
 _MAX_POWER = 64
 Terms = dict[Expr, Expr]
@@ -26,15 +27,18 @@ def exponential(x: Expr) -> Expr:
 
 
 def separated(f: Expr, *xs: sp.Symbol) -> Terms:
-    """Coefficients are left as they are, since to expand them too would cost far more."""
+    """f as a sum of simple functions of xs, each with its coefficient.
+
+    Coefficients are left as they are, since to expand them too would cost far more.
+    """
     if not f.has(*xs):
         return {ONE: f}
     if f.is_Add:
-        found: dict[Expr, list[Expr]] = {}
+        scales: dict[Expr, list[Expr]] = {}
         for arg in f.args:
             for term, scale in separated(arg, *xs).items():
-                found.setdefault(term, []).append(scale)
-        return _summed(found)
+                scales.setdefault(term, []).append(scale)
+        return _summed(scales)
     if f.is_Mul:
         return _product([separated(arg, *xs) for arg in f.args], xs)
     if isinstance(f, sp.sinh | sp.cosh):
@@ -72,31 +76,31 @@ def _power(f: Expr, xs: tuple[sp.Symbol, ...]) -> Terms:
 def _product(factors: list[Terms], xs: tuple[sp.Symbol, ...]) -> Terms:
     result: Terms = {ONE: ONE}
     for factor in factors:
-        found: dict[Expr, list[Expr]] = {}
+        scales: dict[Expr, list[Expr]] = {}
         for a, scale_a in result.items():
             for b, scale_b in factor.items():
                 scale, term = (a * b).as_independent(*xs, as_Add=False)
-                found.setdefault(term, []).append(scale * scale_a * scale_b)
-        result = _summed(found)
+                scales.setdefault(term, []).append(scale * scale_a * scale_b)
+        result = _summed(scales)
     return result
 
 
-def _summed(found: dict[Expr, list[Expr]]) -> Terms:
-    if len(found) > _MAX_TERMS:
+def _summed(scales_by_term: dict[Expr, list[Expr]]) -> Terms:
+    if len(scales_by_term) > _MAX_TERMS:
         raise NoFormulaError("the formula has too many terms")
-    sums = {term: sp.Add(*scales) for term, scales in found.items()}
+    sums = {term: sp.Add(*scales) for term, scales in scales_by_term.items()}
     return {term: scale for term, scale in sums.items() if scale != 0}
 
 
 def polynomial(f: Expr, x: sp.Symbol, degree: int) -> list[Expr] | None:
     """The coefficients from the constant up, or None if f is no polynomial of that degree."""
     terms = separated(f, x)
-    found = [terms.pop(x**k, ZERO) for k in range(degree + 1)]
-    return None if terms else found
+    coefficients = [terms.pop(x**k, ZERO) for k in range(degree + 1)]
+    return None if terms else coefficients
 
 
 @dataclass(frozen=True)
-class Kernel:
+class Monomial:
     """x^power × log(x)^logs × exp(linear × x + quadratic × x²) × rest."""
 
     power: Expr = ZERO
@@ -110,20 +114,21 @@ class Kernel:
         return bool(self.power.is_Integer and self.power >= 0)
 
 
-def kernel(term: Expr, x: sp.Symbol) -> Kernel:
+def monomial(term: Expr, x: sp.Symbol) -> Monomial:
+    """A product, sorted into the factors of a `Monomial`."""
     power, logs, exponent, rest = ZERO, 0, ZERO, ONE
     for factor in sp.Mul.make_args(term):
-        base, own = factor.as_base_exp()
-        if base == x and not own.has(x):
-            power += own
-        elif base == sp.log(x) and own.is_Integer and own > 0:
-            logs += int(own)
-        elif not base.has(x) and (found := polynomial(own, x, 2)) and found[0] == 0:
-            exponent += own * sp.log(base)
+        base, degree = factor.as_base_exp()
+        if base == x and not degree.has(x):
+            power += degree
+        elif base == sp.log(x) and degree.is_Integer and degree > 0:
+            logs += int(degree)
+        elif not base.has(x) and (parts := polynomial(degree, x, 2)) and parts[0] == 0:
+            exponent += degree * sp.log(base)
         else:
             rest *= factor
     _, linear, quadratic = polynomial(exponent, x, 2) or [ZERO] * 3
-    return Kernel(power, logs, linear, quadratic, rest)
+    return Monomial(power, logs, linear, quadratic, rest)
 
 
 def solutions(f: Expr, x: sp.Symbol, value: Expr = ZERO) -> list[Expr] | None:
@@ -133,9 +138,9 @@ def solutions(f: Expr, x: sp.Symbol, value: Expr = ZERO) -> list[Expr] | None:
     terms = separated(f, x)
     value -= terms.pop(ONE, ZERO)
     if len(terms) != 1:
-        if (found := polynomial(sp.Add(*[t * c for t, c in terms.items()]), x, 2)) is None:
+        if (quadratic := polynomial(sp.Add(*[t * c for t, c in terms.items()]), x, 2)) is None:
             return None
-        _, b, a = found
+        _, b, a = quadratic
         return (
             [(-b + sign * sp.sqrt(b**2 + 4 * a * value)) / (2 * a) for sign in (-1, 1)]
             if terms
@@ -154,8 +159,8 @@ def solutions(f: Expr, x: sp.Symbol, value: Expr = ZERO) -> list[Expr] | None:
         inner, values = term.args[0], [_INVERSES[term.func](value)]
     else:
         return None
-    found_all = [solutions(inner, x, own) for own in values]
-    return None if None in found_all else [root for own in found_all for root in own or ()]
+    branches = [solutions(inner, x, branch) for branch in values]
+    return None if None in branches else [root for branch in branches for root in branch or ()]
 
 
 _INVERSES = {

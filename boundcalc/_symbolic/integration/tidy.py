@@ -13,10 +13,11 @@ from boundcalc._symbolic.integration.terms import polynomial, separated
 from boundcalc._symbolic.limit import NoFormulaError
 from boundcalc._symbolic.notation import ONE, Expr
 
+# The search is slow, so each kind of rewriting is tried only on formulas up to some size.
 _MAX_FACTORED = 150
 _MAX_REGROUPED = 120
-_MAX_DEPTH = 4
-_MAX_PIVOTS = 3
+_MAX_DEPTH = 4  # brackets within brackets
+_MAX_PIVOTS = 3  # parts of a named formula that are tried in exchange for the name
 _MAX_APART = 8  # terms
 _MAX_RENAMED = 400
 Name = tuple[Expr, Expr]  # a symbol, and the formula that it stands for
@@ -28,11 +29,15 @@ def shortest(*forms: Expr) -> Expr:
 
 
 def shared_factors(exprs: Iterable[Expr]) -> set[Expr]:
+    """The factors that all the formulas have, other than −1."""
     return set.intersection(*[set(sp.Mul.make_args(e)) for e in exprs]) - {-ONE}
 
 
 class Tidier:
-    """`outcomes` lead the sums that they stand in, as in Y − m."""
+    """Called with a formula, it gives the shortest equal form that it finds.
+
+    `outcomes` lead the sums that they stand in, as in Y − m. `binary` variables are 0 or 1.
+    """
 
     def __init__(self, regime: Regime, outcomes: Sequence[Expr], binary: Sequence[Expr]) -> None:
         self.regime, self.outcomes, self.binary = regime, outcomes, binary
@@ -71,8 +76,8 @@ class Tidier:
                 whole.args[-_MAX_PIVOTS:] if whole.is_Add and n.size(e) < _MAX_RENAMED else ()
             ):
                 scale, part = term.as_coeff_Mul()
-                if part.args and (own := cancelled(e)).has(part):
-                    forms.append(own.xreplace({part: (symbol - whole + term) / scale}))
+                if part.args and (fraction := cancelled(e)).has(part):
+                    forms.append(fraction.xreplace({part: (symbol - whole + term) / scale}))
             allowed = e.free_symbols | {symbol}
             longest = max(n.size(e), n.size(cancelled(e)))
             tidied = [
@@ -113,6 +118,7 @@ class Tidier:
         return e.func(*map(self, e.args))
 
     def _forms(self, e: Expr) -> Iterator[Expr]:
+        """Candidates: as it is, cancelled, factored, term by term, and regrouped."""
         yield e
         if not (e.is_Add or e.is_Mul or e.is_Pow) or (e.is_Pow and not e.exp.is_Integer):
             return
@@ -131,6 +137,7 @@ class Tidier:
             yield from self._regrouped(e)
 
     def _regrouped(self, e: Expr) -> Iterator[Expr]:
+        """With a shared factor outside, or collected by variable, or by the arms of a 0–1 one."""
         if e.is_Mul or e.is_Pow:
             powers = [f.args if f.is_Pow else (f, ONE) for f in sp.Mul.make_args(e)]
             yield sp.Mul(*[self(base) ** power for base, power in powers])

@@ -53,7 +53,7 @@ from boundcalc._symbolic.integration.tidy import Tidier
 from boundcalc._symbolic.limit import NoFormulaError
 from boundcalc._symbolic.notation import ONE, ZERO, Expr
 
-_MAX_LEVELS = 40
+_MAX_LEVELS = 40  # a choice among more is too long to read
 _ROUNDED = 1e-12  # how far a sum over the frame may lie from the fraction that it is
 
 
@@ -95,7 +95,11 @@ class Style:
 
 
 class Translator:
-    """Parameters in `kept` stay symbols, and the others become exact fractions."""
+    """Called with a node, it gives the node's SymPy formula.
+
+    Parameters in `kept` stay symbols, and the others become exact fractions. `leaves` holds the
+    node behind each symbol, so that a formula can be read back and checked.
+    """
 
     def __init__(self, spec: Specification, kept: Collection[str], style: Style) -> None:
         self.spec, self.kept, self.style = spec, kept, style
@@ -123,10 +127,12 @@ class Translator:
         return self._done[key]
 
     def symbol(self, symbol: Expr, node: Node) -> Expr:
+        """Record the node that a symbol stands for, and return the symbol."""
         self.leaves[symbol] = node
         return symbol
 
     def is_zero(self, expr: Expr) -> bool:
+        """Whether algebra shows that a formula is 0."""
         return vanishes(expr, self.levels)
 
     @contextmanager
@@ -189,8 +195,8 @@ class Translator:
     def _factor(self, base: Node, exponent: Expr) -> Expr:
         if isinstance(base, Call) and base.name == "exp":
             return FUNCTIONS["exp"](self(base.args[0]) * exponent)
-        found = power(self(base), exponent)
-        return self.regime.settled(found) if found.has(sp.Abs) else found
+        raised = power(self(base), exponent)
+        return self.regime.settled(raised) if raised.has(sp.Abs) else raised
 
     def _call(self, node: Call) -> Expr:
         if node.name == "alias":
@@ -211,16 +217,17 @@ class Translator:
             return self(node.args[2 if test == 0 else 1])
         if node.name not in FUNCTIONS:
             raise NoFormulaError("part of it has no formula")
-        found = FUNCTIONS[node.name](*map(self, node.args))
-        if isinstance(found, n.Equal) and set(found.args) <= {*self.tidy.binary, ZERO, ONE}:
-            a, b = found.args
+        value = FUNCTIONS[node.name](*map(self, node.args))
+        if isinstance(value, n.Equal) and set(value.args) <= {*self.tidy.binary, ZERO, ONE}:
+            a, b = value.args
             return sp.expand(a * b + (1 - a) * (1 - b))
-        return self.regime.settled(found) if found.has(*BRANCHING) else found
+        return self.regime.settled(value) if value.has(*BRANCHING) else value
 
     def _is_nil(self, square: Expr) -> bool:
         return square == 0 or (not self.regime.is_constant(square) and self.is_zero(square))
 
     def _alias(self, node: Call) -> Expr:
+        """An open function or law by name, or a constant by the name that it was given."""
         name, kind, args = alias_parts(node)
         if not args:
             return self.names[name] if name in self.names else self(node.args[0])
@@ -235,6 +242,7 @@ class Translator:
     def _chosen(
         self, indices: Sequence[Node], keys: list[list[float]], values: list[Expr], name: str = ""
     ) -> Expr:
+        """The value whose key the indices match: an entry of a table, or nested choices."""
         at = sp.Tuple(*map(self, indices))
         rows = [sp.Tuple(*map(self._key, indices, key)) for key in keys]
         if name:
@@ -245,16 +253,17 @@ class Translator:
             return sp.Add(
                 *[v * n.Equal(at[0], row[0]) for row, v in zip(rows, values, strict=True)]
             )
-        found = values[-1]
+        choice = values[-1]
         for row, value in reversed(list(zip(rows, values[:-1], strict=False))):
             tests = [
                 (x if key else 1 - x) if isinstance(x, n.Indicator) else n.Equal(x, key)
                 for x, key in zip(at, row, strict=True)
             ]
-            found = n.Where(sp.Mul(*tests), value, found)
-        return found
+            choice = n.Where(sp.Mul(*tests), value, choice)
+        return choice
 
     def _by_level(self, node: ByLevel) -> Expr:
+        """A mean given discrete labels, as a choice among their levels."""
         keys = enumerate_strata(node.labels, self.spec.population).keys.tolist()
         if len(keys) > _MAX_LEVELS:
             raise NoFormulaError("there are too many levels to write out")
@@ -269,21 +278,22 @@ class Translator:
         return self._chosen(node.labels, keys, values)
 
     def _root(self, node: Root) -> Expr:
+        """A quantile or other root: solved for if possible, else named, with its equation kept."""
         equation, unknown = node.args
         x = self.symbol(sp.Dummy(real=True), node)
         with self._binding({unknown: x}):
             f = self(equation)
         roots = solutions(f, x) or solutions(sp.numer(cancelled(f)), x) or ()
-        found = next((root for root in roots if self._is_root(root, node)), None)
-        if found is None:
-            own = sorted(n.random_in(f), key=lambda symbol: symbol.name)
+        solution = next((root for root in roots if self._is_root(root, node)), None)
+        if solution is None:
+            arguments = sorted(n.random_in(f), key=lambda symbol: symbol.name)
             names = [target.name for target in self.spec.targets if target.value is node]
             name = names[0] if names else f"t{len(self.equations) + 1}"
-            found = self.symbol(n.Implicit.of(name, 0, own), node)
-            self.equations[found] = f.xreplace({x: found})
-        conditions = [condition.xreplace({x: found}) for condition in self.regime.conditions]
+            solution = self.symbol(n.Implicit.of(name, 0, arguments), node)
+            self.equations[solution] = f.xreplace({x: solution})
+        conditions = [condition.xreplace({x: solution}) for condition in self.regime.conditions]
         self.regime.conditions = dict.fromkeys(c for c in conditions if c.free_symbols)
-        return self.tidy(found)
+        return self.tidy(solution)
 
     def _is_root(self, root: Expr, node: Root) -> bool:
         numbers = self.regime.numbers

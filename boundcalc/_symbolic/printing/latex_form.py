@@ -22,8 +22,8 @@ _LONGEST_ROOT = 200  # characters of markup
 
 def latex_name(name: str) -> str:
     """Greek names become letters, and trailing digits or an index become a subscript."""
-    if found := re.fullmatch(r"(.+?)\[(.+)\]|([^\W\d_]+)_([^\W_]+)|([^\W\d_]+)([0-9]+)", name):
-        base, index = [part for part in found.groups() if part]
+    if match := re.fullmatch(r"(.+?)\[(.+)\]|([^\W\d_]+)_([^\W_]+)|([^\W\d_]+)([0-9]+)", name):
+        base, index = [part for part in match.groups() if part]
         index = index if re.fullmatch("[0-9, ]+", index) else latex_name(index)
         return f"{{{latex_name(base)}}}_{{{index}}}"
     if len(name) == 1 and (spelt := unicodedata.name(name, "").split())[:1] == ["GREEK"]:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import sympy as sp
 
 from boundcalc._output.document import Formula
-from boundcalc._symbolic.notation import Expr, Written
+from boundcalc._symbolic.notation import Expr, Typeset
 from boundcalc._symbolic.printing.latex_form import LatexForm
 from boundcalc._symbolic.printing.text_form import TextForm
 from boundcalc._symbolic.printing.typeset import Part, line
@@ -40,19 +40,20 @@ def of_target(sign: Formula, names: Sequence[str], *positions: int) -> Formula:
     """A sign with the targets that it is for, where there are several."""
     if len(names) == 1:
         return sign
-    own = [line(sp.Symbol(names[j])) for j in positions]
-    text, latex = ", ".join(f.text for f in own), ", ".join(f.latex for f in own)
+    targets = [line(sp.Symbol(names[j])) for j in positions]
+    text, latex = ", ".join(f.text for f in targets), ", ".join(f.latex for f in targets)
     return Formula(f"{sign.text}[{text}]", f"{sign.latex}[{latex}]")
 
 
 def inverse(symbol: Expr) -> Formula:
-    own = line(symbol)
-    return Formula(f"{own.text}⁻¹", f"{own.latex}^{{-1}}")
+    """I⁻¹."""
+    matrix = line(symbol)
+    return Formula(f"{matrix.text}⁻¹", f"{matrix.latex}^{{-1}}")
 
 
 def transposed(part: Part) -> Formula:
-    own = line(part)
-    return Formula(f"{own.text}ᵀ", f"{{{own.latex}}}^{{\\top}}")
+    matrix = line(part)
+    return Formula(f"{matrix.text}ᵀ", f"{{{matrix.latex}}}^{{\\top}}")
 
 
 def rates(matrix: sp.Matrix) -> list[Part]:
@@ -61,26 +62,32 @@ def rates(matrix: sp.Matrix) -> list[Part]:
 
 
 def solves(equation: Expr) -> list[Part]:
+    """The words "solves a = b", for an equation given as what is 0."""
     constant, rest = equation.as_coeff_Add()
     way = -1 if rest.could_extract_minus_sign() else 1
     return [words("solves"), way * rest, "=", -way * constant]
 
 
 def factor(*parts: Part) -> Expr:
-    own = line(*parts)
-    return Written(f"{own.text}\n{own.latex}")
+    """The parts as one factor, which can stand in a product."""
+    typeset = line(*parts)
+    return Typeset(f"{typeset.text}\n{typeset.latex}")
 
 
 def quantile(mean: Expr, level: Expr) -> Expr:
     """Quantile[Y, level | …], with the operand and the conditions that E[Y | …] has."""
     text, latex = TextForm().quantile(mean, level), LatexForm().quantile(mean, level)
-    return Written(f"{text}\n{latex}")
+    return Typeset(f"{text}\n{latex}")
 
 
 def multiplicand(part: Part) -> Part:
     """In brackets where a leading minus would read as a subtraction."""
-    own = line(part)
-    return Formula(f"({own.text})", rf"\left({own.latex}\right)") if own.text[0] == "-" else part
+    typeset = line(part)
+    return (
+        Formula(f"({typeset.text})", rf"\left({typeset.latex}\right)")
+        if typeset.text[0] == "-"
+        else part
+    )
 
 
 def sandwich(matrix: sp.Matrix, information: Expr) -> list[Part]:
@@ -91,9 +98,9 @@ def sandwich(matrix: sp.Matrix, information: Expr) -> list[Part]:
 
 def operator(symbol: str, inside: Sequence[Part], given: Sequence[Expr] = ()) -> Formula:
     """E[…] or Var[…] around something that is no one formula."""
-    own, conditions = line(*inside), [line(x) for x in given]
-    text = own.text + " | " * bool(given) + ", ".join(x.text for x in conditions)
-    latex = own.latex + r" \mid " * bool(given) + ", ".join(x.latex for x in conditions)
+    operand, conditions = line(*inside), [line(x) for x in given]
+    text = operand.text + " | " * bool(given) + ", ".join(x.text for x in conditions)
+    latex = operand.latex + r" \mid " * bool(given) + ", ".join(x.latex for x in conditions)
     name = r"\mathbb{E}" if symbol == "E" else r"\operatorname{Var}"
     return Formula(f"{symbol}[{text}]", rf"{name}\!\left[{latex}\right]")
 

@@ -60,10 +60,11 @@ def _is_reciprocal(e: Expr) -> bool:
 
 
 def _factor_rank(e: Expr) -> tuple[int, str]:
+    """Numbers first, then weights, variables, functions and sums; residuals and vectors last."""
     base = e.base if e.is_Pow else e
     name = base.name if base.is_Symbol else ""
     last = (
-        isinstance(base, n.Written)
+        isinstance(base, n.Typeset)
         or name.startswith(("ε", "I_", "φ"))
         or base == n.Introduced("z", real=True)
     )
@@ -106,6 +107,8 @@ def _decimal(value: sp.Rational) -> str | None:
 
 
 class TextForm:
+    """Prints a formula. `LatexForm` overrides how each piece is set, and keeps the order."""
+
     form, times, bar, conjunction = 0, "*", " | ", " and "
 
     def show(self, e: sp.Basic) -> str:
@@ -120,6 +123,7 @@ class TextForm:
         return "-" * _negative(e) + self._unsigned(e)
 
     def _unsigned(self, e: Expr) -> str:
+        """A product without its sign, as a fraction."""
         scale, rest = e.as_coeff_Mul(rational=True)
         above: list[Power] = []
         below: list[Power] = []
@@ -156,7 +160,7 @@ class TextForm:
         return text if power == 1 else self.raised(text, power)
 
     def _atom(self, e: sp.Basic) -> str:
-        if isinstance(e, n.Written):
+        if isinstance(e, n.Typeset):
             return e.name.split("\n")[self.form]
         if isinstance(e, n.Random | n.Bound) and (full := _FULL_EIF.fullmatch(e.name)):
             target = f"[{self.name(full[1])}]" if full[1] else ""
