@@ -49,8 +49,8 @@ def test_response_multiplies_the_information_of_a_regression():
         target={"b": "b"},
     )
     assert slope.exact().sigma_sp[0] == sp.Rational(8, 3)  # 1/E[0.1 X³]
-    lines = list(slope.derive(time_limit=300).to_frame()["text"])
-    assert "π* = where(r*X^2 > λ, ceiling, floor)" in lines
+    rule = slope.derive(time_limit=300).pi_optimal[0].subs(LAMBDA, 2)  # r X² passes 2 at 1.587
+    assert [str(rule.subs(X, x)) for x in (1.55, 1.6)] == ["floor", "ceiling"]
 
 
 @pytest.mark.parametrize(

@@ -3,9 +3,10 @@
 import math
 import shutil
 import subprocess
+from functools import cache
+from itertools import permutations
 
 import pytest
-import sympy as sp
 from scipy import stats
 
 from boundcalc import Study
@@ -49,19 +50,26 @@ def test_with_no_sampling_the_steps_about_it_are_left_out():
     assert derivation.eif_observed == derivation.d == derivation.eif_full
 
 
+CONTROLS = "e(X)*(1 - A)*(Y - m0(X))/(1 - e(X))"
+
+
 @pytest.mark.parametrize(
-    ("assume", "weight", "power"), [([], "A", "e(X)"), (["law(A)"], "e(X)", "e(X)^2")]
+    ("assume", "eif", "weight"),
+    [
+        ([], f"A*(Y - m0(X) - tau) - {CONTROLS}", "e(X)"),
+        (["law(A)"], f"A*(Y - m1(X)) - {CONTROLS} + e(X)*(m1(X) - m0(X) - tau)", "e(X)^2"),
+    ],
 )
-def test_a_known_propensity_changes_one_weight_in_the_effect_on_the_treated(assume, weight, power):
+def test_the_effect_on_the_treated_with_and_without_a_known_propensity(assume, eif, weight):
     lines = formulas(
         derived(**TREATMENT, model={"assume": assume}, target={"tau": f"E[{EFFECT} | A == 1]"})
     )
-    residuals = "A*(Y - m1(X)) - e(X)*(1 - A)*(Y - m0(X))/(1 - e(X))"
-    assert f"φ^F = ({residuals} + {weight}*(m1(X) - m0(X) - tau))/E[e(X)]" in lines
-    noise = "E[e(X)*v1(X)] + E[e(X)^2*v0(X)/(1 - e(X))]"
-    assert f"Σ_F = ({noise} + E[{power}*(m1(X) - m0(X) - tau)^2])/E[e(X)]^2" in lines
+    assert f"φ^F = ({eif})/E[e(X)]" in lines
+    hahn = ["E[e(X)*v1(X)]", "E[e(X)^2*v0(X)/(1 - e(X))]", f"E[{weight}*(m1(X) - m0(X) - tau)^2]"]
+    assert lines[-1] in [f"Σ_F = ({' + '.join(terms)})/E[e(X)]^2" for terms in permutations(hahn)]
 
 
+@cache
 def late():
     return derived(
         phase1={
@@ -112,7 +120,7 @@ def test_the_mean_above_a_quantile(y):
         (
             {"D": "Bernoulli(1/3)", "S": "Normal(D, 1)"},
             "P[S > S' | D == 1 and D' == 0]",
-            "3*D*(p0(S) - psi) + 1.5*(1 - D)*(p1(S) - psi)",
+            "3*D*(Phi(S) - psi) + 1.5*(1 - D)*(p1(S) - psi)",
         ),
         (
             DOSE,
@@ -139,7 +147,7 @@ def test_a_known_mean_gives_the_regression_estimator():
             target={"mu": "E[Y]"},
         )
     )
-    assert "φ^F = Y - mu - ε*E[Y*ε]/E[ε^2]" in lines
+    assert "φ^F = Y - E[Y*ε]*ε/E[ε^2] - mu" in lines
     assert lines[-1].endswith("= 1")
 
 
@@ -186,5 +194,5 @@ def test_a_long_formula_is_broken_and_not_shrunk(tmp_path):
 
 
 def test_a_binary_variable_is_its_own_square():
-    exact = Study(**TREATMENT, target={"mu": "E[A^2*Y]"}).derive(time_limit=300).eif_full[0]
-    assert not exact.has(sp.Symbol("A") ** 2)
+    phase1 = {"A": "Bernoulli(0.3)", "Y": "Normal(A, 1)"}
+    assert "φ^F = A*Y - mu" in formulas(derived(phase1=phase1, target={"mu": "E[A^2*Y]"}))

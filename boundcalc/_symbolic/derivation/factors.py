@@ -16,8 +16,8 @@ from boundcalc._language.graph import (
     product,
     total,
 )
-from boundcalc._population.discrete import Bernoulli
 from boundcalc._population.variables import Variable
+from boundcalc._symbolic.integration.translate import is_bernoulli
 
 
 def summands(node: Node) -> list[Node]:
@@ -66,10 +66,6 @@ def common_factor(nodes: Sequence[Node]) -> Node:
 
 def is_constant(node: Node) -> bool:
     return not node.variables
-
-
-def is_bernoulli(node: Node) -> bool:
-    return isinstance(node, Variable) and isinstance(node.law, Bernoulli)
 
 
 def is_event(node: Node) -> bool:

@@ -87,6 +87,7 @@ class TargetParts:
             self.symbols.meanings[symbol] = Meaning(None if meaning == symbol else meaning, closed)
             if not isinstance(self.named(declared), Quantity) and meaning.args:
                 quantities.abbreviations[symbol] = meaning
+                self.symbols.meanings[symbol] = Meaning(meaning, None)
         return targets
 
     def _target(self, target: Target) -> Node:

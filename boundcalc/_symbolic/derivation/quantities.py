@@ -32,14 +32,13 @@ from boundcalc._symbolic.derivation.factors import (
     coefficient,
     factors,
     fixed_levels,
-    is_bernoulli,
     is_event,
     split_product,
     split_sum,
     summands,
 )
 from boundcalc._symbolic.derivation.symbols import Meaning, Symbols
-from boundcalc._symbolic.integration.translate import Quantity, quantities_in, valued
+from boundcalc._symbolic.integration.translate import Quantity, is_bernoulli, quantities_in, valued
 from boundcalc._symbolic.limit import NoFormulaError
 from boundcalc._symbolic.notation import Expr
 from boundcalc._symbolic.readback import mean_within

@@ -76,6 +76,10 @@ class Quantity(Node):
         return self.args[0]
 
 
+def is_bernoulli(node: Node) -> bool:
+    return isinstance(node, Variable) and isinstance(node.law, Bernoulli)
+
+
 def quantities_in(node: Node) -> list[Quantity]:
     return [part for part in walk(node) if isinstance(part, Quantity)]
 
@@ -195,6 +199,8 @@ class Translator:
     def _factor(self, base: Node, exponent: Expr) -> Expr:
         if isinstance(base, Call) and base.name == "exp":
             return FUNCTIONS["exp"](self(base.args[0]) * exponent)
+        if exponent.is_positive and (is_bernoulli(base) or is_bernoulli(1 - base)):
+            return self(base)  # A² is A
         raised = power(self(base), exponent)
         return self.regime.settled(raised) if raised.has(sp.Abs) else raised
 
