@@ -94,20 +94,24 @@ def _by_interpolation(grid: Integrator, node: Integral, scope: Scope) -> Array |
     if (form := _in_one_argument(node)) is None:
         return None
     x = grid.evaluate(form.argument, scope)
+    direct = len(np.unique(x)) <= _FEW_POINTS
     if not form.members:
-        return _at_points(grid, form, 0, x)
+        return _at_points(grid, form, 0, x, direct)
     x, members = np.broadcast_arrays(x, grid.evaluate(form.members[0], scope))
     values = np.empty(x.shape)
     for member in np.unique(members):
-        values[members == member] = _at_points(grid, form, member, x[members == member])
+        within = members == member
+        values[within] = _at_points(grid, form, member, x[within], direct)
     return values
 
 
-def _at_points(grid: Integrator, form: _OneArgument, member: float, x: Array) -> Array:
+def _at_points(
+    grid: Integrator, form: _OneArgument, member: float, x: Array, direct: bool
+) -> Array:
     fixed = Scope({index: Binding.passing(member) for index in form.members})
     exact = partial(_exactly, grid, form, fixed)
     points, places = np.unique(x, return_inverse=True)
-    if len(points) <= _FEW_POINTS:
+    if direct:
         return exact(points)[places].reshape(x.shape)
     # With no quadrature in it, the function is the same on every grid of a study.
     same = _is_exact(form.function)

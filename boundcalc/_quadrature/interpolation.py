@@ -17,6 +17,7 @@ TOLERANCE = 1e-11  # of a value, relative to the largest on its panel
 _NEGLIGIBLE = 1e-14  # an error this small beside a typical value passes, in a far tail
 _ROUGH = 1e-3  # but not from a logarithm that is off by more than this
 _MAX_DEPTH = 30  # halvings; points in a panel that still fails are computed one by one
+_MANY_PANELS = 100  # at one depth; a smooth function needs a few dozen in all
 # These points include both ends of a panel, so that no step can hide beside an edge.
 _POINTS = chebyshev.chebpts2(17)
 _TO_COEFFICIENTS = np.linalg.inv(chebyshev.chebvander(_POINTS, len(_POINTS) - 1))
@@ -58,19 +59,16 @@ class Interpolant:
         direct = [np.flatnonzero(~np.isfinite(t))]
         for depth in range(_MAX_DEPTH):
             scaled = t[pending] * 2.0**depth
-            places, starts = np.unique(np.floor(scaled).astype(np.int64), return_index=True)
-            if not len(pending) or len(places) * len(_POINTS) > len(x):
+            places, counts = np.unique(np.floor(scaled).astype(np.int64), return_counts=True)
+            if not len(pending) or len(places) > max(_MANY_PANELS, len(x) // len(_POINTS)):
                 break  # it has so many kinks that panels would cost more than they save
             self._fit(function, depth, places.tolist())
-            failed = np.zeros(len(pending), dtype=bool)
-            for place, start, stop in zip(places, starts, [*starts[1:], None], strict=True):
-                part = slice(start, stop)
-                if (panel := self._panels[depth, place]) is None:
-                    failed[part] = True
-                    continue
-                fitted = chebyshev.chebval(2 * (scaled[part] - place) - 1, panel.coefficients)
-                values[pending[part]] = panel.sign * np.exp(fitted) if panel.sign else fitted
-            pending = pending[failed]
+            panels = [self._panels[depth, place] for place in places.tolist()]
+            fits = np.repeat([panel is not None for panel in panels], counts)
+            if kept := [panel for panel in panels if panel is not None]:
+                counts = counts[[panel is not None for panel in panels]]
+                values[pending[fits]] = _on_panels(kept, counts, 2 * (scaled[fits] % 1) - 1)
+            pending = pending[~fits]
         if len(rest := np.concatenate([*direct, pending])):
             values[rest] = function(x[rest])
         return values
@@ -81,6 +79,17 @@ class Interpolant:
             rows = function(self._argument(t).ravel()).reshape(t.shape)
             for place, row in zip(new, rows, strict=True):
                 self._panels[depth, place] = _fitted(row, _NEGLIGIBLE * (self._size or 0.0))
+
+
+def _on_panels(panels: list[_Panel], counts: Array, z: Array) -> Array:
+    """Clenshaw's recurrence, at places z in [−1, 1] of which `counts` lie in each panel."""
+    coefficients = np.transpose([panel.coefficients for panel in panels])
+    twice, first, second = 2 * z, np.zeros(len(z)), np.zeros(len(z))
+    for row in coefficients[:0:-1]:
+        first, second = np.repeat(row, counts) + twice * first - second, first
+    fitted = np.repeat(coefficients[0], counts) + z * first - second
+    signs = np.repeat([panel.sign for panel in panels], counts)
+    return np.where(signs != 0, signs * np.exp(fitted), fitted)
 
 
 def _fitted(values: Array, negligible: float) -> _Panel | None:
