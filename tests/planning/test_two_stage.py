@@ -57,16 +57,50 @@ def areas(design=(), **tables):
     )
 
 
+HOMES, X, IN_A = AREAS.homes.to_numpy(), AREAS.x.to_numpy(), (AREAS.h == "A").to_numpy()
+DOMAINS = [IN_A | ~IN_A, IN_A, ~IN_A]
+
+
+def by_size(sizes, count):
+    certain = np.zeros(sizes.size, dtype=bool)
+    for _ in sizes:
+        p = np.where(certain, 1, (count - certain.sum()) * sizes / max(sizes @ ~certain, 1))
+        certain = p >= 1 - 1e-12
+    return np.minimum(p, 1)
+
+
+def by_hand(p, m, domain, estimator):
+    """The variance of a domain's mean, for areas whose homes share a mean of 2x and an SD of x."""
+    mean = (2 * X - np.average(2 * X, weights=HOMES * domain)) * (estimator == "conventional")
+    mean, square = mean * domain, X**2 * domain
+    one, two = square + mean**2, 0.15 * square + mean**2  # E t² and E tᵢ tⱼ
+    sampled = HOMES**2 / m * (one / 0.8 + (m - 1) * two) / p
+    variance = (sampled - HOMES * (one + (HOMES - 1) * two)).sum()
+    for h in (IN_A, ~IN_A):
+        variance -= ((1 - p) * HOMES * mean)[h].sum() ** 2 / max((p * (1 - p))[h].sum(), 1e-9)
+    return variance / (HOMES @ domain) ** 2
+
+
 @pytest.fixture(scope="module")
 def every_design():
-    """For each take and numbers of PSUs: its cost, and its variances as `bounds` gives them."""
+    """For each take and numbers of PSUs: its cost, and its variances."""
     rows = {}
     for take, a, b in product((3, 4, 5), range(2, 7), range(2, 6)):
-        bounds = areas({"take": take, "psus": {"A": a, "B": b}}).bounds()
-        variances = {"efficient": bounds.sigma_fp, "conventional": bounds.conventional.sigma_fp}
-        cost = 7 * (a + b) + 2 * bounds.fraction * bounds.size
-        rows[take, a, b] = cost, {k: np.diag(v) / bounds.size for k, v in variances.items()}
+        p = np.r_[by_size(HOMES[:6], a), by_size(HOMES[6:], b)]
+        taken = np.minimum(take, HOMES)
+        variances = {
+            estimator: np.array([by_hand(p, taken, domain, estimator) for domain in DOMAINS])
+            for estimator in ("efficient", "conventional")
+        }
+        rows[take, a, b] = 7 * (a + b) + 2 * p @ taken, variances
     return rows
+
+
+def test_bounds_give_the_same_variances(every_design):
+    bounds = areas({"take": 4, "psus": {"A": 3, "B": 2}}).bounds()
+    variances = every_design[4, 3, 2][1]
+    assert bounds.se_fp**2 == pytest.approx(variances["efficient"])
+    assert np.diag(bounds.conventional.sigma_fp) / 281 == pytest.approx(variances["conventional"])
 
 
 COSTS = {"psu_cost": 7, "cost": 2, "take": [3, 5]}
@@ -163,6 +197,7 @@ def test_a_precision_that_every_psu_cannot_give_is_refused():
         areas({"take": 3}, plan={"se": 0.05}).plan()
 
 
+@pytest.mark.slow
 def test_the_starter_plan_prints_nothing_but_its_json():
     starter = files("boundcalc") / "_examples" / "household.toml"
     command = [sys.executable, "-m", "boundcalc", "plan", str(starter), "--json"]

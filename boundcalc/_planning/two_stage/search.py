@@ -25,7 +25,7 @@ from boundcalc._planning.two_stage.problem import (
     real_optimum,
 )
 from boundcalc._planning.two_stage.variance import ByStratum, Term, psu_sums
-from boundcalc._planning.two_stage.whole_psus import WholePsus, whole_optimum
+from boundcalc._planning.two_stage.whole_psus import WholePsus, most_precise, whole_optimum
 from boundcalc._population.expectation import expect
 from boundcalc._specification.design import Design
 from boundcalc._specification.families import Family
@@ -247,7 +247,10 @@ class PsuSearch:
             best = replace(best, whole=replace(best.whole, gap=max(least - unproved, 0)))
         if aim.shape is not None:
             return best
-        return replace(best, gap=duality_gap(self.problem(aim, best.take), best.real))
+        problem = self.problem(aim, best.take)
+        if best.whole and problem.least_cost:
+            best = replace(best, whole=most_precise(problem, best.real, best.whole))
+        return replace(best, gap=duality_gap(problem, best.real))
 
     def _whole(self, aim: Aim, take: int | None, real: RealOptimum) -> WholePsus:
         problem = self.problem(aim, take)

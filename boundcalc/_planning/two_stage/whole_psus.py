@@ -6,15 +6,16 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.optimize import LinearConstraint
-from scipy.sparse import block_array, csc_array, hstack
+from scipy.sparse import block_array, csc_array, hstack, vstack
 from scipy.sparse.csgraph import connected_components
 
 from boundcalc._planning.integer.highs import best_binary
 from boundcalc._planning.two_stage.problem import MET, PsuProblem, RealOptimum
 from boundcalc._types import Array
 
-_FIRST_REACH, _MOST_REACH = 2, 512  # PSUs either side of the real optimum
+_FIRST_REACH, _MOST_REACH = 2, 1024  # PSUs either side of the real optimum
 _TIE = 1e-9  # objectives this close, relatively, are equal
+_SOLVER_GAP = 1e-5  # HiGHS stops at an absolute gap of 1e-6, on an objective of the order of 1
 _SCALE = 1e5  # of each limit in the integer program, so that its absolute tolerance is below MET
 
 
@@ -67,15 +68,16 @@ def whole_optimum(problem: PsuProblem, real: RealOptimum) -> WholePsus:
             excess = candidates.objective[current].sum() - bound
             slack = _TIE * abs(candidates.objective[current]).sum()
             kept = np.flatnonzero(current | (inside & (reduced <= excess + slack)))
-            chosen, gaps[part] = _best_of(
-                problem, candidates.only(kept), rows, current[kept], real.multipliers
+            few = candidates.only(kept)
+            chosen, gaps[part] = _least(
+                few.objective, few.stratum, few.uses[rows], problem.limits[rows], current[kept]
             )
-            best[candidates.stratum[kept][chosen]] = candidates.psus[kept][chosen]
-            excess = candidates.objective[kept][chosen].sum() - bound
+            best[few.stratum[chosen]] = few.psus[chosen]
+            excess = few.objective[chosen].sum() - bound
             if (beyond := reduced[inside & edge].min(initial=np.inf)) < excess - slack:
                 gaps[part] = max(gaps[part], excess - beyond)
                 unproved.append(part)
-        pending, reach = unproved, 4 * reach
+        pending, reach = unproved, 8 * reach
     return WholePsus(best, float(problem.objective(best).sum()), float(gaps.sum()))
 
 
@@ -108,46 +110,49 @@ def _near(problem: PsuProblem, centre: Array, reach: int, best: Array) -> tuple[
     return candidates, inner & (abs(psus - centre[stratum]) == reach)
 
 
-def _best_of(
-    problem: PsuProblem, candidates: _Candidates, rows: Array, current: Array, multipliers: Array
-) -> tuple[Array, float]:
-    """One candidate for each stratum, as a mask, and the gap that is left. `current` is feasible.
+def most_precise(problem: PsuProblem, real: RealOptimum, whole: WholePsus) -> WholePsus:
+    """Among nearby allocations that cost no more, that with the least weighted variance."""
+    best = whole.psus.copy()
+    candidates = _near(problem, best, _FIRST_REACH, best)[0]
+    for strata, rows in _independent_parts(problem, real.psus):
+        part = candidates.only(np.isin(candidates.stratum, strata))
+        current, limits = part.psus == best[part.stratum], problem.limits[rows]
+        chosen = _least(
+            real.multipliers[rows] @ part.uses[rows],
+            part.stratum,
+            vstack([part.uses[rows], csc_array(part.objective[None])], format="csc"),
+            np.append(limits, part.objective @ current * (1 + MET / 2)),
+            current,
+        )[0]
+        best[part.stratum[chosen]] = part.psus[chosen]
+    return WholePsus(best, float(problem.objective(best).sum()), whole.gap)
 
-    Among equally cheap allocations, that with the least weighted variance is taken.
+
+def _least(
+    values: Array, stratum: Array, uses: csc_array, limits: Array, current: Array
+) -> tuple[Array, float]:
+    """One candidate for each stratum, with the least sum of `values` within the limits.
+
+    `current` and the result are masks over the candidates, and `current` is within the limits.
+    Also returns how far the sum may lie above its minimum.
     """
-    strata, place = np.unique(candidates.stratum, return_inverse=True)
-    uses, limits = candidates.uses[rows], problem.limits[rows]
+    strata, place = np.unique(stratum, return_inverse=True)
     scale = np.maximum(abs(limits), 1e-300)
     allowed = limits + MET * scale
     if strata.size == 1:
         feasible = current | (uses.toarray() <= allowed[:, None]).all(0)
-        return np.arange(place.size) == np.where(
-            feasible, candidates.objective, np.inf
-        ).argmin(), 0.0
+        return np.arange(place.size) == np.where(feasible, values, np.inf).argmin(), 0.0
+    change = values - values[current][place]
+    if not (unit := abs(change).max()):
+        return current, 0.0
     one_each = csc_array((np.ones(place.size), (place, np.arange(place.size))))
-    constraints = [
-        LinearConstraint(one_each, 1, 1),
-        LinearConstraint(uses.multiply(_SCALE / scale[:, None]), ub=_SCALE * limits / scale),
-    ]
-
-    def minimised(values: Array, start: Array) -> tuple[Array, float]:
-        change = values - values[start][place]
-        unit = abs(change).max() or 1.0
-        result = best_binary(change / unit, constraints, _TIE)
-        chosen = start if result.x is None else result.x > 0.5
-        if (uses @ chosen > allowed).any() or change @ chosen > 0:
-            chosen = start
-        floor = result.mip_dual_bound
-        if floor is None or not np.isfinite(floor):
-            floor = -float(strata.size)  # no stratum can gain more than one unit
-        left = float(change @ chosen / unit - floor)
-        return chosen, unit * left if left > 1e-5 else 0.0
-
-    chosen, gap = minimised(candidates.objective, current)
-    if problem.least_cost:
-        change = candidates.objective - candidates.objective[chosen][place]
-        cost = candidates.objective @ chosen
-        constraints.append(LinearConstraint(change * _SCALE / cost, ub=_TIE * _SCALE))
-        tied = minimised(multipliers[rows] @ uses, chosen)[0]
-        chosen = tied if change @ tied <= 2 * _TIE * cost else chosen
-    return chosen, gap
+    within = LinearConstraint(uses.multiply(_SCALE / scale[:, None]), ub=_SCALE * limits / scale)
+    result = best_binary(change / unit, [LinearConstraint(one_each, 1, 1), within], _TIE)
+    chosen = current if result.x is None else result.x > 0.5
+    if (uses @ chosen > allowed).any() or change @ chosen > 0:
+        chosen = current
+    floor = result.mip_dual_bound
+    if floor is None or not np.isfinite(floor):
+        floor = -float(strata.size)  # no stratum can gain more than one unit
+    left = float(change @ chosen / unit - floor)
+    return chosen, unit * left if left > _SOLVER_GAP else 0.0
