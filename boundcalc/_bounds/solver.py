@@ -14,7 +14,7 @@ from boundcalc._bounds.design_operator import DesignOperator
 from boundcalc._bounds.galerkin import Trial, judged
 from boundcalc._bounds.problem import Influence, InfluencesOnDemand, Problem
 from boundcalc._bounds.representatives import Representatives
-from boundcalc._bounds.tangent import chains, conditions, iterates, nests_with
+from boundcalc._bounds.tangent import attainable_accuracy, chains, conditions, iterates, nests_with
 from boundcalc._errors import NoAnswerError
 from boundcalc._language.graph import ONE, Node
 from boundcalc._population.backfitting import SWEEPS
@@ -105,6 +105,7 @@ class Solver:
         accuracy: float = ACCURACY,
         known: Sequence[Node] = (),
     ) -> None:
+        accuracy = max(accuracy, attainable_accuracy(spec.model))
         self.spec, self.basis, self.accuracy, self._known = spec, basis, accuracy, known
         self.operator = DesignOperator(spec.population.phase1, pi, spec.design.response)
         nested = self.operator.observed_pi is ONE or nests_with(spec.model, self.operator.phase1)

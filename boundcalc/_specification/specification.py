@@ -15,12 +15,12 @@ from boundcalc._language.graph import Node
 from boundcalc._language.syntax import canonical
 from boundcalc._population.conditioning import NotConditionableError
 from boundcalc._specification.binder import expression_of
-from boundcalc._specification.breach import check_assumption
+from boundcalc._specification.breach import check_model
 from boundcalc._specification.design import EXPRESSION_KEYS, Design
 from boundcalc._specification.design_checks import check_design
 from boundcalc._specification.design_reader import read_design
 from boundcalc._specification.families import Family, check_targets, families_of
-from boundcalc._specification.model import Model, Moment, Restriction, read_model
+from boundcalc._specification.model import KnownLaw, Model, Moment, read_model
 from boundcalc._specification.notation import notation_nodes
 from boundcalc._specification.population import Check, Population
 from boundcalc._specification.regularity.differentiable import check_differentiable
@@ -63,7 +63,7 @@ class Specification:
         return {d.node: d.icc for d in self.population.definitions.values() if d.icc is not None}
 
     @property
-    def holding(self) -> list[Restriction]:
+    def holding(self) -> list[Moment | KnownLaw]:
         wanted = {theta for family in self.families for theta in family.template.slopes}
         return self.model.holding(wanted)
 
@@ -73,9 +73,7 @@ class Specification:
         validator = Validator(self.population)
         validator.check_population()
         validator.check(map(self.model.at_truth, self.model.checks))
-        for restriction in self.model.restrictions:
-            if isinstance(restriction, Moment) and not restriction.feature:
-                check_assumption(restriction, self.model, validator)
+        check_model(self.model, validator)
         check_targets(self.targets, validator)
         check_differentiable(self.targets, self.model, validator)
         return validator
