@@ -70,10 +70,10 @@ class EstimatorVariance:
     @cached_property
     def moves_with_pi(self) -> bool:
         """Whether the estimator's weights hold π, as those of a complete-case fit do."""
-        linearised = (
-            None if self.is_efficient else self._linearised(design_with(self.spec, _ANY_PI))
-        )
-        return bool(linearised and linearised.moves_with_pi)
+        if self.is_efficient or not self.spec.model.restrictions:
+            return False
+        one, other = (self._linearised(design_with(self.spec, pi)) for pi in (_ANY_PI, ONE))
+        return bool(one and other) and one != other
 
     @property
     def has_exact_fields(self) -> bool:

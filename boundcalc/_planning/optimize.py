@@ -23,6 +23,7 @@ from boundcalc._planning.sizing.one_phase import without_phase1
 from boundcalc._planning.stratified.search import ScalableStrata
 from boundcalc._planning.two_stage.designs import is_planned_in_psus
 from boundcalc._planning.two_stage.planning import best_for_budget
+from boundcalc._specification.regularity.zero_gradient import flat_targets
 from boundcalc._specification.specification import Specification
 
 _SINGULAR = 1e-10  # an eigenvalue of the targets' correlations below which one of them is redundant
@@ -74,6 +75,12 @@ def _best(spec: Specification, census: Solution, limits: Limits) -> PlannedDesig
 def _refuse_degenerate(spec: Specification, limits: Limits, census: Solution) -> None:
     spread = np.sqrt(census.sigma_F.diagonal())
     if limits.weights is not None:
+        flat = flat_targets(spec, census.values, spread**2)
+        if flat and set(np.array(spec.names)[limits.weights > 0]) <= set(flat):
+            raise NoAnswerError(
+                f"[target] {flat[0]}: its gradient is 0 at this population, so to first order"
+                " every design is as good. Optimise at a nearby value that is worth detecting."
+            )
         if not limits.weights @ spread > 0 and not spec.design.strata:
             raise NoAnswerError("[target]: it has no variance, so every design is as good.")
     elif not isinstance(census.sigma_F, np.ndarray):

@@ -108,7 +108,9 @@ def test_bethels_problem_against_a_general_solver_and_enumeration(seed):
     assert best.least_cost == pytest.approx(problem.cost @ best.pi, rel=1e-10)
     every = np.array([*itertools.product(*[range(1, int(size) + 1) for size in sizes])])
     enough = ((sizes / every - 1) @ variances.T <= room).all(1)
-    assert cost @ cheapest_counts(problem, sizes, np.arange(4)).counts == (every[enough] @ cost).min()
+    assert (
+        cost @ cheapest_counts(problem, sizes, np.arange(4)).counts == (every[enough] @ cost).min()
+    )
 
 
 def test_the_same_margin_in_each_of_many_strata_is_exact():
@@ -179,3 +181,16 @@ def test_nonresponse_can_put_a_precision_out_of_reach():
     design = {"kind": "stratified", "strata": "h", "response": 0.5}
     with pytest.raises(NoAnswerError, match=r"census of all 100 units, is se = 0\.1\..*response"):
         strata([50, 50], [1, 1], design=design, optimize={}, plan={"se": 0.05}).plan()
+
+
+def test_a_target_whose_gradient_is_0_is_refused():
+    study = Study(
+        phase1={"A": "Bernoulli(0.5)"},
+        phase2={"Y": "Normal(0, 1)"},
+        target={"r2": "Corr[Y, A]^2", "mu": "E[Y]"},
+        design={"kind": "srswor"},
+        plan={"se": 0.1},
+    )
+    with pytest.raises(NoAnswerError, match="r2: its gradient is 0"):
+        study.plan()
+    assert study.replace(plan={"se": {"mu": 0.1}}).plan().n == 100

@@ -31,6 +31,7 @@ from boundcalc._planning.sizing.one_phase import without_phase1
 from boundcalc._planning.sizing.precision import Precision, read_precision
 from boundcalc._planning.two_stage.designs import is_planned_in_psus
 from boundcalc._planning.two_stage.planning import cheapest
+from boundcalc._specification.regularity.zero_gradient import flat_targets
 from boundcalc._specification.specification import Specification
 
 _UNUSED = (*BUDGET_KEYS, "weights", "criterion")
@@ -45,6 +46,7 @@ def plan(spec: Specification) -> Plan:
     precision = read_precision(spec, census, open_size=bool(limits.phase1_cost))
     sizer = Sizer(spec, census, replace(limits, weights=np.ones(len(spec.targets))))
     sizer.variance.require()
+    _refuse_flat(spec, census, precision)
     real, planned = sizer.solve(precision)
     assert real.size and planned.size
     size = int(planned.size) if limits.phase1_cost else spec.size
@@ -170,6 +172,17 @@ class Sizer:
                 " Set size."
             )
         return replace(planned, allowance=planned.allowance + change)
+
+
+def _refuse_flat(spec: Specification, census: Solution, precision: Precision) -> None:
+    flat = set(flat_targets(spec, census.values, census.sigma_F.diagonal()))
+    for name, limited in zip(spec.names, precision.limited, strict=True):
+        if limited and name in flat:
+            raise NoAnswerError(
+                f"[target] {name}: its gradient is 0 at this population, as that of R² is at 0, so"
+                " a first-order variance cannot size a sample for it. Plan at a nearby value that"
+                " is worth detecting, or for a target with a gradient, such as the correlation."
+            )
 
 
 def _whole_sample(planned: PlannedDesign) -> int:
