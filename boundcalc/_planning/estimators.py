@@ -96,7 +96,7 @@ class EstimatorVariance:
 
         def read(grid: Grid) -> Reading[None]:
             values = representatives.vector(grid, nodes)
-            return Reading(values, abs(values) + self._trace, None)
+            return Reading(values, abs(values) + self.negligible, None)
 
         return spec.population.quadrature.converge(read, self._accuracy).values
 
@@ -105,7 +105,9 @@ class EstimatorVariance:
         if not self.is_efficient:
             spec, entry = self._entry(pi)
             quadrature, representatives = spec.population.quadrature, self.census.representatives
-            return matrices(quadrature, representatives, [entry], self._accuracy, self._trace)[0][0]
+            return matrices(quadrature, representatives, [entry], self._accuracy, self.negligible)[
+                0
+            ][0]
         return Solver(steadied(self.spec, pi), pi).solve().sigma_fp
 
     def fields(self, pi: Node, pairs: Pairs, bound: Solution | None = None) -> list[Node]:
@@ -119,6 +121,8 @@ class EstimatorVariance:
             linearised = self._linearised(design, spec)
             assert linearised
             return self._fields(design, linearised.terms, pairs)
+        if not spec.model.restrictions:
+            bound = self.census  # the efficient gradient is then the same under every design
         bound = bound or Solver(steadied(spec, pi), pi).solve()
         gradients = [influence.gradient for influence in bound.influences]
         return [
@@ -150,9 +154,9 @@ class EstimatorVariance:
         return max(ACCURACY, min(self.census.rel_error, 1e-4))
 
     @property
-    def _trace(self) -> Array:
+    def negligible(self) -> Array:
         """A variance of 0 is judged against this, and not against its own rounding error."""
-        return 1e-16 * self.census.sigma_F.diagonal()
+        return 1e-10 * self.census.sigma_F.diagonal()
 
     def _linearised(self, design: Design, spec: Specification | None = None) -> Estimator | None:
         """By default for the targets that stand for their families."""
@@ -192,7 +196,7 @@ class EstimatorVariance:
 
         def read(grid: Grid) -> Reading[None]:
             values = grid.values([expect(node) for node in nodes])
-            spread = np.sqrt(abs(values[rows == columns]) + self._trace)
+            spread = np.sqrt(abs(values[rows == columns]) + self.negligible)
             return Reading(values, spread[rows] * spread[columns], None)
 
         return self.spec.population.quadrature.converge(read, self._accuracy).values

@@ -30,7 +30,9 @@ def case_control(**tables):
 @pytest.mark.parametrize("estimator", ["efficient", "greg", "conventional"])
 def test_a_plan_for_one_estimator_shows_what_the_others_need(estimator):
     tables = {"phase1": {"X": "Normal(0, 1)"}, "design": SRS}
-    plan = mean("1", centre="1 + X + X^2/2", plan={"se": 0.045, "estimator": estimator}, **tables).plan()
+    plan = mean(
+        "1", centre="1 + X + X^2/2", plan={"se": 0.045, "estimator": estimator}, **tables
+    ).plan()
     left = {"efficient": 1, "greg": 1.5, "conventional": 2.5}
     assert plan.n_real == pytest.approx(left[estimator] / 0.045**2)
     assert plan.deff[0] == pytest.approx(left[estimator] / 2.5)
@@ -167,7 +169,9 @@ def test_sizes_within_strata_against_enumeration_with_certainty_units():
     for _, part in frame.groupby("h"):
         s = part.s.to_numpy()
         by_size.append({n: s**1.5 @ (1 / capped(s, n) - 1) for n in range(2, s.size + 1)})
-    every = {n: sum(t[k] for t, k in zip(by_size, n, strict=True)) for n in itertools.product(*by_size)}
+    every = {
+        n: sum(t[k] for t, k in zip(by_size, n, strict=True)) for n in itertools.product(*by_size)
+    }
     assert study.plan().n == min(sum(n) for n, v in every.items() if v <= (0.15 * 32) ** 2)
     assert (frame.pi == 1).any()
     best = min((n for n in every if sum(n) == 16), key=every.get)

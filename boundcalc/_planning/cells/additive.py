@@ -57,12 +57,13 @@ class _Cells:
 
 
 def over_families(
-    spec: Specification, families: Sequence[Family], strata: Strata, estimator: str
+    spec: Specification, families: Sequence[Family], strata: Strata, estimator: str, beside: Array
 ) -> AdditiveVariance:
     """For simple random samples in strata, nothing assumed, and families that have `influence`.
 
     Stratum h adds E[e²/response; h] (1/π_h − 1), and a census leaves E[e² (1/response − 1)]. The
-    residual e is about E[φ | X], the stratum's mean or GREG's fit, by `estimator`.
+    residual e is about E[φ | X], the stratum's mean or GREG's fit, by `estimator`. A target's
+    error is relative to its sum plus `beside`.
     """
     order = np.argsort(np.concatenate([family.members for family in families]))
 
@@ -72,7 +73,9 @@ def over_families(
         at_census = np.concatenate([part.at_census for part in parts])[order]
         # Two sums stand for the whole matrix in the test of convergence.
         totals = by_stratum @ np.c_[np.ones(len(strata.keys)), np.linspace(1, 2, len(strata.keys))]
-        return Reading(totals, abs(totals), AdditiveVariance(by_stratum, at_census))
+        return Reading(
+            totals, abs(totals) + beside[:, None], AdditiveVariance(by_stratum, at_census)
+        )
 
     result = spec.population.quadrature.converge(read, 1e-10)
     return AdditiveVariance(result.detail.by_stratum, result.detail.at_census, result.error)

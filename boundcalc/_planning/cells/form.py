@@ -20,6 +20,7 @@ from boundcalc._population.expectation import covariance, expect
 from boundcalc._population.integrals import Integral
 from boundcalc._quadrature.grid import Grid
 from boundcalc._specification.model import KnownLaw
+from boundcalc._specification.shape_restrictions import ShapeRestriction
 from boundcalc._specification.specification import Specification
 from boundcalc._types import Array
 
@@ -116,7 +117,7 @@ def _stands_still(step: Step, phase1: Given) -> bool:
     """Whether the step works within each value of phase 1, or on phase 1 alone."""
     if step.given.includes(phase1):
         return True
-    if isinstance(step, KnownLaw):
+    if isinstance(step, KnownLaw | ShapeRestriction):
         return phase1.includes(step.whole)
     return phase1.includes(step.given) and phase1.fixes(step.residual)
 

@@ -68,14 +68,19 @@ def on_strata(spec: Specification, form: Form | None, limits: Limits, strata: St
 
 
 def converged_means(
-    spec: Specification, nodes: Sequence[Node], strata: Strata
+    spec: Specification, nodes: Sequence[Node], strata: Strata, beside: Array | float = 0.0
 ) -> tuple[Array, Array, Converged[tuple[Array, Array]]]:
-    """As `stratum_means`, on a grid that is fine enough, with the record of that convergence."""
+    """As `stratum_means`, on a grid that is fine enough, with the record of that convergence.
+
+    A node's error is relative to its mean plus `beside`.
+    """
 
     def read(grid: Grid) -> Reading[tuple[Array, Array]]:
         weights, means = stratum_means(nodes, strata, grid)
         totals = np.vstack([weights, weights * means])
-        return Reading(totals, abs(totals).sum(1, keepdims=True), (weights, means))
+        sizes = abs(totals).sum(1)
+        sizes[1:] += beside
+        return Reading(totals, sizes[:, None], (weights, means))
 
     result = spec.population.quadrature.converge(read, 1e-10)
     weights = result.values[0]

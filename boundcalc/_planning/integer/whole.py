@@ -5,7 +5,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import sparse
 
+from boundcalc._planning.convex.bethel import BethelProblem
 from boundcalc._planning.convex.problem import FEASIBLE, CellOptimum, Cells, Goal
 from boundcalc._planning.convex.solver import bethel_problem
 from boundcalc._planning.convex.variance import ClosedForm, Linearization, Variance
@@ -15,8 +17,9 @@ from boundcalc._planning.integer.wright import wright
 from boundcalc._types import Array
 
 _SHORTLIST = 10  # strata that may give, and that may receive, in one exchange
+_REPAIRS = 80  # rounds of adding units; the step doubles every fourth
 _TRIALS = 3000  # exchanges
-_DOUBT = 0.3  # without convexity, a move is tried if its slopes promise this share of what it loses
+_DOUBT = 0.6  # without convexity, a move is tried if its slopes promise this share of what it loses
 _BOX, _BOX_STRATA, _TANGENTS = 100_000, 30, 60  # allocations, strata and variances in one search
 
 
@@ -66,54 +69,65 @@ def allocate(
     safest = lower if goal.limits is None else upper
     if problem.judge(safest)[2] > FEASIBLE:
         return None
-    counts, exact = _separable(problem, solution)
-    if problem.judge(counts)[2] > FEASIBLE:
-        rounding = np.floor if goal.limits is None else np.ceil
-        counts, exact = np.clip(rounding(solution.pi * problem.sizes), lower, upper), False
-        counts = safest if problem.judge(counts)[2] > FEASIBLE else counts
+    if goal.limits is None:
+        counts, exact = _within_budgets(problem, solution)
+    else:
+        counts, exact = _within_limits(problem, solution.pi), False
     additive = isinstance(form, ClosedForm) and form.information is None
-    if counts.size > 1 and (problem.goal.is_determinant or not additive):
+    if goal.is_determinant or goal.limits is not None or not additive:
         counts = _exchange(problem, counts, convex)
         counts, exact = _nearby(problem, counts) if convex else (counts, False)
+        exact = exact or counts.size == 1
     return WholeNumbers(counts, exact)
 
 
-def _separable(problem: WholeProblem, solution: CellOptimum) -> tuple[Array, bool]:
-    """The best allocation for the sum over strata that touches Σ_sp at π* from above."""
+def _within_budgets(problem: WholeProblem, solution: CellOptimum) -> tuple[Array, bool]:
+    """The best allocation for the sum over strata of a/n that touches the criterion at π*."""
     goal, pi, size = problem.goal, solution.pi, problem.size
     (lower, upper), costs, at = problem.limits, problem.costs, goal.constrained
     tangent, spent = problem.variance(pi), problem.cells.spent(pi)
-    counts = pi * problem.sizes
+    slopes = tangent.sensitivity(goal.prices(tangent.sigma, spent, solution.multipliers).variance)
+    inverse = np.maximum(slopes, 0) * (pi * problem.sizes) ** 2 / size
+    budgets = goal.budgets[at] * size * (1 + FEASIBLE / 2)
+    if np.ptp(costs[at], axis=1).max() <= 1e-13 * costs[at].min():
+        total = min(math.floor((budgets / costs[at, 0]).min()), int(upper.sum()))
+        return wright(inverse, lower, upper, total, problem.precedence), True
+    inverses = np.vstack([inverse, np.zeros((at.size, pi.size))])
+    linear = np.vstack([np.zeros(pi.size), costs[at]])
+    knapsack = Knapsack(inverses, linear, budgets, lower, upper)
+    counts, exact = best_allocation(knapsack, solution.multipliers / budgets)
+    return (counts, exact) if problem.judge(counts)[2] <= FEASIBLE else (lower, False)
 
-    def spread(matrix: Array) -> Array:
-        return np.maximum(tangent.sensitivity(matrix), 0) * counts * counts / size
 
-    if goal.limits is None:
-        inverse = spread(goal.prices(tangent.sigma, spent, solution.multipliers).variance)
-        budgets = goal.budgets[at] * size * (1 + FEASIBLE / 2)
-        if np.ptp(costs[at], axis=1).max() <= 1e-13 * costs[at].min():
-            total = min(math.floor((budgets / costs[at, 0]).min()), int(upper.sum()))
-            return wright(inverse, lower, upper, total, problem.precedence), True
-        inverses = np.vstack([inverse, np.zeros((at.size, pi.size))])
-        linear = np.vstack([np.zeros(pi.size), costs[at]])
-        knapsack = Knapsack(inverses, linear, budgets, lower, upper)
-        return best_allocation(knapsack, solution.multipliers / budgets)
+def _within_limits(problem: WholeProblem, pi: Array) -> Array:
+    """The cheapest allocation for the sums over strata of a/n that touch the variances at π*.
 
-    inverse = np.array([spread(np.diag(unit)) for unit in np.eye(len(tangent.sigma))[at]])
-    variances = np.diag(tangent.sigma)[at]
-    bounds = goal.limits[at] * (1 + FEASIBLE / 2) - variances + inverse @ (1 / counts)
-    moving = inverse.any(axis=1)
-    if not moving.any():
-        return lower, True
-    inverses = np.vstack([np.zeros(pi.size), inverse[moving]])
-    linear = np.vstack([costs[0], np.zeros((moving.sum(), pi.size))])
-    knapsack = Knapsack(inverses, linear, bounds[moving], lower, upper)
-    multipliers = solution.multipliers * spent[0] * size / variances
-    best, exact = best_allocation(knapsack, multipliers[moving])
-    if moving.sum() == 1 and np.ptp(costs[0]) <= 1e-13 * costs[0, 0]:
-        # Several allocations of the least total may suffice: take the most precise.
-        best = wright(inverses[1], lower, upper, int(best.sum()), problem.precedence)
-    return best, exact
+    Where that breaks a true limit, the limit's most useful stratum grows until it holds.
+    """
+    goal, cells, (lower, upper) = problem.goal, problem.cells, problem.limits
+    assert goal.limits is not None
+    tangent, at = problem.variance(pi), goal.constrained
+    variances = np.maximum(_slopes(goal, tangent), 0) * pi**2 * cells.weights
+    room = (goal.limits - np.diag(tangent.sigma))[at] + variances @ (1 / pi - 1)
+    cost = problem.costs[0] * problem.sizes
+    touching = BethelProblem(sparse.csr_array(variances), room, cost, cells.lower, cells.upper)
+    whole = cheapest_counts(touching, problem.sizes, problem.precedence)
+    counts = whole.counts if whole else np.clip(np.ceil(pi * problem.sizes), lower, upper)
+    for attempt in range(_REPAIRS):
+        tangent, spent, _ = problem.judge(counts)
+        if not (broken := goal.excess(tangent.sigma, spent) > FEASIBLE).any():
+            return counts
+        gains = np.where(counts < upper, _slopes(goal, tangent)[broken] / problem.costs[0], -np.inf)
+        counts = counts.copy()
+        counts[gains.argmax(axis=1)] += 2 ** (attempt // 4)
+        counts = np.minimum(counts, upper)
+    return upper
+
+
+def _slopes(goal: Goal, tangent: Linearization) -> Array:
+    """−∂Σ_jj/∂π for each unit of a stratum, with a row for each target that has a limit."""
+    units = np.eye(len(tangent.sigma))[goal.constrained]
+    return np.array([tangent.sensitivity(np.diag(unit)) for unit in units])
 
 
 def _exchange(problem: WholeProblem, counts: Array, convex: bool) -> Array:
@@ -121,7 +135,7 @@ def _exchange(problem: WholeProblem, counts: Array, convex: bool) -> Array:
     goal = problem.goal
     tangent, spent, excess = problem.judge(counts)
     trials, improved = 0, True
-    while improved and trials < (_TRIALS if convex else _TRIALS // 10):
+    while improved and trials < (_TRIALS if convex else _TRIALS // 30):
         improved = False
         objective = goal.objective(tangent.sigma, spent)
         for moved in _promising_moves(problem, counts, tangent, spent, convex):
@@ -196,6 +210,12 @@ def _promising_moves(
         for k in givers[givers != h]:
             moves |= {(h, 1, k, 1), (h, 1, k, math.ceil(cost[h] / cost[k] - 1e-9))}
             moves.add((h, math.floor(cost[k] / cost[h] + 1e-9), k, 1))
+    if goal.limits is not None:
+        # What one more unit in a stratum takes off the excess over each limit.
+        relief = (
+            _slopes(goal, tangent) / np.diag(tangent.sigma)[goal.constrained, None] / problem.size
+        )
+        moves |= {(k, 0, k, 1) for k in np.flatnonzero(counts > lower)}
     for h, up, k, down in sorted(moves, key=lambda m: (m[3] * gain[m[2]] - m[1] * gain[m[0]], m)):
         if counts[h] + up > upper[h] or counts[k] - down < lower[k]:
             continue
@@ -203,6 +223,8 @@ def _promising_moves(
         downhill = up * gain[h] > down * gain[k] * (1 if convex else _DOUBT)
         if goal.limits is not None:
             hopeful = extra[0] < -1e-13 * spent[0] or (extra[0] < 1e-13 * spent[0] and downhill)
+            rise = down * relief[:, k] * (1 if convex else _DOUBT) - up * relief[:, h]
+            hopeful = hopeful and (excess + rise <= FEASIBLE).all()
         else:
             affordable = (spent + extra <= goal.budgets * (1 + FEASIBLE)).all()
             hopeful = affordable and downhill

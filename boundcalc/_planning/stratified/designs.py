@@ -148,7 +148,7 @@ class StratifiedDesigns:
             and all(family.influence for family in families)
         ):
             with suppress(*[NoAnswerError] * (estimator != "greg")):
-                return over_families(spec, families, self.strata, estimator)
+                return over_families(spec, families, self.strata, estimator, variance.negligible)
         pairs = entries(len(spec.targets), diagonal=True)
         half = np.full(self.weights.size, 0.5)
         if variance.is_efficient:
@@ -157,7 +157,7 @@ class StratifiedDesigns:
             fields = list(form.residual)
         else:
             fields = variance.fields(self.pi(half), pairs)
-        weights, means, result = converged_means(spec, fields, self.strata)
+        weights, means, result = converged_means(spec, fields, self.strata, variance.negligible)
         sums = sparse.csr_array(np.maximum(means, 0) * weights)
         if variance.is_efficient:
             at_census = self.census.sigma_fp.diagonal()
@@ -226,7 +226,9 @@ class _Evaluated:
             (pi - 1) * call("log1p", -pi) if designs.spec.design.kind == "pps" else pi * less(pi, 1)
         )
         nodes = [pace, *[field * pace / pi**2 for field in variance.fields(pi, self._pairs)]]
-        means = converged_means(designs.spec, nodes, designs.strata)[1]
+        spread = np.sqrt(variance.negligible)
+        beside = np.r_[0, spread[self._pairs[0]] * spread[self._pairs[1]]]
+        means = converged_means(designs.spec, nodes, designs.strata, beside)[1]
         return means[1:] / means[0]
 
 
