@@ -34,4 +34,6 @@ def estimate(study: Study, out: str | None, **options: Any) -> Result:
     estimates = study.estimate(**options)
     if out is not None:
         estimates.save(out)
+        for caveat in estimates._weight_caveats():
+            click.echo(caveat, err=True)
     return estimates

@@ -48,7 +48,7 @@ class Estimation(Sampling):
         if sample is None:
             sample, folder = self._stored_sample(), self._folder
         sample = sample.to_frame() if isinstance(sample, Sample) else sample
-        as_planned = self._leaves_rate_open() and self._leaves_strata_open()
+        as_planned = self._leaves_rate_open() and self._leaves_structure_open()
         spec = self._as_planned() if as_planned else self._spec
         try:
             result = estimate(spec, read_options(spec, learner), sample, folder, seed)
@@ -64,9 +64,12 @@ class Estimation(Sampling):
             _all_rows=bool(all_rows),
         )
 
-    def _leaves_strata_open(self) -> bool:
-        """Whether the plan chooses boundaries, as for strata = { cut = "x", classes = 4 }."""
-        strata = self._spec.design.written.get("strata")
+    def _leaves_structure_open(self) -> bool:
+        """Whether the plan chooses more than rates: how PSUs are drawn, or the strata's cuts."""
+        design = self._spec.design
+        if design.kind == "two_stage" and "first_stage" not in design.written:
+            return True
+        strata = design.written.get("strata")
         items = strata if isinstance(strata, list | tuple) else [strata]
         return any(isinstance(item, Mapping) for item in items)
 

@@ -48,6 +48,8 @@ def test_stored_weights_give_the_published_totals(tmp_path, monkeypatch):
     assert (weights.sum(), weights @ table.x) == pytest.approx((900, FRAME.x.sum()))
     assert (weights[table.Y.isna()] == 0).all()
     assert (run().stdout.count("part[a]"), run("--all").stdout.count("part[a]")) == (1, 8)
+    planned = run("--out", "out.csv", "--set", "plan.estimator=conventional")
+    assert "give the GREG rows" in planned.stderr and "Horvitz" in planned.stdout
     for name in ("sample.csv", "frame.csv"):
         assert "overwrite" in run("--out", name).stderr
 
@@ -92,6 +94,14 @@ def test_a_sample_of_ids_follows_the_design_that_the_study_plans():
     )
     with pytest.raises(InputError, match="no column pi"):
         study.replace(plan=None).estimate(sample[["id", "Y"]])
+
+
+def test_a_planned_two_stage_sample_has_the_first_stage_of_its_plan():
+    design = {"kind": "two_stage", "psu": "district", "take": 2}
+    study = STUDY.replace(design=design, target={"mu": "E[Y]"}, plan={"cv": 0.03})
+    sample = study.draw(seed=1).to_frame()
+    declared = study.replace(design=study.plan().design, plan=None)
+    assert study.estimate(sample).rows[0] == declared.estimate(sample).rows[0]
 
 
 def test_an_id_saved_as_a_float(tmp_path):

@@ -18,16 +18,20 @@ from boundcalc._sampler.estimation.features import is_rough, unknowns_in
 from boundcalc._sampler.groups import Floats
 from boundcalc._sampler.units import Units
 from boundcalc._specification.model import Model, Moment, Restriction
+from boundcalc._specification.shape_restrictions import ShapeRestriction
 from boundcalc._specification.unknowns import Truth, domain
 
-_ITERATIONS, _PATIENCE = 100, 10
-_SETTLED = 1e-6  # standard errors
-_RANK = 1e-11
-_NUDGE = 1e-4
+_ITERATIONS = 100
+_FULL_STEPS = 10  # after so many, steps shrink where the equations have jumps
+_SETTLED = 1e-6  # a step of so few standard errors ends the search
+_RANK_TOLERANCE = 1e-11  # below this share of the largest, a singular value is rounding
+_DIFFERENCE_STEP = 1e-4  # relative; it balances truncation and rounding in a central difference
 
 
 def declared_residuals(restriction: Restriction, model: Model) -> list[Node] | None:
     """What has mean 0 at the true unknowns: Y − μ(X, θ), say, or the scores of a law."""
+    if isinstance(restriction, ShapeRestriction):
+        return None  # its scores hold an unknown density
     if not isinstance(restriction, Moment):
         return [substitute(score, model.unknown) for score in restriction.scores.values()]
     h, operators = restriction.equation.h, outermost(restriction.equation.h)
@@ -35,7 +39,7 @@ def declared_residuals(restriction: Restriction, model: Model) -> list[Node] | N
         return None
     if not any(outermost(derivative(h, operator)) for operator in operators):
         return [substitute(h, {operator: operator.operand for operator in operators})]
-    return [h + total(derivative(h, own) * (own.operand - own) for own in operators)]
+    return [h + total(derivative(h, mean) * (mean.operand - mean) for mean in operators)]
 
 
 def with_true_nuisances(node: Node, model: Model) -> Node:
@@ -49,7 +53,7 @@ def moving_nuisances(model: Model) -> Truth:
 
     Held still, g in b·D + g(W) would leave the equation's slope a noise in proportion to E[D | W].
     """
-    moments = [own for own in model.restrictions if isinstance(own, Moment)]
+    moments = [r for r in model.restrictions if isinstance(r, Moment)]
     paths = {function: model.truth(function) for function in model.truth.functions}
     # By Gram–Schmidt, finest first: how each direction moves the residuals and the functions.
     directions: list[tuple[Given, list[Node], dict[Unknown, Node]]] = []
@@ -57,12 +61,12 @@ def moving_nuisances(model: Model) -> Truth:
     def rest(unknown: Unknown, given: Given) -> tuple[list[Node], dict[Unknown, Node]]:
         left = [moment.slopes.get(unknown, ZERO) for moment in moments]
         moves: dict[Unknown, Node] = dict.fromkeys(paths, ZERO)
-        for where, slopes, own in directions:
+        for where, slopes, earlier in directions:
             if where.includes(given):
                 square = expect(total(s * s for s in slopes), where)
                 share = expect(total(map(mul, left, slopes)), where) * call("pivot", square, square)
                 left = [a - share * s for a, s in zip(left, slopes, strict=True)]
-                moves = {g: moves[g] - share * own[g] for g in paths}
+                moves = {g: moves[g] - share * earlier[g] for g in paths}
         return left, moves
 
     for function in sorted(paths, key=lambda g: -len(g.args)):
@@ -79,12 +83,14 @@ def slope_of(node: Node, theta: Unknown) -> Node:
     try:
         return derivative(node, theta)
     except NoAnswerError:
-        step = _NUDGE * (call("abs", theta) + _NUDGE)
+        step = _DIFFERENCE_STEP * (call("abs", theta) + _DIFFERENCE_STEP)
         above, below = [substitute(node, {theta: theta + h}) for h in (step, -step)]
         return (above - below) / (2 * step)
 
 
 class Residuals:
+    """Functions of a unit that have mean 0 at the true `unknowns`, with their derivatives."""
+
     def __init__(self, nodes: Sequence[Node], unknowns: Sequence[Unknown]) -> None:
         self.nodes, self.unknowns = list(nodes), list(unknowns)
         self.rough = any(map(is_rough, nodes))
@@ -110,15 +116,15 @@ class Residuals:
 class Newton:
     """At one θ: `terms(θ′)` has a row for each unknown, whose sum is the step towards the root.
 
-    Rows of `blind` are directions in which the equations do not move.
+    Rows of `undetermined` are directions in which the equations do not move.
     """
 
     terms: Callable[[Floats], Floats]
-    blind: Sequence[Floats] = ()
+    undetermined: Sequence[Floats] = ()
 
 
 def least_squares_map(slopes: Floats, weights: Floats) -> tuple[Floats, list[Floats]]:
-    """The matrix that takes residuals to the step of weighted least squares, and blind directions.
+    """The matrix that takes residuals to the step of weighted least squares, and its null space.
 
     It comes from the regressors themselves, whose cross-products would lose half the digits.
     """
@@ -129,18 +135,18 @@ def least_squares_map(slopes: Floats, weights: Floats) -> tuple[Floats, list[Flo
     lengths = np.sqrt(np.einsum("jn,jn->j", weighted, weighted))
     lengths[lengths == 0] = 1
     units, singular, directions = np.linalg.svd(weighted.T / lengths, full_matrices=False)
-    kept = singular > _RANK * singular[0]
+    kept = singular > _RANK_TOLERANCE * singular[0]
     if slopes.shape[1] <= max(kept.sum(), len(slopes) - 1):
         raise NoAnswerError(
             f"[model] unknown: {slopes.shape[1]} sampled units are too few for {len(slopes)}"
             " unknowns. Take a larger sample."
         )
     inverse = (directions[kept].T / singular[kept] / lengths[:, None]) @ units.T[kept]
-    return -inverse * root, _blind(directions[~kept], lengths)
+    return -inverse * root, _null_space(directions[~kept], lengths)
 
 
 def newton_map(jacobian: Floats) -> tuple[Floats, list[Floats]]:
-    """The matrix that takes sums of equations to Newton's step, and blind directions."""
+    """The matrix that takes sums of equations to Newton's step, and undetermined directions."""
     if not np.isfinite(jacobian).all():
         raise _no_root()
     across = np.sqrt(abs(jacobian).max(axis=1, initial=1e-300))
@@ -148,12 +154,12 @@ def newton_map(jacobian: Floats) -> tuple[Floats, list[Floats]]:
     down[down == 0] = 1
     across = abs(jacobian / down).max(axis=1, initial=1e-300)
     left, singular, right = np.linalg.svd(jacobian / down / across[:, None])
-    kept = singular > 1e-3 * _RANK * singular[0]
+    kept = singular > 1e-3 * _RANK_TOLERANCE * singular[0]
     inverse = (right[kept].T / singular[kept]) @ left.T[kept]
-    return -inverse / down[:, None] / across, _blind(right[~kept], down)
+    return -inverse / down[:, None] / across, _null_space(right[~kept], down)
 
 
-def _blind(directions: Floats, lengths: Floats) -> list[Floats]:
+def _null_space(directions: Floats, lengths: Floats) -> list[Floats]:
     return list(np.where(abs(directions) > 1e-7, directions, 0) / lengths)
 
 
@@ -174,8 +180,8 @@ def find_root(
         if (abs(step) <= slack).all():
             return theta + step, newton
         distance = np.linalg.norm(step / errors)
-        if residuals.kinked and iteration > _PATIENCE:
-            step = step / (iteration - _PATIENCE)  # full steps can hop across the jumps for ever
+        if residuals.kinked and iteration > _FULL_STEPS:
+            step = step / (iteration - _FULL_STEPS)  # full steps can hop across the jumps for ever
         for _ in range(4 if residuals.rough else 40):
             if np.linalg.norm(newton.terms(theta + step).sum(axis=1) / errors) < distance:
                 break

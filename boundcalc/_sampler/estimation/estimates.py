@@ -17,6 +17,7 @@ from boundcalc._output.result import Result, jsonable
 if TYPE_CHECKING:
     import pandas as pd
 
+WEIGHT_COLUMN = "calibrated_weight"
 _CENTRES = {"fp": "this population's own value", "sp": "the superpopulation's value"}
 
 
@@ -93,6 +94,22 @@ class Estimates(Result):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Store `weighted_sample` at `path`, as .csv, .tsv, .xlsx or .parquet."""
         write_table(Path(path), self._table, inputs=self._inputs)
+
+    def _weight_caveats(self) -> list[str]:
+        """What someone who stores the weights should know of them."""
+        caveats, greg = [], {row.target: row for row in self.rows if row.estimator == "GREG"}
+        if any(
+            abs(row.estimate - greg[name].estimate) > 1e-9 * abs(row.estimate)
+            for name, row in self.recommended.items()
+            if name in greg
+        ):
+            caveats.append("The stored weights give the GREG rows, not all the recommended ones.")
+        if negative := int((self._table[WEIGHT_COLUMN] < 0).sum()):
+            caveats.append(
+                f"{negative:,} of the stored weights are negative. Fewer or less skewed covariates"
+                " would avoid that."
+            )
+        return caveats
 
     def to_frame(self) -> pd.DataFrame:
         """Every row, with every digit."""

@@ -40,11 +40,11 @@ _ROUGH_STEP = 0.3  # times n^(−1/5), as for a density's bandwidth
 
 @dataclass(frozen=True)
 class Fitted:
-    """Estimates of the model's unknowns. Rows of `blind` are directions the sample cannot see."""
+    """Estimates of the model's unknowns. The sample says nothing along rows of `undetermined`."""
 
     values: Mapping[Unknown, float]
     influences: Mapping[Unknown, Influence]
-    blind: Sequence[Floats] = ()
+    undetermined: Sequence[Floats] = ()
 
 
 NO_UNKNOWNS = Fitted({}, {})
@@ -190,7 +190,7 @@ class PlugIn:
 
 
 def _check_determined(rates: Mapping[Unknown, float], fitted: Fitted) -> None:
-    for direction in fitted.blind:
+    for direction in fitted.undetermined:
         moves = direction * [rates.get(leaf, 0.0) for leaf in fitted.values]
         if abs(moves.sum()) > 1e-6 * abs(moves).sum():
             raise NoAnswerError(

@@ -121,15 +121,15 @@ class Regression:
             excess = list(terms - self._linearised(units, theta, census).terms(theta) * scale)
         named = self.residuals.named(theta)
         influences = [Influence(g, NONE, more) for g, more in zip(terms, excess, strict=True)]
-        return Fitted(named, dict(zip(named, influences, strict=True)), newton.blind)
+        return Fitted(named, dict(zip(named, influences, strict=True)), newton.undetermined)
 
     def _linearised(self, units: Units, theta: Floats, weights: Floats) -> Newton:
         residuals, slopes = self.residuals, self.residuals.slopes_at(units, theta)
         if self.method == "least squares":
-            step, blind = equations.least_squares_map(slopes[:, 0], weights)
-            return Newton(lambda trial: step * residuals.at(units, trial), blind)
-        step, blind = equations.newton_map((slopes @ weights).T)
-        return Newton(lambda trial: step @ residuals.at(units, trial) * weights, blind)
+            step, null_space = equations.least_squares_map(slopes[:, 0], weights)
+            return Newton(lambda trial: step * residuals.at(units, trial), null_space)
+        step, null_space = equations.newton_map((slopes @ weights).T)
+        return Newton(lambda trial: step @ residuals.at(units, trial) * weights, null_space)
 
     def leverages(
         self, data: Observed, fitted: Fitted, variances: Floats | None = None

@@ -16,7 +16,7 @@ from boundcalc._language.graph import ONE, walk
 from boundcalc._population.variables import Variable, in_order
 from boundcalc._sampler.estimation import notes
 from boundcalc._sampler.estimation.analysis import Analysis, Findings
-from boundcalc._sampler.estimation.estimates import Estimates
+from boundcalc._sampler.estimation.estimates import WEIGHT_COLUMN, Estimates
 from boundcalc._sampler.estimation.estimators import is_estimable
 from boundcalc._sampler.estimation.nonresponse import has_responded, observe
 from boundcalc._sampler.estimation.options import Options
@@ -25,8 +25,6 @@ from boundcalc._sampler.estimation.regression import Regression
 from boundcalc._sampler.groups import Floats
 from boundcalc._specification.specification import Specification
 from boundcalc._specification.targets import Target
-
-WEIGHT_COLUMN = "calibrated_weight"
 
 
 def estimate(
@@ -100,7 +98,8 @@ def _outcomes_by_target(
             f"No estimator is built in for {notes.listed(lacking)}. `estimate` covers smooth"
             " functions of means and quantiles, the Gini index and the AUC, and the unknowns of a"
             " mean model, a law or plain equations. It has none for a conditional mean, a density,"
-            " `at`, `diff`, an unknown function, or a mean over pairs that no sort gives."
+            " `at`, `diff`, an unknown function, an unknown of independent(…) or symmetric(…), or a"
+            " feature of several units that cannot be summed by sorting."
         )
         if not needs:
             raise NoAnswerError(f"[target]: {words}")
