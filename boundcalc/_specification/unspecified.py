@@ -6,7 +6,7 @@ study itself, so no bound is ever computed from one by accident.
 """
 
 from collections.abc import Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import TypeGuard
 
 from boundcalc._errors import InputError
@@ -58,6 +58,11 @@ def differentiated(kind: int) -> list[int]:
 
 def unspecified_function(name: str, args: Sequence[Node], kind: int = 0) -> Node:
     """The open function `name` at these arguments, or the derivative of it that `kind` says."""
+    return _applied(name, tuple(args), kind)
+
+
+@lru_cache(1024)  # a formula names the same few functions many times, at every setting
+def _applied(name: str, args: tuple[Node, ...], kind: int) -> Node:
     slots = [Unknown.of(f"`argument {k}`") for k in range(len(args))]
     body = stand_ins.stand_in_function(name, slots)
     for position in differentiated(kind):

@@ -6,6 +6,7 @@ import tomllib
 from pathlib import Path
 
 import pytest
+import sympy
 from click.testing import CliRunner
 
 from boundcalc import InputError, Study
@@ -206,3 +207,88 @@ def test_a_result_is_searched_by_name(caught):
 
 def test_a_check_with_a_wrong_claim_is_false(caught):
     assert not caught
+
+
+@pytest.mark.parametrize(
+    ("formula", "tables", "discrepancy"),
+    [
+        ("delta/pi*(Y - 2 - X)", {}, "-X"),
+        ("X + delta*(Y - 2 - X)", {}, "-3*delta*(Y - 2 - X)"),
+        ("Y - mu", {}, "-3*delta*(Y - 2 - X) + (1 - delta)*(Y - 2 - X)"),
+        # Weighting is valid though inefficient, so only the lost centring is wrong.
+        ("delta*Y/pi", {}, "2"),
+        # With the law of X known, any centred function of X may be added.
+        ("X^3 + delta/pi*(Y - 1 - X)", {"model": {"assume": ["law(X)"]}}, "1"),
+    ],
+)
+def test_an_invalid_claim_comes_with_what_is_wrong(formula, tables, discrepancy):
+    found = study({"c": {"influence": formula}}, **tables).check(time_limit=600)["c"]
+    assert sympy.sympify(f"({found.discrepancy}) - ({discrepancy})").expand() == 0
+    assert found.discrepancy in found.reason
+
+
+def test_a_claim_less_its_discrepancy_is_valid(slipped):
+    names = ["mean: a lost δ", "mean: no centring of Y", "regression: σ for σ²"]
+    claims = {name: slipped._tables["claims"][name] for name in names}
+    check = slipped.replace(claims=claims).check(time_limit=600)
+    mended = {
+        name: claim | {"influence": f"{claim['influence']} - ({check[name].discrepancy})"}
+        for name, claim in claims.items()
+    }
+    assert slipped.replace(claims=mended).check(time_limit=0).holds
+
+
+def test_a_discrepancy_is_written_in_the_study_s_notation():
+    check = Study(
+        phase1={"Y": "?"},
+        notation={"f": "at(Density[Y], Y = Quantile[Y, 0.5])"},
+        target={"psi": "Quantile[Y, 0.5]"},
+        claims={
+            "right": {"influence": "(0.5 - (Y <= psi))/f"},
+            "bound": {"sigma_F": "1/(4*f^2)"},
+            "slip": {"influence": "((Y <= psi) - 0.5)/f"},
+        },
+    ).check(time_limit=600)
+    assert [claim.verdict for claim in check.claims] == ["efficient", "equal", "invalid"]
+    assert check["slip"].discrepancy == "(2*(Y <= psi) - 1)/f"
+
+
+def test_without_a_design_every_unit_is_seen():
+    found = verdict("delta*Y/pi - mu", design=None)
+    assert (found.verdict, found.method) == ("efficient", "symbolic")
+
+
+def test_with_nonresponse_the_weight_is_that_of_being_seen():
+    claims = {
+        "right": {"influence": "X + delta/(pi*response)*(Y - 2 - X)"},
+        "selection alone": {"influence": "X + delta/pi*(Y - 2 - X)"},
+        "bound": {"sigma_sp": "1/3 + E[exp(X)/(0.25*(0.6 + 0.2*X))]"},
+    }
+    design = {"kind": "poisson", "pi": "0.25", "response": "0.6 + 0.2*X"}
+    check = study(claims, design=design).check(time_limit=0)
+    assert [claim.verdict for claim in check.claims] == ["efficient", "invalid", "equal"]
+    assert "selected and responds" in check.notes[0]
+
+
+def test_an_icc_is_refused_by_name():
+    tables = {
+        "phase2": {"Y": {"mean": "0", "variance": "1", "icc": 0.1}},
+        "design": {"kind": "cluster", "pi": 0.25, "psu_size": 10},
+    }
+    with pytest.raises(InputError, match="check does not take a study with an icc"):
+        verdict("delta*Y/pi - mu", **tables)
+
+
+def test_totals_and_members_of_a_family_can_be_claimed():
+    claims = {
+        "total": {"target": "T", "influence": "100*(2 + X + delta/pi*(Y - 2 - X)) - T"},
+        "member": {"target": "mu[1]", "influence": "H*(2 + X + delta/pi*(Y - 2 - X) - mu[1])/0.3"},
+        "other": {"target": "mu[0]", "influence": "H*(2 + X + delta/pi*(Y - 2 - X) - mu[1])/0.3"},
+    }
+    tables = {
+        "size": 100,
+        "phase1": {"X": "Uniform(-1, 1)", "H": "Bernoulli(0.3)"},
+        "target": {"T": "Total[Y]", "mu": {"of": "E[Y]", "by": "H"}},
+    }
+    check = study(claims, **tables).check(time_limit=0)
+    assert [claim.verdict for claim in check.claims] == ["efficient", "efficient", "invalid"]

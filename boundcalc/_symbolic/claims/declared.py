@@ -74,6 +74,11 @@ def read_claims(spec: Specification) -> list[Claim]:
     return [_claim(name, entry, spec) for name, entry in table.items()]
 
 
+def same_claim(spec: Specification, claim: Claim) -> Claim:
+    """`claim` as it reads in another setting of its study."""
+    return _claim(claim.name, spec.tables["claims"][claim.name], spec)
+
+
 def claim_nodes(spec: Specification) -> list[Node]:
     """The formulas that the claims state."""
     return [claim.node for claim in read_claims(spec)]

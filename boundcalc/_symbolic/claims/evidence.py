@@ -9,7 +9,7 @@ from boundcalc._language.graph import Node
 from boundcalc._population.law import NeedsFamilyError, TwoMoments
 from boundcalc._specification.specification import Specification
 from boundcalc._symbolic import trials
-from boundcalc._symbolic.claims.declared import Claim, claim_nodes, read_claims
+from boundcalc._symbolic.claims.declared import Claim, claim_nodes, read_claims, same_claim
 from boundcalc._symbolic.claims.judge import Finding, Judge
 from boundcalc._symbolic.trials import uses
 
@@ -87,10 +87,6 @@ def _try_at(spec: Specification, evidence: list[Evidence]) -> None:
         else:
             item.findings.append((spec, finding))
             item.untried -= reached
-
-
-def same_claim(spec: Specification, claim: Claim) -> Claim:
-    return next(other for other in read_claims(spec) if other.name == claim.name)
 
 
 def _finding(judge: Judge, claim: Claim) -> Finding:

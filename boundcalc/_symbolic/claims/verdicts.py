@@ -13,8 +13,8 @@ from boundcalc._output.result import Result, jsonable
 from boundcalc._specification.specification import Specification
 from boundcalc._symbolic import trials
 from boundcalc._symbolic.claims.caveats import caveats
-from boundcalc._symbolic.claims.declared import BOUNDS, claim_nodes
-from boundcalc._symbolic.claims.evidence import Evidence, gather, same_claim
+from boundcalc._symbolic.claims.declared import BOUNDS, claim_nodes, same_claim
+from boundcalc._symbolic.claims.evidence import Evidence, gather
 from boundcalc._symbolic.limit import Deadline
 
 

@@ -80,32 +80,41 @@ def widened(
             faults[at] = count_faults(study, nodes)
         return faults[at]
 
-    for name in open_uses([*study_nodes(spec), *formulas(spec)], unset):
-        for values, coefficients in _Offers(spec, name, aim, rng, formulas).widest_first(first):
+    uses = open_uses([*study_nodes(spec), *formulas(spec)], unset)
+    functions = spec.population.parameters.called
+    for name in list(uses):
+        offers = _Offers(spec, name, uses[name], aim, rng)
+        for values, coefficients in offers.widest_first(name in functions, first):
             trial = if_possible(spec, values, coefficients)
             if trial and (not count(trial, name) or count(trial, name) <= count(spec, name)):
                 spec = trial
                 break
+        if first and name in spec.population.open_laws:  # another support makes another graph
+            uses = open_uses([*study_nodes(spec), *formulas(spec)], unset)
     return spec
 
 
 class _Offers:
-    """Values or coefficients for one open name."""
+    """Values or coefficients for one open name. `uses` holds the arguments that it is given."""
 
     def __init__(
-        self, spec: Specification, name: str, aim: Aim, rng: np.random.Generator, formulas: Formulas
+        self,
+        spec: Specification,
+        name: str,
+        uses: list[Sequence[Node]],
+        aim: Aim,
+        rng: np.random.Generator,
     ) -> None:
-        self.spec, self.name, self.aim, self.rng = spec, name, aim, rng
+        self.spec, self.name, self.uses, self.aim, self.rng = spec, name, uses, aim, rng
         self.parameters = spec.population.parameters
-        self.uses = open_uses([*study_nodes(spec), *formulas(spec)], self.parameters.unset)[name]
         self.sign, self.skew = [s or int(rng.choice([-1, 1])) for s in (aim.sign, aim.skew)]
         self.scale = aim.scale * rng.uniform(0.8, 1.25) if name in aim.enlarged else 1.0
 
-    def widest_first(self, first: bool) -> Iterator[tuple[Values, Values]]:
+    def widest_first(self, is_function: bool, first: bool) -> Iterator[tuple[Values, Values]]:
         name = self.name
         if name in self.spec.population.definitions:
             yield from (({}, _named(name, roles)) for roles in self._laws(first))
-        elif name in self.parameters.called:
+        elif is_function:
             yield from (({}, _named(name, roles)) for roles in self._functions())
         elif not first:
             size = self.parameters.values[name] * (3 * self.scale if self.scale != 1 else 1)
