@@ -19,7 +19,7 @@ from boundcalc._specification import skewed_shape
 
 # How far the parents may move a law's scale and skew, as shares. If the tails differed much more,
 # a ratio of two conditional densities, as in a mediation formula, would have no variance.
-_SCALE_DEPENDENCE, _SKEW_DEPENDENCE = Fraction(1, 10), Fraction(1, 6)
+_SCALE_DEPENDENCE, _SKEW_DEPENDENCE = Fraction(1, 10), Fraction(1, 12)
 _TINY = 1e-100  # stands for any point outside the support; its cube does not underflow
 
 

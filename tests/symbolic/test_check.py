@@ -228,7 +228,7 @@ def test_an_invalid_claim_comes_with_what_is_wrong(formula, tables, discrepancy)
 
 
 def test_a_claim_less_its_discrepancy_is_valid(slipped):
-    names = ["mean: a lost δ", "mean: no centring of Y", "regression: σ for σ²"]
+    names = ["mean: a lost δ", "mean: no centring of Y", "mean: a wrong sign"]
     claims = {name: slipped._tables["claims"][name] for name in names}
     check = slipped.replace(claims=claims).check(time_limit=600)
     mended = {

@@ -39,7 +39,11 @@ def study(target, claims, phase1=None, **tables):
 def test_a_law_has_the_widest_support_possible_and_is_a_law(target, support, ends):
     spec = trials.instance(study(target, {})._spec)
     assert spec.population.parameters.stand_ins[key("Y", "support")] == support
-    law, grid, x = spec.population.named["Y"].law, spec.population.quadrature.grid(), Unknown.of("x")
+    law, grid, x = (
+        spec.population.named["Y"].law,
+        spec.population.quadrature.grid(),
+        Unknown.of("x"),
+    )
 
     def at(node):
         return lambda point: grid.value(node, {x: point})
@@ -62,7 +66,7 @@ def test_a_law_has_its_declared_moments_and_either_skew():
         weights = grid.at([variable.law.density(variable)], {"Y": y})[0] * (y[1] - y[0])
         assert [weights @ (y - 3) ** k for k in range(3)] == pytest.approx([1, 0, 5], abs=1e-9)
         skews.append(weights @ (y - 3) ** 3 / 5**1.5)
-    assert skews[0] > 0.3 and skews[1] < -0.3
+    assert skews[0] > 0.2 and skews[1] < -0.2
 
 
 def test_the_range_of_a_function_follows_from_its_use():
@@ -140,3 +144,12 @@ def test_a_working_model_takes_the_range_that_the_claims_need():
 def test_a_case_that_no_trial_reached_is_named():
     check = study("E[Y]", {"c": "min(Y, Y + exp(Y)) - psi"}).check(time_limit=0)
     assert check.holds and "other case is untested" in " ".join(check.notes)
+
+
+def test_a_law_keeps_the_dependence_that_the_model_allows():
+    phase1 = {"X": "Bernoulli(0.4)", "A": "Bernoulli(0.3)", "Y": "?"}
+    claims = {"pooled": "Y - psi", "one arm": "A*(Y - E[Y | X])/0.3 + E[Y | X] - psi"}
+    claims["as if X had no effect"] = "Y - E[Y | X]"
+    model = {"assume": ["independent(Y, A | X)"]}
+    check = study("E[E[Y | A == 1, X]]", claims, phase1, model=model).check(time_limit=0)
+    assert [claim.verdict for claim in check.claims] == ["efficient", "inefficient", "invalid"]

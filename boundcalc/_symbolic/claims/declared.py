@@ -7,7 +7,7 @@ from functools import cached_property
 from boundcalc._errors import InputError, suggestion
 from boundcalc._input.section import Section, as_table
 from boundcalc._language.graph import ONE, ZERO, Node, substitute
-from boundcalc._language.syntax import canonical
+from boundcalc._language.syntax import Syntax, canonical
 from boundcalc._population.conditioning import Given
 from boundcalc._population.discrete import Bernoulli
 from boundcalc._population.expectation import expect
@@ -99,7 +99,7 @@ def _claim(name: str, entry: object, spec: Specification) -> Claim:
     local, notes = claim_names(spec, delta, set(names_in(expression, spec.population.notation)))
     binder = spec.model.binder(spec.population, expression)
     binder = replace(binder, local={**binder.local, **local})
-    node = spec.model.truth(binder.number(expression.tree))
+    node = spec.model.truth(binder.number(_with_members(expression.tree, local)))
     if kind != "influence" and node.variables:
         cause = "this differs from unit to unit. A bound is one number: put it inside E[…]."
         raise expression.error(expression.tree, cause)
@@ -108,6 +108,15 @@ def _claim(name: str, entry: object, spec: Specification) -> Claim:
         raise expression.error(expression.tree, cause)
     checks = tuple(spec.model.at_truth((label, needed)) for needed in binder.requirements)
     return Claim(name, kind, _target(section, spec), node, delta, p, checks, tuple(notes))
+
+
+def _with_members(tree: Syntax, local: Collection[str]) -> Syntax:
+    """With each member of a family of targets, such as rate[North], read as one name."""
+    if tree.kind == "index" and not any(part.parts for part in tree.parts):
+        levels = [f"{float(p.value):.15g}" if p.kind == "number" else p.value for p in tree.parts]
+        if (name := f"{tree.value}[{', '.join(map(str, levels[:-1]))}]") in local:
+            return Syntax("name", name, (), tree.start, tree.end)
+    return replace(tree, parts=tuple(_with_members(part, local) for part in tree.parts))
 
 
 def _target(section: Section, spec: Specification) -> int:

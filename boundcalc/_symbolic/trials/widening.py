@@ -7,6 +7,7 @@ So a mean takes both signs, a variance is positive, and a propensity lies betwee
 
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import combinations, islice
 
 import numpy as np
 
@@ -24,6 +25,7 @@ Interval = tuple[float, float]
 _SPAN = 4.0  # of a function that nothing limits, on either side of 0
 _NARROW: tuple[Interval, ...] = ((0.2, 0.8), (0.05, 0.3), (1.5, 4.0))
 _LEAST_RIDGE_RANGE = 0.7  # a ridge sum that varies less is not stretched, or it would be too steep
+_MAX_SUBSETS = 16  # of a law's parents, that it is tried without: all of them, for four parents
 _WIDTH = 1.6  # of an argument's tanh, in half-ranges: the middle 80% of the units see it bend
 
 
@@ -126,8 +128,7 @@ class _Offers:
         roles, units = {"seed": self.rng.uniform(0, 10)}, Units(self.spec)
         for k in range(max(map(len, self.uses), default=0)):
             values = units.values([args[k] for args in self.uses if k < len(args)])
-            if not (values := values[np.isfinite(values)]).size:
-                continue
+            values = values[np.isfinite(values)] if np.isfinite(values).any() else np.zeros(1)
             low, high = np.quantile(values, [0.1, 0.9])
             if low == high:
                 low, high = values.min(), values.max()
@@ -153,23 +154,34 @@ class _Offers:
             yield roles | {"low": low, "high": high, "gain": gain, "offset": offset}
 
     def _laws(self, first: bool) -> Iterator[Values]:
-        """Each support in turn; then without skew or dependence, which a model may forbid."""
+        """Each support in turn; then the same under restrictions that a model may demand."""
         rng, law = self.rng, self.spec.population.definitions[self.name].law
         roles = self._arguments() | tail_coefficients(rng.uniform(1.1, 1.3))
         roles |= {"unit": self.scale, "origin": self.sign * rng.uniform(0.6, 1.0)}
-        roles |= {"skew": self.skew * rng.uniform(0.15, 0.3), "shift": 0.6, "dependence": 1}
+        roles |= {"skew": self.skew * rng.uniform(0.3, 0.45), "shift": 0.6, "dependence": 1}
         roles["origin"] -= 2 * roles["skew"]  # the skew moves the median by about that much
         supports: list[Values] = [{}]
         if first and not isinstance(law, UnspecifiedShape):
             supports = [{"support": support} for support in Support]
-        plainer: list[Values] = [{}, {"skew": 0}, {"dependence": 0}, {"dependence": 0, "skew": 0}]
-        plainer += [{"dependence": 0, "shift": 0}, {"dependence": 0, "shift": 0, "skew": 0}]
         positive = {"origin": abs(roles["origin"]) + 0.5, "unit": 1.0}
-        for change in plainer:
+        for change in self._restrictions():
             for support in supports:
                 yield roles | change | support
                 if not first and not change and (self.sign < 0 or self.scale != 1):
                     yield roles | positive  # as where the logarithm of a mean is taken
+
+    def _restrictions(self) -> Iterator[Values]:
+        """None; then symmetry, and independence of more and more of the parents."""
+        count = max(map(len, self.uses), default=0)
+        subsets = (s for size in range(count) for s in combinations(range(count), size))
+        for ignored in [*islice(subsets, _MAX_SUBSETS), range(count)]:
+            # An argument of infinite width has no effect.
+            independence = {f"width {k}": np.inf for k in ignored}
+            yield independence
+            yield independence | {"skew": 0}
+            if count and not ignored:  # the parents may still move the location
+                yield {"dependence": 0}
+                yield {"dependence": 0, "skew": 0}
 
 
 def _named(name: str, roles: Values) -> Values:
