@@ -49,7 +49,7 @@ def _unmoved(settings: list[Specification]) -> list[str]:
 
 
 def _ranges(settings: list[Specification]) -> list[str]:
-    """The open functions and laws that the study's use of them kept from taking both signs."""
+    """The open functions and laws that the study kept from taking both signs, or any skew."""
     if not settings:
         return []
     population = settings[0].population
@@ -58,6 +58,8 @@ def _ranges(settings: list[Specification]) -> list[str]:
     for name in population.open_laws:
         if words := _SUPPORTS.get(Support(int(chosen[0][key(name, "support")]))):
             ranges.setdefault(words, []).append(name)
+        if not any(coefficients[key(name, "skew")] for coefficients in chosen):
+            ranges.setdefault("without skew", []).append(name)
     for name in sorted(population.parameters.called):
         if min(coefficients[key(name, "low")] for coefficients in chosen) >= 0:
             is_share = max(coefficients[key(name, "high")] for coefficients in chosen) <= 1

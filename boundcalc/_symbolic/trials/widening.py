@@ -25,6 +25,7 @@ Interval = tuple[float, float]
 _SPAN = 4.0  # of a function that nothing limits, on either side of 0
 _NARROW: tuple[Interval, ...] = ((0.2, 0.8), (0.05, 0.3), (1.5, 4.0))
 _LEAST_RIDGE_RANGE = 0.7  # a ridge sum that varies less is not stretched, or it would be too steep
+_NO_EFFECT = 1e30  # an argument of this width moves nothing, to rounding
 _MAX_SUBSETS = 16  # of a law's parents, that it is tried without: all of them, for four parents
 _WIDTH = 1.6  # of an argument's tanh, in half-ranges: the middle 80% of the units see it bend
 
@@ -175,8 +176,7 @@ class _Offers:
         count = max(map(len, self.uses), default=0)
         subsets = (s for size in range(count) for s in combinations(range(count), size))
         for ignored in [*islice(subsets, _MAX_SUBSETS), range(count)]:
-            # An argument of infinite width has no effect.
-            independence = {f"width {k}": np.inf for k in ignored}
+            independence = {f"width {k}": _NO_EFFECT for k in ignored}
             yield independence
             yield independence | {"skew": 0}
             if count and not ignored:  # the parents may still move the location
