@@ -4,7 +4,7 @@ import sys
 
 import numpy as np
 
-from benchmarks import bounds, planning, sampling
+from benchmarks import bounds, domains, planning, sampling
 from benchmarks.measure import Row, Timing, isolated
 
 _COLUMNS = ("work", "beside", "ours", "theirs", "ratio", "goal", "met", "peak MB, ours / theirs")
@@ -51,7 +51,7 @@ def _ratio(ratio: float) -> str:
 
 def main(words: list[str]) -> None:
     print(f"| {' | '.join(_COLUMNS)} |\n{'|---' * len(_COLUMNS)}|")
-    for row in (*bounds.ROWS, *planning.ROWS, *sampling.ROWS):
+    for row in (*bounds.ROWS, *domains.ROWS, *planning.ROWS, *sampling.ROWS):
         if not words or any(word.casefold() in row.work.casefold() for word in words):
             print(f"| {' | '.join(cells(row))} |", flush=True)
 
