@@ -19,6 +19,7 @@ from typing import NamedTuple
 from boundcalc._language.algebra import MEMO
 from boundcalc._language.graph import ONE, ZERO, Call, Node, Product, Sum, Unknown, total
 from boundcalc._population.integrals import GroupMean, Integral
+from boundcalc._population.substitution import replaced
 from boundcalc._population.variables import Variable
 from boundcalc._quadrature.members import MemberIndex, is_domain_indicator
 
@@ -79,7 +80,7 @@ def _rewritten(f: Node, varying: Varying, rule: Callable[[Node], Node]) -> Node:
         if node not in done:
             if not varying.indices(node):
                 done[node] = node
-            elif varying.is_constant(node) or isinstance(node, GroupMean):
+            elif varying.is_constant(node) or isinstance(node, GroupMean) or _is_over_copy(node):
                 done[node] = rule(node)
             elif is_domain_indicator(node):
                 if node.args[0].free != {varying.row}:
@@ -96,6 +97,11 @@ def _rewritten(f: Node, varying: Varying, rule: Callable[[Node], Node]) -> Node:
 
 def _is_within_row(node: Node) -> bool:
     return isinstance(node, Integral) and not any(variable.is_frame for variable in node.over)
+
+
+def _is_over_copy(node: Node) -> bool:
+    """A sum over another unit's row, as in a Gini index. It is needed only inside the domain."""
+    return isinstance(node, Integral) and any(v.is_frame and v.unit for v in node.over)
 
 
 def _is_average(node: Node) -> bool:
@@ -138,6 +144,9 @@ def expanded(f: Node, varying: Varying, inside: frozenset[MemberIndex]) -> Polyn
 
     def at_row(node: Node) -> Node:
         indices = varying.indices(node)
+        if indices <= inside and _is_over_copy(node) and not varying.is_constant(node):
+            leaves = [leaf for leaf, _ in varying.leaves]
+            return replaced(node, {leaf: Unknown.of(_AT_ROW, leaf) for leaf in leaves})
         if indices <= inside:
             return Unknown.of(_AT_ROW, node)
         if indices.isdisjoint(inside):

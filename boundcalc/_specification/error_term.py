@@ -18,7 +18,7 @@ from boundcalc._population.conditioning import Given, conditioning, inverse
 from boundcalc._population.differentiation import total_derivative
 from boundcalc._population.exact import separated
 from boundcalc._population.expectation import average_out, expect
-from boundcalc._population.integrals import At
+from boundcalc._population.integrals import At, Integral
 from boundcalc._population.variables import VALUE, Transformed, Variable, ancestry, in_order
 
 # Laws whose last two arguments are a location and a scale.
@@ -134,7 +134,8 @@ class ErrorTerm:
             extra = self.error**power
             rest = extra - total(b * expect(extra * b, given) for b in basis)
             basis.append(rest * pivot(expect(rest**2, given), expect(extra**2, given)) ** HALF)
-        return total(b * expect(f * b, given) for b in basis)
+        # No formula integrates these, and seeking one for each term would take most of the time.
+        return total(b * expect(Integral.of(f * b, [self.pivot]), given) for b in basis)
 
     def velocity(self, rate: Node) -> Node:
         """The rate at which the pivot would have to move, to move the error at `rate`."""

@@ -77,6 +77,17 @@ def test_a_members_influence_function_is_zero_outside_its_domain():
     assert bounds.eif_full(side="West", x=1, Y=3) == pytest.approx([0, 2 * (3 - west)])
 
 
+def test_a_gini_index_compares_units_of_the_same_domain():
+    data = frame(60, 3)
+    bounds = study({"g": {"of": "Gini[x]", "by": "d"}}, data).bounds()
+    groups = [x.to_numpy() for _, x in data.x.groupby(data.d)]
+    assert bounds.values == pytest.approx(
+        [abs(x - x[:, None]).mean() / 2 / x.mean() for x in groups]
+    )
+    alone = study({"g": "Gini[x]"}, data[data.d == 1]).bounds()
+    assert bounds.sigma_F[1] == pytest.approx([0, 3 * alone.sigma_F[0, 0], 0])
+
+
 def test_a_family_pickles_and_copies():
     original = study({"m": {"of": "E[Y]", "by": "d"}})
     bounds = original.bounds()
