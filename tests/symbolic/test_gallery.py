@@ -1,7 +1,8 @@
 """The gallery's classical formulas are accepted, and slips planted in them are caught."""
 
 import pytest
-from slips import GALLERY, RIGHT, planted, verdicts
+
+from .slips import GALLERY, RIGHT, planted, verdicts
 
 QUICK = ("ate", "gini", "partially_linear", "poverty_rate", "ratio", "symmetric_location")
 
