@@ -24,6 +24,7 @@ from boundcalc._population.backfitting import SWEEPS, Backfitting, Term, recipro
 from boundcalc._population.conditioning import Given
 from boundcalc._population.expectation import NOTHING, expect
 from boundcalc._specification.model import KnownLaw, Moment, Restriction
+from boundcalc._specification.shape_restrictions import Independence
 from boundcalc._specification.specification import Specification
 from boundcalc._specification.targets import Target
 from boundcalc._specification.unknowns import domain
@@ -91,13 +92,18 @@ def _lower_bound(integrals: Array, assumptions: Sequence[str]) -> LowerBound:
     return LowerBound(rate**2 / information, (max(sum(violations), 0) / length) ** 0.5, worst)
 
 
-def _change(restriction: Restriction, d: Node) -> Node:
-    """The rate at which the tilt breaks an assumption, while the unknowns stand still."""
+def _change(restriction: Restriction, d: Node, terms: int) -> Node:
+    """The rate at which the tilt breaks an assumption, while the unknowns stand still.
+
+    `terms` is the length of a series, for an independence whose error needs one.
+    """
     if isinstance(restriction, Moment):
         return expect(restriction.residual * d, restriction.given)
     if isinstance(restriction, KnownLaw):
         return expect(d, restriction.given) - expect(d, restriction.whole)
-    raise NoAnswerError(f"the assumption {restriction.text} has no first-order check.")
+    if isinstance(restriction, Independence):
+        return -restriction.forbidden_part(d, ONE, terms)
+    return -restriction.forbidden_part(d)
 
 
 def _slopes(restriction: Restriction) -> Mapping[Unknown, Node]:
@@ -156,7 +162,7 @@ class _LinearisedModel:
 
     def follow(self, d: Node) -> tuple[Mapping[Unknown, Node], list[Node]]:
         """The parameters' rates along d, and the mean square that is left of each assumption."""
-        changes = [_change(restriction, d) for restriction in self._restrictions]
+        changes = [_change(restriction, d, self._sweeps) for restriction in self._restrictions]
         left, rates = self._residual(changes, dict.fromkeys(self._parameters, ZERO))
         return rates, [expect(w * part**2) for w, part in zip(self._weights, left, strict=True)]
 

@@ -38,14 +38,16 @@ def model_residuals(model: Model) -> Residuals:
     """The residuals of every assumption, as functions of the unknown parameters."""
     nodes: list[Node] = []
     with_nuisances = equations.moving_nuisances(model)
-    for restriction in model.restrictions:
-        declared = None
-        if isinstance(restriction, Moment | KnownLaw):
-            declared = equations.declared_residuals(restriction, model)
-        if declared is None:
+    for restriction in _with_residuals(model):
+        if (declared := equations.declared_residuals(restriction, model)) is None:
             raise NoAnswerError("an assumption is no mean of a residual")
         nodes += map(with_nuisances, declared)
     return Residuals(nodes, model.parameters)
+
+
+def _with_residuals(model: Model) -> list[Moment | KnownLaw]:
+    """Independence and symmetry have none, so what they add to a function stays at the truth."""
+    return [r for r in model.restrictions if isinstance(r, Moment | KnownLaw)]
 
 
 def instruments_of(functions: Sequence[Node], model: Model, solution: Solution) -> list[list[Node]]:
@@ -83,7 +85,7 @@ def _plus(a: Sequence[Node], scale: Node, b: Sequence[Node]) -> list[Node]:
 def _true_residuals(model: Model) -> list[_TrueResidual]:
     """In the order of `model_residuals`."""
     residuals, unknowns = [], model.parameters
-    for restriction in model.restrictions:
+    for restriction in _with_residuals(model):
         if isinstance(restriction, Moment):
             slopes = [restriction.slopes.get(theta, ZERO) for theta in unknowns]
             residuals.append(_TrueResidual(restriction.residual, restriction.given, slopes))

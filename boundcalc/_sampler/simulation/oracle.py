@@ -13,6 +13,7 @@ import numpy as np
 
 from boundcalc._bounds.solver import Solution, Solver
 from boundcalc._errors import NoAnswerError
+from boundcalc._language.copies import has_copies
 from boundcalc._language.graph import ONE, ZERO, Node, total, walk
 from boundcalc._language.operators import Mean, Operator, outermost
 from boundcalc._population.expectation import expect
@@ -238,14 +239,18 @@ def _principal_axes(covariance: Floats) -> tuple[Floats, Floats]:
 
 
 def _has_equations(functional: Node) -> bool:
-    """A mean of conditional means has them if it holds nothing else that must be estimated."""
+    """Whether the oracle estimates a target by more than the mean of its influence function.
+
+    A mean of conditional means does, if it holds nothing else that must be estimated. A mean over
+    several units does only if sorting gives it.
+    """
     if any(leaf.args for leaf in unknowns_in(functional)):
         return False
     for operator in outermost(functional):
         if is_conditional(operator):
             inner = [part for part in walk(operator)[:-1] if isinstance(part, Operator)]
             alone = all(part.given for part in inner) and not unknowns_in(operator)
-            if not (alone and isinstance(operator, Mean)):
+            if not (alone and isinstance(operator, Mean)) or has_copies(operator):
                 return False
     return True
 
