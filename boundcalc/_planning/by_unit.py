@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -11,8 +12,8 @@ import numpy as np
 
 from boundcalc._bounds.solver import Solution, Solver
 from boundcalc._errors import NoAnswerError
-from boundcalc._language.graph import ONE, Node, call
-from boundcalc._planning.cells.feasible import FEWEST, OutOfReachError, least_scale
+from boundcalc._language.graph import HALF, ONE, Node, call, total
+from boundcalc._planning.cells.feasible import FEWEST, FLOOR_SHARE, OutOfReachError, least_scale
 from boundcalc._planning.cells.form import Form, with_numbers
 from boundcalc._planning.cells.tabulation import needed_pairs, steadied, tabulate_within_limits
 from boundcalc._planning.chosen import scaled_pi
@@ -33,9 +34,12 @@ _WORST_GAP = 0.25  # a search that ends further from the optimum has failed
 _WIDEST = 1e9  # the most by which a design is scaled up, past a sampling fraction of 1
 _BY_STRATA = 'Cut phase 1 into strata and use kind = "stratified"'
 _BORROWED = (
-    "No formula gives the best π for the {name} under kind '{kind}'. This π is the best for"
-    " {source}, and the variances shown are the {name}'s own. The gap is measured against the"
-    " efficient estimator's best design, which no design can beat, so it may overstate the loss."
+    "No formula gives the best π for this estimator under kind '{kind}'. This π has the shape that"
+    " is best for {source}, and the variances shown are the estimator's own."
+)
+_AGAINST_BOUND = (
+    " The gap is measured against the efficient estimator's best design, which nothing can beat, so"
+    " it may overstate the loss."
 )
 
 
@@ -134,25 +138,32 @@ class UnitSearch:
             return self._within(precision, size, room, form, variance.is_efficient)
         precision.check_reach(self._at_ceiling(), size, census=self.limits.ceiling is ONE)
         ideal = self._within(precision, size, room, self.efficient.form(self.pairs), True)
-        shapes = {"the efficient estimator": ideal.bound.operator.pi}
+        shapes = [("the efficient estimator", _shape(self.spec, ideal.bound.operator.pi))]
         if form := variance.form(self.pairs):
+            shapes += [("Poisson sampling", s) for s in self._poisson_shapes(precision, size, form)]
+        candidates = [(source, self._rescaled(precision, size, shape)) for source, shape in shapes]
+        source, chosen = min(candidates, key=lambda candidate: candidate[1].outlay)
+        return self._borrowed(chosen, source, ideal, chosen.outlay / ideal.outlay)
+
+    def _poisson_shapes(self, precision: Precision, size: float, form: Form) -> Iterator[Node]:
+        """Neyman's rule for the limited targets together; for several, also Bethel's optimum."""
+        room, grid = precision.room(size), self.census.grid
+        limited = np.flatnonzero(precision.limited & (room > 0)).tolist()
+        if not limited:
+            return
+        weights = (room[limited].min() / room[limited]).tolist()
+        spread = total(w * form.residual[j] for j, w in zip(limited, weights, strict=True))
+        neyman = (call("max", spread, 0) / self.limits.costs[0]) ** HALF
+        if (mean := grid.value(expect(neyman))) > 0:
+            yield call("max", neyman, FLOOR_SHARE * mean)
+        if len(limited) > 1:
             # Poisson sampling has a larger variance, so it is given that much more room.
-            equal = self._rescaled(precision, size, ONE).bound
-            poisson = self.census.grid.values(
-                [expect(f / equal.operator.pi) for f in form.residual]
-            )
-            wider = np.maximum(room + poisson - variance.diagonal(equal.operator.pi), poisson)
+            equal = self._rescaled(precision, size, ONE).bound.operator.pi
+            poisson = grid.values([expect(field / equal) for field in form.residual])
+            wider = np.maximum(room + poisson - self.variance.diagonal(equal), poisson)
             with suppress(NoAnswerError):
                 design = self._within(precision, size, wider, form, False)
-                shapes["Poisson sampling"] = design.bound.operator.pi
-        candidates = {
-            source: self._rescaled(precision, size, _shape(self.spec, pi))
-            for source, pi in shapes.items()
-        }
-        source = min(candidates, key=lambda name: candidates[name].outlay)
-        return self._borrowed(
-            candidates[source], source, ideal, candidates[source].outlay / ideal.outlay
-        )
+                yield _shape(self.spec, design.bound.operator.pi)
 
     def scaled(self, precision: Precision, size: float) -> PlannedDesign:
         """The declared π times the least factor that suffices, held under the class's ceiling."""
@@ -241,10 +252,18 @@ class UnitSearch:
         self, design: PlannedDesign, source: str, ideal: PlannedDesign, excess: float
     ) -> PlannedDesign:
         """`excess` is the design's objective over that of the efficient estimator's `ideal` one."""
-        gap = max(excess * (1 + (ideal.gap or 0)) - 1, 0.0)
-        note = _BORROWED.format(name=self.variance.name, kind=self.spec.design.kind, source=source)
-        notes = (*design.notes, *[note] * (gap > max(self.limits.gap, 2 * (ideal.gap or 0))))
-        return replace(design, gap=gap, notes=notes, route="borrowed", certified=ideal.certified)
+        gap = max(float(excess) * (1 + (ideal.gap or 0)) - 1, 0.0)
+        notes = list(design.notes)
+        if gap > max(self.limits.gap, 2 * (ideal.gap or 0)):
+            words = _BORROWED + (_AGAINST_BOUND if gap < 1 else "")
+            notes.append(words.format(kind=self.spec.design.kind, source=source))
+        return replace(
+            design,
+            gap=gap if gap < 1 else None,  # a wider one says nothing
+            notes=tuple(notes),
+            route="borrowed",
+            certified=ideal.certified,
+        )
 
 
 def _shape(spec: Specification, pi: Node) -> Node:

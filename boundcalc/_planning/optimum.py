@@ -164,7 +164,8 @@ class Optimum(ChosenResult, Bounds):
         if size := planned.size:
             words = wording.sample_sentences(alternatives, fraction * size, size, self.n_responding)
         else:
-            words = [f"Sample {percent(fraction)} of the population."]
+            each = f", taking {planned.take:,} units from each PSU" if planned.take else ""
+            words = [f"Sample {percent(fraction)} of the population{each}."]
             words += [wording.NO_ICC] * (NO_ICC_NOTE in self.notes)
         if self.cost and size:
             phase1 = (self.cost / (self.size or size) - planned.outlay) * size

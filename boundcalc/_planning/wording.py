@@ -235,7 +235,7 @@ def gap_sentence(alternatives: Alternatives, objective: str) -> str:
     if not planned.certified:
         claim = f"The best design of this class lowers {objective} by an estimated {gap} of it"
     allowance = f", with {planned.allowance:.1e} more allowed for integration"
-    return f"{claim}{allowance * (planned.allowance > 1e-9)} (route: {planned.route})."
+    return f"{claim}{allowance if planned.allowance > 1e-9 else ''} (route: {planned.route})."
 
 
 def with_headings(sections: Mapping[str, list[Block]], title: str) -> list[Block]:

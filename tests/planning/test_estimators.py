@@ -263,3 +263,16 @@ def test_results_pickle_and_copy(kind):
     for result in (study.plan(), study.optimize()):
         text = str(result)
         assert str(pickle.loads(pickle.dumps(result))) == str(copy.deepcopy(result)) == text
+
+
+def test_a_known_outcome_is_sampled_in_proportion_to_itself():
+    frame = random_frame(1, 200)
+    tables = {"phase2": {"Y": "c"}, "target": {"t": "Total[Y]"}, "design": {"kind": "rejective"}}
+    asked = {"cv": 0.01, "estimator": "conventional"}
+    plan = Study(frame=frame, optimize={}, plan=asked, **tables).plan()
+    assert np.ptp(plan.frame().pi / frame.c) < 1e-9 * plan.frame().pi.max()
+
+
+def test_a_design_over_a_continuous_law_prints():
+    tables = {"phase1": {"X": "Uniform(0, 1)"}, "optimize": {"fraction": 0.1, "estimator": "greg"}}
+    assert "is chosen for GREG" in str(mean("1 + X", centre="X^2", **tables).optimize())

@@ -17,7 +17,7 @@ from boundcalc._planning.options import Limits
 from boundcalc._types import Array
 
 MIN_N = 2  # the least from which a stratum's variance can be estimated
-_FLOOR_SHARE = 0.01
+FLOOR_SHARE = 0.01  # of the equal probability: the default floor, which caps the weights
 FEWEST = 1e-3  # units: no search goes below it
 
 
@@ -62,7 +62,7 @@ def feasible(
         least = box["min_n"] / sizes if "min_n" in box else np.minimum(MIN_N / sizes, upper)
         lowers["min_n"] = np.where(least > 1 - FEASIBLE, 1.0, least)  # a census, but for rounding
     elif not lowers:
-        floor = float(f"{_FLOOR_SHARE * level:.12g}")
+        floor = float(f"{FLOOR_SHARE * level:.12g}")
         lowers["floor"] = np.broadcast_to(floor, weights.shape)
         if upper.min() < floor:
             lowers["floor"] = np.minimum(floor, upper)
