@@ -32,8 +32,8 @@ def search_for(spec: Specification, census: Solution, limits: Limits) -> Search:
     """`census` is the solution for π = 1."""
     if not spec.design.is_declared:
         raise InputError(
-            "[design] is missing, so every unit is seen and there is nothing to choose. For a simple"
-            ' random sample, add [design] with kind = "srswor".'
+            "[design] is missing, so every unit is seen and there is nothing to choose. For a"
+            ' simple random sample, add [design] with kind = "srswor".'
         )
     search = StratifiedSearch if chosen_by_stratum(spec.design) else UnitSearch
     return search(spec, census, limits)

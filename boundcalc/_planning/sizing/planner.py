@@ -194,15 +194,19 @@ def _phase1_notes(
     sizer: Sizer, precision: Precision, planned: PlannedDesign, cost: float
 ) -> list[str]:
     spec, limits, census, notes = sizer.spec, sizer.limits, sizer.census, []
-    if precision.centre == "fp" and limits.estimator == "efficient":
+    assert planned.size
+    finite = planned.scalable.variance(limits.estimator, 1)
+    # Another estimator gets a known target for nothing too, if its covariates or π reproduce it.
+    free = limits.estimator == "efficient" or precision.worst_ratio(finite, planned.size) < 1e-6
+    if precision.centre == "fp" and (free or planned.n_real < 1):
         limited = {name.partition("[")[0] for name in np.array(spec.names)[precision.limited]}
         pairs = zip(census.representatives.spec.names, census.represented, strict=True)
         known = [name for name, influence in pairs if spec.population.phase1.fixes(influence.full)]
         if idle := [name for name in known if name.partition("[")[0] in limited]:
+            way_out = ', or set estimator = "conventional"' * (limits.estimator != "conventional")
             notes.append(
-                f"Phase 1 already shows {idle[0]}, so an efficient estimator needs no sample for"
-                " it. To plan from last year's values, declare this year's in [phase2], or set"
-                ' estimator = "conventional".'
+                f"Phase 1 already shows {idle[0]}, so this estimator needs no sample for it. To"
+                f" plan from last year's values, declare this year's in [phase2]{way_out}."
             )
     if limits.phase1_cost:
         notes.append(f"The two phases cost least with a phase 1 of {planned.size:,.0f} units.")
