@@ -13,6 +13,7 @@ from boundcalc._sampler.estimation.inference import Allowance
 from boundcalc._sampler.estimation.regression import Leverages
 from boundcalc._sampler.estimation.response import Respondents
 from boundcalc._sampler.estimation.variances import degrees_of_freedom
+from boundcalc._sampler.groups import Floats
 from boundcalc._sampler.selection.selected import Selection
 
 _UNITS_PER_UNKNOWN = 5  # with fewer, maximum likelihood is too biased for a standard error
@@ -37,16 +38,26 @@ def for_greg(calibration: Calibration, selection: Selection) -> Allowance:
     return Allowance(overfit.inflation, 1 - overfit.degrees_of_freedom / max(available, 1))
 
 
+def _shares(leverages: Leverages, unknowns: Sequence[Unknown]) -> Floats:
+    """By unknown and unit, the unit's share of the unknown's variance."""
+    reliance = np.array([leverages.reliance[theta] for theta in unknowns])
+    return reliance / np.maximum(reliance.sum(axis=1, keepdims=True), 1e-300)
+
+
 def for_regression(
-    leverages: Leverages, unknowns: Sequence[Unknown], selection: Selection, independent: bool
+    leverages: Leverages,
+    ordinary: Leverages,
+    unknowns: Sequence[Unknown],
+    selection: Selection,
+    independent: bool,
 ) -> Allowance:
     """For a target that holds `unknowns`: residuals over √(1 − leverage), where that matters.
 
+    Whether it does is judged by the `ordinary` fit, whose weights do not depend on the outcomes.
     An unknown whose variance comes from units with the shares s has 1/Σs² − 1 degrees of freedom.
     """
     n, count, hat = len(selection.units), len(leverages.reliance), leverages.hat
-    shares = np.array([leverages.reliance[theta] for theta in unknowns])
-    shares /= np.maximum(shares.sum(axis=1, keepdims=True), 1e-300)
+    shares = _shares(leverages, unknowns)
     item = "unit" if selection.psus is None else "PSU"
     rests_on_one = max(selection.items.totals(share).max() for share in shares) > _SOLE_SHARE
     if hat is not None:
@@ -59,7 +70,11 @@ def for_regression(
     inflation, most = None, float(n - count)
     if hat is None and effective < _FEW_UNITS:
         inflation = np.full(n, (effective / (effective - 1)) ** 0.5)
-    elif hat is not None and (shares @ hat).max() > _HIGH_LEVERAGE:
+    elif (
+        hat is not None
+        and ordinary.hat is not None
+        and (_shares(ordinary, unknowns) @ ordinary.hat).max() > _HIGH_LEVERAGE
+    ):
         inflation = 1 / np.sqrt(np.maximum(1 - hat, _EXACT_FIT))
     if inflation is not None:
         most = min(most, effective - 1)

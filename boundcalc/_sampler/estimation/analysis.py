@@ -219,7 +219,11 @@ class Analysis:
             independent = regression.complete and not plug_in.features
             for name, (fitted, weights) in fits.items():
                 allowance = allowances.for_regression(
-                    leverages[name], unknowns_in(target.functional), data.selection, independent
+                    leverages[name],
+                    leverages[regression.name],
+                    unknowns_in(target.functional),
+                    data.selection,
+                    independent,
                 )
                 row = self._row(target, plug_in, name, Hajek(data), allowance, fitted)
                 if weights is not None and not plug_in.features and np.isfinite(row.se_sp):
