@@ -18,13 +18,15 @@ from boundcalc._specification.specification import Specification
 from boundcalc._types import Array
 
 MAX_FUNCTIONS = 400
-_PILOT = 4096
-_FEW_LEVELS = 12
+_PILOT = 4096  # draws from which the knots and scales are set
+_FEW_LEVELS = 12  # a column with no more values enters by their indicators
 Graded = list[tuple[int, Node]]  # functions with their degrees
 
 
 @dataclass(frozen=True)
 class Basis:
+    """Functions of a unit in whose span d is sought, with the name that a result shows."""
+
     name: str
     functions: tuple[Node, ...]
 
@@ -56,16 +58,17 @@ def _limited(functions: Sequence[Node]) -> tuple[Node, ...]:
 
 
 def _products(population: Population, family: str, order: int) -> tuple[Node, ...]:
+    """All products of one function of each variable, up to the total degree `order`."""
     grid = population.quadrature.grid()
     pilot = grid.draw(population.variables, _PILOT, np.random.default_rng(0))
     pilot |= population.setting.columns
-    found: Graded = [(0, ONE)]
+    products: Graded = [(0, ONE)]
     for variable in population.variables:
         for leaf in variable.columns or (variable,):
-            own = _functions_of(leaf, pilot[leaf.name], population, family, order)
-            joint = ((j + k, a * b) for j, a in found for k, b in own if j + k <= order)
-            found = [*found, *islice(joint, MAX_FUNCTIONS + 2)][: MAX_FUNCTIONS + 2]
-    return _limited([function for _, function in found[1:]])
+            factors = _functions_of(leaf, pilot[leaf.name], population, family, order)
+            joint = ((j + k, a * b) for j, a in products for k, b in factors if j + k <= order)
+            products = [*products, *islice(joint, MAX_FUNCTIONS + 2)][: MAX_FUNCTIONS + 2]
+    return _limited([function for _, function in products[1:]])
 
 
 def _functions_of(

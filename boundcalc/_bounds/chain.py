@@ -55,7 +55,11 @@ Step = Multiples | Sums | KnownLaw | ShapeRestriction
 
 @dataclass(frozen=True)
 class Chain:
-    """`scores` lie among the forbidden directions, and move one unknown each at unit rate."""
+    """Mutually orthogonal `steps`, whose projections add up to that on the forbidden directions.
+
+    `scores` lie among those directions, and move one unknown each at unit rate. `closed` holds the
+    unknown functions whose directions have been given back.
+    """
 
     operator: DesignOperator
     sweeps: int = 0  # of backfitting, or the terms of a series
@@ -115,6 +119,7 @@ class Chain:
         return chain._plus((restriction,), scores)
 
     def _with_moment(self, moment: Moment) -> Chain | None:
+        """Add the multiples of u, the moment's residual less its projection on the finer steps."""
         r, given, inner = moment.residual, moment.given, self.operator.inner
         nested = [step for step in self.steps if step.given.includes(given)]
         u = r - total(self._part(step, r) for step in nested)
@@ -153,15 +158,17 @@ class Chain:
 
     def _without(self, function: Unknown, remaining: list[Unknown]) -> Chain:
         """`function` goes alone if the remaining ones nest in it. Otherwise they go with it."""
-        own = self._returned(function, self.scores[function])
+        returned = self._returned(function, self.scores[function])
         others = [self._returned(g, self.scores[g]) for g in remaining]
-        alone = all(own.given.includes(o.given) or self._orthogonal(own, o) for o in others)
-        for member in [own] if alone else others:
+        alone = all(
+            returned.given.includes(o.given) or self._orthogonal(returned, o) for o in others
+        )
+        for member in [returned] if alone else others:
             for other in self.steps:
                 crossing = not other.given.includes(member.given)
                 if crossing and not self._orthogonal(other, member):
                     raise entangled()
-        step, gone = (own, [function]) if alone else (self._sums(remaining), remaining)
+        step, gone = (returned, [function]) if alone else (self._sums(remaining), remaining)
         scores = {k: s + self._part(step, s) for k, s in self.scores.items() if k not in gone}
         return replace(
             self, steps=(*self.steps, step), scores=scores, closed=self.closed.union(gone)
@@ -210,8 +217,8 @@ class Chain:
             nodes = _arguments(other)
             involved = ancestry(v for node in (*nodes, *law.given.nodes) for v in node.variables)
             outcome = law.outcome
-            own = isinstance(outcome, Variable) and outcome.parents <= law.given.variables
-            if own and outcome not in involved:
+            is_declared = isinstance(outcome, Variable) and outcome.parents <= law.given.variables
+            if is_declared and outcome not in involved:
                 return True
         return False
 
@@ -222,6 +229,7 @@ def _arguments(step: Multiples | KnownLaw | ShapeRestriction) -> tuple[Node, ...
 
 
 def entangled() -> NoAnswerError:
+    """The refusal of an unknown function that no one chain can give back."""
     return NoAnswerError(
         "[model] An unknown function is shared by assumptions whose conditions do not nest, which"
         " is out of reach. Give those assumptions the same conditions."

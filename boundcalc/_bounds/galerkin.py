@@ -14,9 +14,10 @@ from boundcalc._population.variables import ancestry
 from boundcalc._quadrature.grid import Fixed, Grid
 from boundcalc._types import Array
 
-MAX_STEPS = 80
-_REOPENED = 1e4
+MAX_STEPS = 80  # conjugate gradients need about √(largest π ÷ least π) steps for each digit
+_REOPENED = 1e4  # a gap this many times its least shows the grid's error, and not slow progress
 _DEPENDENT = 1e-9  # a singular value below this, of functions scaled to 1, is no new direction
+_DEPENDENT_SQUARE = 1e-13  # likewise for an eigenvalue of the Gram matrix, which has fewer digits
 
 
 @dataclass(frozen=True)
@@ -89,6 +90,8 @@ class Growth:
 
 
 class FixedBasis:
+    """Galerkin's method: d = Σ c h over the projected functions h, with E[h M hᵀ] c = E[h φ^F]."""
+
     def __init__(
         self, functions: Sequence[Node], tangent: Tangent, operator: DesignOperator
     ) -> None:
@@ -119,7 +122,7 @@ class FixedBasis:
                 lambda j, k: expect(basis[j] * self.operator.m(basis[k])), len(basis)
             )
             squares, vectors = np.linalg.eigh(gram / np.outer(scale, scale))
-            singular = np.sqrt(np.where(squares > 1e-13, squares, 0))
+            singular = np.sqrt(np.where(squares > _DEPENDENT_SQUARE, squares, 0))
             right = np.array([grid.values([expect(phi * h) for h in basis]) for phi in full])
         else:
             # A square root of the Gram matrix keeps the digits that forming it would lose.

@@ -1,4 +1,8 @@
-"""The tangent space of a model, and the least gradient of a target in it."""
+"""The projection Π on a model's tangent space, and a target's efficient gradient.
+
+The tangent space is the orthocomplement of the scores that the assumptions forbid, together with
+one score for each unknown. In a design's metric, the same steps give the gradient M d.
+"""
 
 from collections.abc import Callable, Mapping
 
@@ -22,18 +26,19 @@ from boundcalc._specification.unknowns import domain
 
 _EPS = float(np.finfo(float).eps)
 _SERIES_ACCURACY = 1e-4  # a series for a function with kinks converges like a power
+_NO_CONFLICT = 1e-10  # a mean square this far below its terms' is the error of quadrature
 _NO_RATE = 1e-8  # a rate this far below the terms that it is summed from is their error
 
 
 def conditions(model: Model) -> list[Given]:
     """Everything that a projection on the model conditions on."""
-    found = [restriction.given for restriction in model.restrictions]
-    found += [r.whole for r in model.restrictions if not isinstance(r, Moment)]
+    givens = [restriction.given for restriction in model.restrictions]
+    givens += [r.whole for r in model.restrictions if not isinstance(r, Moment)]
     sides = [
         s for r in model.restrictions if isinstance(r, Independence) for s in (r.first, r.second)
     ]
-    found += [side for side in sides if isinstance(side, Given)]
-    return found + [domain(function) for function in model.truth.functions]
+    givens += [side for side in sides if isinstance(side, Given)]
+    return givens + [domain(function) for function in model.truth.functions]
 
 
 def nests_with(model: Model, phase1: Given) -> bool:
@@ -52,26 +57,26 @@ def nests_with(model: Model, phase1: Given) -> bool:
 def chains(model: Model, operator: DesignOperator, sweeps: int = 0) -> list[Chain]:
     """The restrictions, finest first, in as few chains as will hold them."""
     givens = [restriction.given for restriction in model.restrictions]
-    found: list[Chain] = []
+    built: list[Chain] = []
     for restriction in sorted(
         model.restrictions, key=lambda r: -sum(map(r.given.includes, givens))
     ):
-        for position, chain in enumerate([*found, Chain(operator, sweeps)]):
+        for position, chain in enumerate([*built, Chain(operator, sweeps)]):
             if extended := chain.extended(restriction):
-                found[position : position + 1] = [extended]
+                built[position : position + 1] = [extended]
                 break
-    found = [chain.finished() for chain in found]
-    functions = [function for chain in found for function in chain.closed]
+    built = [chain.finished() for chain in built]
+    functions = [function for chain in built for function in chain.closed]
     if len(set(functions)) < len(functions):
         raise entangled()
-    return found
+    return built
 
 
-def iterates(found: list[Chain]) -> bool:
+def iterates(parts: list[Chain]) -> bool:
     """Whether the projection on these chains has no closed form."""
-    steps = [step for chain in found for step in chain.steps]
+    steps = [step for chain in parts for step in chain.steps]
     by_series = any(isinstance(step, Independence) and step.by_series for step in steps)
-    return len(found) > 1 or by_series or any(isinstance(step, Sums) for step in steps)
+    return len(parts) > 1 or by_series or any(isinstance(step, Sums) for step in steps)
 
 
 def attainable_accuracy(model: Model) -> float:
@@ -81,10 +86,15 @@ def attainable_accuracy(model: Model) -> float:
 
 
 class Tangent:
-    """A projection with no closed form is iterated, for longer at a higher `level`."""
+    """The tangent space of `model`, with the inner product of `operator`.
+
+    `scores[k]` moves the k-th unknown parameter at unit rate, and `basis` is their orthogonal form.
+    A projection with no closed form is iterated, for longer at a higher `level`.
+    """
 
     def __init__(self, model: Model, operator: DesignOperator, level: int | None = None) -> None:
         self.operator, self.unknowns = operator, model.parameters
+        self._series_error = attainable_accuracy(model)
         self.sweeps = 0 if level is None else 2 + 3 * level
         self.chains = chains(model, operator, 0 if level is None else steps_at(level))
         if level is None and any(isinstance(s, Sums) for c in self.chains[:1] for s in c.steps):
@@ -126,9 +136,11 @@ class Tangent:
         return influence - self.orthocomplement(influence) + total(along)
 
     def check(self, grid: Grid, targets: tuple[Target, ...], fixed: Fixed | None = None) -> float:
-        """Refuse a target that is not identified. Return the error that cancellation adds."""
+        """Refuse a target that is not identified. Return the error of cancellation and series."""
         for square, scale in self._conflicts():
-            if square is not ZERO and grid.value(square, fixed) > 1e-10 * grid.value(scale, fixed):
+            if square is not ZERO and grid.value(square, fixed) > _NO_CONFLICT * grid.value(
+                scale, fixed
+            ):
                 raise NoAnswerError(
                     "[model] The assumptions fix an unknown exactly, given the others, so the model"
                     " is not regular as written. Drop that unknown and its equation, and use the"
@@ -141,15 +153,17 @@ class Tangent:
                     " it while the law of the data stays the same. Ask for a combination that the"
                     " data determine, add an assumption, or make an unknown known."
                 )
-        return 4 * _EPS * float(np.sqrt(grid.values(self.basis.shrinkage, fixed).max(initial=0)))
+        shrinkage = grid.values(self.basis.shrinkage, fixed).max(initial=0)
+        return 4 * _EPS * float(np.sqrt(shrinkage)) + self._series_error
 
     def _conflicts(self) -> list[Ratio]:
-        found = [ratio for chain in self.chains for ratio in chain.conflicts]
+        """Mean squares that are 0 unless two assumptions ask different rates of one unknown."""
+        ratios = [ratio for chain in self.chains for ratio in chain.conflicts]
         for theta, score in zip(self.unknowns, self.scores, strict=True):
             if len(self.chains) > 1:
                 gaps = [chain.part(score) - chain.scores.get(theta, ZERO) for chain in self.chains]
-                found.append((total(expect(gap**2) for gap in gaps), 100 * expect(score**2)))
-        return found
+                ratios.append((total(expect(gap**2) for gap in gaps), 100 * expect(score**2)))
+        return ratios
 
 
 def identified(
@@ -174,6 +188,7 @@ def identified(
 def _conjugate_gradients(
     apply: Callable[[Node], Node], right: Node, inner: Callable[[Node, Node], Node], steps: int
 ) -> Node:
+    """x with apply(x) = right, after that many steps; `apply` is self-adjoint under `inner`."""
     solution: Node = ZERO
     residual = direction = right
     first = square = inner(residual, residual)

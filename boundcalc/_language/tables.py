@@ -69,13 +69,13 @@ class LevelTable:
     @cached_property
     def _index(self) -> tuple[list[tuple[Array, Array]], Array]:
         """By column, its levels and the rows' distinct beginnings; then the values in order."""
-        steps, own = [], np.zeros(len(self.keys), dtype=np.intp)
+        steps, prefix = [], np.zeros(len(self.keys), dtype=np.intp)
         for key in self.keys.T:
             levels, codes = np.unique(_rounded(key), return_inverse=True)
-            joint, own = np.unique(own * len(levels) + codes, return_inverse=True)
+            joint, prefix = np.unique(prefix * len(levels) + codes, return_inverse=True)
             steps.append((levels, joint))
-        ordered = np.empty(len(own))
-        ordered[own] = self.values
+        ordered = np.empty(len(prefix))
+        ordered[prefix] = self.values
         return steps, ordered
 
     @cached_property
@@ -107,14 +107,14 @@ class LevelTable:
 
     def _searched(self, indices: Sequence[Array]) -> Array:
         steps, ordered = self._index
-        wanted, found = np.zeros((), dtype=np.intp), np.ones((), dtype=bool)
+        wanted, present = np.zeros((), dtype=np.intp), np.ones((), dtype=bool)
         for column, ((levels, joint), index) in enumerate(zip(steps, indices, strict=True)):
             known, hit = _match(levels, _rounded(index))
-            wanted, found = wanted * len(levels) + known, found & hit
+            wanted, present = wanted * len(levels) + known, present & hit
             if column:
                 wanted, hit = _match(joint, wanted)
-                found = found & hit
-        return np.where(found, ordered[wanted], self.values[-1] if self.open_ended else np.nan)
+                present = present & hit
+        return np.where(present, ordered[wanted], self.values[-1] if self.open_ended else np.nan)
 
 
 def _match(levels: Array, wanted: Array) -> tuple[Array, Array]:

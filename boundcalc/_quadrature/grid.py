@@ -72,12 +72,12 @@ class Grid(Integrator):
     def values(self, nodes: Sequence[Node], fixed: Fixed | None = None) -> Array:
         """Nodes that depend on no variable. One that is not finite is refused with its cause."""
         scope = _scope(fixed)
-        found = np.empty(len(nodes))
+        numbers = np.empty(len(nodes))
         for position, node in enumerate(nodes):
-            found[position] = self.evaluate(node, scope)
-            if not np.isfinite(found[position]):
+            numbers[position] = self.evaluate(node, scope)
+            if not np.isfinite(numbers[position]):
                 raise self.trouble or DivergenceError(None, "through a division by 0")
-        return found
+        return numbers
 
     @_entry
     def member_values(
@@ -107,10 +107,10 @@ class Grid(Integrator):
     ) -> Array:
         """A symmetric matrix from its lower triangle."""
         rows, columns = np.tril_indices(size)
-        found = np.empty((size, size))
+        matrix = np.empty((size, size))
         nodes = [entry(j, k) for j, k in zip(rows.tolist(), columns.tolist(), strict=True)]
-        found[rows, columns] = found[columns, rows] = self.values(nodes, fixed)
-        return found
+        matrix[rows, columns] = matrix[columns, rows] = self.values(nodes, fixed)
+        return matrix
 
     @_entry
     def at(
@@ -120,19 +120,19 @@ class Grid(Integrator):
         arrays = {name: np.asarray(values, dtype=float) for name, values in points.items()}
         size = max([values.size for values in arrays.values()], default=1)
         leaves = in_order(frozenset().union(*[node.variables for node in nodes]))
-        found = np.empty((len(nodes), size))
+        values_at = np.empty((len(nodes), size))
         for start in range(0, size, _POINTS_AT_ONCE):
             part = slice(start, start + _POINTS_AT_ONCE)
             block = {k: v[part] if v.size > 1 else v.reshape(()) for k, v in arrays.items()}
             count = min(_POINTS_AT_ONCE, size - start)
             try:
                 scope = _scope(fixed).plus({v: _at(v, block, count) for v in leaves})
-                for row, node in zip(found, nodes, strict=True):
+                for row, node in zip(values_at, nodes, strict=True):
                     row[part] = self.evaluate(node, scope)
             except KeyError as missing:
                 raise InputError(f"a value of {missing} is needed at each point.") from None
             self.store.forget_passing()
-        return found
+        return values_at
 
     @_entry
     def draw(

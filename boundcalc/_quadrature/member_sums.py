@@ -123,8 +123,8 @@ class _MemberSums:
                 if tested or len(monomial.means) > 1:
                     raise NotSeparableError
                 # E[b E[g | group]] = E[E[b | group] g], which needs no mean for each pair.
-                (mean,), b = monomial.means, polynomial.pop(monomial)
-                weight = GroupMean.of(b, mean.labels) if b.variables else b
+                (mean,), factor = monomial.means, polynomial.pop(monomial)
+                weight = GroupMean.of(factor, mean.labels) if factor.variables else factor
                 part = self.matrix(weight * mean.inner, first, second)
                 result += _times(part, self._constant(monomial.constant, [first, second]))
             for monomial, b in self._terms(polynomial, tested):

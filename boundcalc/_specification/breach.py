@@ -78,9 +78,9 @@ def _breach(
             )
         return Reading(np.array([breach]), spread or 1.0, spread or 1.0)
 
-    found = quadrature.converge(read, accuracy)
-    breach = float(found.values[0])
-    return breach if breach > found.detail * max(_BREACH, 3 * found.error) else 0.0
+    converged = quadrature.converge(read, accuracy)
+    breach = float(converged.values[0])
+    return breach if breach > converged.detail * max(_BREACH, 3 * converged.error) else 0.0
 
 
 def _least_breach(
@@ -88,9 +88,9 @@ def _least_breach(
 ) -> float:
     """By least squares, which unlike a slice sees the population only where it has mass."""
     truth = model.truth
-    terms = [Term(s := truth(own.slope), own.domain, s) for own in additive.terms.values()]
+    terms = [Term(s := truth(term.slope), term.domain, s) for term in additive.terms.values()]
     rates = [truth(rate(additive.total, theta)) for theta in model.solved.values()]
-    terms += [Term(own, NOTHING, own) for own in rates]
+    terms += [Term(term, NOTHING, term) for term in rates]
     backfitting = Backfitting(terms)
 
     @cache

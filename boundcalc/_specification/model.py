@@ -59,12 +59,14 @@ Restriction = Moment | KnownLaw | ShapeRestriction
 
 def rates(restriction: Restriction) -> dict[Unknown, Node]:
     """The slopes or scores of the unknowns that move it."""
-    own = restriction.slopes if isinstance(restriction, Moment) else restriction.scores
-    return {theta: rate for theta, rate in own.items() if rate is not ZERO}
+    every = restriction.slopes if isinstance(restriction, Moment) else restriction.scores
+    return {theta: rate for theta, rate in every.items() if rate is not ZERO}
 
 
 @dataclass(frozen=True, eq=False)
 class Model:
+    """The assumptions, with their unknowns and the `truth` about those."""
+
     restrictions: tuple[Restriction, ...] = ()
     unknown: Mapping[Node, Unknown] = field(default_factory=dict)  # by declared parameter
     solved: Mapping[str, Unknown] = field(default_factory=dict)  # absent from [parameters]
@@ -91,8 +93,10 @@ class Model:
         return sorted(fitted, key=rank)
 
     def at_truth(self, check: Check) -> Check:
-        label, own = check
-        return label, replace(own, breach=self.truth(own.breach), value=self.truth(own.value))
+        label, requirement = check
+        return label, replace(
+            requirement, breach=self.truth(requirement.breach), value=self.truth(requirement.value)
+        )
 
     def binder(self, population: Population, expression: Expression) -> Binder:
         functions = {function.name for function in self.truth.functions}
@@ -100,6 +104,7 @@ class Model:
 
 
 def read_model(table: object, population: Population) -> Model:
+    """Bind the assumptions, find the true unknowns, and linearise each assumption there."""
     section = Section("model", table, ("assume", "unknown"))
     label = section.label("assume")
     assumed = [expression_of(item, label, equation=True) for item in section.items("assume")]
@@ -157,6 +162,7 @@ def _true_unknowns(
 def _unknowns(
     section: Section, assumed: Sequence[Expression], population: Population
 ) -> tuple[dict[Node, Unknown], dict[str, Unknown], set[str]]:
+    """The unknowns: declared parameters, parameters to solve for, and the names of functions."""
     used = {name for expression in assumed for name in expression.tree.names()}
     called = {name for expression in assumed for name in _called(expression.tree)}
     unknown: dict[Node, Unknown] = {}
@@ -184,11 +190,12 @@ def _unknowns(
 
 
 def _called(tree: Syntax) -> set[str]:
-    own = {tree.value} if tree.kind == "call" else set()
-    return own.union(*map(_called, tree.parts))
+    here = {tree.value} if tree.kind == "call" else set()
+    return here.union(*map(_called, tree.parts))
 
 
 def _feature(expression: Expression, population: Population) -> tuple[str, str]:
+    """The two words of mean(Y), variance(Y) or law(Y)."""
     tree = expression.tree
     if (
         tree.kind != "call"
@@ -223,25 +230,26 @@ def _conditions(name: str, population: Population, unknown: Mapping[Node, Node])
     if name in definitions and not definitions[name].law:
         pending = []
     while pending:
-        found = population.lookup(used := pending.pop(0))
-        if not isinstance(found, Node) or not found.variables:
+        node = population.lookup(used := pending.pop(0))
+        if not isinstance(node, Node) or not node.variables:
             continue
         # A linear predictor is part of the form, and no variable to condition on.
-        if used in definitions and not found.opaque and unknown.keys() & set(walk(found)):
+        if used in definitions and not node.opaque and unknown.keys() & set(walk(node)):
             pending += definitions[used].uses
         else:
-            parents.append(used if used in named else str(population.name_of(found)))
-    own = named[name]
-    sources = own.variables if name in definitions else frozenset()
+            parents.append(used if used in named else str(population.name_of(node)))
+    outcome = named[name]
+    sources = outcome.variables if name in definitions else frozenset()
     others = [
         other
         for other in population.phase1_names
-        if not sources & ancestry(named[other].variables) and own not in walk(named[other])
+        if not sources & ancestry(named[other].variables) and outcome not in walk(named[other])
     ]
     return [other for other in named if other in parents or other in others]
 
 
 def _given(names: Sequence[str], population: Population) -> tuple[list[Node], str]:
+    """The named conditions as nodes, and as the text that follows a |."""
     nodes = [population.named[name] for name in names]
     try:
         conditioning(nodes)
@@ -257,6 +265,7 @@ def _given(names: Sequence[str], population: Population) -> tuple[list[Node], st
 def _moment_of(
     feature: str, definition: Definition, population: Population, unknown: Mapping[Node, Node]
 ) -> tuple[str, Equation]:
+    """mean(Y) or variance(Y) as an equation: the declared form is the conditional moment."""
     assert definition.law
     name, y = definition.name, definition.node
     if population.levels.texts(y):
@@ -272,6 +281,7 @@ def _moment_of(
 
 
 def _equation(binder: Binder) -> Equation:
+    """A written equation, as h = left side − right side, with its common conditions."""
     tree = binder.expression.tree
     h = binder.number(tree.parts[0]) - binder.number(tree.parts[1])
     operators = outermost(h)
@@ -282,8 +292,8 @@ def _equation(binder: Binder) -> Equation:
         raise binder.error(tree, "what stands after | cannot hold an unknown.")
     common = conditioning(map(lower, given))
     for operator in [node for node in walk(h) if isinstance(node, Operator)]:
-        own = conditioning(map(lower, operator.given))
-        if not own.includes(common) or (operator in operators and not common.includes(own)):
+        inner = conditioning(map(lower, operator.given))
+        if not inner.includes(common) or (operator in operators and not common.includes(inner)):
             raise binder.error(
                 tree,
                 "its expectations are given different variables. Write one equation for each,"
@@ -296,6 +306,7 @@ def _equation(binder: Binder) -> Equation:
 
 
 def _linearised(text: str, feature: str, equation: Equation, truth: Truth) -> Moment:
+    """To first order h = 0 is E[residual | given] = 0, with the gradient of h as the residual."""
     given = conditioning(map(lower, equation.given))
     linear = gradient(truth.without_functions(equation.h, given), equation.given)
     residual = truth(linear.influence)
@@ -311,6 +322,7 @@ def _linearised(text: str, feature: str, equation: Equation, truth: Truth) -> Mo
 def _known_law(
     name: str, later: Sequence[str], population: Population, unknown: Mapping[Node, Unknown]
 ) -> KnownLaw:
+    """law(name), where `later` are the known laws that are listed after it."""
     if name not in population.named:
         assert population.row
         whole = conditioning([population.row])
@@ -336,6 +348,7 @@ def _known_law(
 
 
 def _scores(y: Variable, given: Given, unknown: Mapping[Node, Unknown]) -> dict[Unknown, Node]:
+    """∂ log p(y | given)/∂θ for each unknown θ."""
     law, scores = y.full_law(), {}
     edges = [edge for edge in law.support if edge] + [value for value, _ in law.levels]
     for parameter, theta in unknown.items():

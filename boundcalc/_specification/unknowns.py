@@ -17,7 +17,7 @@ from boundcalc._population.substitution import replaced
 from boundcalc._specification.additive import Additive, as_additive, functions_of, rate
 from boundcalc._types import Array
 
-_HEIGHT = Unknown.of("`height`")
+_FUNCTION_VALUE = Unknown.of("`function value`")
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,9 @@ class Truth:
         """`node` at the true values, with its operators worked out."""
         node = replaced(substitute(node, self.functions), self.values)
         implicit = [part for part in walk(node) if isinstance(part, _Implicit)]
-        return lower(substitute(node, {p: Root.of(lower(p.args[0]), _HEIGHT) for p in implicit}))
+        return lower(
+            substitute(node, {p: Root.of(lower(p.args[0]), _FUNCTION_VALUE) for p in implicit})
+        )
 
     def without_functions(self, node: Node, given: Given) -> Node:
         """Unknown functions that `given` does not fix, as the functionals of the law they are."""
@@ -65,7 +67,7 @@ class Truth:
 
 
 class _Implicit(Node):
-    """The height at which its argument is 0, as a function of that argument's variables."""
+    """The value of an unknown function that solves an equation, at each of its arguments."""
 
     __slots__ = ()
 
@@ -74,12 +76,12 @@ class _Implicit(Node):
         return cls._intern((equation,), None)
 
     def _settle(self) -> None:
-        self.free = self.free - {_HEIGHT}
+        self.free = self.free - {_FUNCTION_VALUE}
 
 
 def _functions_in(node: Node) -> list[Unknown]:
-    found = [leaf for leaf in node.free if isinstance(leaf, Unknown) and leaf.args]
-    return sorted(found, key=lambda leaf: leaf.order)
+    functions = [leaf for leaf in node.free if isinstance(leaf, Unknown) and leaf.args]
+    return sorted(functions, key=lambda leaf: leaf.order)
 
 
 def domain(function: Unknown) -> Given:
@@ -100,7 +102,7 @@ def solve_unknowns(
     partial, pending = Truth(declared), list(equations)
     while pending:
         # A sum leaves constants open that another equation may fix, so sums come last.
-        equation = min(pending, key=lambda e: _is_sum(e, _own(e, partial)))
+        equation = min(pending, key=lambda e: _is_sum(e, _left_to(e, partial)))
         pending.remove(equation)
         partial = _extended(partial, equation, absent, columns)
     names = [function.name for function in partial.functions]
@@ -117,11 +119,11 @@ def solve_unknowns(
     return replace(partial, values={**declared, **solved})
 
 
-def _own(equation: Equation, partial: Truth) -> list[Unknown]:
+def _left_to(equation: Equation, partial: Truth) -> list[Unknown]:
     """The functions that are left for this equation to determine."""
     given = conditioning(map(lower, equation.given))
-    found = [g for g in _functions_in(equation.h) if given.includes(domain(g))]
-    return [g for g in found if g not in partial.functions]
+    fixed = [g for g in _functions_in(equation.h) if given.includes(domain(g))]
+    return [g for g in fixed if g not in partial.functions]
 
 
 def _nest(functions: Sequence[Unknown]) -> bool:
@@ -129,28 +131,28 @@ def _nest(functions: Sequence[Unknown]) -> bool:
     return all(a.includes(b) or b.includes(a) for a in domains for b in domains)
 
 
-def _is_linear(equation: Equation, own: Sequence[Unknown]) -> bool:
+def _is_linear(equation: Equation, functions: Sequence[Unknown]) -> bool:
     slopes = gradient(equation.h, equation.given).slopes
-    return not any(slopes[function].free.intersection(own) for function in own)
+    return not any(slopes[function].free.intersection(functions) for function in functions)
 
 
-def _is_sum(equation: Equation, own: Sequence[Unknown]) -> bool:
+def _is_sum(equation: Equation, functions: Sequence[Unknown]) -> bool:
     """Whether no profile gives these functions one at a time."""
-    return len(own) > 1 and not (_nest(own) and _is_linear(equation, own))
+    return len(functions) > 1 and not (_nest(functions) and _is_linear(equation, functions))
 
 
 def _extended(
     partial: Truth, equation: Equation, absent: Sequence[Unknown], columns: Mapping[str, Array]
 ) -> Truth:
-    if not (own := _own(equation, partial)):
+    if not (functions := _left_to(equation, partial)):
         return partial
-    if not _is_sum(equation, own):
-        found = _profiled(equation, own, partial.functions)
-        summed = partial.summed.union(own if partial.summed & equation.h.free else ())
-        return replace(partial, functions={**partial.functions, **found}, summed=summed)
+    if not _is_sum(equation, functions):
+        profiles = _profiled(equation, functions, partial.functions)
+        summed = partial.summed.union(functions if partial.summed & equation.h.free else ())
+        return replace(partial, functions={**partial.functions, **profiles}, summed=summed)
     # This refuses a function that the equation's conditions do not fix.
     h = partial.without_functions(equation.h, conditioning(map(lower, equation.given)))
-    additive = as_additive(h, equation.given, {g: domain(g) for g in own}, partial)
+    additive = as_additive(h, equation.given, {g: domain(g) for g in functions}, partial)
     if additive is None:
         raise out_of_reach(
             "several of them in one equation must enter through one sum, as in expit(D*g(W) + h(V))"
@@ -159,7 +161,7 @@ def _extended(
         partial.values,
         {**partial.functions, **functions_of(additive, absent, columns)},
         {**partial.additive, equation: additive},
-        partial.summed.union(own),
+        partial.summed.union(functions),
     )
 
 
@@ -208,19 +210,19 @@ def _with_slopes(
 
 
 def _profiled(
-    equation: Equation, own: list[Unknown], earlier: Mapping[Unknown, Node]
+    equation: Equation, functions: list[Unknown], earlier: Mapping[Unknown, Node]
 ) -> dict[Unknown, Node]:
     """Each function, as the least-squares solution of its equation at every argument."""
     slopes = gradient(equation.h, equation.given).slopes
-    if not _is_linear(equation, own):
-        h = substitute(substitute(equation.h, {own[0]: _HEIGHT}), earlier)
-        return {own[0]: _Implicit.of(Mean.of(h, own[0].args))}
-    found: dict[Unknown, Node] = {}
-    rest = substitute(equation.h, dict.fromkeys(own, ZERO))
-    for function, direction, test in reversed(_directions(own, slopes, {})):
-        found[function] = -_coefficient(rest, direction, test, function)
-        rest += slopes[function] * found[function]
-    return {function: substitute(profile, earlier) for function, profile in found.items()}
+    if not _is_linear(equation, functions):
+        h = substitute(substitute(equation.h, {functions[0]: _FUNCTION_VALUE}), earlier)
+        return {functions[0]: _Implicit.of(Mean.of(h, functions[0].args))}
+    profiles: dict[Unknown, Node] = {}
+    rest = substitute(equation.h, dict.fromkeys(functions, ZERO))
+    for function, direction, test in reversed(_directions(functions, slopes, {})):
+        profiles[function] = -_coefficient(rest, direction, test, function)
+        rest += slopes[function] * profiles[function]
+    return {function: substitute(profile, earlier) for function, profile in profiles.items()}
 
 
 def _directions(
@@ -229,14 +231,14 @@ def _directions(
     """Gram–Schmidt on the ways that the functions move the equation, with test functions."""
     domains = {function: domain(function) for function in functions}
     ordered = sorted(functions, key=lambda g: -sum(map(domains[g].includes, domains.values())))
-    found: list[tuple[Unknown, Node, Node]] = []
+    directions: list[tuple[Unknown, Node, Node]] = []
     for function in ordered:
         direction = slopes[function]
-        for other, earlier, test in found:
+        for other, earlier, test in directions:
             direction -= earlier * _coefficient(direction, earlier, test, other)
         implicit = isinstance(profiles.get(function), _Implicit)
-        found.append((function, direction, direction**0 if implicit else direction))
-    return found
+        directions.append((function, direction, direction**0 if implicit else direction))
+    return directions
 
 
 def _coefficient(f: Node, direction: Node, test: Node, function: Unknown) -> Node:
