@@ -12,20 +12,32 @@ from boundcalc._bounds.result import Bounds, bounds_of
 from boundcalc._bounds.solver import Solution, Solver
 from boundcalc._errors import InputError, NoAnswerError
 from boundcalc._language.graph import ONE, Node, Number, call
+from boundcalc._language.numerical import numerical_in
 from boundcalc._planning.allocation import Allocation
 from boundcalc._planning.cells.feasible import least_scale
 from boundcalc._planning.cells.form import spelt_out
 from boundcalc._planning.cells.tabulation import steadied
 from boundcalc._planning.options import class_ceiling
+from boundcalc._planning.routes.sieve.bounds import bounds_in_sieve
+from boundcalc._planning.routes.sieve.formula import written_out
 from boundcalc._population.expectation import expect
-from boundcalc._specification.design import Design, by_draws, read_design
+from boundcalc._quadrature.refinement import ACCURACY
+from boundcalc._specification.design import STRUCTURE_KEYS, Design, by_draws, read_design
 from boundcalc._specification.printer import UnprintableError, printed
 from boundcalc._specification.specification import Specification
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_STRUCTURE = ("kind", "strata", "psu", "psu_size", "take", "first_stage")
+
+_ROUGH_SCALE = 1e-4  # the accuracy of a factor on a π whose integrals have about three digits
+
+
+def bounds_under(spec: Specification, pi: Node, accuracy: float = ACCURACY) -> Solution:
+    """The solution for any π, including one that a search has left without a formula."""
+    if numerical_in(pi) and spec.model.restrictions:
+        return bounds_in_sieve(spec, census_of(spec), pi)
+    return Solver(steadied(spec, pi), pi, accuracy=accuracy).solve()
 
 
 def census_of(spec: Specification) -> Solution:
@@ -37,7 +49,7 @@ def census_of(spec: Specification) -> Solution:
 def design_with(spec: Specification, pi: Node) -> Design:
     """The study's kind and structure, with another π."""
     declared = spec.design
-    written = {key: value for key, value in declared.written.items() if key in _STRUCTURE}
+    written = {key: value for key, value in declared.written.items() if key in STRUCTURE_KEYS}
     design = replace(declared, pi=pi, measure=None, draw_rate=None, checks=(), written=written)
     return by_draws(design, pi) if design.kind == "pps" else design
 
@@ -49,7 +61,7 @@ def bounds_with(
     kept = [note for note in spec.notes if "positivity" not in note]
     design = design_with(spec, solution.operator.pi)
     bounds = bounds_of(
-        steadied(spec, solution.operator.pi, solution.grid.resolution),
+        steadied(spec, solution.operator.pi),
         design,
         solution,
         (*(notes or ()), *kept),
@@ -69,8 +81,9 @@ def scaled_pi(spec: Specification, shape: Node, scale: float, ceiling: Node) -> 
 def pi_at_fraction(spec: Specification, fraction: float, weight: Node = ONE) -> Node:
     """The declared π, scaled under its class's ceiling until E[weight × π] is `fraction`."""
     spec.notes  # noqa: B018
-    design, number = spec.design, spec.population.quadrature.number
-    shape, ceiling = design.measure or design.pi or ONE, class_ceiling(spec, None)
+    shape, ceiling = spec.design.measure or spec.design.pi or ONE, class_ceiling(spec, None)
+    rough = bool(numerical_in(shape))
+    number = (steadied(spec, shape) if rough else spec).population.quadrature.number
     if (most := number(expect(weight * ceiling))) < fraction * (1 - 1e-13):
         raise NoAnswerError(f"this kind of design reaches a fraction of {most:.12g} at most.")
     if most <= fraction:
@@ -80,14 +93,14 @@ def pi_at_fraction(spec: Specification, fraction: float, weight: Node = ONE) -> 
     def shortfall(scale: float) -> float:
         return fraction / number(expect(weight * scaled_pi(spec, shape, scale, ceiling)), 1e-11)
 
-    scale = least_scale(shortfall, fraction, (fraction / 2, 1e12), 1e-14)
+    scale = least_scale(shortfall, fraction, (fraction / 2, 1e12), _ROUGH_SCALE if rough else 1e-14)
     return scaled_pi(spec, shape, scale, ceiling)
 
 
 def formula_of(bounds: Bounds) -> str | None:
     population, solution = bounds._spec.population, bounds._solution
     with suppress(UnprintableError, NoAnswerError):
-        pi = spelt_out(solution.operator.pi)
+        pi = written_out(spelt_out(solution.operator.pi))
         return printed(pi, population.named, population.levels, solution.grid.value)
     return None
 

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from boundcalc._language.graph import Node
 from boundcalc._population.law import Law
@@ -20,7 +19,6 @@ from boundcalc._types import Array
 MAX_NODES = 1 << 24
 _FEW_PARENTS = 16
 _NODE_WORK = 8  # operations to place one node, besides its quantile
-SCORES = np.array([-5, -2.3, 0, 2.3, 5])
 _EPS = np.finfo(float).eps
 
 
@@ -163,41 +161,6 @@ def continuous_axis(
         for edge, side in ((left, 1), (right, -1))
     ]
     return Axis(np.minimum(np.maximum(values, inside[0]), inside[1]), mass * weights, ends)
-
-
-def panelled_axis(
-    grid: Evaluator, law: Law, scope: Scope, axis: int, edges: Array, level: int, rule: rules.Rule
-) -> Axis:
-    """`rule` between the edges, in normal scores unless the law is flat.
-
-    Each level reaches a whole score further into the tails, so that a slow one shows.
-    """
-    if law.flat:
-        ends = [edges, (span(edges, axis, 0, 1) + span(edges, axis, -1, None)) / 2]
-    else:
-        inner, reach = span(edges, axis, 1, -1), 8.0 + level
-        ends = [along(np.r_[-reach, SCORES, reach], axis)]
-        if inner.size:
-            below, above = (grid.evaluate(t, scope.trying(VALUE, inner)) for t in law.tails(VALUE))
-            scores = np.where(below < 0.5, special.ndtri(below), -special.ndtri(above))
-            ends.append(np.nan_to_num(scores, nan=reach).clip(-reach, reach))
-    edges = np.sort(stacked(ends, axis), axis)
-    last = span(edges, axis, -1, None)
-    repeats = np.diff(edges, axis=axis, prepend=-np.inf) < 1e-13 * (last - span(edges, axis, 0, 1))
-    edges = np.sort(np.where(repeats, last, edges), axis)
-    edges = span(edges, axis, 0, max(2, int((~repeats).sum(axis).max())))
-    panels, count = edges.shape[axis] - 1, len(rule.p)
-    if count * edges.size > MAX_NODES:
-        raise TooCostlyError
-    grid.work += _NODE_WORK * count * edges.size
-    left = np.repeat(span(edges, axis, 0, -1), count, axis)
-    width = np.repeat(np.diff(edges, 1, axis), count, axis)
-    values = left + width * along(np.tile(rule.p, panels), axis)
-    weights = width * along(np.tile(rule.weights, panels), axis)
-    if not law.flat:
-        weights = weights * np.exp(-(values**2) / 2)
-        values = quantiles(grid, law, scope, special.ndtr(values), special.ndtr(-values))
-    return Axis(values, weights / weights.sum(axis, keepdims=True))
 
 
 def _step(edge: Array, nearness: float) -> Array:

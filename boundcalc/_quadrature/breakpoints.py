@@ -26,7 +26,7 @@ from boundcalc._language.graph import (
     substitute,
     walk,
 )
-from boundcalc._language.numerical import Numerical, StepFunction, numerical_in
+from boundcalc._language.numerical import Numerical, numerical_in
 from boundcalc._population.conditioning import is_discrete
 from boundcalc._population.integrals import At, Integral, Root
 from boundcalc._population.law import TwoMoments
@@ -43,7 +43,6 @@ _ROOT_WORK = 1e5  # the algebra for one feature's roots, as operations on number
 _MAX_FEATURES = 2000
 _MAX_CROSSINGS = 400
 _STEEP_RANGE = 16  # of an exponent, over the bulk of the population
-_FAR = 1e-5  # the probability beyond a place in a tail
 _NEAR_POLE = 0.1  # a base's least size, over its typical size
 
 
@@ -63,7 +62,6 @@ class Cut:
     g: Node
     roots: tuple[Node, ...] | None
     graded: bool
-    blind: bool = False  # whether they only split a range in which no breakpoint was sought
 
 
 class Breakpoints:
@@ -96,11 +94,7 @@ class Breakpoints:
             found = {Cut(variable - kink, (kink,), False) for kink in variable.law.kinks}
             for feature in self.features(grid, integrand):
                 grid.charge(_ROOT_WORK)
-                found.update(_cuts(feature, variable) if _searched(feature[1], variable) else ())
-            if parts := [n for n in _numerical(integrand, variable) if not n.data.is_scattered]:
-                edges = sorted({x for part in parts for x in part.data.edges.get(variable, ())})
-                blind = not _searched(integrand, variable)
-                found.add(Cut(variable, tuple(map(Number.of, edges)), False, blind))
+                found.update(_cuts(feature, variable))
             ordered = sorted(found, key=lambda cut: (cut.g.order, cut.graded, len(cut.roots or ())))
             self._cuts[integrand, variable] = tuple(ordered)
         return self._cuts[integrand, variable]
@@ -113,14 +107,16 @@ class Breakpoints:
                 return found
             if isinstance(node, Integral):
                 found = self._through(grid, node)
+            elif isinstance(node, At) and not numerical_in(node):
+                inner, variable, value = node.args
+                moved = [(k, At.of(g, variable, value)) for k, g in self.features(grid, inner)]
+                found = self.features(grid, value).union(moved)
             else:
                 for arg in node.args:
                     found |= self.features(grid, arg)
                 if not node.opaque:
                     found |= frozenset(self._own(grid, node))
-            found = frozenset(
-                [f for f in found if f[1].free <= node.free and not is_discrete(f[1])]
-            )
+            found = frozenset([f for f in found if f[1].free <= node.free and _is_sought(f[1])])
             if len(found) > _MAX_FEATURES:
                 raise TooCostlyError
             self._features[node] = found
@@ -164,6 +160,8 @@ class Breakpoints:
                 yield Kind.SHARP, g
 
     def _pole(self, grid: Evaluator, g: Node, depth: int = 2) -> Iterator[Feature]:
+        if isinstance(g, Call) and g.name == "alias":
+            g = g.args[0]
         if not _explicit(g) or (isinstance(g, Call) and g.name in ("exp", "expit", "Phi")):
             return
         values = self.pilot(grid, g)
@@ -200,8 +198,6 @@ class Breakpoints:
 
     def _echoes(self, feature: Feature, variable: Variable) -> bool:
         """On common nodes, features would multiply at every step of the solver."""
-        if not _searched(feature[1], variable):
-            return False
         if variable not in self.anchors or variable.law.discrete:
             return True
         return feature[0] is not Kind.SHARP and feature[1].variables <= self.anchors[variable]
@@ -214,19 +210,14 @@ class Breakpoints:
             return
         if law.discrete:
             values = [value for value, _ in law.levels] or [Number.of(k) for k in range(64)]
-            yield from [(kind, _at(g, variable, x)) for kind, g in inner for x in values]
+            yield from [(kind, _at_level(g, variable, x)) for kind, g in inner for x in values]
             return
         location, scale = law.location_scale
         edges = [edge for edge in (*law.support, *law.kinks) if edge]
         for kind, g in inner:
             # Against the edge of any law but a uniform one, a threshold gathers mass like a power.
             at_edge = Kind.POLE if kind is Kind.JUMP and not law.flat else kind
-            yield from [(at_edge, _at(g, variable, edge)) for edge in edges]
-            if _numerical(g, variable):
-                # No algebra would show that it runs along this variable, and so is never crossed.
-                for share in (0.5,) if law.flat else (_FAR, 0.5, 1 - _FAR):
-                    place = law.quantile(Number.of(share), Number.of(1 - share))
-                    yield kind, _at(g, variable, place)
+            yield from [(at_edge, substitute(g, {variable: edge})) for edge in edges]
             if kind is not Kind.POLE:
                 turning = Kind.POLE if kind is Kind.JUMP else kind
                 yield from [(turning, extreme) for extreme in _extremes(g, variable)]
@@ -240,17 +231,15 @@ class Breakpoints:
                             yield max(kind, other_kind), substitute(other, {variable: root})
 
 
-def _numerical(node: Node, variable: Variable) -> list[Numerical]:
-    return [n for n in numerical_in(node) if isinstance(n, Numerical) and variable in n.variables]
+def _is_sought(g: Node) -> bool:
+    """Whether the zeros of g are worth a search. A numerical function is too dear for one."""
+    return not is_discrete(g) and not numerical_in(g)
 
 
-def _searched(g: Node, variable: Variable) -> bool:
-    return all(part.data.is_searched for part in _numerical(g, variable))
-
-
-def _at(g: Node, variable: Variable, value: Node) -> Node:
-    """A feature that is inside an integral is only followed if it belongs to a chosen design."""
-    return At.of(g, variable, value) if numerical_in(g) else substitute(g, {variable: value})
+@lru_cache(MEMO)
+def _at_level(g: Node, variable: Variable, value: Node) -> Node:
+    """Each step of an iterative solver asks for the same features again."""
+    return substitute(g, {variable: value})
 
 
 def _cuts(feature: Feature, variable: Variable) -> Iterator[Cut]:
@@ -293,16 +282,13 @@ def _all_discrete(node: Node) -> bool:
 def _explicit(g: Node, variable: Variable | None = None) -> bool:
     """Whether g is a formula in continuous variables, with no integral that depends on them.
 
-    Nor may it hold a fitted polynomial, whose many turning points are not worth a search. In a rule
-    whose terms are being chosen, only what depends on `variable` counts.
+    In a rule whose terms are being chosen, only what depends on `variable` counts.
     """
-    chosen = variable and (numerical_in(g) or g.free - g.variables)
+    chosen = variable and g.free - g.variables
     hidden = (
         n
         for n in walk(g)
         if not chosen or variable in n.variables
-        if (n.opaque and not isinstance(n, Variable))
-        or isinstance(n, StepFunction | Numerical)
-        or (isinstance(n, Call) and n.name == "fitted")
+        if (n.opaque and not isinstance(n, Variable)) or isinstance(n, Numerical)
     )
     return not is_discrete(g) and all(map(_all_discrete, hidden))

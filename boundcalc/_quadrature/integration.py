@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 
 import numpy as np
 
@@ -58,12 +59,20 @@ class Integrator(Evaluator):
         self.hermite: set[Variable] = set()  # variables whose tails no rule has followed
         self.wide: set[Variable] = set()  # variables integrated many at a time
 
+    @contextmanager
+    def limited_to(self, operations: float) -> Iterator[None]:
+        """Within this block, more work than `operations` raises `TooCostlyError`."""
+        outer = self.budget
+        self.budget = min(outer, self.work + operations)
+        try:
+            yield
+        finally:
+            self.budget = outer
+
     def integrate(self, node: Integral, scope: Scope) -> Array:
         (variable,) = node.over
         cuts = () if variable.law.discrete else self.cuts(node.integrand, variable)
         width = self._width(variable) * (1 + len(cuts))
-        if self.resolution.panels and cuts:
-            width = 8 * len(rules.on_panel(self.resolution.level(variable), False).p)
         if scope.size > 1 and scope.size * width > 2 * self._block:
             axis, parts = self.store.blocks(scope, self._block // width)
             values = [np.broadcast_to(self.integrate(node, part), part.shape) for part in parts]
@@ -87,10 +96,10 @@ class Integrator(Evaluator):
             return cuts
         edges = [Cut(variable - e, (e,), False) for e in variable.law.support if e and e.variables]
         pinned, kept = self._pinned(variable), []
-        for cut in (*cuts, *edges):
+        for position, cut in enumerate((*cuts, *edges)):
             follows = self._follows(cut, variable)
             self.rough |= not (follows or cut.graded)
-            if (follows and cut in cuts) or (pinned and not cut.graded):
+            if (follows and position < len(cuts)) or (pinned and not cut.graded):
                 kept.append(cut)
         return tuple(kept)
 
@@ -188,9 +197,6 @@ class Integrator(Evaluator):
         slack = 1e-9 * (high - low) if law.flat else 0
         singular = any(((x >= low - slack) & (x <= high + slack)).any() for x in graded)
         edges = axes.panel_edges([x for points in found for x in points], low, high, axis, level)
-        if self.resolution.panels and cuts:
-            short = rules.on_panel(level, singular, any(cut.blind for cut in cuts))
-            return axes.panelled_axis(self, law, scope, axis, edges, level, short)
         rule = axes.continuous_axis(self, law, scope, axis, edges, level, gauss and not singular)
         if rule.ends is None and not law.flat:
             self.hermite.add(variable)

@@ -10,14 +10,26 @@ import numpy as np
 from boundcalc._errors import NoAnswerError
 from boundcalc._language.functions import FUNCTIONS
 from boundcalc._language.graph import Call, Node, Product, Sum
-from boundcalc._language.numerical import Numerical, StepFunction
+from boundcalc._language.numerical import Numerical
 from boundcalc._language.tables import Lookup
 from boundcalc._population.law import NeedsFamilyError
 from boundcalc._population.variables import Column, Variable
 from boundcalc._quadrature.grid import Grid
 
 _BARELY = 1e-100  # stands for "above 0, though not bounded away from it"
-_RISING = ("exp", "expm1", "log", "log1p", "tanh", "expit", "logit", "Phi", "probit", "floor")
+_RISING = (
+    "exp",
+    "expm1",
+    "log",
+    "log1p",
+    "tanh",
+    "expit",
+    "log_expit",
+    "logit",
+    "Phi",
+    "probit",
+    "floor",
+)
 
 
 class Range(NamedTuple):
@@ -58,10 +70,10 @@ class Ranges:
             return Range(float(column.min()), float(column.max()))
         if isinstance(node, Variable):
             return self._support(node)
-        if isinstance(node, StepFunction):
-            return Range(0.0, 1.0)
         if node.opaque or isinstance(node, Numerical):
             return _ANY
+        if isinstance(node, Call) and node.name == "alias":
+            return self(node.args[0])
         parts = [self(arg) for arg in node.args]
         if not all(part.defined for part in parts):
             return _DOUBTFUL
@@ -123,6 +135,8 @@ def _called(name: str, parts: list[Range]) -> Range:
         low, high = FUNCTIONS[name].values(np.array(first)).tolist()
         if name in ("exp", "expit", "Phi"):
             return Range(max(low, min(_BARELY, high)), high)
+        if name == "log_expit":
+            return Range(low, min(high, max(-_BARELY, low)))
         return _DOUBTFUL if name == "log" and first.low <= 0 else Range(low, high)
     if name in ("lt", "le", "eq"):
         a, b = parts
@@ -138,8 +152,6 @@ def _called(name: str, parts: list[Range]) -> Range:
     if name == "pow":
         exponent = _times(parts[1], _called("log", [first]))
         return _called("exp", [exponent]) if exponent.defined else _DOUBTFUL
-    if name == "fitted":
-        return Range(0.0, 1.0)
     if name == "undefined":
         return Range(0.0, 0.0)
     return Range(-1.0, 1.0) if name in ("sin", "cos") else _DOUBTFUL

@@ -24,77 +24,75 @@ T = TypeVar("T")
 ACCURACY = 1e-9
 _WORK = 3e9  # operations for one result, besides those that each row of a frame is allowed
 _WORK_PER_ROW = 1e4
-_GRIDS_KEPT = 4
+_COMMON_NODES_WORK = 4  # times as much on common nodes, where every step of a solver is a grid
+_NUMERICAL_ACCURACY = 1e-3  # no breakpoints are known in a function that has no formula
 
 
 class Quadrature:
-    """The grids of one population at one setting of its parameters."""
+    """The integrals of one population, at one setting of its parameters.
+
+    `budget` limits the operations for one result, and has a default that suits the population.
+    No result is refined beyond `finest`.
+    """
 
     def __init__(
-        self, setting: Setting, variables: Iterable[Variable], anchors: Anchors | None = None
+        self,
+        setting: Setting,
+        variables: Iterable[Variable],
+        anchors: Anchors | None = None,
+        budget: float | None = None,
+        finest: float = 0.0,
     ) -> None:
         self.setting, self.variables, self.anchors = setting, in_order(variables), anchors or {}
-        self._breakpoints = Breakpoints(self.variables)
-        self._grids: dict[Resolution, Grid] = {}
-        self._settled: Grid | None = None
-        rows = setting.rows
-        self.budget = _WORK + _WORK_PER_ROW * rows
+        self._first_grid: Grid | None = None
+        rows, self._finest = setting.rows, finest
+        usual = (_WORK + _WORK_PER_ROW * rows) * (_COMMON_NODES_WORK if anchors else 1)
+        self.budget = budget or usual
         continuous = [v for v in self.variables if not v.law.discrete]
         # With few axes, the rule that follows the tails costs little, and saves checking them.
         crowded = len(continuous) + (rows > 100) > 2
         coarse = len(continuous) > 3
         if anchors:  # Gauss–Hermite converges too slowly beside common nodes
-            crowded, coarse, self.budget = coarse, len(continuous) > 2, 4 * self.budget
+            crowded, coarse = coarse, len(continuous) > 2
         gauss = frozenset([v for v in continuous if crowded or v.law.flat] + list(INDICES[1:]))
         self.start = Resolution(base=0 if coarse else 1, gauss=gauss)
 
     def __getstate__(self) -> dict[str, object]:
-        return self.__dict__ | {
-            "_grids": {},
-            "_settled": None,
-            "_breakpoints": Breakpoints(self.variables),
-        }
+        return self.__dict__ | {"_first_grid": None}
 
-    def anchored(self, anchors: Anchors) -> Quadrature:
+    def anchored(self, anchors: Anchors, budget: float | None = None) -> Quadrature:
+        """The same integrals on common nodes, as an iterative solver needs. See `common.py`."""
         if not anchors:
             return self
-        common = Quadrature(self.setting, self.variables, anchors)
-        return common.panelled(self.start, self._settled) if self.start.panels else common
+        return Quadrature(self.setting, self.variables, anchors, budget, self._finest)
 
-    def panelled(self, like: Resolution | None = None, settled: Grid | None = None) -> Quadrature:
-        """For an integrand that is dear at each point, and has many breakpoints."""
-        own = Quadrature(self.setting, self.variables, self.anchors)
-        like, own.budget = like or Resolution(), max(own.budget, 3 * _WORK)
-        own._settled = settled
-        own.start = replace(
-            own.start, levels=like.levels, base=like.base, power=like.power, panels=True
-        )
-        return own
+    def for_numerical_functions(self) -> Quadrature:
+        """The same integrals to about three digits, for a design that has no formula."""
+        return Quadrature(self.setting, self.variables, finest=_NUMERICAL_ACCURACY)
 
     def grid(self, resolution: Resolution | None = None) -> Grid:
-        resolution = resolution or self.start
-        grid = self._grids.pop(resolution, None)
-        for other in self._grids.values() if grid is None else ():
-            other.store.rest()
-        self._grids[resolution] = grid or self.new_grid(resolution)
-        if len(self._grids) > _GRIDS_KEPT:
-            self._grids.pop(next(iter(self._grids))).store.rest(0)  # a reading may still hold it
-        return self._grids[resolution]
-
-    def new_grid(self, resolution: Resolution) -> Grid:
-        grid = Grid(self.setting, resolution, self._breakpoints, self.anchors)
-        grid.settled = self._settled
-        return grid
+        """A new grid at `resolution`; by default a coarse one, kept for values at points."""
+        if resolution:
+            return Grid(self.setting, resolution, Breakpoints(self.variables), self.anchors)
+        self._first_grid = self._first_grid or self.grid(self.start)
+        return self._first_grid
 
     def converge(
         self, read: Callable[[Grid], Reading[T]], accuracy: float = ACCURACY
     ) -> Converged[T]:
         """Read on ever finer grids. An error above `accuracy` is stated, or else refused."""
+        accuracy = max(accuracy, self._finest)
         if self.setting.rules:
             return self._by_given_rules(read, accuracy)
-        if self.start.power:
-            return ResolutionSearch(self, read, accuracy).sample()
-        tensor = ResolutionSearch(self, read, accuracy)
+        breakpoints = Breakpoints(self.variables)
+
+        def new_grid(resolution: Resolution) -> Grid:
+            return Grid(self.setting, resolution, breakpoints, self.anchors)
+
+        def search() -> ResolutionSearch[T]:
+            return ResolutionSearch(new_grid, read, accuracy, self.budget)
+
+        tensor = search()
         try:
             result = tensor.run(self.start)
         except DivergenceError as error:
@@ -102,19 +100,15 @@ class Quadrature:
                 raise
             # Beside a singular point, the inner integral has a peak too narrow to resolve.
             try:
-                return ResolutionSearch(self, read, accuracy).run(
-                    replace(self.start, standoff=True)
-                )
+                return search().run(replace(self.start, standoff=True))
             except NoAnswerError:
                 raise error from None
         except (TooCostlyError, NoConvergenceError):
             if not tensor.wide:
                 raise
-            return ResolutionSearch(self, read, accuracy).sample()
+            return search().sample(self.start)
         if tensor.wide and result.error > max(accuracy, 1e-6):
-            return min(
-                result, ResolutionSearch(self, read, accuracy).sample(), key=lambda r: r.error
-            )
+            return min(result, search().sample(self.start), key=lambda r: r.error)
         return result
 
     def _by_given_rules(self, read: Callable[[Grid], Reading[T]], accuracy: float) -> Converged[T]:
@@ -122,14 +116,14 @@ class Quadrature:
         default = Quadrature(replace(self.setting, rules={}), self.variables, self.anchors)
         reference = default.converge(read, accuracy)
         grid = self.grid(reference.grid.resolution)
-        own = read(grid)
-        error = reference.error + own.distance(replace(own, values=reference.values))
+        reading = read(grid)
+        error = reference.error + reading.distance(replace(reading, values=reference.values))
         if error > 0.5:
             raise NoAnswerError(
                 f"rules: the result is off by {error:.0%} on them. Use more points, or no rules."
             )
         # The distance is relative to the rule's own result, which may be the larger.
-        return Converged(own.values, error / (1 - error), own.detail, grid)
+        return Converged(reading.values, error / (1 - error), reading.detail, grid)
 
     def number(self, node: Node, accuracy: float = ACCURACY, scale: float = 0.0) -> float:
         """One expectation, to `accuracy` relative to its size plus `scale`."""

@@ -17,9 +17,7 @@ TOP_LEVEL = 13
 DEEP_LEVEL = 6  # from here on, the tails are followed as far as floating point allows
 TOP_GAUSS_LEVEL = 8
 _GAUSS_ORDERS = (8, 11, 15, 20, 27, 38, 54, 76, 108)
-_PANEL_ORDERS = (4, 6, 8, 11, 15, 20, 27, 38, 54, 76, 108, 152, 215, 304)
 _STEPS_PER_UNIT = (4, 6, 9, 13, 20, 30, 45, 68, 101, 152, 228, 341, 512, 768)
-_MARGIN = 1e-11  # between a Lobatto rule's end points and the ends
 _WEIGHTLESS = 1e-24  # another kind of rule checks the tails
 PROBE_RATIO = 16
 PROBES = 4
@@ -38,7 +36,6 @@ class Resolution:
     probe: Node | None = None  # a variable that keeps its own rule among Sobol points
     horizon: float = 0.0  # the probe's tails are cut off at this probability
     standoff: bool = False  # whether outer variables keep further from an edge than inner ones
-    panels: bool = False  # whether breakpoints get short Gauss rules between them
     shaken: bool = False  # whether each expectation is moved by a few roundings
 
     def level(self, key: Node) -> int:
@@ -65,35 +62,9 @@ def legendre(level: int) -> Rule:
 
 
 @cache
-def on_panel(level: int, crowded: bool, blind: bool = False) -> Rule:
-    """If `crowded`, under the map that makes a square root at either end smooth.
-
-    If the panels were laid `blind`, a kink could hide beside an edge from every Gauss rule. Then
-    every other level has points at the edges.
-    """
-    if blind and level % 2 and not crowded:
-        return gauss_lobatto(_PANEL_ORDERS[level] + 1)
-    rule = gauss_legendre(_PANEL_ORDERS[level] + (2 + level) * crowded)
-    if not crowded:
-        return rule
-    p, q = np.sin(np.pi / 2 * rule.p) ** 2, np.sin(np.pi / 2 * rule.q) ** 2
-    weights = rule.weights * np.sqrt(p * q)
-    return Rule(p, q, weights / weights.sum())
-
-
-@cache
 def gauss_legendre(order: int) -> Rule:
     x, w = np.polynomial.legendre.leggauss(order)
     return Rule((1 + x) / 2, (1 - x) / 2, w / w.sum())
-
-
-@cache
-def gauss_lobatto(order: int) -> Rule:
-    """Its end points stand a little inside, so that each falls on its own side of a jump."""
-    legendre = np.polynomial.Legendre.basis(order - 1)
-    x = np.r_[_MARGIN - 1, legendre.deriv().roots().real, 1 - _MARGIN]  # complex from NumPy 2.5
-    w = np.linalg.solve(np.polynomial.legendre.legvander(x, order - 1).T, np.eye(order)[0])
-    return Rule((1 + x) / 2, (1 - x) / 2, w)
 
 
 @cache

@@ -4,29 +4,29 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Generic, TypeVar
+from typing import Generic, TypeVar
 
 import numpy as np
 
 from boundcalc._errors import NoAnswerError
 from boundcalc._language.graph import Node
 from boundcalc._population.variables import Variable, in_order
+from boundcalc._progress import note_progress
 from boundcalc._quadrature.evaluator import DivergenceError
 from boundcalc._quadrature.grid import Grid
 from boundcalc._quadrature.rules import DEEP_LEVEL, TOP_GAUSS_LEVEL, TOP_LEVEL, Resolution
 from boundcalc._quadrature.scope import TooCostlyError
 from boundcalc._types import Array
 
-if TYPE_CHECKING:
-    from boundcalc._quadrature.refinement import Quadrature
-
 T = TypeVar("T")
-_ROUNDING = 1e-12
-_SMALL = 5e5  # a grid for which finding the slowest variable costs more than refining all
-_CHEAP = 2e6
-_WORST_STATED = 1e-3
-_WORST_SAMPLED = 2e-2
+_ROUNDING = 1e-12  # the least error that is stated
+_SMALL = 5e5  # operations in a grid for which finding the slowest variable costs more than it saves
+_CHEAP = 2e6  # operations, below which a variable is judged with the others as they stand
+_WORST_STATED = 1e-3  # a larger change between two rules is no guide to their error
+_WORST_SAMPLED = 2e-2  # replicates measure their error directly, so they may state a larger one
 _REPLICATES = 16
+_QUICK = 4  # grids that even an easy result takes, so that they are no news
+_GRIDS_KEPT = 4  # with their arrays; a search returns only to its latest few
 
 
 @dataclass(frozen=True)
@@ -64,27 +64,48 @@ class NoConvergenceError(NoAnswerError):
 
 
 class ResolutionSearch(Generic[T]):
+    """Refines one result, within a `budget` of operations.
+
+    It makes its own grids with `new_grid`, so the result does not depend on earlier ones.
+    """
+
     def __init__(
-        self, owner: Quadrature, read: Callable[[Grid], Reading[T]], accuracy: float
+        self,
+        new_grid: Callable[[Resolution], Grid],
+        read: Callable[[Grid], Reading[T]],
+        accuracy: float,
+        budget: float,
     ) -> None:
-        self.owner, self.read, self.goal = owner, read, accuracy / 3
+        self._new_grid, self.read, self.goal, self._budget = new_grid, read, accuracy / 3, budget
+        self._grids: dict[Resolution, Grid] = {}
         self.readings: dict[Resolution, Reading[T]] = {}
-        self.left, self.cost, self._dearest = owner.budget, 0.0, 0.0
+        self.left, self.cost, self._anchored = budget, 0.0, False
         self.keys: set[Node] = set()
         self.hermite: set[Variable] = set()
         self.wide: set[Variable] = set()
         self.rough, self.rounding = False, 0.0
 
+    def _grid(self, resolution: Resolution) -> Grid:
+        grid = self._grids.pop(resolution, None)
+        for other in self._grids.values() if grid is None else ():
+            other.store.rest()
+        self._grids[resolution] = grid or self._new_grid(resolution)
+        if len(self._grids) > _GRIDS_KEPT:
+            self._grids.pop(next(iter(self._grids))).store.rest(0)  # a reading may still hold it
+        return self._grids[resolution]
+
     def reading(self, resolution: Resolution) -> Reading[T]:
         if resolution not in self.readings:
-            grid = self.owner.grid(resolution)
-            before = grid.work
-            grid.budget = before + self.left
+            if len(self.readings) >= _QUICK:
+                note_progress(f"refining the integrals, grid {len(self.readings) + 1}")
+            grid = self._grid(resolution)
+            before, self._anchored = grid.work, bool(grid.anchors)
             try:
-                self.readings[resolution] = self.read(grid)
+                with grid.limited_to(self.left):
+                    self.readings[resolution] = self.read(grid)
             finally:
-                grid.budget, self.cost = float("inf"), grid.work - before
-                self.left, self._dearest = self.left - self.cost, max(self._dearest, self.cost)
+                self.cost = grid.work - before
+                self.left -= self.cost
                 self.keys |= grid.refinable
                 self.hermite |= grid.hermite
                 self.wide |= grid.wide
@@ -145,13 +166,13 @@ class ResolutionSearch(Generic[T]):
         if error > _WORST_STATED:
             names = ", ".join(key.name for key in slow if isinstance(key, Variable))
             raise NoConvergenceError(changes[-1], names)
-        self.left = self.owner.budget / 3
+        self.left = self._budget / 3
         unseen = self._tail_changes(finest)
         return self._result(finest, max(error, 3 * max(unseen.values(), default=0)))
 
     def _result(self, resolution: Resolution, error: float) -> Converged[T]:
         best = self.reading(resolution)
-        grid = self.owner.grid(resolution)
+        grid = self._grid(resolution)
         rounding = _ROUNDING + 2 * self.rounding + self._cancellation()
         if rounding > _WORST_STATED:
             raise NoAnswerError(
@@ -163,8 +184,8 @@ class ResolutionSearch(Generic[T]):
     def _cancellation(self) -> float:
         """As in E[X²] − E[X]², where the rounding of each term can be the same on every grid."""
         resolution, plain = next(iter(self.readings.items()))
-        self.left = self.owner.budget
-        if self.owner.anchors:
+        self.left = self._budget
+        if self._anchored:
             return 0.0
         try:
             shaken = self.reading(replace(resolution, shaken=True))
@@ -176,7 +197,7 @@ class ResolutionSearch(Generic[T]):
 
     def _others(self, resolution: Resolution, key: Node) -> Resolution:
         """Where grids are large, one variable is judged with the others at their coarsest."""
-        if self.costliest < _CHEAP or self.owner.anchors:
+        if self._budget - self.left < _CHEAP or self._anchored:
             return resolution
         deep = {
             pair
@@ -186,10 +207,6 @@ class ResolutionSearch(Generic[T]):
         return replace(resolution, levels=frozenset(deep), base=0).with_level(
             key, resolution.level(key)
         )
-
-    @property
-    def costliest(self) -> float:
-        return self.owner.budget - self.left
 
     def _slowest(self, resolution: Resolution, keys: list[Node]) -> list[Node]:
         if len(keys) == 1 or self.cost < _SMALL:
@@ -225,16 +242,13 @@ class ResolutionSearch(Generic[T]):
                 resolution = resolution.without_gauss(variable, 3)
         return resolution
 
-    def sample(self) -> Converged[T]:
+    def sample(self, start: Resolution) -> Converged[T]:
         """Independent scramblings of Sobol points, whose spread measures the error."""
         self.goal = max(self.goal, 1e-7)
-        settled = self.run(replace(self.owner.start, power=8))
-        resolution, self.left = settled.grid.resolution, self.owner.budget
+        settled = self.run(replace(start, power=8))
+        resolution, self.left = settled.grid.resolution, self._budget
         unseen = self._beyond_points(resolution)
-        power, self.left = 10, self.owner.budget
-        if self.owner.start.power:  # each point may be dear
-            room = self.left / (2.5 * _REPLICATES * max(self._dearest, 1))
-            power = int(np.clip(8 + np.log2(room), 6, power))
+        power, self.left = 10, self._budget
         while True:
             before = self.left
             replicates = [replace(resolution, power=power, seed=k) for k in range(_REPLICATES)]
@@ -251,7 +265,7 @@ class ResolutionSearch(Generic[T]):
         error += settled.error + unseen
         if error > _WORST_SAMPLED:
             raise NoConvergenceError(error, ", ".join(v.name for v in in_order(self.wide)))
-        return Converged(mean.values, error, mean.detail, self.owner.grid(replicates[-1]))
+        return Converged(mean.values, error, mean.detail, self._grid(replicates[-1]))
 
     def _beyond_points(self, resolution: Resolution) -> float:
         """What lies in tails that the points do not reach. Divergence there is refused."""

@@ -13,7 +13,7 @@ from boundcalc._quadrature.draws import quantiles
 from boundcalc._quadrature.evaluator import DivergenceError
 from boundcalc._quadrature.integration import BLOCK, Integrator
 from boundcalc._quadrature.normal_indices import through_indices
-from boundcalc._quadrature.scope import Scope, TooCostlyError, along, reaching, trimmed
+from boundcalc._quadrature.scope import Binding, Scope, TooCostlyError, along, reaching, trimmed
 from boundcalc._types import Array
 
 _MAX_TENSOR = 2_000_000
@@ -23,8 +23,7 @@ _FEW_CROSSED = 4
 
 def integrate_many(grid: Integrator, node: Integral, scope: Scope) -> Array:
     scattered = scattered_variables(node.integrand).intersection(node.over)
-    if not scattered:
-        grid.wide.update(node.over)
+    grid.wide.update(node.over)
     if not grid.resolution.power:
         if scattered:
             raise TooCostlyError
@@ -48,7 +47,7 @@ def integrate_many(grid: Integrator, node: Integral, scope: Scope) -> Array:
     for kept in [v for v in leaves if v == probe] or crossed[-1:]:
         over.remove(kept)
         integrand = Integral.of(integrand, [kept], lenient=node.lenient)
-    points = _points(len(over), grid.resolution.power, grid.resolution.seed)
+    points = sobol_points(len(over), grid.resolution.power, grid.resolution.seed)
     step = max(1, min(_POINTS_AT_ONCE, BLOCK // scope.size))
     axis, total = scope.free_axis(), np.zeros(())
     for start in range(0, points.shape[1], step):
@@ -62,16 +61,35 @@ def integrate_many(grid: Integrator, node: Integral, scope: Scope) -> Array:
 
 
 def sampled_scope(grid: Integrator, over: list[Variable], scope: Scope) -> Scope:
-    points = _points(len(over), grid.resolution.power, grid.resolution.seed)
+    points = sobol_points(len(over), grid.resolution.power, grid.resolution.seed)
     grid.wide.update(over)
     return _placed(grid, over, points, scope, scope.free_axis(), None)
 
 
 @lru_cache(4)
-def _points(dimension: int, power: int, seed: int) -> Array:
+def sobol_points(dimension: int, power: int, seed: int) -> Array:
+    """2^power scrambled Sobol points in the open unit cube, with a row for each coordinate."""
     from scipy.stats import qmc
 
     return qmc.Sobol(dimension, rng=seed, bits=52).random_base2(power).T.copy() + 2.0**-53
+
+
+def values_at_quantiles(grid: Integrator, over: list[Variable], u: Array) -> dict[str, Array]:
+    """Each variable, parents first, at the probabilities in its row of `u`, by name."""
+    scope, values = Scope({}), {}
+    with np.errstate(all="ignore"):
+        for variable, row in zip(over, u, strict=True):
+            x = _quantile(grid, variable, row, scope.only(variable.law.free))
+            if isinstance(x, dict):
+                scope, values = (
+                    scope.plus({variable: Binding.passing_rows(x, row.size)}),
+                    values | x,
+                )
+            else:
+                values[variable.name] = np.ravel(x)
+                scope = scope.trying(variable, values[variable.name])
+    grid.store.forget_passing()
+    return values
 
 
 def _placed(
@@ -90,7 +108,9 @@ def _placed(
     return scope
 
 
-def _quantile(grid: Integrator, variable: Variable, u: Array, scope: Scope) -> object:
+def _quantile(
+    grid: Integrator, variable: Variable, u: Array, scope: Scope
+) -> Array | dict[str, Array]:
     if variable.is_frame:
         columns, weights = grid.setting.columns, grid.setting.row_weights
         count = grid.setting.rows

@@ -1,13 +1,12 @@
 """Where, along one variable, the cuts of an integrand fall."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import special
 
 from boundcalc._language.graph import Node, walk
-from boundcalc._language.numerical import numerical_in
-from boundcalc._population.integrals import At, Root
+from boundcalc._population.integrals import Root
 from boundcalc._population.law import Law
 from boundcalc._population.variables import Variable
 from boundcalc._quadrature.breakpoints import Cut, slope_between_jumps
@@ -19,7 +18,6 @@ from boundcalc._types import Array
 
 _FEW_ZEROS = 8
 _MAX_ZEROS = 1000
-_DEAR_TOLERANCES = (1e-7, 1e-4)  # of a step of the mesh; a numerical function is continuous
 
 
 def locate(
@@ -29,59 +27,17 @@ def locate(
     found = [[grid.evaluate(root, scope) for root in cut.roots or ()] for cut in cuts]
     if any(cut.roots is None for cut in cuts):
         least = 700 if scope.size < 16 else 40
-        if any(_dear(cut.g, variable) for cut in cuts):
-            least = 40 if scope.size < 16 else 12
         mesh = _mesh(grid, law, scope, axis, least, grid.resolution.level(variable))
         # Cuts come innermost first, and a narrow band lies around a zero of something inside it.
         searched = [(position, cut) for position, cut in enumerate(cuts) if cut.roots is None]
         # Turning points that were themselves searched for come in no such order.
-        implicit = [
-            (k, cut)
-            for k, cut in searched
-            if _holds_root(cut.g, variable) and not _dear(cut.g, variable)
-        ]
-        for group in [
-            *_grouped(searched, variable, grid.resolution.panels),
-            *[[pair] for pair in implicit[:-1]],
-        ]:
-            known, gs = [point for points in found for point in points], [c.g for _, c in group]
-            slopes = dict.fromkeys(slope_between_jumps(g, variable) for g in gs)
-            if turning := [slope for slope in slopes if variable in slope.free]:
-                known += _search(
-                    grid, turning, variable, scope, axis, mesh, known, 1e-5 * grid.resolution.panels
-                )
-            rough = _DEAR_TOLERANCES[all(cut.graded for _, cut in group)]
-            tolerance = rough if _dear(gs[0], variable) else 0
-            zeros = _search(grid, gs, variable, scope, axis, mesh, known, tolerance)
-            for (position, _), points in zip(group, zeros, strict=True):
-                found[position] = [points]
+        implicit = [(position, cut) for position, cut in searched if _holds_root(cut.g, variable)]
+        for position, cut in [*searched, *implicit[:-1]]:
+            known = [point for points in found for point in points]
+            if variable in (slope := slope_between_jumps(cut.g, variable)).free:
+                known.append(_search(grid, slope, variable, scope, axis, mesh, known))
+            found[position] = [_search(grid, cut.g, variable, scope, axis, mesh, known)]
     return found
-
-
-def _dear(g: Node, variable: Variable) -> frozenset[tuple[Node, ...]]:
-    """The arguments of the numerical functions that a search along `variable` would call."""
-    calls = [part.args for part in numerical_in(g) if variable in part.variables]
-    held = {leaf for arguments in calls for leaf in arguments}
-    pins = [n.args[1:] for n in walk(g) if isinstance(n, At) and n.args[1] in held] if calls else []
-    return frozenset([*calls, *pins])
-
-
-def _grouped(
-    cuts: list[tuple[int, Cut]], variable: Variable, hasty: bool
-) -> Iterable[list[tuple[int, Cut]]]:
-    """Those that need the same numerical functions are searched for together."""
-    groups: dict[object, list[tuple[int, Cut]]] = {}
-    for position, cut in cuts:
-        groups.setdefault(
-            _dear(cut.g, variable)
-            or (
-                None
-                if hasty and not numerical_in(cut.g) and not cut.g.free <= cut.g.variables
-                else position
-            ),
-            [],
-        ).append((position, cut))
-    return groups.values()
 
 
 def _holds_root(g: Node, variable: Variable) -> bool:
@@ -99,37 +55,27 @@ def _mesh(grid: Evaluator, law: Law, scope: Scope, axis: int, least: int, level:
 
 def _search(
     grid: Evaluator,
-    gs: list[Node],
+    g: Node,
     variable: Variable,
     scope: Scope,
     axis: int,
     mesh: Array,
     known: list[Array],
-    tolerance: float,
-) -> list[Array]:
-    def residuals(x: Array) -> list[Array]:
-        at = scope.trying(variable, x)
-        return list(np.broadcast_arrays(x, *[reaching(grid.evaluate(g, at), axis) for g in gs]))
+) -> Array:
+    """The zeros of g that a change of sign on `mesh`, or beside a `known` point, gives away."""
+
+    def residual(x: Array) -> Array:
+        values = reaching(grid.evaluate(g, scope.trying(variable, x)), axis)
+        return np.broadcast_arrays(x, values)[1]
 
     low, high = mesh.min(axis, keepdims=True), mesh.max(axis, keepdims=True)
     # Either side of a known point too, since g may jump there.
     beside = [point * (1 + shift) + 1e-300 * shift for point in known for shift in (-1e-14, 1e-14)]
     points = stacked([mesh, *beside], axis)
     points = np.sort(np.where((points >= low) & (points <= high), points, high), axis)
-    points, *rows = residuals(points)
-    brackets = [
-        _brackets(points, row, axis, lambda x, k=k: residuals(x)[k + 1])  # type: ignore[misc]
-        for k, row in enumerate(rows)
-    ]
-    ends = np.cumsum([bracket.shape[axis] for bracket in brackets])[:-1]
-
-    def residual(x: Array) -> Array:
-        parts = [np.split(row, ends, axis)[k] for k, row in enumerate(residuals(x)[1:])]
-        return np.concatenate(parts, axis)
-
-    a, b, fa, fb, real = np.concatenate(brackets, axis)
-    zeros = narrow(residual, a, b, fa, fb, tolerance)[0]
-    return np.split(np.where(real, zeros, np.nan), ends, axis)
+    points, values = np.broadcast_arrays(points, residual(points))
+    a, b, fa, fb, real = _brackets(points, values, axis, residual)
+    return np.where(real, narrow(residual, a, b, fa, fb)[0], np.nan)
 
 
 def _brackets(points: Array, values: Array, axis: int, residual: Residual) -> Array:

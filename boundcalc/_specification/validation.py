@@ -88,13 +88,9 @@ class Validator:
         return None
 
     def _probability(self, event: Node) -> float:
-        self.grid.budget, rounding = self.grid.work + _WORK, self.grid.rounding
-        try:
-            with suppress(NoAnswerError, NeedsFamilyError):
-                return self.grid.value(expect(event))
-            return 0.0
-        finally:
-            self.grid.budget, self.grid.rounding = float("inf"), rounding
+        with suppress(NoAnswerError, NeedsFamilyError), self.grid.limited_to(_WORK):
+            return self.grid.value(expect(event))
+        return 0.0
 
     def _place(self, node: Node, points: dict[str, Array], at: int) -> str:
         parts = []

@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 from bounds.finite import MODELS, Case
 
-from boundcalc._planning.cells.atoms import atoms_of
+from boundcalc._planning.cells.atoms import discretized
 from boundcalc._planning.cells.least_gradient import LeastGradient
 
 
 def finite(case, more=()):
     study = case.study()
     spec = study.set({"model.assume": [*study._spec.tables["model"]["assume"], *more]})._spec
-    atoms = atoms_of(spec, spec.population.quadrature.grid().tabulate, [spec.design.pi])
+    atoms = discretized(spec, spec.population.quadrature.grid().tabulate, [spec.design.pi])
     return LeastGradient(atoms), atoms.values[spec.design.pi], atoms.weights
 
 

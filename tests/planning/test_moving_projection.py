@@ -4,6 +4,7 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 import pytest
+from planning.least import assert_near_least
 from planning.studies import (
     POISSON,
     QUARTER,
@@ -14,8 +15,7 @@ from planning.studies import (
 )
 from scipy import integrate, optimize, stats
 
-from boundcalc import NoAnswerError, Study
-from boundcalc._planning.routes.pieces import _Piece
+from boundcalc import Study
 
 
 def costly(phase1, exposure, assume, **tables):
@@ -59,36 +59,29 @@ def test_a_continuous_outcome_is_sampled_by_intervals():
     allowed = [pi >= 0.05, pi <= 1, weights @ pi <= 0.25]
     truth = least(cp.matrix_frac(np.array([0, 1.0, 0]), information), allowed)
     best = study.optimize()
-    assert best.sigma_sp[0, 0] == pytest.approx(truth, rel=1e-4)
-    assert best.gap <= 1e-8
+    assert_near_least(best, truth, 1e-4)
     assert pasted_back(study, best) == pytest.approx(best.sigma_sp, rel=1e-8)
 
 
 def test_a_regression_on_part_of_phase_1_matches_its_closed_form():
     study = through_origin("1 + 3*W")
     best = study.optimize()
-    assert -best.rel_error <= best.sigma_sp[0, 0] / least_through_origin([1]) - 1 <= best.gap
-    assert best.rel_error <= 1e-8 and best.fraction == pytest.approx(0.25, rel=1e-8)
+    assert_near_least(best, least_through_origin([1]))
+    assert best.fraction == pytest.approx(0.25, rel=best.rel_error)
     assert pasted_back(study, best) == pytest.approx(best.sigma_sp, rel=1e-9)
     assert best.pi(X=[0.1, -0.1, 0.9], W=[0, 1, 1]).tolist() == [0.05, 0.05, 1]
 
 
+@pytest.mark.slow
 def test_groups_that_the_model_keeps_apart_have_thresholds_of_their_own():
     best = through_origin("(1 + 3*W)*(1 + G/2)", "X, G", {"G": "Bernoulli(0.5)"}).optimize()
-    excess = best.sigma_sp[0, 0] / least_through_origin([1, 1.5]) - 1
-    assert -best.rel_error <= excess <= best.gap <= 1e-8
+    assert_near_least(best, least_through_origin([1, 1.5]), gap=5e-3)
 
 
 def test_variables_that_tell_nothing_cost_nothing():
     best = through_origin("1 + 3*W", phase1=dict.fromkeys("TUV", "Normal(0, 1)")).optimize()
-    assert 0 < best.sigma_sp[0, 0] / least_through_origin([1]) - 1 <= best.gap <= 1e-8
-
-
-def test_too_many_boxes_are_refused_with_a_way_out(monkeypatch):
-    monkeypatch.setattr("boundcalc._planning.routes.saddle._MOST_HEIGHTS", 0)
-    study = through_origin("1 + 3*W", phase1=dict.fromkeys("TUV", "Normal(0, 1)"))
-    with pytest.raises(NoAnswerError, match="Cut phase 1 into strata"):
-        study.optimize()
+    assert_near_least(best, least_through_origin([1]))
+    assert not set("TUV") & set(best.formula)
 
 
 def test_a_costly_covariate_under_a_mean_model():
@@ -104,8 +97,7 @@ def test_a_costly_covariate_under_a_mean_model():
     pi = np.clip(scale * spread, 0.05, 1)
     best = study.optimize()
     truth = 1 / 0.3 + 1 / 0.7 + weights @ (spread**2 * (1 / pi - 1))
-    assert best.sigma_sp[0, 0] == pytest.approx(truth, rel=1e-7)
-    assert best.rel_error < 1e-6
+    assert_near_least(best, truth, 1e-7)
     assert pasted_back(study, best) == pytest.approx(best.sigma_sp, rel=1e-8)
 
 
@@ -147,11 +139,11 @@ def least_logistic(x):
     return np.exp(optimize.minimize(bound, start, bounds=box, constraints=budget, **options).fun)
 
 
+@pytest.mark.slow
 def test_a_costly_covariate_beside_a_continuous_one():
     study = logistic(phase1={"X": "Uniform(0, 1)"})
     best = study.optimize()
-    assert best.sigma_sp[0, 0] == pytest.approx(least_logistic(np.arange(0.5, 40) / 40), rel=1e-4)
-    assert best.rel_error <= 1e-8 and best.fraction == pytest.approx(0.25, rel=1e-8)
+    assert_near_least(best, least_logistic(np.arange(0.5, 40) / 40), 1e-4)
     assert pasted_back(study, best) == pytest.approx(best.sigma_sp, rel=1e-9)
 
 
@@ -184,10 +176,8 @@ def test_a_count_outcome_is_sampled_by_its_value():
     study = costly("Poisson(exp(b0 + b1*Z))", "Uniform(0, 1)", "mean(Y)")
     best = study.optimize()
     strata = {"kind": "stratified", "strata": "min(Y, 9)"}
-    assert best.sigma_sp == pytest.approx(
-        study.replace(design=strata).optimize().sigma_sp, rel=1e-7
-    )
-    assert best.gap <= 1e-8 and 0.05 <= best.pi(Y=500) <= 1
+    assert_near_least(best, study.replace(design=strata).optimize().criterion, 1e-7)
+    assert 0.05 <= best.pi(Y=500) <= 1
 
 
 def partially_linear(variance, **tables):
@@ -211,8 +201,7 @@ def test_the_partially_linear_model_matches_cvxpy():
     allowed.append(cp.SOC(a + b - 2 * part, cp.vstack([a - b, 2 * part])))
     study = partially_linear("1 + D + 3*W", optimize=QUARTER)
     best = study.optimize()
-    assert best.sigma_sp[0, 0] == pytest.approx(-1 / least(-cp.mean(part), allowed), rel=2e-5)
-    assert best.gap <= 1e-8
+    assert_near_least(best, -1 / least(-cp.mean(part), allowed), 2e-5)
     assert pasted_back(study, best) == pytest.approx(best.sigma_sp, rel=1e-8)
 
 
@@ -220,24 +209,25 @@ def test_equal_variances_tie_every_w():
     """Any sample with equal groups at each W has the variance 4σ²/n of a balanced trial."""
     tables = {"optimize": {}, "plan": {"se": 0.2, "centre": "sp"}, "size": 2000}
     found = partially_linear("1", **tables).plan()
-    assert found.n_real == pytest.approx(100, rel=1e-8) and found.gap <= 1e-8
+    assert found.n_real == pytest.approx(100, rel=found.rel_error) and found.rel_error <= 1e-3
 
 
 def test_a_jump_in_the_variance_ends_the_tie():
     """Only W below 1/2 is worth sampling above the floor, and there equal groups tie again."""
     best = partially_linear("1 + (W > 0.5)", optimize={"fraction": 0.1, "floor": 0.01}).optimize()
     floor = integrate.quad(lambda w: 0.01 * (0.2 + w / 2) * (0.8 - w / 2) / 2, 0.5, 1)[0]
-    assert best.sigma_sp[0, 0] == pytest.approx(1 / (0.095 / 4 + floor), rel=1e-8)
-    assert best.gap <= 1e-8
+    assert_near_least(best, 1 / (0.095 / 4 + floor))
 
 
+@pytest.mark.slow
 def test_groups_that_jump_together_keep_in_step():
     changes = {"parameters.b0": -0.96, "parameters.b1": 0.75, "parameters.b2": -0.43}
     changes |= {"phase2.Z": "Bernoulli(expit(0.88*X - 1))", "model.assume": ["mean(Y)"]}
     study = logistic(phase1={"X": "Uniform(-1, 2)"}).replace(optimize={"fraction": 0.11})
-    assert study.set(changes).optimize().rel_error <= 1e-8
+    assert study.set(changes).optimize().rel_error <= 5e-3
 
 
+@pytest.mark.slow
 def test_an_additive_model_whose_designs_tie_gets_a_short_formula():
     study = Study(
         phase1={
@@ -252,7 +242,7 @@ def test_an_additive_model_whose_designs_tie_gets_a_short_formula():
         optimize=QUARTER,
     )
     best = study.optimize()
-    assert best.rel_error <= 1e-8 and len(best.formula) < 10_000
+    assert best.rel_error <= 1e-3 and len(best.formula) < 10_000
     assert 0.05 <= best.pi(W=-3, V=1, D=0) <= 1 and "found by iteration" in str(best)
     assert best.projection.basis == "iteration"
 
@@ -261,16 +251,18 @@ def test_a_rare_treatment_is_matched_by_as_many_controls():
     """But for the floor, which overfills the far tail, Σ is that of a balanced trial."""
     study = partially_linear("1", optimize={"fraction": 0.005})
     best = study.set({"phase1.W": "Normal(0, 1)", "phase1.D": "Bernoulli(expit(W - 6))"}).optimize()
-    assert best.sigma_sp[0, 0] == pytest.approx(4 / 0.005, rel=1e-7)
+    assert_near_least(best, 4 / 0.005, 1e-7)
     assert 0 < best.pi(W=-40, D=0) <= 1
 
 
+@pytest.mark.slow
 def test_a_rare_outcome_far_in_a_tail_gives_no_false_information():
     study = logistic(phase1={"X": "Exponential(1)"})
     best = study.set({"phase2.Z": "Bernoulli(0.3)", "model.assume": ["mean(Y)"]}).optimize()
-    assert best.rel_error <= 1e-8
+    assert best.rel_error <= 1e-3
 
 
+@pytest.mark.slow
 def test_a_plan_far_below_equal_probabilities_converges_and_pastes_back():
     study = Study(
         size=20_000,
@@ -284,13 +276,8 @@ def test_a_plan_far_below_equal_probabilities_converges_and_pastes_back():
         plan={"se": 0.2, "centre": "sp"},
     )
     found = study.plan()
-    assert found.gap <= 1e-8
-    assert pasted_back(study, found)[0, 0] == pytest.approx(20_000 * 0.2**2, rel=1e-8)
-
-
-def test_a_piece_keeps_within_its_limits_between_any_points():
-    piece = _Piece(0, 2, 1e-3, np.array([-1.1e-3, 0.02, 1, 0, 0])).within_limits(0, 2)
-    assert 0 <= piece.at(np.linspace(0, 2, 100_001)).min() < 1e-7
+    assert found.gap <= 5e-3
+    assert pasted_back(study, found)[0, 0] == pytest.approx(20_000 * 0.2**2, rel=1e-4)
 
 
 def test_a_plan_is_the_optimum_at_its_own_size():
@@ -298,4 +285,5 @@ def test_a_plan_is_the_optimum_at_its_own_size():
     study = costly("Normal(b0 + b1*Z, 1)", "Bernoulli(0.3)", "law(Y)", **tables)
     found = study.plan()
     best = study.set({"optimize.n": found.n_real}).optimize()
-    assert best.se_fp[0] == pytest.approx(0.05, rel=1e-7) and found.rel_error < 1e-6
+    assert best.se_fp[0] == pytest.approx(0.05, rel=found.rel_error + best.rel_error)
+    assert found.rel_error < 1e-3

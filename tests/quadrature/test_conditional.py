@@ -23,7 +23,7 @@ def normal():
         target={"m": "E[X]"},
         design={"kind": "poisson", "pi": 0.5},
     )._spec.population
-    grid = population.quadrature.new_grid(Resolution(base=4, panels=True))
+    grid = population.quadrature.grid(Resolution(base=4))
     return population.named["X"], population.named["V"], grid
 
 

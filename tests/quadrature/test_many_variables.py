@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from boundcalc import Study
-from boundcalc._quadrature.rules import Resolution
+from boundcalc._quadrature.refinement import Reading
 
 
 def test_a_product_of_many_overlapping_sums_is_not_expanded():
@@ -28,9 +28,13 @@ def test_a_grid_that_is_set_aside_gives_back_its_arrays():
     def held(grid):
         return sum(getattr(value, "size", 0) > 256 for value in grid.store.lasting.values())
 
-    first = quadrature.grid(Resolution(base=2))
-    value = first.value(target.value)
-    assert held(first) > 2
-    for base in range(3, 8):
-        quadrature.grid(Resolution(base=base))
-    assert held(first) <= 2 and first.value(target.value) == value
+    readings = []
+
+    def read(grid):
+        readings.append((grid, grid.value(target.value), held(grid)))
+        level = max(map(grid.resolution.level, quadrature.variables))
+        return Reading(np.array([min(level, 7.0)]), 1.0, None)  # it settles at level 7
+
+    quadrature.converge(read)
+    (first, value, at_first), *_ = [reading for reading in readings if reading[2] > 2]
+    assert held(first) <= 2 < at_first and first.value(target.value) == value

@@ -21,18 +21,22 @@ from boundcalc._planning.convex.variance import entries
 from boundcalc._population.conditioning import Given, conditioning
 from boundcalc._population.expectation import NOTHING, covariance, expect
 from boundcalc._population.variables import ancestry
-from boundcalc._specification.model import Moment, Restriction
+from boundcalc._specification.model import KnownLaw, Moment, Restriction
 from boundcalc._specification.specification import Specification
 from boundcalc._specification.unknowns import domain
 from boundcalc._types import Array
 
 Tabulate = Callable[[Sequence[Node]], tuple[Array, Array]]  # weights, and a row for each node
-_DEPENDENT = 1e-11
+_DEPENDENT = 1e-11  # a constraint with a smaller singular value repeats the others
+_NO_VARIANCE = 1e-14  # an eigenvalue of a correlation matrix that is only rounding error
 
 
 @dataclass(frozen=True)
 class Directions:
-    """The functions `residual` × a(given). For each unknown, E[a × slope] is tied to a value."""
+    """The functions `residual` × a(given), which one restriction lets a gradient add.
+
+    For each unknown, E[a × slope] must make up the target's own slope in it.
+    """
 
     residual: Node
     given: Given
@@ -41,65 +45,80 @@ class Directions:
 
 @dataclass(frozen=True, eq=False)
 class DiscretizedModel:
-    """The targets' gradients are `influences` + `forbidden` a, for each a with `ties` a = `rates`.
+    """The targets' gradients: `influences` + `orthocomplement` a, with `constraints` a = `rates`.
 
     A cell is one value of phase 1. `spans` counts the atoms under each cell, each entry of a and
-    each tie, in that order.
+    each constraint, in that order.
     """
 
     weights: Array  # by cell
     cell: Array  # by coordinate
     constants: sparse.csr_array  # a column of length 1 for each cell
     influences: Array
-    forbidden: sparse.csr_array
-    ties: sparse.csr_array
+    orthocomplement: sparse.csr_array
+    constraints: sparse.csr_array
     rates: Array
     spans: Array
-    size: int
+    response: Array  # by cell
     values: Mapping[Node, Array]  # by cell
 
 
-def atoms_of(spec: Specification, tabulate: Tabulate, wanted: Sequence[Node]) -> DiscretizedModel:
-    """`values` will hold phase 1 itself, and the functions of it that are `wanted`."""
+def discretized(
+    spec: Specification, tabulate: Tabulate, wanted: Sequence[Node]
+) -> DiscretizedModel:
+    """The model on the nodes that `tabulate` uses. `values` will hold phase 1 itself, and the
+    functions of it that are `wanted`."""
     phase1, targets, model = spec.population.phase1, spec.targets, spec.model
-    sets = [directions(restriction) for restriction in model.restrictions]
-    functions = [*[target.influence for target in targets], *[own.residual for own in sets]]
+    families = [directions(restriction) for restriction in model.restrictions]
+    influences, response = [target.influence for target in targets], spec.design.response
     rates = [target.slopes.get(theta, ZERO) for theta in model.parameters for target in targets]
-    means = [*wanted, *rates, *[slope for own in sets for slope in own.slopes.values()]]
-    table = _Table([phase1, *conditions(model)], functions, means, tabulate)
-    cell, places = table.position(phase1), [table.position(own.given) for own in sets]
-    blocks = [_split(table.vector(own.residual), at) for own, at in zip(sets, places, strict=True)]
-    forbidden, lengths = _unit_columns(sparse.hstack(blocks))
+    slopes = [slope for family in families for slope in family.slopes.values()]
+    table = _AtomTable(
+        [phase1, *conditions(model)],
+        [*influences, *[family.residual for family in families]],
+        [*wanted, response, *rates, *slopes],
+        tabulate,
+    )
+    cell, places = table.position(phase1), [table.position(family.given) for family in families]
+    blocks = [_split(table.vector(f.residual), at) for f, at in zip(families, places, strict=True)]
+    orthocomplement, lengths = _unit_columns(sparse.hstack(blocks))
 
-    def tie(key: Unknown | Restriction, row: Array) -> sparse.csr_array:
-        slopes = (table.mean(own.slopes[key]) if key in own.slopes else 0 for own in sets)
-        parts = [(table.weights * s, (row, at)) for s, at in zip(slopes, places, strict=True)]
+    def constraint(unknown: Unknown | Restriction, row: Array) -> sparse.csr_array:
+        """E[a × slope], with a `row` for each value of the unknown's arguments."""
+        means = (table.mean(f.slopes[unknown]) if unknown in f.slopes else 0 for f in families)
+        parts = [(table.weights * m, (row, at)) for m, at in zip(means, places, strict=True)]
         return sparse.hstack(list(map(sparse.coo_array, parts))) @ sparse.diags_array(1 / lengths)
 
-    dense = np.array([tie(theta, table.position(NOTHING)).toarray() for theta in model.parameters])
-    own_rates = np.reshape([table.mean(rate)[0] for rate in rates], (-1, len(targets)))
-    dense, own_rates = _orthonormal(dense.reshape(-1, lengths.size), own_rates)
-    keys = dict.fromkeys(key for own in sets for key in own.slopes if key not in model.parameters)
-    rows = {k: table.position(domain(k) if isinstance(k, Unknown) else k.given) for k in keys}
-    local = [_unit_columns(tie(key, row).T)[0].T for key, row in rows.items()]
-    ties = sparse.vstack([*local, sparse.csr_array(dense)], format="csr")
+    everywhere = table.position(NOTHING)
+    dense, target_rates = _orthonormal(
+        np.reshape(
+            [constraint(t, everywhere).toarray() for t in model.parameters], (-1, lengths.size)
+        ),
+        np.reshape([table.mean(rate)[0] for rate in rates], (-1, len(targets))),
+    )
+    functions = dict.fromkeys(k for f in families for k in f.slopes if k not in model.parameters)
+    rows = {k: table.position(domain(k) if isinstance(k, Unknown) else k.given) for k in functions}
+    local = [_unit_columns(constraint(key, row).T)[0].T for key, row in rows.items()]
+    constraints = sparse.vstack([*local, sparse.csr_array(dense)], format="csr")
     spans = [np.bincount(at) for at in (cell, *places, *rows.values())]
-    first, influences = np.unique(cell, return_index=True)[1], functions[: len(targets)]
+    first = np.unique(cell, return_index=True)[1]
     return DiscretizedModel(
-        np.bincount(cell, table.weights),
-        np.resize(cell, forbidden.shape[0]),
-        _unit_columns(_split(table.vector(ONE), cell))[0],
-        np.column_stack([table.vector(f) for f in influences]),
-        forbidden,
-        ties,
-        np.vstack([np.zeros((ties.shape[0] - len(dense), len(targets))), own_rates]),
-        np.concatenate([*spans, np.full(len(dense), cell.size)]),
-        cell.size,
-        {node: table.mean(node)[first] for node in (*phase1.columns, *wanted)},
+        weights=np.bincount(cell, table.weights),
+        cell=np.resize(cell, orthocomplement.shape[0]),
+        constants=_unit_columns(_split(table.vector(ONE), cell))[0],
+        influences=np.column_stack([table.vector(f) for f in influences]),
+        orthocomplement=orthocomplement,
+        constraints=constraints,
+        rates=np.vstack(
+            [np.zeros((constraints.shape[0] - len(dense), len(targets))), target_rates]
+        ),
+        spans=np.concatenate([*spans, np.full(len(dense), cell.size)]),
+        response=table.mean(response)[first],
+        values={node: table.mean(node)[first] for node in (*phase1.columns, *wanted)},
     )
 
 
-class _Table:
+class _AtomTable:
     """By atom: what is given, `functions` as vectors, and the `means` of some others."""
 
     def __init__(
@@ -139,6 +158,11 @@ def directions(restriction: Restriction) -> Directions:
     if isinstance(restriction, Moment):
         slopes = {theta: -slope for theta, slope in restriction.slopes.items()}
         return Directions(restriction.residual, restriction.given, slopes)
+    if not isinstance(restriction, KnownLaw):
+        raise NoAnswerError(
+            f"[optimize]: π cannot be chosen unit by unit under {restriction.text}. Cut phase 1"
+            ' into strata and use kind = "stratified".'
+        )
     slopes = {restriction: ONE}
     return Directions(ONE, restriction.whole, slopes | dict(restriction.scores))
 
@@ -150,14 +174,14 @@ def _coordinates(covariances: Array, count: int) -> Array:
     matrices[:, rows, columns] = matrices[:, columns, rows] = covariances.T
     scale = np.sqrt(np.maximum(np.einsum("ajj->aj", matrices), 1e-300))
     squares, vectors = np.linalg.eigh(matrices / scale[:, :, None] / scale[:, None])
-    lengths = np.sqrt(np.where(squares > 1e-14, squares, 0))
+    lengths = np.sqrt(np.where(squares > _NO_VARIANCE, squares, 0))
     return np.transpose(scale[:, :, None] * vectors * lengths[:, None], (1, 2, 0))
 
 
-def _orthonormal(ties: Array, rates: Array) -> tuple[Array, Array]:
+def _orthonormal(constraints: Array, rates: Array) -> tuple[Array, Array]:
     """The same equations, without the loss of digits that collinear regressors would bring."""
-    lengths = np.maximum(np.linalg.norm(ties, axis=1, keepdims=True), 1e-300)
-    left, singular, right = np.linalg.svd(ties / lengths, full_matrices=False)
+    lengths = np.maximum(np.linalg.norm(constraints, axis=1, keepdims=True), 1e-300)
+    left, singular, right = np.linalg.svd(constraints / lengths, full_matrices=False)
     kept = singular > _DEPENDENT
     return right[kept], left.T[kept] @ (rates / lengths) / singular[kept, None]
 

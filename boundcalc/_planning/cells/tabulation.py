@@ -10,7 +10,7 @@ import numpy as np
 
 from boundcalc._bounds.solver import Solution
 from boundcalc._language.graph import Node
-from boundcalc._language.numerical import fitted_in, numerical_in
+from boundcalc._language.numerical import numerical_in
 from boundcalc._planning.cells.form import Form
 from boundcalc._planning.convex.variance import Pairs, Variance, entries
 from boundcalc._planning.options import Limits
@@ -19,9 +19,7 @@ from boundcalc._population.expectation import covariance
 from boundcalc._population.variables import ancestry
 from boundcalc._quadrature.common import anchors
 from boundcalc._quadrature.grid import Grid
-from boundcalc._quadrature.mesh import FinelyCut
 from boundcalc._quadrature.refinement import Quadrature
-from boundcalc._quadrature.rules import Resolution
 from boundcalc._quadrature.scope import TooCostlyError
 from boundcalc._specification.specification import Specification
 from boundcalc._specification.strata import Strata
@@ -82,11 +80,8 @@ def tabulate_within_limits(nodes: Sequence[Node], grid: Grid) -> tuple[Array, li
 
 
 def _on_budget(nodes: Sequence[Node], grid: Grid) -> tuple[Array, list[Array]]:
-    grid.budget = grid.work + _TABLE_WORK
-    try:
+    with grid.limited_to(_TABLE_WORK):
         return tabulate(nodes, grid)
-    finally:
-        grid.budget = np.inf
 
 
 def on_points(form: Form, limits: Limits, grid: Grid) -> Tabulated:
@@ -113,17 +108,11 @@ def spread_of_d(solution: Solution, pairs: Pairs) -> list[Node]:
     ]
 
 
-def steadied(spec: Specification, pi: Node, like: Resolution | None = None) -> Specification:
-    """A π that holds integrals or has no formula is costly, so it is put on nodes that suit it.
-
-    `like` is the resolution at which it was found.
-    """
+def steadied(spec: Specification, pi: Node, _: object = None) -> Specification:
+    """A π that holds integrals or has no formula is costly, so it is put on nodes that suit it."""
     phase1, plain = spec.population.phase1, spec.population.quadrature
-    if fitted := fitted_in(pi):
-        (steps,) = [node.data for node in fitted]
-        return on(spec, FinelyCut(plain, steps.edges, anchors([phase1])))
     if numerical_in(pi):
-        return on(spec, plain.panelled(like))
+        return on(spec, plain.for_numerical_functions())
     if is_discrete(pi) or all(v.parents <= phase1.variables for v in phase1.variables):
         return spec
     return on(spec, plain.anchored(anchors([phase1])))

@@ -1,29 +1,50 @@
-"""The one place where a route to π* is chosen."""
+"""The one place where a route to π* is chosen, unit by unit. A design by strata needs none."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
+from math import prod
 
+from boundcalc._bounds.tangent import conditions
 from boundcalc._errors import NoAnswerError
 from boundcalc._planning.convex.problem import Goal
-from boundcalc._planning.routes import approximations, by_cells, by_rule
+from boundcalc._planning.routes import by_cells, by_rule
 from boundcalc._planning.routes.interface import (
     SIEVE_GAP,
     DesignProblem,
     OptimizedDesign,
     Route,
 )
+from boundcalc._planning.routes.sieve import route as sieve
+
+_OVERRUN = 1e-6  # a design further past its limits is the last resort, however precise
+# Where the efficient gradient depends on π, the exact route solves a sparse system with a row for
+# each cell, and for each node of a continuous phase-2 variable that the model conditions on.
+_MOST_EXACT_UNKNOWNS, _NODES = 20_000, 20
+
+
+def _has_few_cells(problem: DesignProblem) -> bool:
+    """Whether phase 1 is discrete, and small enough to be solved for cell by cell."""
+    if not by_cells.has_levels(problem):
+        return False
+    spec = problem.spec
+    if problem.form or not _GENERAL.applies(problem):
+        return True
+    givens = [spec.population.phase1, *conditions(spec.model)]
+    rows = spec.population.setting.rows
+    variables = frozenset().union(*[given.variables for given in givens])
+    sizes = [rows if v.is_frame else len(v.law.levels) or _NODES for v in variables]
+    return spec.population.row not in variables or prod(sizes) <= _MOST_EXACT_UNKNOWNS
+
 
 # The first that applies is taken.
 _EXACT = (
-    Route("strata", by_cells.has_strata, by_cells.by_strata),
     Route("rows", by_cells.has_rows, by_cells.by_rows),
-    Route("levels", by_cells.has_levels, by_cells.by_levels),
+    Route("levels", _has_few_cells, by_cells.by_levels),
     Route("closed-form rule", by_rule.has_form, by_rule.by_rule),
 )
-_GENERAL = Route("sieve", approximations.applies, approximations.designs, False, SIEVE_GAP)
-_OVERRUN = 1e-6  # a design further past its limits is the last resort, however precise
+_GENERAL = Route("sieve", sieve.applies, sieve.by_sieve, False, SIEVE_GAP)
 
 
 def find_design(problem: DesignProblem) -> OptimizedDesign:
