@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,20 +11,23 @@ import numpy as np
 from boundcalc._bounds.result import Bounds, bounds_of
 from boundcalc._bounds.solver import Solution, Solver
 from boundcalc._errors import InputError, NoAnswerError
-from boundcalc._language.graph import ONE, Node, Number, call
-from boundcalc._language.numerical import numerical_in
+from boundcalc._language.graph import ONE, Node, Number, call, walk
+from boundcalc._language.numerical import Charge, Numerical, numerical_in
 from boundcalc._planning.allocation import Allocation
 from boundcalc._planning.cells.feasible import least_scale
-from boundcalc._planning.cells.form import spelt_out
+from boundcalc._planning.cells.form import spelt_out, with_numbers
 from boundcalc._planning.cells.tabulation import steadied
 from boundcalc._planning.options import class_ceiling
 from boundcalc._planning.routes.sieve.bounds import bounds_in_sieve
 from boundcalc._planning.routes.sieve.formula import written_out
 from boundcalc._population.expectation import expect
+from boundcalc._population.variables import Column, Variable, leaves_of
+from boundcalc._quadrature.grid import Grid
 from boundcalc._quadrature.refinement import ACCURACY
 from boundcalc._specification.design import STRUCTURE_KEYS, Design, by_draws, read_design
 from boundcalc._specification.printer import UnprintableError, printed
 from boundcalc._specification.specification import Specification
+from boundcalc._types import Array
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -38,6 +41,37 @@ def bounds_under(spec: Specification, pi: Node, accuracy: float = ACCURACY) -> S
     if numerical_in(pi) and spec.model.restrictions:
         return bounds_in_sieve(spec, census_of(spec), pi)
     return Solver(steadied(spec, pi), pi, accuracy=accuracy).solve()
+
+
+@dataclass(frozen=True, eq=False)
+class _FixedFunction:
+    """A node that is always evaluated on one grid, and so at that grid's parameters."""
+
+    node: Node
+    grid: Grid
+    is_scattered: bool
+
+    @property
+    def digest(self) -> int:
+        return self.node.order[1]
+
+    def at(self, charge: Charge, *arguments: Array) -> Array:
+        names = [leaf.name for leaf in leaves_of(self.node.variables)]
+        arrays, before = np.broadcast_arrays(*arguments), self.grid.work
+        values = self.grid.at([self.node], dict(zip(names, map(np.ravel, arrays), strict=True)))
+        charge(self.grid.work - before)
+        return values.reshape(arrays[0].shape)
+
+
+def held_fixed(solution: Solution) -> Node:
+    """The solution's π as a function that stays the same when the parameters change."""
+    pi = with_numbers(spelt_out(solution.operator.pi), solution.grid)
+    integrals = [n for n in walk(pi) if n.opaque and not isinstance(n, Variable | Column)]
+    if not any(node.variables for node in integrals):
+        return pi
+    endless = [variable for variable in pi.variables if not variable.law.levels]
+    function = _FixedFunction(pi, solution.grid, len(endless) > 1)
+    return Numerical.of(function, leaves_of(pi.variables))
 
 
 def census_of(spec: Specification) -> Solution:
