@@ -1,17 +1,22 @@
 """Tables of costly functions of one continuous variable, refined until lines between fit them."""
 
+import itertools
 from collections.abc import Callable, Mapping, Sequence
-from itertools import product
+from functools import partial
 from math import prod
 
 import numpy as np
 
-from boundcalc._language.graph import Node
+from boundcalc._errors import NoAnswerError
+from boundcalc._language.graph import Node, Product, Sum, call, product, total
+from boundcalc._population.integrals import Integral
 from boundcalc._population.variables import Variable
 from boundcalc._quadrature.grid import Grid
 from boundcalc._sampler.groups import Floats, Indices
 
 _TOLERANCE = 1e-4  # of a function's root mean square: far below any Monte Carlo error
+_CANCELLATION = 1e-9  # of a function's terms: what is smaller than this may be all error
+_SUSPECT_KNOTS = 1000  # a curve that needs more may be only what is left of a cancellation
 _PILOT = 200_000  # draws, whose quantiles are the first knots
 # Past these limits a table would cost more than the quadrature that it saves.
 _MOST_CURVES, _MOST_KNOTS, _HALVINGS = 32, 20_000, 20
@@ -39,10 +44,12 @@ class Curves:
     def tabulate(self, grid: Grid) -> None:
         """Work out every curve at knots that span the values a simulation will draw."""
         name, levels = self.variable.name, self._levels
-        points = [dict(zip(levels, point, strict=True)) for point in product(*levels.values())]
+        points = [
+            dict(zip(levels, point, strict=True)) for point in itertools.product(*levels.values())
+        ]
 
-        def exact(x: Floats) -> Floats:
-            rows = [grid.at(self.nodes, {**point, name: x}) for point in points]
+        def exact(nodes: Sequence[Node], x: Floats) -> Floats:
+            rows = [grid.at(nodes, {**point, name: x}) for point in points]
             return np.stack(rows, axis=1).reshape(-1, len(x))
 
         pilot = np.sort(grid.draw([self.variable], _PILOT, np.random.default_rng(0))[name])
@@ -51,7 +58,16 @@ class Curves:
         low, high = self.variable.law.support
         margin = (knots[-1] - knots[0]) / 6
         ends = [knots[0] - margin * (low is None), knots[-1] + margin * (high is None)]
-        self.knots, values = _refined(exact, np.unique([*knots, *ends]))
+
+        def rounding_errors() -> Floats:
+            try:
+                sizes = np.median(exact(list(map(_uncancelled, self.nodes)), knots[16::32]), axis=1)
+            except NoAnswerError:
+                return np.zeros((1, 1))
+            return _CANCELLATION * np.where(np.isfinite(sizes), sizes, 0)[:, None]
+
+        first = np.unique([*knots, *ends])
+        self.knots, values = _refined(partial(exact, self.nodes), first, rounding_errors)
         self._values = values.reshape(len(self.nodes), -1)
 
     def locate(self, x: Floats, codes: Sequence[Indices]) -> Place:
@@ -71,18 +87,35 @@ class Curves:
         return values[left] + share * np.diff(values)[left]
 
 
-def _refined(exact: Callable[[Floats], Floats], x: Floats) -> tuple[Floats, Floats]:
+def _uncancelled(node: Node) -> Node:
+    """About the size that `node` would have, if its sums and integrals had terms of one sign."""
+    if not node.variables:
+        return call("abs", node)
+    if isinstance(node, Sum):
+        return total(abs(c) * _uncancelled(term) for term, c in node.terms) + abs(node.constant)
+    if isinstance(node, Product):
+        return product((_uncancelled(f) if k > 0 else call("abs", f)) ** k for f, k in node.factors)
+    if isinstance(node, Integral) and node.surface is None:
+        return Integral.of(node.integrand**2, node.over, lenient=True) ** 0.5
+    return call("abs", node)
+
+
+def _refined(
+    exact: Callable[[Floats], Floats], x: Floats, rounding_errors: Callable[[], Floats]
+) -> tuple[Floats, Floats]:
     """Knots and values, after halving each interval whose middle is off the straight line."""
     y = exact(x)
     squares = np.where(np.isfinite(y), y, 0)[:, 1:-1] ** 2
     sizes = np.sqrt(squares.sum(axis=1, keepdims=True) / len(x))
     # A curve that is 0 but for rounding would be halved without end.
     tolerance = _TOLERANCE * np.maximum(sizes, 1e-5 * np.quantile(sizes, 0.75))
-    doubtful = np.arange(len(x) - 1)
+    doubtful, allowed_for_rounding = np.arange(len(x) - 1), False
     for halving in range(_HALVINGS):
         middles = (x[doubtful] + x[doubtful + 1]) / 2
         at_middles = exact(middles)
         bent = abs(at_middles - (y[:, doubtful] + y[:, doubtful + 1]) / 2) > tolerance
+        if not allowed_for_rounding and len(x) > _SUSPECT_KNOTS:
+            tolerance, allowed_for_rounding = np.maximum(tolerance, rounding_errors()), True
         last = halving == _HALVINGS - 1 or len(x) > _MOST_KNOTS
         if last:
             at_middles[bent] = np.nan  # a jump, or a stretch too rough to tabulate

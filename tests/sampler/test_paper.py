@@ -4,7 +4,10 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 
+
+@pytest.mark.slow
 def test_every_table_and_the_figure_are_made(tmp_path):
     command = [sys.executable, "-m", "paper", "--share", "0.002", "--jobs", "1", "--out", tmp_path]
     subprocess.run(command, cwd=Path(__file__).parents[2], check=True, capture_output=True)

@@ -95,6 +95,28 @@ def test_every_kind_of_target_attains_its_bound(name):
     assert_matches_theory(result)
 
 
+OPERATORS = {
+    "Gini": {"phase2": {"Y": "LogNormal(X/2, 0.3)"}, "target": {"g": "Gini[Y]"}},
+    "average density": {"phase2": {"Y": "Normal(X, 1)"}, "target": {"f": "E[Density[Y | X]]"}},
+    "shifted dose": {
+        "phase2": {"A": "Normal(X, 1)", "Y": "Normal(A + X, 1)"},
+        "target": {"t": "E[at(E[Y | A, X], A = A + 0.5)]"},
+    },
+    "independent error": {
+        "phase2": {"Y": "Logistic(b1*X, 1)"},
+        "model": {"assume": ["independent(Y - b1*X, X)"], "unknown": ["b1"]},
+        "target": {"b": "b1"},
+    },
+}
+
+
+@pytest.mark.parametrize("name", OPERATORS)
+def test_the_oracle_attains_the_bounds_of_copies_densities_and_independence(name):
+    result = BASE.replace(**OPERATORS[name]).simulate(reps=150, seed=2, estimators="oracle")
+    assert ("linearisation" in result.verdict) == (name == "independent error")
+    assert_matches_theory(result)
+
+
 @pytest.mark.parametrize("key", ["sigma_sp", "sigma_fp"])
 @pytest.mark.parametrize("factor", [0.65, 1.5])
 def test_a_wrong_bound_is_flagged(monkeypatch, key, factor):

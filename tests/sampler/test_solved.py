@@ -150,3 +150,15 @@ def test_partially_linear_is_robinsons_estimator_however_far_the_regressor_is_fr
     spread, error = d - 50 - w - 3 * t, y - 2 * d - w * t
     for estimate, kept in (found[0, 0], delta), (census[0], slice(None)):
         assert estimate == pytest.approx(2 + spread[kept] @ error[kept] / (spread[kept] ** 2).sum())
+
+
+def test_a_curve_that_cancels_to_zero_is_not_refined_for_ever():
+    study = Study(
+        phase1={"X": "Normal(0, 1)"}, phase2={"Y": "Logistic(2*X, 1)"}, target={"m": "E[Y]"}
+    )
+    population = study._spec.population
+    units = Units(Calculator(population.quadrature.grid()), 1000)
+    draw_variables(units, population.variables, np.random.default_rng(0))
+    assert abs(units[population.bind("E[2*expit(Y - 2*X) - 1 | X]", "test")]).max() < 1e-12
+    (curves,) = units.places
+    assert len(curves.knots) < 5000

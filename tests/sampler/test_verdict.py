@@ -27,6 +27,11 @@ MODELS = {
         "model": {"assume": ["E[Y | D, W, V] = c*D + g(W)"], "unknown": ["c", "g"]},
         "target": {"t": "E[Y*V*D] + c"},
     },
+    "symmetry": {"model": {"assume": ["symmetric(Y - a - b*X | X)"], "unknown": ["a", "b"]}},
+    "independence": {
+        "phase1": {"X": "Uniform(-1, 1)", "W": "Bernoulli(0.3)"},
+        "model": {"assume": ["independent(Y, W | X)"]},
+    },
     "additive": {
         "phase1": DISCRETE,
         "phase2": {"Y": "Normal(2*D + W + V, W)"},
@@ -59,10 +64,11 @@ def test_a_right_bound_is_a_cramer_rao_bound(name):
 
 @pytest.mark.parametrize("name", NAMES)
 def test_with_the_projection_switched_off_the_verdict_fails(name, monkeypatch):
-    broken = study(name).replace(target={"t": "E[Y^2]"})
+    target = {"t": {"independence": "E[W*Y^2]", "symmetry": "E[Y^3]"}.get(name, "E[Y^2]")}
+    broken = study(name).replace(target=target)
     right = broken.bounds().sigma_sp[0, 0]
     monkeypatch.setattr(Tangent, "efficient_gradient", lambda _, influence, slopes=None: influence)
-    broken = study(name).replace(target={"t": "E[Y^2]"})
+    broken = study(name).replace(target=target)
     bounds = broken.bounds()
     ((observed, _),) = lower_bounds(bounds._spec, bounds._solution)
     assert bounds.sigma_sp[0, 0] > 1.01 * right and observed.violation > 0.05
