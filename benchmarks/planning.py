@@ -1,6 +1,7 @@
 """Optimal designs and allocations. Imports and the making of the data are outside the timings."""
 
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -101,6 +102,82 @@ def three_targets(rows: int) -> Timing:
     return timed(lambda: _optimum(frame, **tables)[0].bounds().fraction)
 
 
+_SWISS = Path(__file__).parents[1] / "examples" / "data" / "swiss.csv"
+_AREAS = ("Airbat", "Surfacesbois", "Surfacescult")
+_SIZE_CLASS = "1 + (POPTOT > 800) + (POPTOT > 3000) + (POPTOT > 12000)"
+_CV = 0.1
+
+
+def cantons() -> Timing:
+    """A CV for each of three totals in each of 26 cantons, with whole numbers that are proved."""
+    import pandas as pd
+
+    from boundcalc import Study
+
+    frame = pd.read_csv(_SWISS)
+
+    def plan() -> float:
+        result = Study(
+            frame=frame,
+            phase1={"size_class": _SIZE_CLASS},
+            target={f"total_{area}": {"of": f"Total[{area}]", "by": "CT"} for area in _AREAS},
+            design={"kind": "stratified", "strata": ["CT", "size_class"]},
+            optimize={},
+            plan={"cv": _CV, "estimator": "conventional"},
+        ).plan()
+        assert result.strata and result.strata.exact
+        return result.n_real
+
+    return timed(plan, 2)
+
+
+def cantons_by_cvxpy() -> Timing:
+    """The same problem in real numbers only."""
+    import cvxpy as cp
+    import pandas as pd
+
+    frame = pd.read_csv(_SWISS)
+
+    def solve() -> float:
+        size_class = np.digitize(frame.POPTOT, [800, 3000, 12000], right=True)
+        strata = frame.groupby([frame.CT, size_class])[list(_AREAS)]
+        sizes, variances = strata.size(), strata.var(ddof=0)
+        canton = sizes.index.get_level_values(0)
+        n, counts = cp.Variable(len(sizes)), sizes.to_numpy(float)
+        limits = [n >= np.minimum(2, counts), n <= counts]
+        for label, totals in frame.groupby("CT")[list(_AREAS)].sum().iterrows():
+            inside = np.flatnonzero(canton == label)
+            shares = variances.to_numpy()[inside].T * counts[inside] ** 2
+            shares /= (_CV * totals.to_numpy()[:, None]) ** 2
+            limits.append(shares @ (cp.inv_pos(n[inside]) - 1 / counts[inside]) <= 1)
+        return cp.Problem(cp.Minimize(cp.sum(n)), limits).solve(solver=cp.CLARABEL)
+
+    return timed(solve, 2)
+
+
+def plan_on_strata(count: int, *, each: bool) -> Timing:
+    """One limit for the whole population, or the same limit in `each` stratum."""
+    import pandas as pd
+
+    from boundcalc import Study
+
+    sizes, score = _strata(count)
+    frame = pd.DataFrame({"h": range(count), "N": 20 * sizes, "S": score / sizes})
+
+    def plan() -> None:
+        result = Study(
+            frame={"file": frame, "count": "N"},
+            phase2={"Y": {"mean": 0, "sd": "S"}},
+            target={"mu": {"of": "E[Y]", "by": "h"} if each else "E[Y]"},
+            design={"kind": "stratified", "strata": "h"},
+            optimize={},
+            plan={"se": 0.2 if each else 0.2 / count**0.5},
+        ).plan()
+        assert result.strata and result.strata.exact
+
+    return timed(plan, 3)
+
+
 _CVXPY = "CVXPY with Clarabel"
 ROWS = [
     Row(
@@ -132,6 +209,28 @@ ROWS = [
         30,
         partial(allocation, 100_000, whole=True),
         partial(argsort, 100_000),
+    ),
+    Row(
+        "`plan`, three totals in 26 cantons, in whole numbers",
+        f"{_CVXPY}, in real numbers",
+        3,
+        cantons,
+        cantons_by_cvxpy,
+        1e-5,
+    ),
+    Row(
+        "`plan`, the same margin in each of 2,000 strata",
+        "200 strata",
+        12,
+        partial(plan_on_strata, 2000, each=True),
+        partial(plan_on_strata, 200, each=True),
+    ),
+    Row(
+        "`plan`, one margin over 10,000 strata",
+        "1,000 strata",
+        12,
+        partial(plan_on_strata, 10_000, each=False),
+        partial(plan_on_strata, 1000, each=False),
     ),
     Row(
         "Bounds and π*, three targets, 10,000,000 rows",

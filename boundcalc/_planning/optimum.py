@@ -181,7 +181,7 @@ class Optimum(ChosenResult, Bounds):
                 f" population's own value, and {number(errors[1])} about the superpopulation's."
             )
         if len(self.targets) == 1 and self.equal and self.equal.saved_fp[0] >= 5e-4:
-            saved = percent(float(self.equal.saved_fp[0]))
+            saved = f"{self.equal.saved_fp[0]:.1%}"
             words.append(f"It has {saved} less sampling variance than equal probabilities.")
         others = wording.others_sentence(alternatives)
         return [" ".join(words), others, wording.guesses_sentence(alternatives.spec)]
@@ -201,7 +201,9 @@ class Optimum(ChosenResult, Bounds):
         )
         for name, other in {"declared": self.declared, "equal π": self.equal}.items():
             if other:
-                columns[f"saved on {name}"] = [shown_percent(round(s, 12)) for s in other.saved_fp]
+                columns[f"saved on {name}"] = [
+                    shown_percent(s, signed=True) for s in other.saved_fp
+                ]
         if self.declared or self.equal:
             words += " Savings are shares of the other design's variance (fp)."
         if self.declared and abs(self.declared.fraction / self.fraction - 1) > 1e-4:

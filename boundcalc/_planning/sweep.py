@@ -22,7 +22,7 @@ from boundcalc._planning.cells.tabulation import box_nodes, steadied
 from boundcalc._planning.chosen import design_with, pi_at_fraction
 from boundcalc._planning.optimize import optimize
 from boundcalc._planning.optimum import Optimum, of_estimator, saved_share
-from boundcalc._planning.options import Limits, read_limits
+from boundcalc._planning.options import ESTIMATORS, Limits, read_limits
 from boundcalc._planning.plan import Plan
 from boundcalc._planning.sizing.planner import plan
 from boundcalc._population.variables import Variable
@@ -163,8 +163,9 @@ def _plan(spec: Specification) -> Columns:
     result = plan(spec)
     columns = {key: getattr(result, key) for key in ("n", "n_real", "cost", "se_achieved")}
     needed = {key: outcome.n for key, outcome in result.estimators.items()}
-    columns["n_conventional"] = needed.get("conventional")
-    columns |= {f"n_{key}": n for key, n in needed.items() if key != result.estimator}
+    if result.estimator == "efficient":
+        del needed["efficient"]  # it is the column n
+    columns |= {f"n_{key}": needed.get(key) for key in reversed(ESTIMATORS)}
     return columns | _of_fieldwork(spec, result) | {"rel_error": result.rel_error}
 
 

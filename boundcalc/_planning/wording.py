@@ -20,6 +20,8 @@ MOST_ROWS = 40  # of a printed table; about a screen
 _LONGEST_FORMULA = 600
 _MOST_GUESSES = 4  # variables that are spelt out in the answer
 _LONGEST_GUESS = 90  # characters
+_FAR_WORSE = 1.5  # times the variance or the sample, past which the choice of estimator matters
+_ANALYSES = {"efficient": "efficient", "greg": "by GREG", "conventional": "the conventional one"}
 NO_ICC = (
     "No icc is declared, so this takes the units of a PSU to be uncorrelated. If they are"
     " correlated, as they usually are, the sample is less precise than stated."
@@ -185,33 +187,38 @@ def estimator_blocks(alternatives: Alternatives, everything: bool) -> list[Block
         row += [names[j]] * (len(names) > 1)
         error = shown(math.sqrt((finite + beside)[j] / size))
         rows.append([*row, error, shown(float(ratios[j]), 3) if counts.any() else None])
-    error_heading = "SE with this sample" if alternatives.planned.size else "√N × SE"
+    centre = precision.centre if precision else "sp"
+    error_heading = f"{'' if alternatives.planned.size else '√N × '}SE ({centre})"
     columns = ["estimator", *["sample needed"] * bool(precision), *["target"] * (len(names) > 1)]
-    words = "* marks the estimator that the design was chosen for."
-    words += " The others' samples keep its proportions." * bool(precision)
+    words = "The design was chosen for the estimator marked *, and each SE is under that design."
+    words += " A sample that is needed keeps the design's proportions." * bool(precision)
     words += " Each row shows the target that fares worst." * (len(names) > 1)
-    return [Table([*columns, error_heading, "× that of *"], rows, 4), Paragraph(words)]
+    return [Table([*columns, error_heading, "SE ratio"], rows, 4), Paragraph(words)]
 
 
 def others_sentence(alternatives: Alternatives) -> str:
-    """In one sentence, what the other two estimators would need or reach."""
-    parts = []
-    for key, outcome in alternatives.estimators.items():
-        name = estimator_phrase(alternatives, key)
-        if key == alternatives.estimator:
+    """What the other two estimators would need or reach, with advice if that is far worse."""
+    planned, outcomes = alternatives.finite + alternatives.full, alternatives.estimators
+    verdicts: dict[str, list[str]] = {}
+    advice = ""
+    for key, outcome in outcomes.items():
+        if key == alternatives.estimator or not planned.any():
             continue
         if alternatives.precision:
-            parts.append(f"{name} {f'would need {outcome.n:,}' if outcome.n else 'cannot do it'}")
-        elif outcome.variance_sp is not None:
-            planned = alternatives.finite + alternatives.full
-            ratio = np.sqrt(outcome.variance_sp / np.where(planned > 0, planned, np.inf)).max()
-            times = "the same" if abs(ratio - 1) < 5e-3 else f"{number(ratio, 3)} times the"
-            if planned.any():
-                parts.append(
-                    f"{name} would have {'up to ' * (planned.size > 1)}{times} standard error"
-                )
+            ratio = (outcome.n or math.inf) / alternatives.n
+            verdict = f"would need {outcome.n:,}" if outcome.n else "cannot reach the precision"
+        else:
+            assert outcome.variance_sp is not None
+            ratio = float((outcome.variance_sp / np.where(planned > 0, planned, np.inf)).max())
+            times = "the same" if abs(ratio - 1) < 0.01 else f"{number(ratio**0.5, 3)} times the"
+            most = "at most " if planned.size > 1 else ""
+            verdict = f"would have {most}{times} standard error (sp)"
+        verdicts.setdefault(verdict, []).append(estimator_phrase(alternatives, key))
+        if ratio > _FAR_WORSE:
+            advice = f' If the analysis will be {_ANALYSES[key]}, set estimator = "{key}".'
+    parts = [f"{' and '.join(names)} {verdict}" for verdict, names in verdicts.items()]
     opening = "In the same proportions" if alternatives.precision else "Under this design"
-    return f"{opening}, {' and '.join(parts)}." if parts else ""
+    return f"{opening}, {', and '.join(parts)}.{advice}" if parts else ""
 
 
 def guess_blocks(alternatives: Alternatives) -> list[Block]:
@@ -221,7 +228,8 @@ def guess_blocks(alternatives: Alternatives) -> list[Block]:
         + [shown(guess.n) or "out of reach"] * planning
         for guess in alternatives.guesses
     ]
-    columns = ["if", "standard errors change by", *["sample needed, about"] * planning]
+    change = "standard errors change by" if planning else "standard errors (sp) change by"
+    columns = ["if", change, *["sample needed, about"] * planning]
     return [Table(columns, rows, 4)] if rows else []
 
 

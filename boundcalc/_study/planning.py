@@ -22,16 +22,30 @@ class Planning(StudyBase):
     def optimize(self) -> Optimum:
         """The best design of the declared kind, within the limits of `[optimize]`.
 
-        With no budget there, it has the declared design's sampling fraction.
+        It minimises the weighted sum of the targets' variances, for the `estimator` named there or
+        in `[plan]`. With no budget, it has the declared design's sampling fraction. The result is
+        an `Optimum`, whose `design` can take the place of the study's.
+
+        >>> study = Study(phase1={"X": "Bernoulli(0.5)"}, phase2={"Y": "Normal(0, 1 + 2*X)"},
+        ...               target={"mu": "E[Y]"}, design={"kind": "stratified", "strata": "X"},
+        ...               size=1000, optimize={"n": 100})
+        >>> study.optimize().design["n"]
+        {'0': 25, '1': 75}
         """
         from boundcalc._planning.optimize import optimize
 
         return optimize(self._spec)
 
     def plan(self) -> Plan:
-        """The least sample that has the precision of `[plan]`.
+        """The sample that has the precision of `[plan]`.
 
         With `[optimize]` it is the cheapest design of the kind; without, the declared one, scaled.
+        The result is a `Plan`. A precision that no sample reaches raises `NoAnswerError`.
+
+        >>> study = Study(phase2={"Y": "Bernoulli(0.3)"}, target={"p": "E[Y]"},
+        ...               design={"kind": "srswor", "response": 0.8}, plan={"half_width": 0.05})
+        >>> study.plan().n
+        404
         """
         from boundcalc._planning.sizing.planner import plan
 
@@ -42,7 +56,13 @@ class Planning(StudyBase):
 
         `verb` is "bounds", "optimize", "plan" or "loss". The last holds the design that is optimal
         for this study fixed, and compares it with the best one at each setting. The name
-        "fraction" scales the declared design, or for "optimize" sets the budget.
+        "fraction" scales the declared design, or for "optimize" sets the budget. The result is a
+        `Sweep`, with a row for each setting and target.
+
+        >>> study = Study(phase2={"Y": "Normal(0, 1)"}, target={"mu": "E[Y]"},
+        ...               design={"kind": "srswor"}, plan={"se": 0.1})
+        >>> study.sweep({"plan.se": [0.1, 0.05]}, verb="plan").to_frame().n.tolist()
+        [100, 400]
         """
         from boundcalc._planning.sweep import sweep
 

@@ -94,7 +94,7 @@ class Precision:
         if exact:
             way_out = 'use centre = "fp" if this population\'s own value is the aim'
         elif census:
-            way_out = "raise the response, or use a more efficient estimator"
+            way_out = "get a higher response or a more efficient estimator"
         else:
             largest, way_out = "with every π at its ceiling", "loosen ceiling, max_n or take"
         return NoAnswerError(
