@@ -100,3 +100,7 @@ def fixed_levels(event: Node) -> dict[Node, Node]:
                 if isinstance(variable, Variable) and is_constant(level):
                     levels[variable] = level
     return levels
+
+
+def is_dirac(node: Node) -> bool:
+    return isinstance(node, Call) and node.name == "dirac"

@@ -14,16 +14,26 @@ from boundcalc._bounds.solver import Solution
 from boundcalc._language.graph import ONE as ONE_NODE
 from boundcalc._language.graph import Node, total
 from boundcalc._output.document import Formula
+from boundcalc._population.conditioning import Given
 from boundcalc._population.expectation import expect
 from boundcalc._specification.model import KnownLaw, Moment
+from boundcalc._specification.shape_restrictions import Independence
 from boundcalc._symbolic import notation as n
 from boundcalc._symbolic.derivation.abbreviation import in_order
+from boundcalc._symbolic.derivation.catalogue import fixes
 from boundcalc._symbolic.derivation.chain_rule import ChainRule, WeightedResidual
 from boundcalc._symbolic.derivation.factors import split_sum
-from boundcalc._symbolic.derivation.quantities import Quantities, fixes
+from boundcalc._symbolic.derivation.quantities import Quantities
 from boundcalc._symbolic.derivation.regrouping import Regrouping, with_named_constants
 from boundcalc._symbolic.derivation.symbols import Meaning, Symbols
-from boundcalc._symbolic.derivation.terms import Terms, TermWriter, conditioned, is_centred, merged
+from boundcalc._symbolic.derivation.terms import (
+    Terms,
+    TermWriter,
+    conditioned,
+    is_centred,
+    merged,
+    under_independence,
+)
 from boundcalc._symbolic.derivation.verification import Verifier
 from boundcalc._symbolic.integration.tidy import shared_factors
 from boundcalc._symbolic.integration.translate import Translator, valued
@@ -100,7 +110,9 @@ class Influences:
         """Whether the chain rule's terms say more than their sum, regrouped, would."""
         restrictions = self.spec.model.restrictions
         has_functions = self.chain.has_functions(j)
-        laws_only = all(isinstance(r, KnownLaw) and not r.scores for r in restrictions)
+        laws_only = all(
+            isinstance(r, KnownLaw | Independence) and not r.scores for r in restrictions
+        )
         return has_functions or laws_only or self._known_moment is not None
 
     @cached_property
@@ -128,6 +140,13 @@ class Influences:
                 between, within = conditioned(self.quantities, terms, law.whole)
                 terms = within + conditioned(self.quantities, between, law.given)[0]
             return terms
+        only = restrictions[0] if len(restrictions) == 1 else None
+        if (
+            isinstance(only, Independence)
+            and isinstance(only.first, Given)
+            and (gradients is self.full or only.commutes_with(self.phase1))
+        ):
+            return under_independence(self.quantities, terms, only)
         if (moment := self._known_moment) is not None:
             return [*terms, self._regression_on(moment, terms)]
         removed = [self.formula(tangent.orthocomplement(valued(term.node))) for term in terms]

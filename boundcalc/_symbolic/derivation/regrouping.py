@@ -15,6 +15,7 @@ from boundcalc._population.conditioning import Given, relevant
 from boundcalc._population.expectation import NOTHING
 from boundcalc._population.variables import ancestry
 from boundcalc._specification.model import Moment
+from boundcalc._specification.shape_restrictions import ShapeRestriction
 from boundcalc._specification.unspecified import alias
 from boundcalc._symbolic import notation as n
 from boundcalc._symbolic.derivation.abbreviation import abbreviated
@@ -73,6 +74,17 @@ class Regrouping:
             for k, (moment, residual) in enumerate(self.equations.items(), 1)
         }
 
+    @cached_property
+    def errors(self) -> dict[Node, Expr]:
+        """The symbol ε of each error that is assumed independent or symmetric."""
+        shapes = [r for r in self.spec.model.restrictions if isinstance(r, ShapeRestriction)]
+        nodes = dict.fromkeys(node for r in shapes for node in r.outcomes if not node.opaque)
+        several = len(nodes) + len(self.equations) > 1
+        return {
+            node: self.symbols.defined("ε" + str(k) * several, node)
+            for k, node in enumerate(nodes, len(self.equations) + 1)
+        }
+
     def _probability(self, name: str, node: Node) -> Expr:
         written = self.quantities.closed_form(node)
         if written is None:
@@ -116,7 +128,7 @@ class Regrouping:
         """f tidied, with each name brought in where that makes it shorter."""
         if f == 0:
             return f
-        symbols = [*self.residuals.values(), *self._probabilities]
+        symbols = [*self.residuals.values(), *self.errors.values(), *self._probabilities]
         names = [(symbol, self.symbols.meanings[symbol].formula) for symbol in symbols]
         f = f.xreplace(self.quantities.roots)
         f = self.tidy.named(f, [*names, *self.quantities.derived_variables])

@@ -9,8 +9,10 @@ import sympy as sp
 from boundcalc._language.graph import ONE, ZERO, Node, Number, total
 from boundcalc._population.conditioning import Given
 from boundcalc._population.expectation import NOTHING, expect
+from boundcalc._specification.shape_restrictions import Independence
 from boundcalc._symbolic import notation as n
 from boundcalc._symbolic.derivation.abbreviation import abbreviated, in_order
+from boundcalc._symbolic.derivation.catalogue import fixes
 from boundcalc._symbolic.derivation.chain_rule import (
     ChainRule,
     WeightedResidual,
@@ -25,7 +27,7 @@ from boundcalc._symbolic.derivation.factors import (
     split_sum,
     summands,
 )
-from boundcalc._symbolic.derivation.quantities import Quantities, fixes, without
+from boundcalc._symbolic.derivation.quantities import Quantities, without
 from boundcalc._symbolic.integration.tidy import shared_factors
 from boundcalc._symbolic.integration.translate import quantities_in, valued
 from boundcalc._symbolic.notation import Expr
@@ -85,10 +87,26 @@ def conditioned(quantities: Quantities, terms: Terms, given: Given) -> tuple[Ter
         mean = quantities.mean(residual, without(given, event), event)
         coarser = term.given if given.includes(term.given) else NOTHING
         scale, centred = weight_and_residual(mean) if varying is not ONE else (ONE, mean)
-        between.append(WeightedResidual(weight * scale, centred, coarser, term.depth))
-        within.append(WeightedResidual(weight, residual - mean, given, max(term.depth - 1, 0)))
+        between.append(WeightedResidual(weight * scale, centred, coarser, term.depth + 1))
+        within.append(WeightedResidual(weight, residual - mean, given, term.depth))
     between = [term.factored() for term in between if term.node is not ZERO]
     return between, [term.factored() for term in within]
+
+
+def under_independence(quantities: Quantities, terms: Terms, assumption: Independence) -> Terms:
+    """The projection on the scores under which A and B are independent given V:
+
+    (φ − E[φ | A, B, V]) + (E[φ | A, V] − E[φ | V]) + E[φ | B, V], with A the later variable.
+    """
+    assert isinstance(assumption.first, Given)
+    sides = sorted(
+        (assumption.second, assumption.first),
+        key=lambda side: max(map(quantities.latest, side.nodes)),
+    )
+    between, within = conditioned(quantities, terms, assumption.whole)
+    earlier, later = [conditioned(quantities, between, side)[0] for side in sides]
+    centred = conditioned(quantities, later, assumption.given)[1]
+    return within + [replace(term, given=sides[0], depth=0) for term in centred] + earlier
 
 
 class TermWriter:

@@ -10,6 +10,7 @@ from boundcalc._language.graph import ONE, ZERO, Node, substitute, total
 from boundcalc._population.conditioning import Given, conditioning, relevant
 from boundcalc._population.expectation import NOTHING, covariance
 from boundcalc._symbolic import notation as n
+from boundcalc._symbolic.derivation.catalogue import fixes
 from boundcalc._symbolic.derivation.chain_rule import WeightedResidual
 from boundcalc._symbolic.derivation.factors import (
     common_factor,
@@ -21,7 +22,7 @@ from boundcalc._symbolic.derivation.factors import (
     split_sum,
     summands,
 )
-from boundcalc._symbolic.derivation.quantities import fixes, without
+from boundcalc._symbolic.derivation.quantities import without
 from boundcalc._symbolic.derivation.terms import Terms, TermWriter
 from boundcalc._symbolic.integration.translate import quantities_in, valued
 from boundcalc._symbolic.notation import Expr

@@ -11,6 +11,7 @@ from boundcalc._language.graph import ZERO, Node, Unknown
 from boundcalc._output.document import Formula
 from boundcalc._population.expectation import expect
 from boundcalc._specification.model import KnownLaw, Moment, Restriction
+from boundcalc._specification.shape_restrictions import Independence
 from boundcalc._symbolic import notation as n
 from boundcalc._symbolic import trials
 from boundcalc._symbolic.bound_formulas import BoundFormulas
@@ -20,7 +21,6 @@ from boundcalc._symbolic.derivation.influences import Influences, Shown, shown
 from boundcalc._symbolic.derivation.verification import PART_AGREEMENT
 from boundcalc._symbolic.integration.tidy import shared_factors, shortest
 from boundcalc._symbolic.integration.translate import Translator, valued
-from boundcalc._symbolic.limit import NoFormulaError
 from boundcalc._symbolic.notation import Expr
 from boundcalc._symbolic.printing import signs
 from boundcalc._symbolic.printing.text_form import number
@@ -179,15 +179,34 @@ class Workings(Influences):
 
     def restriction(self, restriction: Restriction) -> Shown:
         """The condition that an assumption puts on the score h."""
-        if not isinstance(restriction, KnownLaw | Moment):
-            raise NoFormulaError("it is not an equation between means")
-        given = self.symbols.arguments(restriction.given)
+        arguments = self.symbols.arguments
+
+        def mean(given: Sequence[Expr]) -> Formula:
+            return signs.operator("E", [self.h], given)
+
+        given = arguments(restriction.given)
+        if isinstance(restriction, Moment):
+            left = signs.operator("E", [self.regrouping.residuals[restriction], self.h], given)
+            return shown([[left, "=", self._moved(restriction.slopes, -1)]])
+        row: list[Part]
         if isinstance(restriction, KnownLaw):
-            whole = signs.operator("E", [self.h], self.symbols.arguments(restriction.whole))
-            between: list[Part] = ["-", signs.operator("E", [self.h], given)] if given else []
-            return shown([[whole, *between, "=", self._moved(restriction.scores)]])
-        left = signs.operator("E", [self.regrouping.residuals[restriction], self.h], given)
-        return shown([[left, "=", self._moved(restriction.slopes, -1)]])
+            row = [mean(arguments(restriction.whole)), *["-", mean(given)] * bool(given)]
+            return shown([[*row, "=", self._moved(restriction.scores)]])
+        outcomes = [self._outcome(node) for node in restriction.outcomes]
+        if isinstance(restriction, Independence):
+            others = arguments(restriction.second)
+            row = [mean([*outcomes, *others]), "-", mean([*outcomes, *given]), "-", mean(others)]
+            row += ["+", mean(given)] * bool(given)
+            return shown([[*row, "=", self._moved(restriction.scores)]])
+        row = [mean([*outcomes, *given]), "-", mean([-outcomes[0], *given])]
+        doubled = {theta: 2 * score for theta, score in restriction.scores.items()}
+        return shown([[*row, "=", self._moved(doubled)]])
+
+    def _outcome(self, node: Node) -> Expr:
+        """A variable by its name, and an error by the symbol ε."""
+        if node.opaque:
+            return self.formula(node)
+        return self.regrouping.errors[node]
 
     @property
     def has_one_known_law(self) -> bool:

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable
 from contextlib import suppress
 
 import sympy as sp
+from sympy.core.symbol import Str
 
 from boundcalc._language.algebra import coefficients
 from boundcalc._language.graph import Node, call, substitute
@@ -99,9 +100,23 @@ class Averages:
             with suppress(NoFormulaError):
                 mean = self.means.mean(form(), variable)
                 if not mean.has(sp.nan, sp.zoo, sp.oo, -sp.oo):
-                    return mean
+                    return self._without_idle_conditions(mean)
             regime.conditions = before
         return None
+
+    def _without_idle_conditions(self, f: Expr) -> Expr:
+        """E[m(1, X) | A = 1] is E[m(1, X)], if the law of X does not depend on A."""
+        shorter = {}
+        for mean in [e for e in f.atoms(n.Expectation) if e.args[4] == n.GIVEN]:
+            leaves = [self.leaves[n.unbound(x)] for x in mean.args[1]]
+            upstream = ancestry(v for leaf in leaves for v in leaf.variables)
+            parents = {leaf.data[0] for leaf in leaves_of(upstream)}
+            kept = [pair for pair in mean.given if pair[0] in parents or not pair[1].is_Number]
+            if len(kept) < len(mean.given):
+                names, values = [Str(name) for name, _ in kept], [value for _, value in kept]
+                held = sp.Tuple(*names), sp.Tuple(*values)
+                shorter[mean] = mean.func(*mean.args[:2], *held, *mean.args[4:])
+        return f.xreplace(shorter)
 
     def _towered(self, f: Expr, variable: Variable) -> Expr:
         """E[a × E[b | X]] is written E[a × b]."""

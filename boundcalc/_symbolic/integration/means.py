@@ -115,6 +115,8 @@ class Means:
         """E[k(x); low < x < high] from the known moments of the law, or None."""
         if isinstance(law, c.Normal) and k.whole and not k.logs:
             return self._normal(k, x, *args, limits=limits)
+        if isinstance(law, c.Logistic) and k.rest != 1 and limits == _LINE:
+            return _logistic_rank(k, x, *args)
         if k.rest != 1 or k.quadratic != 0:
             return None
         if isinstance(law, c.LogNormal) and k.linear == 0:
@@ -283,6 +285,19 @@ class Means:
         if column in levels.columns:
             return self.formula(levels.node(levels.text(value)))
         return n.rational(value)
+
+
+def _logistic_rank(k: Monomial, x: Expr, location: Expr, scale: Expr) -> Expr | None:
+    """E[F^j] = 1/(j + 1) and E[z F^j] = H_j/(j + 1), for the distribution function F of a standard
+    logistic z. These are what its score, 2 F − 1, calls for."""
+    base, j = k.rest.as_base_exp()
+    is_plain = k.power in (0, 1) and not k.logs and k.linear == k.quadratic == 0
+    if not (is_plain and isinstance(base, n.Expit) and j.is_Integer and j > 0):
+        return None
+    for sign in (1, -1):
+        if sp.expand(base.args[0] - sign * (x - location) / scale) == 0:
+            return (location + sign * scale * sp.harmonic(j)) ** k.power / (j + 1)
+    return None
 
 
 def _stays_short(term: Expr, columns: list[Expr]) -> bool:
