@@ -40,13 +40,15 @@ class WeightedResidual:
     """One term of an influence function: weight × residual, with mean 0 given `given`.
 
     `depth` counts the operators nested in the one that the term comes from. Terms are printed by
-    depth, which puts corrections before the plug-in.
+    depth, which puts corrections before the plug-in. Under a model the mean may be 0 given
+    `also_given` too.
     """
 
     weight: Node
     residual: Node
     given: Given = NOTHING
     depth: int = 0
+    also_given: Given = NOTHING
 
     @property
     def node(self) -> Node:

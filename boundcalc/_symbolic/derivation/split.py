@@ -131,8 +131,10 @@ def conditional_variance(w: Workings, node: Node) -> Expr:
     return variance
 
 
+def has_phase2(spec: Specification) -> bool:
+    return not all(map(spec.population.phase1.fixes, spec.population.variables))
+
+
 def is_sampled(spec: Specification) -> bool:
     """Whether some unit leaves some variable unseen."""
-    population = spec.population
-    has_phase2 = not all(map(population.phase1.fixes, population.variables))
-    return has_phase2 and spec.design.observed_pi is not ONE
+    return has_phase2(spec) and spec.design.observed_pi is not ONE

@@ -99,8 +99,10 @@ class StepWriter:
             self._census()
         if self.spec.icc:
             self._clusters()
-        if split.is_sampled(self.spec):
+        if split.has_phase2(self.spec):
             self._optimum()
+            if not split.is_sampled(self.spec):
+                self.steps.pop()  # a census shows no such step, but Python still receives π*
 
     def _target(self) -> None:
         spec = self.spec

@@ -77,7 +77,7 @@ def conditioned(quantities: Quantities, terms: Terms, given: Given) -> tuple[Ter
     within: Terms = []
     for term in terms:
         if fixes(given, term.node):
-            between.append(term)
+            between.append(replace(term, depth=term.depth + 1))
             continue
         if term.given.includes(given) or is_centred(quantities, term.node, given):
             within.append(replace(term, given=term.given if term.given.includes(given) else given))
@@ -106,7 +106,9 @@ def under_independence(quantities: Quantities, terms: Terms, assumption: Indepen
     between, within = conditioned(quantities, terms, assumption.whole)
     earlier, later = [conditioned(quantities, between, side)[0] for side in sides]
     centred = conditioned(quantities, later, assumption.given)[1]
-    return within + [replace(term, given=sides[0], depth=0) for term in centred] + earlier
+    if assumption.given.nodes:  # these are corrections, and otherwise they are the plug-in
+        centred = [replace(term, depth=0) for term in centred]
+    return within + [replace(term, also_given=sides[0]) for term in centred] + earlier
 
 
 class TermWriter:

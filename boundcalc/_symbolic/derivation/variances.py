@@ -5,11 +5,13 @@ arm divided by the arm's probability, and the variance of the conditional effect
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 from boundcalc._language.graph import ONE, ZERO, Node, substitute, total
 from boundcalc._population.conditioning import Given, conditioning, relevant
 from boundcalc._population.expectation import NOTHING, covariance
 from boundcalc._symbolic import notation as n
+from boundcalc._symbolic.derivation.abbreviation import in_order
 from boundcalc._symbolic.derivation.catalogue import fixes
 from boundcalc._symbolic.derivation.chain_rule import WeightedResidual
 from boundcalc._symbolic.derivation.factors import (
@@ -62,7 +64,11 @@ class VarianceParts:
         events = [split_product(term.weight, is_event)[0] for term in (a, b)]
         if self.formula.is_zero(self.formula(events[0]) * self.formula(events[1])):
             return True
-        return any(fixes(self._centred_given(t), other.node) for t, other in ((a, b), (b, a)))
+        return any(
+            fixes(given, other.node)
+            for term, other in ((a, b), (b, a))
+            for given in (self._centred_given(term), term.also_given)
+        )
 
     @staticmethod
     def _centred_given(term: WeightedResidual) -> Given:
@@ -78,6 +84,11 @@ class VarianceParts:
         With the group written as w × event × r, and G what w depends on, they are
         w² × event × Var[r | event, G] and w² × event × E[r | event, G]².
         """
+        if len(group) > 1 and len({term.residual for term in group}) == 1:
+            weights = [term.weight for term in group]
+            written = in_order(list(map(self.writer.weight, weights)))
+            summed = self.quantities.shown_as(written, valued(total(weights)))
+            group = [replace(group[0], weight=summed)]
         common = common_factor([term.weight for term in group])
         event, weight = split_product(common, is_event)
         nodes = [node for term in group for node in term.given.nodes]
