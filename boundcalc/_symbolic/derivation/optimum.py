@@ -20,7 +20,7 @@ from boundcalc._output.document import Formula
 from boundcalc._population.conditioning import conditioning
 from boundcalc._population.expectation import covariance, expect
 from boundcalc._population.law import NeedsFamilyError
-from boundcalc._specification.model import KnownLaw, Moment
+from boundcalc._specification.model import Moment
 from boundcalc._specification.specification import Specification
 from boundcalc._symbolic import notation as n
 from boundcalc._symbolic.derivation.influences import Shown, shown
@@ -43,10 +43,8 @@ def form(w: Workings) -> Form:
     """Neyman's form needs a gradient that π does not change within phase 1; the threshold form
     needs π to cancel from d."""
     design, restrictions, phase1 = w.spec.design, w.spec.model.restrictions, w.phase1
-    if not all(isinstance(r, KnownLaw | Moment) for r in restrictions):
-        return "condition"
     seen = [
-        phase1.includes(r.whole) if isinstance(r, KnownLaw) else phase1.fixes(r.residual)
+        phase1.fixes(r.residual) if isinstance(r, Moment) else phase1.includes(r.whole)
         for r in restrictions
     ]
     if isinstance(w.full, EstimatingEquations) or all(seen):

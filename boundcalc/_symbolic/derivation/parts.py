@@ -99,7 +99,7 @@ class TargetParts:
 
     def kinds(self) -> set[str]:
         """The kinds of part that the targets hold, for the sentences that explain them."""
-        names = {
+        names: dict[type, str] = {
             Mean: "mean",
             Quantile: "quantile",
             Density: "density",

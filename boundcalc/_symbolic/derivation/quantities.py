@@ -175,7 +175,7 @@ class Quantities(QuantityCatalogue):
             closed = self.closed_form(value)
             if closed is None or not self._is_density(closed, value):
                 self._define_density(core, variable, point, given, closed)
-        return outside * self.by_value[value] / abs(slope.value)
+        return outside * self.by_value[value] / call("abs", slope)
 
     def _is_density(self, closed: Expr, value: Node) -> bool:
         """Whether the value is now known by its formula, as f_Y(q) is."""
