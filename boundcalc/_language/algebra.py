@@ -24,10 +24,10 @@ from boundcalc._language.graph import (
 )
 from boundcalc._language.operators import Operator, outside_operators
 
-MEMO = 1 << 16
-_MAX_DEGREE = 12
-_MAX_BRANCHES = 64
-_MAX_KINKS = 12
+MEMO = 1 << 16  # results kept by each cached rule: enough for the graph of a large study
+_MAX_DEGREE = 12  # past this, expanding a polynomial loses more digits than quadrature does
+_MAX_BRANCHES = 64  # formulas for the zeros of one node; past this they are searched for
+_MAX_KINKS = 12  # in one node; each doubles its branches
 _KINKED = ("abs", "min", "max", "where")
 Polynomial = tuple[Node, ...]
 
@@ -163,17 +163,17 @@ def roots(node: Node, variable: Node) -> tuple[Node, ...] | None:
 
     Some may be NaN or no zero: those of a branch that is not taken, or of a value out of range.
     """
-    found: list[Node] = []
+    zeros: list[Node] = []
     pending = [node]
     kinks = [
         p for p in walk(node) if isinstance(p, Call) and p.name in _KINKED and variable in p.free
     ]
     for _ in range(_MAX_BRANCHES if len(kinks) <= _MAX_KINKS else 0):
         if not pending:
-            return tuple(dict.fromkeys(found))
+            return tuple(dict.fromkeys(zeros))
         branch = pending.pop()
         if (solved := solve(branch, variable, ZERO)) is not None:
-            found += solved
+            zeros += solved
         elif split := branching(branch, variable):
             pending += split[1:]
         else:
@@ -196,12 +196,12 @@ def solve(node: Node, variable: Node, value: Node, room: int = _MAX_BRANCHES) ->
         cases = [(node.args[holders[0]], item) for item in inner]
     else:
         return _quadratic(node - value, variable)
-    found = []
+    solutions = []
     for part, wanted in cases:
         if (solved := solve(part, variable, wanted, room // len(cases))) is None:
             return None
-        found += solved
-    return found
+        solutions += solved
+    return solutions
 
 
 def _undo(node: Node, position: int, value: Node) -> list[Node] | None:

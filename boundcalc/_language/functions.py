@@ -39,14 +39,17 @@ def log(x: Operand) -> Node:
 
 
 def less(a: Operand, b: Operand) -> Node:
+    """1(a < b)."""
     return call("lt", a, b)
 
 
 def where(condition: Node, a: Operand, b: Operand) -> Node:
+    """a where the condition is not 0, and else b. The branch not taken may be undefined."""
     return call("where", condition, a, b)
 
 
 def clip(x: Node, low: Operand, high: Operand) -> Node:
+    """x, held between `low` and `high`."""
     return call("min", call("max", x, low), high)
 
 

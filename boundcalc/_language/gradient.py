@@ -56,7 +56,7 @@ from boundcalc._language.pointwise import (
 
 
 @dataclass(frozen=True)
-class Term:
+class GradientTerm:
     """What one operator adds to an influence function: `weight` × `residual`."""
 
     operator: Operator
@@ -83,7 +83,7 @@ class Gradient:
 
     influence: Node
     slopes: dict[Unknown, Node]
-    terms: tuple[Term, ...] = ()
+    terms: tuple[GradientTerm, ...] = ()
     visits: tuple[Visit, ...] = ()
 
 
@@ -98,7 +98,7 @@ def gradient(functional: Node, given: Sequence[Node] = ()) -> Gradient:
 
 class _ChainRule:
     def __init__(self) -> None:
-        self.terms: list[Term] = []
+        self.terms: list[GradientTerm] = []
         self.direct: dict[Unknown, list[Node]] = {}
         self.visits: list[Visit] = []
 
@@ -130,7 +130,7 @@ class _ChainRule:
             if weight.variables:
                 weight, residual = ONE, weight * residual
             residual = _projected(residual)
-        self.terms.append(Term(operator, weight, residual))
+        self.terms.append(GradientTerm(operator, weight, residual))
 
     def _quantile(self, quantile: Quantile, weight: Node) -> None:
         excess = call("le", quantile.operand, quantile) - quantile.level
@@ -234,9 +234,9 @@ def _origin(node: AtValue) -> tuple[Node, Node]:
     if not sources:
         raise NoAnswerError(
             f"it needs a regression function or a density at one point of the continuous variable"
-            f" {name}. That is not pathwise differentiable, so no estimator has the rate root-N and"
-            f" there is no bound. Average over an interval of {name}, shift it, as in {name} ="
-            f" {name} + 1, or write the target in the parameters of a [model]."
+            f" {name}. With no model for it, that is not pathwise differentiable: no estimator has"
+            f" the rate root-N, and there is no bound. Average over an interval of {name}, shift"
+            f" it, as in {name} = {name} + 1, or write the target in the parameters of a [model]."
         )
     for source in sources:
         point = Unknown.of("`point`")

@@ -15,7 +15,7 @@ from weakref import WeakValueDictionary
 _NODES: WeakValueDictionary[Any, Any] = WeakValueDictionary()
 _NOTHING: frozenset[Any] = frozenset()
 _TALL = 30  # from this height a node is pickled as a flat list, within any recursion limit
-_FOLDED_BITS = 4096
+_FOLDED_BITS = 4096  # a power of a number stays a power past this size, so 9^9^9 costs nothing
 _DISTRIBUTED = 12  # past this power, the factors of a modest product may overflow apart
 
 
@@ -111,6 +111,8 @@ Operand = Node | Rational | float
 
 
 class Number(Node):
+    """An exact rational number: 0.1 is 1/10."""
+
     __slots__ = ()
 
     @classmethod
@@ -240,27 +242,29 @@ COMPARISONS = ("lt", "le", "eq")
 
 def combine(terms: Iterable[tuple[Node, Rational]], constant: Rational = 0) -> Node:
     """The linear combination of `terms`."""
-    found: dict[Node, Rational] = {}
+    coefficients: dict[Node, Rational] = {}
     for node, coefficient in terms:
         if type(node) is Number:
             constant += coefficient * node.data
         elif type(node) is Sum:
             constant += coefficient * node.constant
             for inner, factor in node.terms:
-                found[inner] = found.get(inner, 0) + coefficient * factor
+                coefficients[inner] = coefficients.get(inner, 0) + coefficient * factor
         else:
-            found[node] = found.get(node, 0) + coefficient
-    args = tuple(sorted([node for node, c in found.items() if c], key=lambda node: node.order))
+            coefficients[node] = coefficients.get(node, 0) + coefficient
+    args = tuple(
+        sorted([node for node, c in coefficients.items() if c], key=lambda node: node.order)
+    )
     if not args:
         return Number.of(constant)
-    if len(args) == 1 and found[args[0]] == 1 and not constant:
+    if len(args) == 1 and coefficients[args[0]] == 1 and not constant:
         return args[0]
-    return Sum._intern(args, (_plain(constant), tuple([_plain(found[arg]) for arg in args])))
+    return Sum._intern(args, (_plain(constant), tuple([_plain(coefficients[arg]) for arg in args])))
 
 
 def multiply(factors: Iterable[tuple[Node, Rational]]) -> Node:
     """The product of powers. Only whole powers are distributed: √(x²) is not x."""
-    found: dict[Node, Rational] = {}
+    exponents: dict[Node, Rational] = {}
     scale: Any = 1
     pending = list(factors)
     while pending:
@@ -274,15 +278,17 @@ def multiply(factors: Iterable[tuple[Node, Rational]]) -> Node:
         if whole and type(node) is Number and _foldable(node.data, power):
             scale *= (node.data if power > 0 else Fraction(node.data)) ** power
         elif spreads and type(node) is Product:
-            pending += [(inner, _plain(power * own)) for inner, own in node.factors]
+            pending += [(inner, _plain(power * exponent)) for inner, exponent in node.factors]
         elif spreads and type(node) is Sum and len(node.args) == 1 and not node.constant:
             pending += [(node.args[0], power), (Number.of(node.data[1][0]), power)]
-        elif node in found and not whole:
-            pending.append((node, _plain(found.pop(node) + power)))
+        elif node in exponents and not whole:
+            pending.append((node, _plain(exponents.pop(node) + power)))
         else:
-            found[node] = _plain(found.get(node, 0) + power)
-    args = tuple(sorted([node for node, p in found.items() if p], key=lambda node: node.order))
-    powers = tuple([1 if is_comparison(arg) and found[arg] > 0 else found[arg] for arg in args])
+            exponents[node] = _plain(exponents.get(node, 0) + power)
+    args = tuple(sorted([node for node, p in exponents.items() if p], key=lambda node: node.order))
+    powers = tuple(
+        [1 if is_comparison(arg) and exponents[arg] > 0 else exponents[arg] for arg in args]
+    )
     if not args:
         return Number.of(scale)
     product = args[0] if powers == (1,) else Product._intern(args, powers)
@@ -295,10 +301,12 @@ def _foldable(base: Rational, power: Rational) -> bool:
 
 
 def is_comparison(node: Node) -> bool:
+    """Whether `node` is the indicator of a < b, a ≤ b or a = b."""
     return type(node) is Call and node.name in COMPARISONS
 
 
 def call(name: str, *operands: Operand) -> Node:
+    """The function `name` of `functions.py`, applied. Only exact special values are worked out."""
     args = tuple([as_node(operand) for operand in operands])
     first = args[0] if args else None
     if name == "where" and (type(first) is Number or args[1] is args[2]):

@@ -11,7 +11,7 @@ from scipy import special
 
 from boundcalc._types import Array
 
-_LARGE = 1e5
+_LARGE = 1e5  # from this shape on, the terms below give full precision
 _C0 = (-1 / 3, 1 / 12, -2 / 135, 1 / 864, 1 / 2835, -139 / 777600, 1 / 25515, -571 / 261273600)
 _C1 = (-1 / 540, -1 / 288, 1 / 378, -77 / 77760)
 _SHIFT1 = (-1 / 3, 1 / 36, 1 / 1620, -7 / 6480, 5 / 18144, -11 / 382725)

@@ -18,6 +18,8 @@ Charge = Callable[[float], None]  # told of the operations that a value takes
 
 
 class Algorithm(Protocol):
+    """How a `Numerical` function is computed, and how it is best integrated."""
+
     @property
     def digest(self) -> int: ...
 
@@ -48,6 +50,8 @@ class Numerical(Node):
 
 @dataclass(frozen=True, eq=False)
 class Steps:
+    """The table behind a `StepFunction`."""
+
     edges: Mapping[Any, Array]  # by variable
     table: LevelTable  # by group, and by the number of edges below each variable
 
@@ -81,12 +85,14 @@ def numerical_in(node: Node) -> frozenset[Numerical | StepFunction]:
 
 
 def fitted_in(node: Node) -> list[StepFunction]:
+    """The step functions in `node`."""
     return [part for part in numerical_in(node) if isinstance(part, StepFunction)]
 
 
 def scattered_variables(node: Node) -> frozenset[Any]:
-    own = [n for n in numerical_in(node) if isinstance(n, Numerical) and n.data.is_scattered]
-    return frozenset().union(*[n.variables for n in own])
+    """The variables over which `node` must be integrated on Sobol points."""
+    scattered = [n for n in numerical_in(node) if isinstance(n, Numerical) and n.data.is_scattered]
+    return frozenset().union(*[n.variables for n in scattered])
 
 
 def outer_variables(node: Node) -> frozenset[Any]:

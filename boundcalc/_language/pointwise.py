@@ -43,7 +43,7 @@ class AtValue(Operator):
         return tuple(in_fixed_order([*kept, *self.value.variables]))
 
     def rebuilt(self, args: Sequence[Node]) -> Node:
-        return at_value(*args)
+        return at_value(args[0], args[1], args[2])
 
 
 class Slope(Operator):
@@ -73,6 +73,7 @@ def arguments_of(function: Node) -> tuple[Node, ...]:
 
 
 def is_continuous(node: Node) -> bool:
+    """Whether `node` is itself a variable with a density."""
     return isinstance(node, RandomLeaf) and node.is_continuous
 
 

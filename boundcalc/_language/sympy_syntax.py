@@ -15,6 +15,8 @@ _ZERO, _ONE = Syntax("number", Fraction(0)), Syntax("number", Fraction(1))
 
 
 def from_sympy(expression: object, label: str, *, equation: bool = False) -> Expression:
+    """The syntax tree of a SymPy expression. With `equation`, an `Eq` is read as an assumption."""
+
     def tree(node: Any, depth: int) -> Syntax:
         if depth > 4 * MAX_NESTING:
             raise InputError(f"{label}: the expression is nested past the limit.")

@@ -12,9 +12,9 @@ from typing import Any
 
 from boundcalc._errors import InputError
 
-MAX_LENGTH = 20_000
-MAX_NESTING = 50
-_MAX_EXPONENT = 308
+MAX_LENGTH = 20_000  # characters; far past any formula that is typed
+MAX_NESTING = 50  # brackets; the parser recurses through each
+_MAX_EXPONENT = 308  # of ten, in a float
 
 _SIGNS = {"**": "^", "≤": "<=", "≥": ">=", "≠": "!=", "÷": "/", "∣": "|", "&&": "and", "||": "or"}
 _SIGNS |= dict.fromkeys("−–—‐‑", "-") | dict.fromkeys("×·⋅∗", "*") | {"&": "and"}
@@ -100,6 +100,7 @@ class _FaultError(Exception):
 
 
 def parse(text: str, label: str) -> Expression:
+    """The syntax tree of `text`. A fault is an `InputError` that points at it, under `label`."""
     if len(text) > MAX_LENGTH:
         raise InputError(f"{label}: {len(text):,} characters is past the limit of {MAX_LENGTH:,}.")
     try:
@@ -186,8 +187,8 @@ class _Parser:
         token = self.next
         if token.kind == "sign" and token.value == "=":
             return _FaultError(token.start, token.end, "write == to compare two values.")
-        found = "the expression ends" if token.kind == "end" else "something else stands"
-        cause = f"{found} where {wanted} is expected."
+        instead = "the expression ends" if token.kind == "end" else "something else stands"
+        cause = f"{instead} where {wanted} is expected."
         if token.kind == "name" == self.tokens[self.position - 1].kind:
             cause += " A name with spaces goes in backticks."
         return _FaultError(token.start, token.end, cause)

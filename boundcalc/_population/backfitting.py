@@ -16,7 +16,7 @@ Vector = list[Node]
 
 
 @dataclass(frozen=True)
-class Term:
+class AdditiveTerm:
     """The functions `slope` × a(domain). `gross` measures what is rounding error in the slope."""
 
     slope: Node
@@ -24,7 +24,11 @@ class Term:
     gross: Node
 
 
+Term = AdditiveTerm
+
+
 def plain_inner(a: Node, b: Node, given: Given) -> Node:
+    """E[a b | given], the inner product of the full data."""
     return expect(a * b, given)
 
 
@@ -39,12 +43,14 @@ def steps_at(level: int) -> int:
 
 
 def joined(domains: Iterable[Given]) -> Given:
+    """The information in all the domains together."""
     return conditioning(node for domain in domains for node in domain.nodes)
 
 
 def shared(domains: Sequence[Given]) -> Given:
+    """The variables and labels that every domain fixes."""
     nodes = [node for domain in domains for node in domain.columns]
-    return conditioning(node for node in nodes if all(own.fixes(node) for own in domains))
+    return conditioning(node for node in nodes if all(other.fixes(node) for other in domains))
 
 
 class Backfitting:
@@ -54,7 +60,7 @@ class Backfitting:
     axes that are orthogonal given those arguments, which spares them every other variable.
     """
 
-    def __init__(self, terms: Sequence[Term], inner: Inner = plain_inner) -> None:
+    def __init__(self, terms: Sequence[AdditiveTerm], inner: Inner = plain_inner) -> None:
         self._inner, self._whole = inner, joined(term.domain for term in terms)
         self._domains = [term.domain for term in terms]
         self._axes: list[tuple[Node, Node]] = []  # each with 1/its square
@@ -97,14 +103,16 @@ class Backfitting:
     def functions(self, f: Node, steps: int) -> Vector:
         """The aₖ that come nearest to f."""
         residual = self._coordinates(f)
-        found: Vector = [ZERO] * len(self._rows)
+        fitted: Vector = [ZERO] * len(self._rows)
         image: Vector = [ZERO] * len(residual)
         weight: Node = ZERO
-        direction = found
+        direction = fitted
         for _ in range(steps if any(part is not ZERO for part in residual) else 0):
             sweep = [
-                self._dot(residual, row, domain) * own
-                for row, domain, own in zip(self._rows, self._domains, self._weights, strict=True)
+                self._dot(residual, row, domain) * reciprocal_size
+                for row, domain, reciprocal_size in zip(
+                    self._rows, self._domains, self._weights, strict=True
+                )
             ]
             moved = [
                 total(a * c for a, c in zip(sweep, column, strict=True))
@@ -117,8 +125,8 @@ class Backfitting:
             # These are equal until all that is left is the grid's error, which steps would magnify.
             weight = less(call("abs", gain - due), due / 2) * pivot(self._dot(image, image), due)
             length = gain * weight
-            found, residual = _plus(found, length, direction), _plus(residual, -length, image)
-        return found
+            fitted, residual = _plus(fitted, length, direction), _plus(residual, -length, image)
+        return fitted
 
 
 def _plus(a: Vector, scale: Node, b: Vector) -> Vector:

@@ -65,6 +65,7 @@ def _fixes(given: Given, node: Node) -> bool:
 
 @lru_cache(MEMO)
 def is_discrete(node: Node) -> bool:
+    """Whether `node` plainly takes only countably many values."""
     if is_comparison(node) or isinstance(node, Lookup):
         return True
     if isinstance(node, ByLevel):
@@ -84,8 +85,8 @@ def conditioning(nodes: Iterable[Node]) -> Given:
         for row in node.variables
         if row.is_frame and set(row.columns) <= pending
     }
-    while found := {v for node in pending if (v := _revealed(node, node.variables - known))}:
-        known |= found
+    while revealed := {v for node in pending if (v := _revealed(node, node.variables - known))}:
+        known |= revealed
     labels = sorted((node for node in pending if node.variables - known), key=lambda n: n.order)
     for label in labels:
         if not is_discrete(label):

@@ -22,6 +22,8 @@ Generator = np.random.Generator
 
 
 class Normal(Law):
+    """mean + sd × Z, for a standard normal Z."""
+
     keywords = ("mean", "sd")
 
     @property
@@ -66,6 +68,8 @@ class _Positive(Law):
 
 
 class LogNormal(_Positive):
+    """exp(meanlog + sdlog × Z), for a standard normal Z."""
+
     keywords = ("meanlog", "sdlog")
 
     @property
@@ -100,6 +104,8 @@ class LogNormal(_Positive):
 
 
 class Gamma(_Positive):
+    """Density ∝ x^(shape − 1) exp(−x/scale). It serves the exponential and χ² laws too."""
+
     keywords = ("shape", "scale")
 
     @property
@@ -141,6 +147,8 @@ class Gamma(_Positive):
 
 
 class Weibull(_Positive):
+    """P(· > x) = exp(−(x/scale)^shape)."""
+
     keywords = ("shape", "scale")
 
     def _raw(self, order: int) -> Node:
@@ -170,6 +178,8 @@ class Weibull(_Positive):
 
 
 class Uniform(Law):
+    """A constant density between `low` and `high`."""
+
     keywords = ("low", "high")
     flat = True
 
@@ -214,6 +224,8 @@ class Uniform(Law):
 
 
 class Beta(_Positive):
+    """Density ∝ x^(a − 1) (1 − x)^(b − 1) on (0, 1)."""
+
     keywords = ("a", "b")
 
     @property
@@ -246,6 +258,8 @@ class Beta(_Positive):
 
 
 class Pareto(_Positive):
+    """P(· > x) = (scale/x)^shape, from x = scale on."""
+
     keywords = ("scale", "shape")
     heavy = True
 
@@ -309,6 +323,8 @@ class _Symmetric(Law):
 
 
 class StudentT(_Symmetric):
+    """location + scale × Student's t with `df` degrees of freedom. At df = 1 it is Cauchy's law."""
+
     keywords = ("df", "location", "scale")
     heavy = True
 
@@ -336,6 +352,8 @@ class StudentT(_Symmetric):
 
 
 class Logistic(_Symmetric):
+    """P(· ≤ x) = expit((x − location)/scale)."""
+
     @property
     def variance(self) -> Node:
         return (PI * self.args[1]) ** 2 / 3
@@ -352,6 +370,8 @@ class Logistic(_Symmetric):
 
 
 class Laplace(_Symmetric):
+    """Density ∝ exp(−|x − location|/scale)."""
+
     @property
     def kinks(self) -> Sequence[Node]:
         return (self.mean,)

@@ -51,7 +51,8 @@ def _under_the_integral(node: Integral, leaf: Node, average: Averager) -> Node:
     """Leibniz's rule: ∂E[g] = E[∂g + g × score] + the flow of mass through edges that move."""
     (variable,) = node.over
     law, integrand = variable.law, node.integrand
-    inside, flow = total_derivative(integrand, leaf, average), ZERO
+    inside = total_derivative(integrand, leaf, average)
+    flow: Node = ZERO
     if leaf in law.free:
         if any(leaf in value.free for value in variable.values):
             raise NoAnswerError("the derivative through a level that moves is out of reach.")

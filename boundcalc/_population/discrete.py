@@ -19,6 +19,8 @@ Generator = np.random.Generator
 
 
 class Bernoulli(Law):
+    """1 with probability p, and else 0."""
+
     keywords = ("p",)
     discrete = True
 
@@ -111,6 +113,8 @@ class _Count(Law):
 
 
 class Poisson(_Count):
+    """P(x) = mean^x exp(−mean)/x!."""
+
     keywords = ("mean",)
 
     @property
@@ -135,6 +139,8 @@ class Poisson(_Count):
 
 
 class NegativeBinomial(_Count):
+    """A count with the variance mean + mean²/size: a Poisson count whose mean has a gamma law."""
+
     keywords = ("mean", "size")
 
     @property
@@ -159,6 +165,8 @@ class NegativeBinomial(_Count):
 
 
 class Binomial(_Count):
+    """The number of successes in n independent trials, each with probability p."""
+
     keywords = ("n", "p")
 
     @property

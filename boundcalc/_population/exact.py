@@ -24,8 +24,8 @@ from boundcalc._population.integrals import Integral
 from boundcalc._population.law import TwoMoments
 from boundcalc._population.variables import Variable
 
-_MAX_TERMS = 40
-_MAX_NODES = 5000
+_MAX_TERMS = 40  # of a separated function; each becomes an integral
+_MAX_NODES = 5000  # of a graph that is still expanded by moments
 Terms = dict[Node, Node]
 
 
@@ -107,13 +107,13 @@ def separated(f: Node, variable: Variable) -> Terms | None:
     if len(f.variables) == 1:
         return {f: ONE}
     if isinstance(f, Call) and f.name == "exp" and isinstance(f.args[0], Sum):
-        own = combine(term for term in f.args[0].terms if variable in term[0].variables)
-        if len(own.variables) > 1:
+        alone = combine(term for term in f.args[0].terms if variable in term[0].variables)
+        if len(alone.variables) > 1:
             return None
         # Centred, since exp(a)·exp(b) can overflow where exp(a + b) does not.
         if not variable.is_frame and not variable.parents:
-            own -= substitute(own, {variable: variable.law.location_scale[0]})
-        return {exp(own): exp(f.args[0] - own)}
+            alone -= substitute(alone, {variable: variable.law.location_scale[0]})
+        return {exp(alone): exp(f.args[0] - alone)}
     if not isinstance(f, Sum | Product):
         return None
     parts = [part for arg in f.args if (part := separated(arg, variable)) is not None]
@@ -123,8 +123,8 @@ def separated(f: Node, variable: Variable) -> Terms | None:
         return _separated_product(f, parts)
     terms: Terms = {ONE: Number.of(f.constant)}
     for part, scale in zip(parts, f.data[1], strict=True):
-        for own, rest in part.items():
-            terms[own] = terms.get(own, ZERO) + scale * rest
+        for alone, rest in part.items():
+            terms[alone] = terms.get(alone, ZERO) + scale * rest
     return terms
 
 
@@ -132,7 +132,7 @@ def _separated_product(f: Product, parts: list[Terms]) -> Terms | None:
     terms: Terms = {ONE: ONE}
     for part, power in zip(parts, f.data, strict=True):
         if len(part) == 1 and (power.denominator == 1 or ONE in part):
-            part, power = {own**power: rest**power for own, rest in part.items()}, 1
+            part, power = {alone**power: rest**power for alone, rest in part.items()}, 1
         if power.denominator != 1 or not 0 < power < _MAX_TERMS:
             return None
         for _ in range(power):
@@ -155,20 +155,20 @@ def surfaces(f: Node) -> frozenset[Node]:
 
 def across_surfaces(f: Node, variable: Variable, lenient: bool) -> Node:
     """The integral over one variable. Each δ(g) in it becomes a sum over the roots of g."""
-    own = sorted((g for g in surfaces(f) if variable in g.free), key=lambda g: g.order)
-    if not own:
+    crossed = sorted((g for g in surfaces(f) if variable in g.free), key=lambda g: g.order)
+    if not crossed:
         if variable not in f.free:
             return f
         if not surfaces(f):
             return Integral.of(f, [variable], lenient=lenient)
     # A δ in other variables must stay outside this integral, where they can reach it.
-    g = own[0] if own else min(surfaces(f), key=lambda g: g.order)
+    g = crossed[0] if crossed else min(surfaces(f), key=lambda g: g.order)
     spike = call("dirac", g)
     weight = derivative(f, spike)
     rest = across_surfaces(substitute(f, {spike: ZERO}), variable, lenient)
     if surfaces(weight):
         raise NoAnswerError("a product of two jumps has no derivative, so there is no bound.")
-    if not own:
+    if not crossed:
         return rest + spike * across_surfaces(weight, variable, lenient)
     if variable.law.discrete:
         terms = [p * substitute(weight * spike, {variable: x}) for x, p in variable.law.levels]

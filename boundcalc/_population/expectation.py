@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from fractions import Fraction
 from functools import lru_cache
-from math import inf, prod
+from math import prod
 
 from boundcalc._errors import NoAnswerError
 from boundcalc._language.algebra import MEMO, by_signs, derivative
@@ -41,7 +41,7 @@ from boundcalc._population.variables import Variable, ancestry, in_order
 NOTHING = Given()
 Hidden = frozenset[Variable]
 _WIDE = 50_000  # points of a modest tensor rule
-_MAX_SUMS = 8
+_MAX_SUMS = 8  # factors of a product that is still multiplied out
 
 
 @lru_cache(MEMO)
@@ -144,6 +144,7 @@ def expect(f: Node, given: Given = NOTHING) -> Node:
 
 
 def covariance(a: Node, b: Node, given: Given = NOTHING) -> Node:
+    """Cov[a, b | given], from centred variables so that nothing large cancels."""
     return expect((a - expect(a, given)) * (b - expect(b, given)), given)
 
 
@@ -160,6 +161,7 @@ def _within_levels(f: Node, given: Given) -> Node:
 
 
 def at_level(labels: Sequence[Node]) -> Node:
+    """The indicator that each label k equals the open value `level(k)`."""
     return product(call("eq", label, level(k)) for k, label in enumerate(labels))
 
 
@@ -225,7 +227,8 @@ def _unit_by_unit(f: Node, hidden: Hidden, lenient: bool) -> Node | None:
 def _turned(node: Node) -> Node | None:
     """|Y − Y′| for |Y′ − Y|, so that the two halves of a projection share one integral."""
     if isinstance(node, Call) and node.name == "abs" and isinstance(gap := node.args[0], Sum):
-        _, scale = min(gap.terms, key=lambda term: sorted(units_of(term[0])) or [inf])
+        random = [term for term in gap.terms if term[0].variables]
+        _, scale = min(random, key=lambda term: sorted(units_of(term[0])))
         return call("abs", -gap) if scale < 0 else None
     return None
 
@@ -264,9 +267,9 @@ def _eliminate(f: Node, hidden: Hidden, lenient: bool) -> Node:
                 return average_out(inner, hidden - {leaf}, lenient)
     for leaf in leaves if expandable else ():
         if (terms := exact.separated(f, leaf)) is not None:
-            own = frozenset([leaf])
-            inner = total(rest * average_out(part, own, lenient) for part, rest in terms.items())
-            return average_out(inner, hidden - own, lenient)
+            single = frozenset([leaf])
+            inner = total(rest * average_out(part, single, lenient) for part, rest in terms.items())
+            return average_out(inner, hidden - single, lenient)
     leaf = leaves[0]
     if len(hidden) == 1:
         leaf.full_law()
@@ -302,4 +305,5 @@ def _is_tangled(f: Node) -> bool:
 
 
 def tensor_size(variables: Sequence[Variable] | Hidden, order: int) -> int:
+    """The points of a product rule with `order` points for each variable that has no levels."""
     return prod(1 if v.is_frame else len(v.law.levels) or order for v in variables)

@@ -85,11 +85,12 @@ class ByLevel(_Binder):
         return self.args[1:]
 
     def _settle(self) -> None:
-        own = self.inner.free - {level(k) for k in range(len(self.labels))}
-        self._close(own.union(*[label.free for label in self.labels]))
+        outside = self.inner.free - {level(k) for k in range(len(self.labels))}
+        self._close(outside.union(*[label.free for label in self.labels]))
 
 
 def level(position: int) -> Unknown:
+    """The open value of one label of a `ByLevel`."""
     return Unknown.of(f"level {position}")
 
 

@@ -124,14 +124,17 @@ def _density(law: Law, x: Node) -> Node:
 
 
 def positive(value: Node, name: str) -> Requirement:
+    """The requirement value > 0, for the parameter called `name`."""
     return Requirement(call("le", value, 0), value, f"{name} must be above 0")
 
 
 def not_negative(value: Node, name: str) -> Requirement:
+    """The requirement value ≥ 0."""
     return Requirement(less(value, 0), value, f"{name} must not be negative")
 
 
 def probability(value: Node, name: str) -> Requirement:
+    """The requirement 0 ≤ value ≤ 1."""
     return Requirement(less(value, 0) + less(1, value), value, f"{name} must lie in [0, 1]")
 
 

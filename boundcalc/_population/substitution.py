@@ -18,8 +18,8 @@ def replaced(root: Node, values: Mapping[Any, Node]) -> Node:
     inside = {}
     for node in walk(root, lambda node: not node.opaque and node not in values):
         if isinstance(node, Integral | ByLevel | Root | At) and node not in values:
-            own = frozenset([pair for pair in values.items() if pair[0].free <= node.free])
-            inside[node] = _within(node, own) if own else node
+            relevant = frozenset([pair for pair in values.items() if pair[0].free <= node.free])
+            inside[node] = _within(node, relevant) if relevant else node
     return substitute(root, {**{k: v for k, v in inside.items() if k is not v}, **values})
 
 

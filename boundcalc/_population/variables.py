@@ -57,9 +57,11 @@ class Variable(RandomLeaf):
         return tuple(Column.of(name, self) for name in self.data[2])
 
     def full_law(self) -> Law:
+        """Its law, which must be more than a mean and a variance."""
         if isinstance(self.law, TwoMoments):
+            name = self.name.removesuffix(PRIME * self.unit)
             raise NeedsFamilyError(
-                f"{self.name}: only a mean and a variance are declared, and this result depends on"
+                f"{name}: only a mean and a variance are declared, and this result depends on"
                 ' more of its law. Add a family, as in family = "normal" (or "gamma", …).'
             )
         return self.law
@@ -94,14 +96,14 @@ def ancestry(
     variables: Iterable[Variable], within: frozenset[Variable] | None = None
 ) -> frozenset[Variable]:
     """The variables and their ancestors; with `within`, those reached without leaving it."""
-    found: set[Variable] = set()
+    reached: set[Variable] = set()
     pending = list(variables)
     while pending:
         variable = pending.pop()
-        if variable not in found and (within is None or variable in within):
-            found.add(variable)
+        if variable not in reached and (within is None or variable in within):
+            reached.add(variable)
             pending += variable.parents
-    return frozenset(found)
+    return frozenset(reached)
 
 
 class Transformed(Law):

@@ -11,7 +11,7 @@ from boundcalc._language.algebra import coefficients, derivative, solve
 from boundcalc._language.gradient import gradient
 from boundcalc._language.graph import ONE, ZERO, Call, Node, Unknown, call, substitute, total, walk
 from boundcalc._language.operators import Operator
-from boundcalc._population.backfitting import Backfitting, Term, joined, steps_at
+from boundcalc._population.backfitting import AdditiveTerm, Backfitting, joined, steps_at
 from boundcalc._population.conditioning import Given, conditioning
 from boundcalc._population.expectation import lower
 from boundcalc._population.integrals import Root
@@ -30,7 +30,7 @@ class Additive:
 
     h: Node
     total: Node
-    terms: Mapping[Unknown, Term]
+    terms: Mapping[Unknown, AdditiveTerm]
 
     def left(self, functions: Mapping[Unknown, Node]) -> Node:
         return self.total - total(term.slope * functions[g] for g, term in self.terms.items())
@@ -50,7 +50,7 @@ def as_additive(
         h = substitute(h, {index: substitute(index, zeros) + SUM for index in indices})
     else:
         h = substitute(h, zeros) + SUM
-    terms = {g: Term(slope := truth(slopes[g]), domains[g], slope) for g in domains}
+    terms = {g: AdditiveTerm(slope := truth(slopes[g]), domains[g], slope) for g in domains}
     if not all(conditioning(map(lower, given)).fixes(term.slope) for term in terms.values()):
         return None
     return Additive(h, _root(truth(h)), terms)

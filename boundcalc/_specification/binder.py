@@ -48,10 +48,10 @@ _TRIGONOMETRIC = ("sin", "cos", "tan")
 _TOTALS = ("sum", "total")
 _AS_TOTAL = "Write a population total with square brackets, as in Total[Y]."
 MAX_PRIMES = 3  # each further unit multiplies the work by the size of a grid
-MAX_POWER = 10**6
-MAX_HEIGHT = 400
-_MAX_BITS = 8192
-_LARGEST = 10**308
+MAX_POWER = 10**6  # past this exponent, a power keeps fewer than ten digits
+MAX_HEIGHT = 400  # levels of the graph, which algebra and quadrature recurse through
+_MAX_BITS = 8192  # of an exact denominator, so that arithmetic stays quick
+_LARGEST = 10**308  # that a float holds
 
 
 @dataclass
@@ -111,10 +111,10 @@ class Binder:
         """A list in brackets, or a list or table of parameters, with the keys."""
         if tree.kind == "list":
             return [(str(k), self.value(part)) for k, part in enumerate(tree.parts, 1)]
-        found = self.names.lookup(tree.value) if tree.kind == "name" else None
-        if not isinstance(found, Indexed) or found.rank != 1:
+        table = self.names.lookup(tree.value) if tree.kind == "name" else None
+        if not isinstance(table, Indexed) or table.rank != 1:
             raise self.error(tree, "expected a list, such as [0.4, 0.6].")
-        return [(key, node) for (key,), node in found.entries.items()]
+        return [(key, node) for (key,), node in table.entries.items()]
 
     def _number(self, tree: Syntax) -> Node:
         return Number.of(tree.value)
@@ -126,11 +126,11 @@ class Binder:
         name = tree.value
         if name in self._notation and name not in self.local:
             return self._write_out(name)
-        found = self.local.get(name) or self.names.lookup(name)
-        if isinstance(found, Indexed):
+        meaning = self.local.get(name) or self.names.lookup(name)
+        if isinstance(meaning, Indexed):
             raise self.error(tree, f"'{name}' holds several numbers. Index it, as in {name}[…].")
-        if found is not None:
-            return found if found.variables else substitute(found, self.unknown)
+        if meaning is not None:
+            return meaning if meaning.variables else substitute(meaning, self.unknown)
         if name not in ("PI", "pi", "π"):
             hint = suggestion(name, [*self.local, *self._notation, *self.names.known()])
             if name == "N" or name.lower() in _TOTALS:

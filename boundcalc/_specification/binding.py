@@ -27,7 +27,7 @@ class Names(Protocol):
     def known(self) -> Iterable[str]: ...
 
 
-class Binding(Protocol):
+class BindingContext(Protocol):
     """A `Binder` at work on an expression, as the operators see it."""
 
     names: Names

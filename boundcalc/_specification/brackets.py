@@ -14,7 +14,7 @@ from boundcalc._language.tables import pick
 from boundcalc._population.conditioning import is_discrete
 from boundcalc._population.law import Requirement
 from boundcalc._population.variables import Variable
-from boundcalc._specification.binding import Binding
+from boundcalc._specification.binding import BindingContext
 from boundcalc._specification.parameters import Indexed
 
 EVENTS = ("compare", "and", "or", "not")
@@ -26,14 +26,14 @@ LOOSE_COPY = (
 _YIELDING = ("Total", "Gini", "Density")  # a study written before these may have such a table
 
 
-def is_operator(binder: Binding, name: str) -> bool:
+def is_operator(binder: BindingContext, name: str) -> bool:
     """Whether `name[…]` is an operator, and not an entry of the study's list or table."""
     if name in _YIELDING and isinstance(binder.names.lookup(name), Indexed):
         return False
     return name in OPERATORS
 
 
-def operator(binder: Binding, tree: Syntax) -> Node:
+def operator(binder: BindingContext, tree: Syntax) -> Node:
     """The node of E[… | …] or another operator. An outermost one is taken within the domain."""
     domain = ONE if binder.operator_depth else binder.domain
     binder.operator_depth += 1
@@ -46,7 +46,7 @@ def operator(binder: Binding, tree: Syntax) -> Node:
     return node
 
 
-def _operator(binder: Binding, tree: Syntax, domain: Node) -> Node:
+def _operator(binder: BindingContext, tree: Syntax, domain: Node) -> Node:
     name, (*operands, conditions) = tree.value, tree.parts
     if len(operands) != OPERATORS[name]:
         usage = {1: "a", 2: "a, level" if name == "Quantile" else "a, b"}[OPERATORS[name]]
@@ -92,7 +92,7 @@ def _operator(binder: Binding, tree: Syntax, domain: Node) -> Node:
 
 
 def _mean_difference(
-    binder: Binding, tree: Syntax, a: Node, event: Node, given: list[Node]
+    binder: BindingContext, tree: Syntax, a: Node, event: Node, given: list[Node]
 ) -> Node:
     """E|a − a′| for two units that both lie in `event`, and share their levels of `given`."""
     binder.refuse_in_assumption(tree, "the Gini index")
@@ -107,7 +107,7 @@ def _mean_difference(
     return Mean.of(call("abs", a - swapped(a, 0, 1)) * both, given) / mass
 
 
-def _size(binder: Binding, tree: Syntax, given: list[Node]) -> int:
+def _size(binder: BindingContext, tree: Syntax, given: list[Node]) -> int:
     """The N of Total[a | event] = N E[a × event]."""
     if given:
         cause = (
@@ -124,7 +124,7 @@ def _size(binder: Binding, tree: Syntax, given: list[Node]) -> int:
     return size
 
 
-def entry(binder: Binding, tree: Syntax) -> Node:
+def entry(binder: BindingContext, tree: Syntax) -> Node:
     """The node of name[index, …], an entry of a list or table of parameters."""
     name, (*parts, conditions) = tree.value, tree.parts
     table = binder.names.lookup(name)
@@ -144,7 +144,9 @@ def entry(binder: Binding, tree: Syntax) -> Node:
     return pick(constant, list(zip(*columns, strict=True)), choices)
 
 
-def _keys(binder: Binding, name: str, at: Syntax, index: Node, keys: list[str]) -> list[float]:
+def _keys(
+    binder: BindingContext, name: str, at: Syntax, index: Node, keys: list[str]
+) -> list[float]:
     """The keys as values of `index`, which must find an entry wherever its levels are known."""
     levels = binder.names.levels
     if (texts := levels.texts(index)) is not None:

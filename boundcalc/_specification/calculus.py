@@ -11,12 +11,12 @@ from boundcalc._language.syntax import Syntax
 from boundcalc._population.conditioning import NotConditionableError, is_discrete
 from boundcalc._population.expectation import lower
 from boundcalc._population.law import Requirement
-from boundcalc._specification.binding import Binding
+from boundcalc._specification.binding import BindingContext
 
 _POSITIVITY = "the value that at(…) gives a discrete variable must have a probability above 0"
 
 
-def at(binder: Binding, tree: Syntax) -> Node:
+def at(binder: BindingContext, tree: Syntax) -> Node:
     """The function f of a unit, with some variables set to other values, all at once."""
     if len(tree.parts) < 2 or any(part.kind != "keyword" for part in tree.parts[1:]):
         raise binder.error(tree, "write at(f, A = value), as in at(E[Y | A, X], A = A + 1).")
@@ -48,7 +48,7 @@ def at(binder: Binding, tree: Syntax) -> Node:
     return f
 
 
-def diff(binder: Binding, tree: Syntax) -> Node:
+def diff(binder: BindingContext, tree: Syntax) -> Node:
     """The derivative of a formula in a parameter, or of a unit's function in a variable."""
     if len(tree.parts) != 2:
         raise binder.error(tree, "write diff(f, A), for a continuous variable or a parameter A.")
@@ -69,14 +69,15 @@ def diff(binder: Binding, tree: Syntax) -> Node:
         steps = [rate]
     else:
         cause = "a derivative is taken in a parameter, or in a continuous variable."
-        hint = " For a discrete one, take a difference of two at(…)." * bool(by.variables)
+        hint = " For a discrete variable or a frame's column, take a difference of two at(…)."
+        hint *= bool(by.variables)
         raise binder.error(tree.parts[1], cause + hint)
     if any(map(spikes_in, steps)):
         raise binder.error(tree, f"this jumps as the {subject} moves, so it has no derivative.")
     return rate
 
 
-def _variable(binder: Binding, tree: Syntax) -> Node:
+def _variable(binder: BindingContext, tree: Syntax) -> Node:
     """A variable that can be moved while the unit's others stay as they are."""
     node = binder.value(tree)
     if not node.variables or outermost(node) or tree.kind not in ("name", "copy"):

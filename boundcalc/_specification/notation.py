@@ -8,7 +8,7 @@ from boundcalc._errors import InputError
 from boundcalc._input.section import as_table
 from boundcalc._language.graph import Node
 from boundcalc._language.syntax import Expression, canonical
-from boundcalc._specification.binding import Binding
+from boundcalc._specification.binding import BindingContext
 from boundcalc._specification.expressions import expression_of
 
 MAX_NAMES = 100  # a chain of this many names stays within the depth that Python allows
@@ -45,7 +45,7 @@ def names_in(expression: Expression, notation: Mapping[str, Expression]) -> Iter
 
 def notation_nodes(
     notation: Mapping[str, Expression],
-    binder_for: Callable[[Expression], Binding],
+    binder_for: Callable[[Expression], BindingContext],
     targets: Collection[str],
 ) -> dict[str, Node]:
     """The node of each name, with its operators as declared, in the order written.

@@ -28,7 +28,7 @@ from boundcalc._specification.unspecified import alias_parts, is_alias
 
 _COMPARISON, _SUM, _PRODUCT, _POWER, _ATOM = range(5)
 _SIGNS = {"lt": "<", "le": "<=", "eq": "=="}
-_MAX_ENTRIES = 40
+_MAX_ENTRIES = 40  # of a table that is written out as nested where(…)
 Text = tuple[str, int]  # with how tightly it binds
 
 
@@ -47,11 +47,13 @@ def printed(
 
 
 def quoted(name: str) -> str:
+    """A name as a study writes it, in backticks if it needs them."""
     plain = re.fullmatch(NAME, name) and name not in ("and", "or", "not")
     return name if plain else f"`{name}`"
 
 
 def number_text(value: int | Fraction) -> str:
+    """A decimal, or a short fraction such as 1/3 where no decimal is exact."""
     if value.denominator == 1 and abs(value.numerator) < 10**15:
         return str(value)
     text = repr(float(value))
@@ -85,8 +87,8 @@ class _Printer:
         if unit and (name := self.names.get(swapped(node, 0, unit))):
             return quoted(name) + PRIME * unit, _ATOM
         if isinstance(node, Density):
-            given = f" | {self._list(node.conditions)}" if node.conditions else ""
-            return f"Density[{self._list((node.operand,))}{given}]", _ATOM
+            bar = f" | {self._list(node.conditions)}" if node.conditions else ""
+            return f"Density[{self._list((node.operand,))}{bar}]", _ATOM
         if isinstance(node, AtValue):
             return f"at({self._list(node.args[:2])} = {self._list((node.value,))})", _ATOM
         if isinstance(node, Slope):

@@ -11,7 +11,7 @@ from scipy import special
 
 from boundcalc._language.functions import less, where
 from boundcalc._language.graph import HALF, ZERO, Node, Number, call, total
-from boundcalc._population.backfitting import Term, joined, reciprocal, shared
+from boundcalc._population.backfitting import AdditiveTerm, joined, reciprocal, shared
 from boundcalc._population.conditioning import Given
 from boundcalc._population.expectation import expect
 from boundcalc._population.law import TwoMoments
@@ -50,7 +50,7 @@ def _typical(variable: Variable, place: int) -> Node:
     return call("min", count, high) if (high := law.support[1]) else count
 
 
-def sliced(f: Node, terms: Sequence[Term], units: Sequence[Unit]) -> list[Node]:
+def sliced(f: Node, terms: Sequence[AdditiveTerm], units: Sequence[Unit]) -> list[Node]:
     """A function for each term. The finest is read off a slice, and the rest from what is left."""
     live = [k for k, term in enumerate(terms) if term.slope is not ZERO]
     if not live:
@@ -70,22 +70,24 @@ def sliced(f: Node, terms: Sequence[Term], units: Sequence[Unit]) -> list[Node]:
         return on_slice(expect(node * own.slope, whole)) * weight
 
     rest, shares = list(terms), {}
-    rest[first] = Term(ZERO, own.domain, ZERO)
+    rest[first] = AdditiveTerm(ZERO, own.domain, ZERO)
     for k in (k for k in live if k != first):
         other, share = terms[k], coefficient(terms[k].slope)
         if own.domain.includes(other.domain):
             shares[k] = share
-            rest[k] = Term(other.slope - own.slope * share, other.domain, other.gross)
+            rest[k] = AdditiveTerm(other.slope - own.slope * share, other.domain, other.gross)
         else:
             # On the slice it is a new unknown function, of the arguments that the two share.
             shares[len(rest)] = share
-            rest.append(Term(-own.slope * share, shared([own.domain, other.domain]), other.gross))
+            rest.append(
+                AdditiveTerm(-own.slope * share, shared([own.domain, other.domain]), other.gross)
+            )
     found = sliced(f - own.slope * coefficient(f), rest, units)
     found[first] = coefficient(f) - total(share * found[k] for k, share in shares.items())
     return found[: len(terms)]
 
 
-def _finer(a: Term, b: Term) -> bool:
+def _finer(a: AdditiveTerm, b: AdditiveTerm) -> bool:
     return a.domain.includes(b.domain) and not b.domain.includes(a.domain)
 
 

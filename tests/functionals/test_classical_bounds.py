@@ -87,11 +87,12 @@ def test_a_model_for_the_outcome_leaves_the_auc_to_its_parameter():
     assert study.bounds().sigma_sp[0, 0] == pytest.approx(slope**2 / (0.3 * 0.5))
 
 
-def test_a_shift_moves_the_kink_of_a_regression():
-    laws = {"A": "Normal(0, 1)", "Z": "Normal(A, 1)", "Y": "Normal(abs(A)*expit(Z - A), 1)"}
+def test_a_shift_moves_the_step_of_a_regression():
+    laws = {"A": "Normal(0, 1)", "Z": "Normal(2*(A > 0), 1)", "Y": "Normal(Phi(Z), 1)"}
     result = Study(phase1=laws, target={"psi": "E[at(E[Y | A], A = A + 0.5)]"}).bounds()
-    size = sqrt(2 / pi) * exp(-1 / 8) + 0.5 * (2 * special.ndtr(0.5) - 1)  # E|A + 0.5|
-    assert result.values[0] == pytest.approx(size / 2, rel=1e-8)
+    above = special.ndtr(0.5)
+    exact = above * special.ndtr(sqrt(2)) + (1 - above) / 2
+    assert result.values[0] == pytest.approx(exact, rel=1e-8)
 
 
 def test_at_moves_a_derived_variable():

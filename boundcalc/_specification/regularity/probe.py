@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from boundcalc._errors import NoAnswerError
 from boundcalc._language.algebra import derivative
 from boundcalc._language.copies import PRIME
-from boundcalc._language.graph import HALF, Node, Product, Sum, Unknown, call, total
+from boundcalc._language.graph import HALF, Node, Product, Sum, Unknown, call, combine, total
 from boundcalc._language.operators import Mean, Quantile
 from boundcalc._population.law import NeedsFamilyError
 from boundcalc._population.variables import Variable, leaves_of
@@ -97,7 +97,8 @@ class Probe:
 
     def _gross(self, node: Node) -> Node:
         if isinstance(node, Sum):
-            return total(abs(c) * self._gross(term) for term, c in node.terms) + abs(node.constant)
+            sizes = [(self._gross(term), max(c, -c)) for term, c in node.terms]
+            return combine(sizes, max(node.constant, -node.constant))
         if isinstance(node, Product):
             return total(call("abs", derivative(node, b)) * self._gross(b) for b in node.args)
         if isinstance(node, Quantile):
