@@ -11,11 +11,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from boundcalc._bounds.solver import Solution, Solver
+from boundcalc._bounds.solver import Solution
 from boundcalc._errors import NoAnswerError
 from boundcalc._language.copies import has_copies
 from boundcalc._language.graph import ONE, ZERO, Node, total, walk
 from boundcalc._language.operators import Mean, Operator, outermost
+from boundcalc._planning.chosen import bounds_under
 from boundcalc._population.expectation import expect
 from boundcalc._population.law import NeedsFamilyError
 from boundcalc._sampler.estimation import equations
@@ -269,8 +270,4 @@ def _with_unknowns_as_targets(spec: Specification) -> Specification:
 def _solved_for_unknowns(spec: Specification, solution: Solution) -> Solution:
     """The solution, with an influence function for each unknown too."""
     extended = _with_unknowns_as_targets(spec)
-    return (
-        solution
-        if extended is spec
-        else Solver(extended, solution.operator.pi, None, _ACCURACY).solve()
-    )
+    return solution if extended is spec else bounds_under(extended, solution.operator.pi, _ACCURACY)
