@@ -106,8 +106,8 @@ class Alternatives:
                 n = self._needed(estimator, AS_GUESSED, 1e-10)
         variances = frozen(self.full + finite), frozen(finite)
         se_sp, se_fp = (frozen(np.sqrt(v / size)) if size else None for v in variances)
-        shown = variances if self.sized or not self.precision else (None, None)
-        return EstimatorOutcome(name, *shown, se_sp, se_fp, n)
+        sp, fp = variances if self.sized or not self.precision else (None, None)
+        return EstimatorOutcome(name, sp, fp, se_sp, se_fp, n)
 
     @cached_property
     def guesses(self) -> list[GuessOutcome]:
@@ -144,6 +144,7 @@ class Alternatives:
         scalable, size = planned.scalable, planned.size
         assert precision and size
         precision = precision.with_variances_times(misguess.variance)
+        accuracy = max(accuracy, min(planned.bound.rel_error, 1e-3))
         ratios: dict[float, float] = {}
 
         def ratio(scale: float) -> float:

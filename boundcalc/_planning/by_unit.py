@@ -10,13 +10,17 @@ from functools import cached_property
 
 import numpy as np
 
-from boundcalc._bounds.solver import Solution, Solver
+from boundcalc._bounds.solver import Solution
 from boundcalc._errors import NoAnswerError
 from boundcalc._language.graph import HALF, ONE, Node, call, total
 from boundcalc._planning.cells.feasible import FEWEST, FLOOR_SHARE, OutOfReachError, least_scale
 from boundcalc._planning.cells.form import Form, with_numbers
-from boundcalc._planning.cells.tabulation import needed_pairs, steadied, tabulate_within_limits
-from boundcalc._planning.chosen import scaled_pi
+from boundcalc._planning.cells.tabulation import (
+    needed_pairs,
+    tabulate_within_limits,
+    with_quadrature_for,
+)
+from boundcalc._planning.chosen import bounds_under, scale_accuracy, scaled_pi
 from boundcalc._planning.convex.variance import entries
 from boundcalc._planning.estimators import EstimatorVariance
 from boundcalc._planning.notes import design_notes, elasticities
@@ -66,7 +70,7 @@ class ScalableUnits:
         if scale is None or scale == 1:
             return self.bound.fraction
         pi = self.at(scale)
-        return steadied(self.spec, pi).population.quadrature.number(expect(pi), 1e-10)
+        return with_quadrature_for(self.spec, pi).population.quadrature.number(expect(pi), 1e-10)
 
     def responding(self) -> float:
         operator = self.bound.operator
@@ -178,7 +182,7 @@ class UnitSearch:
 
     def _rescaled(self, precision: Precision, size: float, shape: Node) -> PlannedDesign:
         spec, limits = self.spec, self.limits
-        mean = steadied(spec, shape).population.quadrature.number(expect(shape))
+        mean = with_quadrature_for(spec, shape).population.quadrature.number(expect(shape))
         shape = with_numbers(shape, self.census.grid) / mean
 
         def pi_at(scale: float) -> Node:
@@ -192,8 +196,12 @@ class UnitSearch:
         def ratio(scale: float) -> float:
             return precision.worst_ratio(self.variance.diagonal(pi_at(scale)), size)
 
-        pi = pi_at(least_scale(ratio, min(0.5, 400 / size), (FEWEST / size, _WIDEST), 1e-13))
-        bound = Solver(steadied(spec, pi), pi).solve()
+        pi = pi_at(
+            least_scale(
+                ratio, min(0.5, 400 / size), (FEWEST / size, _WIDEST), scale_accuracy(shape)
+            )
+        )
+        bound = bounds_under(spec, pi)
         outlay = bound.grid.value(expect(limits.budgets[0].use(pi)))
         scalable = ScalableUnits(spec, self.census, limits, bound)
         return PlannedDesign(size, bound, outlay, scalable, route="scaled")
@@ -232,7 +240,7 @@ class UnitSearch:
             proof = "certified" if best.certified else "estimated to be"
             notes.append(f"This design is {proof} only to within {best.gap:.1e} of the optimum.")
         pi = best.bound.operator.pi
-        bound = best.bound if efficient else Solver(steadied(spec, pi), pi).solve()
+        bound = best.bound if efficient else bounds_under(spec, pi)
         return PlannedDesign(
             limits.size,
             bound,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
@@ -16,7 +17,7 @@ from boundcalc._language.numerical import Charge, Numerical, numerical_in
 from boundcalc._planning.allocation import Allocation
 from boundcalc._planning.cells.feasible import least_scale
 from boundcalc._planning.cells.form import spelt_out, with_numbers
-from boundcalc._planning.cells.tabulation import steadied
+from boundcalc._planning.cells.tabulation import with_quadrature_for
 from boundcalc._planning.options import class_ceiling
 from boundcalc._planning.routes.sieve.bounds import bounds_in_sieve
 from boundcalc._planning.routes.sieve.formula import written_out
@@ -24,7 +25,9 @@ from boundcalc._population.expectation import expect
 from boundcalc._population.variables import Column, Variable, leaves_of
 from boundcalc._quadrature.grid import Grid
 from boundcalc._quadrature.refinement import ACCURACY
-from boundcalc._specification.design import STRUCTURE_KEYS, Design, by_draws, read_design
+from boundcalc._specification.design import STRUCTURE_KEYS, Design
+from boundcalc._specification.design_rates import by_draws
+from boundcalc._specification.design_reader import read_design
 from boundcalc._specification.printer import UnprintableError, printed
 from boundcalc._specification.specification import Specification
 from boundcalc._types import Array
@@ -40,7 +43,7 @@ def bounds_under(spec: Specification, pi: Node, accuracy: float = ACCURACY) -> S
     """The solution for any π, including one that a search has left without a formula."""
     if numerical_in(pi) and spec.model.restrictions:
         return bounds_in_sieve(spec, census_of(spec), pi)
-    return Solver(steadied(spec, pi), pi, accuracy=accuracy).solve()
+    return Solver(with_quadrature_for(spec, pi), pi, accuracy=accuracy).solve()
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,11 +94,12 @@ def design_with(spec: Specification, pi: Node) -> Design:
 def bounds_with(
     spec: Specification, solution: Solution, notes: list[str] | None = None, error: float = 0.0
 ) -> Bounds:
+    """The bounds for a chosen π, with `error` added to their own."""
     # What is said of the declared π's positivity does not hold for another π.
     kept = [note for note in spec.notes if "positivity" not in note]
     design = design_with(spec, solution.operator.pi)
     bounds = bounds_of(
-        steadied(spec, solution.operator.pi),
+        with_quadrature_for(spec, solution.operator.pi),
         design,
         solution,
         (*(notes or ()), *kept),
@@ -112,12 +116,17 @@ def scaled_pi(spec: Specification, shape: Node, scale: float, ceiling: Node) -> 
     return call("min", scale * shape, ceiling)
 
 
+def scale_accuracy(shape: Node) -> float:
+    """How closely a factor on this π can be found."""
+    return _ROUGH_SCALE if numerical_in(shape) else 1e-14
+
+
 def pi_at_fraction(spec: Specification, fraction: float, weight: Node = ONE) -> Node:
     """The declared π, scaled under its class's ceiling until E[weight × π] is `fraction`."""
     spec.notes  # noqa: B018
     shape, ceiling = spec.design.measure or spec.design.pi or ONE, class_ceiling(spec, None)
     rough = bool(numerical_in(shape))
-    number = (steadied(spec, shape) if rough else spec).population.quadrature.number
+    number = (with_quadrature_for(spec, shape) if rough else spec).population.quadrature.number
     if (most := number(expect(weight * ceiling))) < fraction * (1 - 1e-13):
         raise NoAnswerError(f"this kind of design reaches a fraction of {most:.12g} at most.")
     if most <= fraction:
@@ -127,11 +136,12 @@ def pi_at_fraction(spec: Specification, fraction: float, weight: Node = ONE) -> 
     def shortfall(scale: float) -> float:
         return fraction / number(expect(weight * scaled_pi(spec, shape, scale, ceiling)), 1e-11)
 
-    scale = least_scale(shortfall, fraction, (fraction / 2, 1e12), _ROUGH_SCALE if rough else 1e-14)
+    scale = least_scale(shortfall, fraction, (fraction / 2, 1e12), scale_accuracy(shape))
     return scaled_pi(spec, shape, scale, ceiling)
 
 
 def formula_of(bounds: Bounds) -> str | None:
+    """π in the grammar of a study, or None if it cannot be written so."""
     population, solution = bounds._spec.population, bounds._solution
     with suppress(UnprintableError, NoAnswerError):
         pi = written_out(spelt_out(solution.operator.pi))
@@ -140,27 +150,31 @@ def formula_of(bounds: Bounds) -> str | None:
 
 
 def design_table(bounds: Bounds, strata: Allocation | None) -> dict[str, Any] | None:
+    """The `[design]` table that declares the whole numbers, or else π by its formula."""
     design = bounds._design
     if strata and strata.n is not None:
         counts = dict(zip(strata.labels, strata.n.tolist(), strict=True))
         return {**design.written, "n": counts if design.strata else counts["all"]}
     if (formula := formula_of(bounds)) is None:
         return None
-    return {**design.written, "pi": formula}
+    # The formula holds any size measure already.
+    return {key: value for key, value in design.written.items() if key != "measure"} | {
+        "pi": formula
+    }
 
 
-def frame_with_pi(bounds: Bounds, strata: Allocation | None = None) -> pd.DataFrame:
-    """With whole numbers in `strata`, π is theirs, so that a sample drawn by it has them."""
+def frame_with_pi(bounds: Bounds, table: Mapping[str, Any] | None = None) -> pd.DataFrame:
+    """The frame with the π of `bounds`, or else with that of the `[design]` table given."""
     population, pi = bounds._spec.population, bounds._solution.operator.pi
     if population.frame is None:
         raise InputError("The study has no [frame] to which π could be added.")
-    if strata and strata.n is not None and bounds.size:
-        pi = read_design(design_table(bounds, strata), population, int(bounds.size)).required_pi()
+    if table is not None and bounds.size:
+        pi = read_design(table, population, int(bounds.size)).required_pi()
     if others := sorted(variable.name for variable in pi.variables if not variable.is_frame):
         raise InputError(f"π depends on {', '.join(others)}, which the frame does not hold.")
-    table = population.frame.table()
+    frame = population.frame.table()
     values = bounds._solution.grid.at([pi], population.setting.columns)[0]
     name = "pi"
-    while name in table.columns:
+    while name in frame.columns:
         name += "_new"
-    return table.assign(**{name: np.broadcast_to(values, len(table))})
+    return frame.assign(**{name: np.broadcast_to(values, len(frame))})

@@ -5,21 +5,16 @@ from __future__ import annotations
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from boundcalc._bounds.result import Bounds
 from boundcalc._output.document import Block
 from boundcalc._output.result import jsonable
 from boundcalc._planning.allocation import Allocation
 from boundcalc._planning.alternatives import Alternatives, EstimatorOutcome
-from boundcalc._planning.chosen import design_table, frame_with_pi
+from boundcalc._planning.chosen import design_table
 from boundcalc._planning.workbook import write_workbook
-from boundcalc._specification.design_reader import read_design
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 
 class ChosenResult(ABC):
@@ -75,29 +70,14 @@ class ChosenResult(ABC):
     def to_excel(self, path: str | os.PathLike[str]) -> None:
         """Write a workbook (.xlsx): the answer in words, then a sheet for each table."""
         frame = self._alternatives.spec.population.frame
-        self._write_workbook(path, filter(None, [frame and frame.source.path]))
+        self._write_workbook(path, [frame.source.path] if frame and frame.source.path else [])
 
     def _write_workbook(self, path: str | os.PathLike[str], inputs: Iterable[Path]) -> None:
         write_workbook(Path(path), self._sections(everything=True), inputs)
 
     def _design_table(self, bounds: Bounds) -> dict[str, Any] | None:
-        planned, strata = self._alternatives.planned, self.strata
-        if planned.table is not None:
-            return dict(planned.table)
-        table = design_table(bounds, strata)
-        if table and "pi" in table:
-            table.pop("measure", None)  # the formula holds it already
-        return table
-
-    def _frame(self, bounds: Bounds, *, whole: bool) -> pd.DataFrame:
-        """The frame with π: that of the whole numbers if asked for, and if there are any."""
-        population, strata = bounds._spec.population, self.strata
-        if whole and strata and strata.n is not None and bounds.size and population.frame:
-            pi = read_design(self._design_table(bounds), population, int(bounds.size)).required_pi()
-            solution = bounds._solution
-            solution = replace(solution, operator=replace(solution.operator, pi=pi))
-            return frame_with_pi(replace(bounds, _solution=solution))
-        return frame_with_pi(bounds)
+        table = self._alternatives.planned.table
+        return design_table(bounds, self.strata) if table is None else dict(table)
 
     @abstractmethod
     def _sections(self, *, everything: bool = False) -> dict[str, list[Block]]:

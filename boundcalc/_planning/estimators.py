@@ -12,12 +12,12 @@ from boundcalc._bounds.anticipated import estimator_entries, matrices, within_ps
 from boundcalc._bounds.conventional import Estimator, estimator_named
 from boundcalc._bounds.design_variance import response_residual, selection_residual
 from boundcalc._bounds.representatives import Entry
-from boundcalc._bounds.solver import Solution, Solver
+from boundcalc._bounds.solver import Solution
 from boundcalc._errors import NoAnswerError
 from boundcalc._language.graph import ONE, Node, Number, call
 from boundcalc._planning.cells.form import Form, closed_form
-from boundcalc._planning.cells.tabulation import steadied
-from boundcalc._planning.chosen import design_with
+from boundcalc._planning.cells.tabulation import with_quadrature_for
+from boundcalc._planning.chosen import bounds_under, design_with
 from boundcalc._planning.convex.variance import Pairs, symmetric
 from boundcalc._population.conditioning import conditioning
 from boundcalc._population.expectation import covariance, expect
@@ -53,7 +53,7 @@ class EstimatorVariance:
         if self.is_efficient:
             return "efficient"
         linearised = self._linearised(design_with(self.spec, _ANY_PI))
-        return linearised and linearised.name
+        return linearised.name if linearised else None
 
     def require(self) -> None:
         """Refuse to choose a design for an estimator that does not exist."""
@@ -108,7 +108,7 @@ class EstimatorVariance:
             return matrices(quadrature, representatives, [entry], self._accuracy, self.negligible)[
                 0
             ][0]
-        return Solver(steadied(self.spec, pi), pi).solve().sigma_fp
+        return bounds_under(self.spec, pi).sigma_fp
 
     def fields(self, pi: Node, pairs: Pairs, bound: Solution | None = None) -> list[Node]:
         """For each pair, the function a(X) for which Σ_fp changes as E[a/π] does near `pi`.
@@ -123,7 +123,7 @@ class EstimatorVariance:
             return self._fields(design, linearised.terms, pairs)
         if not spec.model.restrictions:
             bound = self.census  # the efficient gradient is then the same under every design
-        bound = bound or Solver(steadied(spec, pi), pi).solve()
+        bound = bound or bounds_under(spec, pi)
         gradients = [influence.gradient for influence in bound.influences]
         return [
             covariance(gradients[j], gradients[k], spec.population.phase1) / design.response
@@ -167,7 +167,7 @@ class EstimatorVariance:
 
     def _entry(self, pi: Node) -> tuple[Specification, Entry]:
         """The study with a quadrature that suits `pi`, and the formula for an entry of Σ_fp."""
-        spec, design = steadied(self.spec, pi), design_with(self.spec, pi)
+        spec, design = with_quadrature_for(self.spec, pi), design_with(self.spec, pi)
         if (linearised := self._linearised(design)) is None:
             raise NoAnswerError(f"There is no usual '{self.estimator}' estimator.")
         full = [influence.full for influence in self.census.represented]

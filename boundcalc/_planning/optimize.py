@@ -34,8 +34,8 @@ def optimize(spec: Specification) -> Optimum:
     census, limits = census_of(spec), read_limits(spec)
     EstimatorVariance(spec, census, limits.estimator).require()
     _refuse_degenerate(spec, limits, census)
-    planned, notes = _best(spec, census, limits), []
-    size = limits.size
+    planned, size = _best(spec, census, limits), limits.size
+    notes: list[str] = []
     if limits.phase1_cost:
         size = _phase1_size(spec, limits, planned, notes)
         planned = _for_whole_phase1(spec, census, limits, planned, size and _whole(size))
@@ -48,8 +48,10 @@ def optimize(spec: Specification) -> Optimum:
     amounts = {budget.key: budget.amount for budget in limits.budgets}
     marginal = {k: e * planned.criterion / amounts[k] for k, e in planned.elasticities.items()}
     full = full_data_variances(spec, census)
+    common = {field.name: getattr(bounds, field.name) for field in fields(bounds)}
+    common["size"] = size
     return Optimum(
-        **{field.name: getattr(bounds, field.name) for field in fields(bounds)} | {"size": size},
+        **common,
         gap=planned.gap,
         criterion=planned.criterion,
         cost=((limits.phase1_cost or 0) + planned.outlay) * (size or 1) if priced else None,

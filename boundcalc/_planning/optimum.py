@@ -19,7 +19,7 @@ from boundcalc._output.result import frozen, jsonable
 from boundcalc._planning import wording
 from boundcalc._planning.allocation import Allocation
 from boundcalc._planning.alternatives import Alternatives
-from boundcalc._planning.chosen import design_with, formula_of
+from boundcalc._planning.chosen import design_with, formula_of, frame_with_pi
 from boundcalc._planning.chosen_result import ChosenResult
 from boundcalc._planning.wording import design_blocks as design_blocks
 from boundcalc._planning.wording import number, percent, shown, shown_percent
@@ -109,7 +109,7 @@ class Optimum(ChosenResult, Bounds):
 
     def frame(self) -> pd.DataFrame:
         """The study's frame, with π* as the column `pi`."""
-        return self._frame(self, whole=False)
+        return frame_with_pi(self)
 
     def to_frame(self) -> pd.DataFrame:
         """The allocation if there is one, and else the bounds by target."""
@@ -233,7 +233,7 @@ def of_estimator(bounds: Bounds, estimator: str) -> tuple[Array, Array] | None:
     if estimator == "efficient":
         return bounds.sigma_sp, bounds.sigma_fp
     other = bounds._greg if estimator == "greg" else bounds.conventional
-    return other and (other.sigma_sp, other.sigma_fp)
+    return (other.sigma_sp, other.sigma_fp) if other else None
 
 
 def saved_share(best: Array, other: Array) -> Array:

@@ -15,7 +15,7 @@ from boundcalc._output.result import Result, jsonable
 from boundcalc._planning import wording
 from boundcalc._planning.allocation import Allocation
 from boundcalc._planning.alternatives import Alternatives
-from boundcalc._planning.chosen import formula_of
+from boundcalc._planning.chosen import formula_of, frame_with_pi
 from boundcalc._planning.chosen_result import ChosenResult
 from boundcalc._planning.options import is_priced
 from boundcalc._planning.sizing.precision import Precision
@@ -108,7 +108,8 @@ class Plan(ChosenResult, Result):
 
     def frame(self) -> pd.DataFrame:
         """The study's frame, with the π of `design` as the column `pi`."""
-        return self._frame(self._bounds, whole=True)
+        whole = self.strata is not None and self.strata.n is not None
+        return frame_with_pi(self._bounds, self.design if whole else None)
 
     def to_frame(self) -> pd.DataFrame:
         """The allocation if there is one, and else the precision by target."""

@@ -11,15 +11,14 @@ from typing import Any
 import numpy as np
 
 from boundcalc._bounds.result import Bounds, bounds_of, declared_bounds
-from boundcalc._bounds.solver import Solver
 from boundcalc._errors import BoundcalcError, InputError, NoAnswerError, suggestion
 from boundcalc._input.section import as_number, as_table
 from boundcalc._language.graph import Node, Parameter, walk
 from boundcalc._output.document import Block, Bullets, Cell, Table
 from boundcalc._output.result import Result, jsonable
 from boundcalc._planning.cells.form import with_numbers
-from boundcalc._planning.cells.tabulation import box_nodes, steadied
-from boundcalc._planning.chosen import design_with, pi_at_fraction
+from boundcalc._planning.cells.tabulation import box_nodes, with_quadrature_for
+from boundcalc._planning.chosen import bounds_under, design_with, held_fixed, pi_at_fraction
 from boundcalc._planning.optimize import optimize
 from boundcalc._planning.optimum import Optimum, of_estimator, saved_share
 from boundcalc._planning.options import ESTIMATORS, Limits, read_limits
@@ -188,17 +187,16 @@ class _Loss:
         if self._limits.phase1_cost:
             raise InputError("[optimize] phase1_cost: a loss needs a fixed phase 1. Remove it.")
         chosen = optimize(guess)
-        solution, self._design = chosen._solution, chosen._design
-        self._resolution = solution.grid.resolution
-        self._guess, self._pi = guess, with_numbers(solution.operator.pi, solution.grid)
+        self._guess, self._design, self._pi = guess, chosen._design, held_fixed(chosen._solution)
 
     def __call__(self, spec: Specification) -> Columns:
         self._check(spec)
         best, goal = optimize(spec), read_limits(spec).goal
         design = replace(self._design, pi=self._pi, response=spec.design.response)
         design = by_draws(design, self._pi) if design.kind == "pps" else design
-        spec = steadied(spec, self._pi, self._resolution)
-        held = bounds_of(spec, design, Solver(spec, self._pi).solve(), ())
+        held = bounds_of(
+            with_quadrature_for(spec, self._pi), design, bounds_under(spec, self._pi), ()
+        )
         variances, best_variances = (of_estimator(each, best.estimator) for each in (held, best))
         if variances is None or best_variances is None:
             raise NoAnswerError(f"the variance of the '{best.estimator}' estimator is not known.")

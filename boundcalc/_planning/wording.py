@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -143,7 +143,7 @@ def _allocation_blocks(strata: Allocation, everything: bool) -> list[Block]:
     rates = strata.pi
     if strata.n is not None and strata.size is not None:
         rates = np.minimum(strata.n / strata.size, 1)
-    parts = {
+    parts: dict[str, tuple[Any, Callable[[float], Cell]]] = {
         "share": (None if strata.size is not None else strata.share, shown_percent),
         "size": (strata.size, shown),
         "PSUs": (strata.psus, shown),

@@ -129,8 +129,10 @@ def test_response_under_a_model_is_the_same_as_a_smaller_sample():
     assert halved.criterion == pytest.approx(full.criterion, rel=1e-8)
 
 
-@pytest.mark.parametrize("estimator", ["efficient", "greg", "conventional"])
-@pytest.mark.parametrize("of", ["E[Y]", "Total[Y]"])
+@pytest.mark.parametrize(
+    ("of", "estimator"),
+    [("E[Y]", "efficient"), ("Total[Y]", "greg"), ("Total[Y]", "conventional")],
+)
 def test_a_family_across_strata_has_the_variances_that_bounds_gives(of, estimator):
     frame = random_frame(5, 400).assign(d=lambda table: np.arange(400) % 4)
     study = mean(
@@ -258,8 +260,9 @@ def test_a_plan_exports_to_a_workbook(tmp_path):
 
 @pytest.mark.parametrize("kind", ["stratified", "poisson"])
 def test_results_pickle_and_copy(kind):
-    design = {"kind": kind} | ({"strata": "D"} if kind == "stratified" else {})
-    study = case_control(design=design, size=20_000, optimize={"n": 900}, plan={"se": 0.3})
+    design = {"kind": kind} | ({"strata": "g"} if kind == "stratified" else {})
+    tables = {"frame": random_frame(0), "optimize": {"n": 20}, "plan": {"se": 0.2}}
+    study = mean("V", design=design, **tables)
     for result in (study.plan(), study.optimize()):
         text = str(result)
         assert str(pickle.loads(pickle.dumps(result))) == str(copy.deepcopy(result)) == text

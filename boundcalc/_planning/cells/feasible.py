@@ -122,13 +122,13 @@ def equal_probability(table: Tabulated, limits: Limits, resources: tuple[Resourc
         return least_scale(lambda pi: max((np.diag(sigma(pi)) - census) / room), 0.5, ends, 1e-6)
     if goal.phase1_cost is None:
         return most
-    found = minimize_scalar(
+    search = minimize_scalar(
         lambda x: goal.objective(sigma(math.exp(x)), np.array(means) * math.exp(x)),
         bounds=(math.log(most) - 14, math.log(most)),
         method="bounded",
         options={"xatol": 1e-6},
     )
-    return math.exp(found.x)
+    return math.exp(search.x)
 
 
 def least_scale(

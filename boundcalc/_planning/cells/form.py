@@ -67,8 +67,8 @@ class Form:
 
 def closed_form(spec: Specification, census: Solution, pairs: Pairs) -> Form | None:
     """None if the projection moves with π. `census` is the solution for π = 1."""
-    found, phase1, grid = chains(spec.model, DesignOperator()), spec.population.phase1, census.grid
-    if iterates(found) or not all(_stands_still(s, phase1) for c in found for s in c.steps):
+    steps, phase1, grid = chains(spec.model, DesignOperator()), spec.population.phase1, census.grid
+    if iterates(steps) or not all(_is_free_of_pi(s, phase1) for c in steps for s in c.steps):
         return None
     tangent = Tangent(spec.model, DesignOperator())
     free = [t.influence - tangent.orthocomplement(t.influence) for t in spec.targets]
@@ -113,7 +113,7 @@ def _between(functions: Sequence[Node], phase1: Given, grid: Grid, pairs: Pairs)
     return symmetric(len(means), pairs, grid.values(products))
 
 
-def _stands_still(step: Step, phase1: Given) -> bool:
+def _is_free_of_pi(step: Step, phase1: Given) -> bool:
     """Whether the step works within each value of phase 1, or on phase 1 alone."""
     if step.given.includes(phase1):
         return True

@@ -44,18 +44,3 @@ def model_on_nodes(spec: Specification, level: int, wanted: Sequence[Node]) -> D
         return weights[kept], np.array([row[kept] for row in rows])
 
     return discretized(spec, at_nodes, wanted)
-
-
-def Layout(_: object, __: object, level: int, ___: object) -> int:
-    return level
-
-
-class Layouts:
-    def __init__(self, spec: Specification) -> None:
-        self._spec = spec
-
-    def first_mesh(self) -> None:
-        return None
-
-    def atoms(self, level: int, wanted: Sequence[Node]) -> tuple[DiscretizedModel]:
-        return (model_on_nodes(self._spec, level, wanted),)

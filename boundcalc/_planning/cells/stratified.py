@@ -13,7 +13,7 @@ from boundcalc._errors import NoAnswerError
 from boundcalc._language.graph import ONE, ZERO, Node, Number, Parameter
 from boundcalc._language.tables import pick
 from boundcalc._planning.cells.form import Form
-from boundcalc._planning.cells.layout import Layout, Layouts
+from boundcalc._planning.cells.layout import model_on_nodes
 from boundcalc._planning.cells.least_gradient import LeastGradient
 from boundcalc._planning.cells.tabulation import (
     Tabulated,
@@ -38,12 +38,13 @@ from boundcalc._specification.specification import Specification
 from boundcalc._specification.strata import Strata
 from boundcalc._types import Array
 
-_FEW = 32
+_FEW = 32  # strata whose rates are parameters of one graph
 _BRACKET = 1e-15  # Var(d|X) is only as good as the root of the bracket's width
-_CLOSE = 5e-11
+_CLOSE = 5e-11  # a discretised model this near the true Σ_sp may stand for it
 
 
 def on_strata(spec: Specification, form: Form | None, limits: Limits, strata: Strata) -> Tabulated:
+    """The strata as cells. With no `form`, Σ_sp comes from the projection equation at each π."""
     fields, costs = form.fields if form else [], limits.costs
 
     def read(grid: Grid) -> Reading[tuple[Array, Array]]:
@@ -52,18 +53,18 @@ def on_strata(spec: Specification, form: Form | None, limits: Limits, strata: St
         sizes = abs(totals).sum(1, keepdims=True)
         if form:
             # A covariance that vanishes is judged against the variances beside it.
-            sizes[1 : 1 + len(fields)] += _yardsticks(form, sizes[1:, 0])[:, None]
+            sizes[1 : 1 + len(fields)] += _error_scales(form, sizes[1:, 0])[:, None]
         return Reading(totals, sizes, (weights, means))
 
-    found = spec.population.quadrature.converge(read, 1e-10)
-    weights = found.values[0]
-    means = found.values[1:] / weights if found.grid.resolution.power else found.detail[1]
+    result = spec.population.quadrature.converge(read, 1e-10)
+    weights = result.values[0]
+    means = result.values[1:] / weights if result.grid.resolution.power else result.detail[1]
     variance, error = (
         (form.on(weights, means[: len(fields)]), 0.0) if form else _projection(spec, limits, strata)
     )
-    box = strictest_in_strata(box_nodes(limits), strata, found.grid)
+    box = strictest_in_strata(box_nodes(limits), strata, result.grid)
     return Tabulated(
-        weights, variance, list(means[len(fields) :]), box, strata, found.error + error
+        weights, variance, list(means[len(fields) :]), box, strata, result.error + error
     )
 
 
@@ -88,7 +89,7 @@ def converged_means(
     return weights, means, result
 
 
-def _yardsticks(form: Form, sizes: Array) -> Array:
+def _error_scales(form: Form, sizes: Array) -> Array:
     rows, columns = (index[: len(form.residual)] for index in form.pairs)
     variances = sizes[: rows.size][rows == columns]
     scores = len(form.scores)
@@ -119,29 +120,26 @@ def _sums(at: Array, values: Array, count: int) -> Array:
 
 def strictest_in_strata(box: dict[str, Node], strata: Strata, grid: Grid) -> dict[str, Array]:
     """The strictest value of each limit in each stratum."""
-    found = {}
+    strictest = {}
     for key, node in box.items():
         if not node.variables:
-            found[key] = np.full(len(strata.keys), grid.value(node))
+            strictest[key] = np.full(len(strata.keys), grid.value(node))
             continue
         _, (at, values) = tabulate([strata.position if strata.nodes else ZERO, node], grid)
         sign = 1 if key in ("floor", "min_n") else -1
-        found[key] = np.full(len(strata.keys), -np.inf)
-        np.maximum.at(found[key], at.astype(np.intp), sign * values)
-        found[key] *= sign
-    return found
+        strictest[key] = np.full(len(strata.keys), -np.inf)
+        np.maximum.at(strictest[key], at.astype(np.intp), sign * values)
+        strictest[key] *= sign
+    return strictest
 
 
 def _projection(spec: Specification, limits: Limits, strata: Strata) -> tuple[Variance, float]:
     """With its error. A finite population is far quicker, where a small one is true enough."""
     rates = 0.1 + 0.4 * (np.arange(len(strata.keys)) % 2)
     uneven = Solver(spec, strata.by_stratum(rates)).solve()
-    layouts = Layouts(spec)
     with suppress(NoAnswerError):
-        mesh = layouts.first_mesh()
         for level in range(TOP_GAUSS_LEVEL + 1):
-            layout = Layout([mesh], 8 + level, level, ACCURACY)
-            atoms = layouts.atoms(layout, [strata.position])[0]
+            atoms = model_on_nodes(spec, level, [strata.position])
             if np.unique(stratum := atoms.values[strata.position]).size < rates.size:
                 break
             variance = LeastGradient(atoms, stratum.astype(np.intp))

@@ -68,13 +68,13 @@ def affordable(grid: Grid, nodes: Sequence[Node], axes: int) -> Grid:
 
 def tabulate_within_limits(nodes: Sequence[Node], grid: Grid) -> tuple[Array, list[Array]]:
     """An integral goes block by block, but a table must fit whole. It may take a coarser grid."""
-    own = affordable(grid, nodes, 3)
-    levels = frozenset((key, min(level, 1)) for key, level in own.resolution.levels)
-    coarse = replace(own.resolution, levels=levels, base=min(own.resolution.base, 1))
+    fine = affordable(grid, nodes, 3)
+    levels = frozenset((key, min(level, 1)) for key, level in fine.resolution.levels)
+    coarse = replace(fine.resolution, levels=levels, base=min(fine.resolution.base, 1))
     try:
-        return _on_budget(nodes, own)
+        return _on_budget(nodes, fine)
     except TooCostlyError:
-        if coarse == own.resolution:
+        if coarse == fine.resolution:
             raise
         return _on_budget(nodes, Grid(grid.setting, coarse, grid.breakpoints, grid.anchors))
 
@@ -108,17 +108,20 @@ def spread_of_d(solution: Solution, pairs: Pairs) -> list[Node]:
     ]
 
 
-def steadied(spec: Specification, pi: Node, _: object = None) -> Specification:
+def with_quadrature_for(spec: Specification, pi: Node) -> Specification:
     """A π that holds integrals or has no formula is costly, so it is put on nodes that suit it."""
     phase1, plain = spec.population.phase1, spec.population.quadrature
     if numerical_in(pi):
-        return on(spec, plain.for_numerical_functions())
+        return _with_quadrature(spec, plain.for_numerical_functions())
     if is_discrete(pi) or all(v.parents <= phase1.variables for v in phase1.variables):
         return spec
-    return on(spec, plain.anchored(anchors([phase1])))
+    return _with_quadrature(spec, plain.anchored(anchors([phase1])))
 
 
-def on(spec: Specification, quadrature: Quadrature) -> Specification:
+def _with_quadrature(spec: Specification, quadrature: Quadrature) -> Specification:
     population = copy.copy(spec.population)
     population.quadrature = quadrature
     return replace(spec, population=population)
+
+
+steadied = with_quadrature_for

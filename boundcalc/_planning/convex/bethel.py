@@ -75,17 +75,17 @@ def solve_bethel(problem: BethelProblem) -> BethelOptimum:
         shares = sparse.csr_array(joint[:, cells] / problem.slack[rows, None])
         least, width = 1 / upper[cells], 1 / lower[cells] - 1 / upper[cells]
         method = _one_limit if rows.size == 1 else _interior_point
-        extra, prices = method(shares, problem.cost[cells], least, width)
+        extra, lagrange = method(shares, problem.cost[cells], least, width)
         pi[cells] = np.where(extra < width, 1 / (least + extra), lower[cells])
-        multipliers[rows] = prices / problem.slack[rows]
-    price = multipliers @ problem.variances
-    best = np.clip(np.sqrt(price / problem.cost), lower, upper)
-    dual = problem.cost @ best + price @ (1 / best - 1 / upper) - multipliers @ problem.slack
+        multipliers[rows] = lagrange / problem.slack[rows]
+    weighted = multipliers @ problem.variances
+    best = np.clip(np.sqrt(weighted / problem.cost), lower, upper)
+    dual = problem.cost @ best + weighted @ (1 / best - 1 / upper) - multipliers @ problem.slack
     pi = np.clip(pi, lower, upper)
-    return BethelOptimum(pi, multipliers + _floor_multipliers(problem, pi, price), float(dual))
+    return BethelOptimum(pi, multipliers + _floor_multipliers(problem, pi, weighted), float(dual))
 
 
-def _floor_multipliers(problem: BethelProblem, pi: Array, price: Array) -> Array:
+def _floor_multipliers(problem: BethelProblem, pi: Array, weighted: Array) -> Array:
     """The multipliers of the limits that bind through the floor that they set for a cell."""
     entries = problem.variances.tocoo()
     row, cell = entries.row, entries.col
@@ -93,7 +93,7 @@ def _floor_multipliers(problem: BethelProblem, pi: Array, price: Array) -> Array
     alone = (used >= problem.slack[row] * (1 - _AT_LIMIT)) & (entries.data > 0)
     alone = np.flatnonzero(alone & (pi > problem.lower)[cell])
     alone = alone[np.unique(cell[alone], return_index=True)[1]]  # one limit for each cell
-    missing = np.maximum(problem.cost * pi**2 - price, 0)[cell[alone]]
+    missing = np.maximum(problem.cost * pi**2 - weighted, 0)[cell[alone]]
     multipliers = np.zeros(problem.room.size)
     np.maximum.at(multipliers, row[alone], missing / entries.data[alone])
     return multipliers
@@ -137,23 +137,23 @@ def _interior_point(
     dual, centring = weight / distance, 0.3
     for _ in range(_MOST_STEPS):
         extra, inverse = distance[:count], least + distance[:count]
-        at_ceiling, at_floor, prices = np.split(dual, [count, 2 * count])
-        gain, paid = cost / inverse**2, by_cell @ prices
+        at_ceiling, at_floor, lagrange = np.split(dual, [count, 2 * count])
+        gain, penalty = cost / inverse**2, by_cell @ lagrange
         mu = float(np.mean(distance * dual / weight))
-        residual = float(np.max(abs(paid - gain - at_ceiling + at_floor) / (gain + paid)))
+        residual = float(np.max(abs(penalty - gain - at_ceiling + at_floor) / (gain + penalty)))
         if mu < _CONVERGED and (residual < 1e-9 or mu < _CONVERGED**2):
             break
         pull = centring * mu * weight / distance
         ratio = dual / distance
         curvature = 2 * gain / inverse + ratio[:count] + ratio[count : 2 * count]
-        free = (gain - paid + pull[:count] - pull[count : 2 * count]) / curvature
+        free = (gain - penalty + pull[:count] - pull[count : 2 * count]) / curvature
         system = (shares * (1 / curvature)) @ by_cell
         system += sparse.diags_array(1 / ratio[2 * count :] + _RIDGE * system.diagonal())
         right = shares @ (free + extra) - 1 + pull[2 * count :] / ratio[2 * count :]
         factors = splu(system.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0)
-        price_step = factors.solve(right)
-        move = free - (by_cell @ price_step) / curvature
-        slack_step = (pull[2 * count :] - prices - price_step) / ratio[2 * count :]
+        lagrange_step = factors.solve(right)
+        move = free - (by_cell @ lagrange_step) / curvature
+        slack_step = (pull[2 * count :] - lagrange - lagrange_step) / ratio[2 * count :]
         step = np.r_[move, -move, slack_step]
         dual_step = pull - dual - ratio * step
         # The cost is far from its tangent once 1/π has halved.
@@ -162,9 +162,9 @@ def _interior_point(
         distance, dual = distance + reach * step, dual + dual_reach * dual_step
         centring = float(np.clip(max((1 - min(reach, dual_reach)) ** 2, residual), 0.02, 0.8))
     extra, below, slack = np.split(distance, [count, 2 * count])
-    prices = np.where(slack < dual[2 * count :] / weight[2 * count :], dual[2 * count :], 0.0)
+    lagrange = np.where(slack < dual[2 * count :] / weight[2 * count :], dual[2 * count :], 0.0)
     extra = np.where(below < 1e-12 * width, width, extra)
-    return np.where(extra < _AT_LIMIT * np.minimum(least, width), 0.0, extra), prices
+    return np.where(extra < _AT_LIMIT * np.minimum(least, width), 0.0, extra), lagrange
 
 
 def _start(shares: sparse.csr_array, cost: Array, width: Array) -> Array:

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from boundcalc._planning.convex.problem import CellOptimum, Cells, Goal, Prices
+from boundcalc._planning.convex.problem import CellOptimum, Cells, Goal, LagrangeWeights
 from boundcalc._planning.convex.variance import Linearization
 from boundcalc._types import Array
 
@@ -32,13 +32,15 @@ def certified_gap(
     slack = -float(solution.multipliers @ goal.excess(sigma, spent))
 
     def bound(scale: float) -> float:
-        prices = goal.prices(sigma, spent, scale * solution.multipliers)
-        return scale * slack + _best_gain(cells, pi, tangent.sensitivity(prices.variance), prices)
+        lagrange = goal.lagrange_weights(sigma, spent, scale * solution.multipliers)
+        return scale * slack + _best_gain(
+            cells, pi, tangent.sensitivity(lagrange.variance), lagrange
+        )
 
     gain = bound(1.0)
     if gain > _NEGLIGIBLE and solution.multipliers.any():
-        # Where π is far below its ceiling, a price that is too low by a rounding error looks like
-        # a large gain. The bound is convex in the price, so walk downhill from it.
+        # Where π is far below its ceiling, a multiplier that is too low by a rounding error looks
+        # like a large gain. The bound is convex in the multiplier, so walk downhill from it.
         for sign in (1.0, -1.0):
             for exponent in np.arange(-13, 0.1, 0.5):
                 trial = bound(1 + sign * 10**exponent)
@@ -54,14 +56,14 @@ def certified_gap(
     return gain
 
 
-def _best_gain(cells: Cells, pi: Array, sensitivity: Array, prices: Prices) -> float:
-    """The largest E[sensitivity·(π′ − π)], less the price of the extra resources, in the box."""
+def _best_gain(cells: Cells, pi: Array, sensitivity: Array, lagrange: LagrangeWeights) -> float:
+    """The largest E[sensitivity·(π′ − π)], less multipliers × the extra resources, in the box."""
     net, per_draw = sensitivity, 0.0
-    for resource, price in zip(cells.resources, prices.resources, strict=True):
+    for resource, multiplier in zip(cells.resources, lagrange.resources, strict=True):
         if resource.draws:
-            per_draw += price
+            per_draw += multiplier
         else:
-            net = net - price * resource.cost
+            net = net - multiplier * resource.cost
     if per_draw == 0:
         return float(cells.weights @ (net * (np.where(net > 0, cells.upper, cells.lower) - pi)))
     best = np.clip(1 - per_draw / np.maximum(net, per_draw), cells.lower, cells.upper)

@@ -13,7 +13,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from boundcalc._planning.convex.problem import CellOptimum, Cells, Goal, Prices
+from boundcalc._planning.convex.problem import CellOptimum, Cells, Goal, LagrangeWeights
 from boundcalc._planning.convex.variance import (
     Curvature,
     Linearization,
@@ -23,7 +23,7 @@ from boundcalc._planning.convex.variance import (
 )
 from boundcalc._types import Array
 
-_MEMORY = 40
+_MEMORY = 40  # steps that the BFGS update remembers
 
 
 @dataclass(frozen=True)
@@ -108,8 +108,8 @@ def interior_point(
             target = max(target, 0.3 * tolerance * size)
         damping = min(reach)
         a, b, c = (
-            target * own - damping * dx * dz
-            for own, dx, dz in zip(
+            target * scale - damping * dx * dz
+            for scale, dx, dz in zip(
                 (stiffness, stiffness, 1), affine.primal, affine.dual, strict=True
             )
         )
@@ -131,12 +131,12 @@ def _linearised(goal: Goal, cells: Cells, variance: Variance, pi: Array) -> _Poi
     excess = goal.excess(tangent.sigma, spent)
     gradients = np.zeros((1 + excess.size, pi.size))
     for row, unit in zip(gradients, np.eye(len(gradients)), strict=True):
-        prices = goal.prices(tangent.sigma, spent, unit[1:], own=unit[0])
-        if prices.variance.any():
-            row -= tangent.sensitivity(prices.variance)
-        for resource, price in zip(cells.resources, prices.resources, strict=True):
-            if price:
-                row += price * resource.slope(pi)
+        lagrange = goal.lagrange_weights(tangent.sigma, spent, unit[1:], objective=unit[0])
+        if lagrange.variance.any():
+            row -= tangent.sensitivity(lagrange.variance)
+        for resource, multiplier in zip(cells.resources, lagrange.resources, strict=True):
+            if multiplier:
+                row += multiplier * resource.slope(pi)
     return _Point(pi, tangent, spent, excess, gradients)
 
 
@@ -145,8 +145,8 @@ def _curvature(
 ) -> Curvature:
     """A positive semidefinite model of the Lagrangian's Hessian."""
     tangent, pi = point.tangent, point.pi
-    prices = goal.prices(tangent.sigma, point.spent, multipliers)
-    sensitivity = tangent.sensitivity(prices.variance)
+    lagrange = goal.lagrange_weights(tangent.sigma, point.spent, multipliers)
+    sensitivity = tangent.sensitivity(lagrange.variance)
     if tangent.curvature is None:
         # The curvature of Neyman's form, which no model exceeds.
         neyman = Curvature(2 * sensitivity / pi, np.zeros((0, pi.size)), np.zeros(0))
@@ -154,33 +154,33 @@ def _curvature(
         shares[slice(1, None) if goal.limits is None else slice(1)] = 0
         curvature = _secant_update(neyman, cells.weights, history, shares)
     else:
-        curvature = _of_logarithm(goal, point, prices, multipliers, tangent.curvature)
+        curvature = _of_logarithm(goal, point, lagrange, multipliers, tangent.curvature)
     # A trace of Neyman's curvature keeps the elimination stable where cells tie.
     diagonal = curvature.diagonal + 1e-9 * sensitivity / pi
-    for resource, price in zip(cells.resources, prices.resources, strict=True):
+    for resource, multiplier in zip(cells.resources, lagrange.resources, strict=True):
         if resource.draws:
-            diagonal += price / (1 - pi) ** 2
+            diagonal += multiplier / (1 - pi) ** 2
     return replace(curvature, diagonal=diagonal)
 
 
 def _of_logarithm(
     goal: Goal,
     point: _Point,
-    prices: Prices,
+    lagrange: LagrangeWeights,
     multipliers: Array,
     of_sigma: Callable[[Array], Curvature],
 ) -> Curvature:
     """The Hessian of Σ_sp, with the terms that taking logarithms adds."""
-    curvature, sensitivity = of_sigma(prices.variance), point.tangent.sensitivity
+    curvature, sensitivity = of_sigma(lagrange.variance), point.tangent.sensitivity
     if goal.limits is not None:
         return curvature.plus(np.sqrt(multipliers)[:, None] * point.gradients[1:], -1.0)
-    slope = sensitivity(prices.variance)[None]
+    slope = sensitivity(lagrange.variance)[None]
     if goal.phase1_cost is not None:
         # The product is not convex, but its minimum is that of a convex problem (Dinkelbach).
         curvature = curvature.plus(slope, -1.0)
     if not goal.is_determinant:
         return curvature.plus(slope, -1.0)
-    root = square_root(prices.variance)
+    root = square_root(lagrange.variance)
     factors = [
         np.sqrt(len(root) * (1 if j == k else 2)) * sensitivity(np.outer(root[:, j], root[:, k]))
         for j, k in zip(*entries(root.shape[1]), strict=True)
@@ -201,13 +201,13 @@ def _secant_update(
             continue
         weighted, known = weights * step, factors[:used]
         image = curvature.diagonal * step + (signs[:used] * (known @ weighted)) @ known
-        expected, found = float(weighted @ image), float(weighted @ change)
+        expected, observed = float(weighted @ image), float(weighted @ change)
         if expected <= 0:
             continue
-        if found < 0.05 * expected:
-            blend = 0.95 * expected / (expected - found)
-            change, found = blend * change + (1 - blend) * image, 0.05 * expected
-        factors[used : used + 2] = change / np.sqrt(found), image / np.sqrt(expected)
+        if observed < 0.05 * expected:
+            blend = 0.95 * expected / (expected - observed)
+            change, observed = blend * change + (1 - blend) * image, 0.05 * expected
+        factors[used : used + 2] = change / np.sqrt(observed), image / np.sqrt(expected)
         used += 2
     return Curvature(curvature.diagonal, factors[:used], signs[:used])
 

@@ -41,7 +41,7 @@ class Cells:
 
 
 @dataclass(frozen=True)
-class Prices:
+class LagrangeWeights:
     """A Lagrangian's derivatives in Σ_sp and in the use of each resource."""
 
     variance: Array
@@ -89,23 +89,34 @@ class Goal:
             return np.log(np.diag(sigma)[at] / self.limits[at])
         return spent[at] / self.budgets[at] - 1
 
-    def prices(self, sigma: Array, spent: Array, multipliers: Array, own: float = 1.0) -> Prices:
-        """The derivatives of own · log(objective) + multipliers · excess."""
+    def lagrange_weights(
+        self, sigma: Array, spent: Array, multipliers: Array, objective: float = 1.0
+    ) -> LagrangeWeights:
+        """The derivatives of `objective` · log(the objective) + multipliers · excess."""
         at = self.constrained
         variance, resources = np.zeros(sigma.shape), np.zeros(spent.shape)
         if self.limits is not None:
             variance[at, at] = multipliers / np.diag(sigma)[at]
-            resources[0] = own / spent[0]
-            return Prices(variance, resources)
+            resources[0] = objective / spent[0]
+            return LagrangeWeights(variance, resources)
         resources[at] = multipliers / self.budgets[at]
         if self.phase1_cost is not None:
-            resources[0] += own / (self.phase1_cost + spent[0])
+            resources[0] += objective / (self.phase1_cost + spent[0])
         if self.weights is not None:
-            return Prices(own * np.diag(self.weights) / self.criterion(sigma), resources)
-        return Prices(own * np.linalg.inv(sigma) / len(sigma), resources)
+            return LagrangeWeights(
+                objective * np.diag(self.weights) / self.criterion(sigma), resources
+            )
+        return LagrangeWeights(objective * np.linalg.inv(sigma) / len(sigma), resources)
+
+    prices = lagrange_weights
+
+
+Prices = LagrangeWeights
 
 
 @dataclass(frozen=True)
 class CellOptimum:
+    """The best π by cell, and its Lagrange multipliers."""
+
     pi: Array
     multipliers: Array  # one for each of the goal's constraints

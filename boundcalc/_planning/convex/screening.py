@@ -10,10 +10,10 @@ from boundcalc._planning.convex.problem import CellOptimum, Cells, Goal, Resourc
 from boundcalc._planning.convex.variance import ClosedForm
 from boundcalc._types import Array
 
-_MANY = 2000
-_ROUGH_STEPS = 14
+_MANY = 2000  # cells; with fewer, solving for all of them is as quick
+_ROUGH_STEPS = 14  # of Frank–Wolfe, which locate the threshold
 _WINDOWS = (40, 300, 3000)  # cells left open on each side of the threshold
-_CLOSED = 1e-11
+_CLOSED = 1e-11  # a gap that is rounding error
 
 
 def screened(
@@ -33,29 +33,31 @@ def screened(
     extra = cells.weights * cost * (cells.upper - cells.lower)
     room = goal.budgets[at] - cells.spent(cells.lower)[at]
 
-    def best_reply(pi: Array) -> tuple[Array, Array, int]:
+    def best_vertex(pi: Array) -> tuple[Array, Array, int]:
         """The best design for Var(d|X) at `pi`, the cells best first, and how many are taken."""
         tangent = form(pi)
-        matrix = goal.prices(tangent.sigma, np.ones(len(cells.resources)), np.zeros(1)).variance
+        matrix = goal.lagrange_weights(
+            tangent.sigma, np.ones(len(cells.resources)), np.zeros(1)
+        ).variance
         order = np.argsort(-tangent.sensitivity(matrix) / cost)
         taken = int(np.searchsorted(np.cumsum(extra[order]), room))
-        reply = cells.lower.copy()
-        reply[order[:taken]] = cells.upper[order[:taken]]
-        return reply, order, taken
+        vertex = cells.lower.copy()
+        vertex[order[:taken]] = cells.upper[order[:taken]]
+        return vertex, order, taken
 
     for step in range(_ROUGH_STEPS):
-        pi = pi + (best_reply(pi)[0] - pi) * max(2 / (step + 4), 0.25)
+        pi = pi + (best_vertex(pi)[0] - pi) * max(2 / (step + 4), 0.25)
     for window in _WINDOWS:
-        pi, order, taken = best_reply(pi)
+        pi, order, taken = best_vertex(pi)
         near = order[max(taken - window, 0) : taken + window]
         if 4 * near.size > pi.size:
             break
-        found = solve(*_reduced(cells, form, pi, near))
-        pi[near] = found.pi[:-1]
-        found, tangent = CellOptimum(pi, found.multipliers), form(pi)
+        optimum = solve(*_reduced(cells, form, pi, near))
+        pi[near] = optimum.pi[:-1]
+        optimum, tangent = CellOptimum(pi, optimum.multipliers), form(pi)
         within = goal.excess(tangent.sigma, cells.spent(pi)).max() < _CLOSED
-        if within and certified_gap(goal, cells, found, tangent) < _CLOSED:
-            return found
+        if within and certified_gap(goal, cells, optimum, tangent) < _CLOSED:
+            return optimum
     return None
 
 

@@ -19,15 +19,15 @@ def solve(
     goal: Goal, cells: Cells, variance: Variance, level: float, tolerance: float = 1e-13
 ) -> CellOptimum:
     """Minimise a feasible goal. `level` is a rough guess at the typical π."""
-    unpriced = np.zeros(goal.constrained.size)
+    no_multipliers = np.zeros(goal.constrained.size)
     if goal.limits is None:
         room = 1 - cells.spent(cells.lower) / goal.budgets
         if room.min() <= FEASIBLE:
             return _pinned(goal, cells, variance, room[goal.constrained] <= FEASIBLE)
     elif goal.excess(variance(cells.lower).sigma, goal.budgets).max() <= 0:
-        return CellOptimum(cells.lower.copy(), unpriced)
+        return CellOptimum(cells.lower.copy(), no_multipliers)
     if not (cells.upper > cells.lower).any():
-        return CellOptimum(cells.lower.copy(), unpriced)
+        return CellOptimum(cells.lower.copy(), no_multipliers)
     if isinstance(variance, ClosedForm) and variance.information is None:
         method = _neyman if goal.limits is None else _bethel
         if optimum := method(goal, cells, variance):
@@ -42,11 +42,11 @@ def solve(
 
 
 def _pinned(goal: Goal, cells: Cells, variance: Variance, exhausted: Array) -> CellOptimum:
-    """The floor, priced so that no cell would buy more of an exhausted resource."""
+    """The floor, with multipliers at which no cell gains from more of an exhausted resource."""
     pi = cells.lower.copy()
     tangent, spent = variance(pi), cells.spent(pi)
-    prices = goal.prices(tangent.sigma, spent, np.zeros(exhausted.size))
-    sensitivity = tangent.sensitivity(prices.variance) * (cells.upper > pi)
+    lagrange = goal.lagrange_weights(tangent.sigma, spent, np.zeros(exhausted.size))
+    sensitivity = tangent.sensitivity(lagrange.variance) * (cells.upper > pi)
     multipliers = [
         (sensitivity / cells.resources[at].slope(pi)).max() * goal.budgets[at]
         for at in goal.constrained

@@ -78,11 +78,11 @@ class Curvature:
 
     def inverse(self, extra: Array, free: slice | Array) -> Inverse:
         """Over the `free` cells, of all but the factors, with `extra` added to the diagonal."""
-        own = self.diagonal[free] + extra
+        shifted = self.diagonal[free] + extra
         if self.coupled is None:
-            return partial(np.multiply, 1 / own)
+            return partial(np.multiply, 1 / shifted)
         diagonal = np.full(self.diagonal.size, np.inf)
-        diagonal[free] = own
+        diagonal[free] = shifted
         solve = self.coupled(diagonal)
 
         def inverse(rows: Array) -> Array:

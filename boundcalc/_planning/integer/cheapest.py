@@ -122,12 +122,16 @@ class _Groups:
                 return strata, WholeNumbers(counts, True, float(cost @ counts))
             candidates.append(counts)
         candidates.append(np.clip(np.ceil(self.real[strata]), fewest, most))
-        price = multipliers @ inverse
-        trimmed = (_trimmed(inverse, bounds, start, fewest, price / cost) for start in candidates)
+        weighted = multipliers @ inverse
+        trimmed = (
+            _trimmed(inverse, bounds, start, fewest, weighted / cost) for start in candidates
+        )
         counts = min(trimmed, key=lambda n: float(cost @ n))
         # The Lagrangian's minimum over whole numbers is a lower bound on their cost.
-        best = np.clip(np.floor(0.5 + np.sqrt(0.25 + price / cost)), fewest, most)
-        least = max(float(cost @ best + price @ (1 / best) - multipliers @ bounds), cost @ fewest)
+        best = np.clip(np.floor(0.5 + np.sqrt(0.25 + weighted / cost)), fewest, most)
+        least = max(
+            float(cost @ best + weighted @ (1 / best) - multipliers @ bounds), cost @ fewest
+        )
         if step := cost_step(cost):
             least = step * math.ceil(least / step * (1 - 1e-12))
         return strata, WholeNumbers(counts, bool(cost @ counts <= least * (1 + 1e-13)), least)
@@ -138,7 +142,7 @@ def _trimmed(
 ) -> Array:
     """`counts` less every unit that the limits can spare, the least useful first.
 
-    A stratum's n-th unit is worth value/(n(n − 1)) of its cost.
+    A stratum's n-th unit lowers the Lagrangian by value/(n(n − 1)) times its cost.
     """
     by_stratum, counts = inverse.tocsc(), counts.copy()
     spare, strata = bounds - inverse @ (1 / counts), np.flatnonzero(counts > fewest)

@@ -1,8 +1,9 @@
 """Whole-number allocation with unequal costs, several budgets or several precision limits.
 
-Every quantity is a sum over strata of a/n + b·n. For any multipliers, an allocation's objective
-is the Lagrangian bound, plus each stratum's regret over its own best n, plus priced slack. Only
-allocations with little regret can beat a good one, and those are enumerated.
+Every quantity is a sum over strata of a/n + b·n. For any multipliers, an allocation's objective is
+the Lagrangian bound, plus multipliers × slack, plus each stratum's *regret*: the rise of its term
+of the Lagrangian above its least. Only allocations with little regret can beat a good one, and
+those are enumerated.
 """
 
 import math
@@ -13,9 +14,9 @@ import numpy as np
 from boundcalc._planning.integer.wright import whole_at
 from boundcalc._types import Array
 
-_STATES = (2_000, 50_000)
-_STRATA = 80
-_STEPS = np.arange(-24.0, 25.0)
+_STATES = (2_000, 50_000)  # partial allocations kept: in a quick search, and then a thorough one
+_STRATA = 80  # those with the least regret, which are the only ones moved
+_STEPS = np.arange(-24.0, 25.0)  # the changes to one stratum that are tried
 
 
 @dataclass(frozen=True)
@@ -37,10 +38,10 @@ class Knapsack:
 
 def best_allocation(problem: Knapsack, multipliers: Array) -> tuple[Array, bool]:
     """The best allocation found for a feasible problem, and whether it is proved the best."""
-    counts, shares = _priced_allocation(problem, multipliers)
+    counts, shares = _lagrangian_allocation(problem, multipliers)
     totals = problem.totals(counts)
     room = problem.bounds - totals[1:]
-    # An improvement must be worth at least one whole unit of cost where costs are whole.
+    # An improvement must save at least one whole unit of cost where costs are whole.
     least_gain = 0.0 if problem.inverse[0].any() else cost_step(problem.linear[0])
     least_gain = least_gain or 1e-13 * abs(totals[0])
     allowed = float(shares[1:] @ room) - least_gain * (1 - 1e-9)
@@ -50,9 +51,9 @@ def best_allocation(problem: Knapsack, multipliers: Array) -> tuple[Array, bool]
     # A narrow search first: what it gains shrinks the regret that a wide one has to allow.
     best, gain = counts, 0.0
     for states in _STATES:
-        found, gained, unexplored = _search(problem, counts, shares, allowed - gain, states)
+        candidate, gained, unexplored = _search(problem, counts, shares, allowed - gain, states)
         if gained > gain:
-            best, gain = found, gained
+            best, gain = candidate, gained
         if unexplored > allowed - gain:
             return best, True
         if counts.size > _STRATA:
@@ -64,9 +65,11 @@ def _search(
     problem: Knapsack, counts: Array, shares: Array, allowed: float, states: int
 ) -> tuple[Array, float, float]:
     """The best allocation within `allowed` regret, its gain, and the least regret left untried."""
-    spread, price = shares @ problem.inverse, shares @ problem.linear
+    spread, unit_cost = shares @ problem.inverse, shares @ problem.linear
     every = np.arange(counts.size)
-    nearest = np.minimum(*(_regret(problem, spread, price, counts, every, s) for s in (-1.0, 1.0)))
+    nearest = np.minimum(
+        *(_regret(problem, spread, unit_cost, counts, every, s) for s in (-1.0, 1.0))
+    )
     order = np.argsort(nearest, kind="stable")
     core = order[:_STRATA][nearest[order[:_STRATA]] <= allowed][::-1]
     unexplored = float(nearest[order[_STRATA:]].min(initial=math.inf))
@@ -74,7 +77,7 @@ def _search(
     changes, regrets = np.zeros((1, len(shares))), np.zeros(1)
     trail = []
     for h in core:
-        regret = _regret(problem, spread, price, counts, h, _STEPS)
+        regret = _regret(problem, spread, unit_cost, counts, h, _STEPS)
         unexplored = min(unexplored, regret[0], regret[-1])
         steps, regret = _STEPS[regret <= allowed], regret[regret <= allowed]
         parent, option = np.nonzero(regrets[:, None] + regret <= min(allowed, unexplored))
@@ -91,14 +94,14 @@ def _search(
     room = problem.bounds - problem.totals(counts)[1:]
     gains = np.where((changes[:, 1:] <= room).all(axis=1), -changes[:, 0], -math.inf)
     state = int(np.lexsort((regrets, -gains))[0])
-    gain, found = float(gains[state]), counts.copy()
+    gain, candidate = float(gains[state]), counts.copy()
     for h, parent, steps in reversed(trail):
-        found[h] += steps[state]
+        candidate[h] += steps[state]
         state = parent[state]
-    return found, gain, unexplored
+    return candidate, gain, unexplored
 
 
-def _priced_allocation(problem: Knapsack, multipliers: Array) -> tuple[Array, Array]:
+def _lagrangian_allocation(problem: Knapsack, multipliers: Array) -> tuple[Array, Array]:
     """The last feasible minimiser of the Lagrangian as the multipliers are scaled down."""
     typical = problem.totals(problem.lower)[0] / np.abs(problem.bounds)
     multipliers = np.maximum(multipliers, 1e-12 * (multipliers.max() or typical))
@@ -118,7 +121,7 @@ def _priced_allocation(problem: Knapsack, multipliers: Array) -> tuple[Array, Ar
 def _regret(
     problem: Knapsack,
     spread: Array,
-    price: Array,
+    unit_cost: Array,
     counts: Array,
     strata: Array,
     steps: Array | float,
@@ -127,7 +130,7 @@ def _regret(
     held = counts[strata]
     moved = held + steps
     inside = (moved >= problem.lower[strata]) & (moved <= problem.upper[strata])
-    rise = steps * (price[strata] - spread[strata] / (held * np.maximum(moved, 1)))
+    rise = steps * (unit_cost[strata] - spread[strata] / (held * np.maximum(moved, 1)))
     return np.where(inside, np.maximum(rise, 0), math.inf)
 
 

@@ -86,7 +86,9 @@ def _within_budgets(problem: WholeProblem, solution: CellOptimum) -> tuple[Array
     goal, pi, size = problem.goal, solution.pi, problem.size
     (lower, upper), costs, at = problem.limits, problem.costs, goal.constrained
     tangent, spent = problem.variance(pi), problem.cells.spent(pi)
-    slopes = tangent.sensitivity(goal.prices(tangent.sigma, spent, solution.multipliers).variance)
+    slopes = tangent.sensitivity(
+        goal.lagrange_weights(tangent.sigma, spent, solution.multipliers).variance
+    )
     inverse = np.maximum(slopes, 0) * (pi * problem.sizes) ** 2 / size
     budgets = goal.budgets[at] * size * (1 + FEASIBLE / 2)
     if np.ptp(costs[at], axis=1).max() <= 1e-13 * costs[at].min():
@@ -178,13 +180,15 @@ def _nearby(problem: WholeProblem, counts: Array) -> tuple[Array, bool]:
             counts, least = trial, value
         steps, kept = (left - trial) / problem.size, (left != trial).any(axis=1)
         if goal.limits is None:
-            matrix = goal.prices(tangent.sigma, used, np.zeros(goal.constrained.size)).variance
+            matrix = goal.lagrange_weights(
+                tangent.sigma, used, np.zeros(goal.constrained.size)
+            ).variance
             floors = np.maximum(floors, value - steps @ tangent.sensitivity(matrix))
         else:
             excesses = goal.excess(tangent.sigma, used)
-            for unit, own in zip(np.eye(excesses.size), excesses, strict=True):
-                matrix = goal.prices(tangent.sigma, used, unit).variance
-                kept &= own - steps @ tangent.sensitivity(matrix) <= FEASIBLE
+            for unit, over in zip(np.eye(excesses.size), excesses, strict=True):
+                matrix = goal.lagrange_weights(tangent.sigma, used, unit).variance
+                kept &= over - steps @ tangent.sensitivity(matrix) <= FEASIBLE
         kept &= floors < least - 1e-12
         left, floors = left[kept], floors[kept]
         if not floors.size:
@@ -200,7 +204,7 @@ def _promising_moves(
     goal, (lower, upper), costs = problem.goal, problem.limits, problem.costs
     excess = goal.excess(tangent.sigma, spent)
     tightest = np.eye(excess.size)[excess.argmax()]
-    gain = tangent.sensitivity(goal.prices(tangent.sigma, spent, tightest).variance)
+    gain = tangent.sensitivity(goal.lagrange_weights(tangent.sigma, spent, tightest).variance)
     cost = costs[0 if goal.limits is not None else goal.constrained[excess.argmax()]]
     order = np.argsort(-gain / cost, kind="stable")
     takers = order[(counts < upper)[order]][:_SHORTLIST]

@@ -23,7 +23,7 @@ def wright(spread: Array, lower: Array, upper: Array, total: int, precedence: Ar
         useful[order] += np.clip(surplus - (np.cumsum(room) - room), 0, room)
         return useful
 
-    # Each count is within one unit of the continuous allocation at the same price, so the
+    # Each count is within one unit of the continuous allocation at the same multiplier, so the
     # continuous allocations of total ± strata bracket the answer.
     score, ones = np.sqrt(spread), np.ones(spread.size)
     sure, possible = (

@@ -1,4 +1,4 @@
-"""π* where phase 1 has finitely many cells: strata, levels of variables, or a frame's rows.
+"""π* where phase 1 has finitely many cells: the levels of variables, or a frame's rows.
 
 The convex problem over the cells is then the whole problem, and theorem 3.14 certifies its answer.
 """
@@ -23,15 +23,6 @@ from boundcalc._planning.routes.ties import matched
 from boundcalc._specification.strata import enumerate_strata
 
 
-def has_strata(problem: DesignProblem) -> bool:
-    return problem.spec.design.constant_in_strata
-
-
-def by_strata(problem: DesignProblem) -> Iterator[OptimizedDesign]:
-    """One π for each of the design's strata."""
-    yield best_in_strata(problem, problem.spec.design.strata, counted=True)
-
-
 def has_rows(problem: DesignProblem) -> bool:
     return bool(problem.form) and problem.relevant() == [problem.spec.population.row]
 
@@ -49,8 +40,8 @@ def by_rows(problem: DesignProblem) -> Iterator[OptimizedDesign]:
     variance, rule = table.variance, Rule(form, limits.budgets, *problem.box(space))
     assert isinstance(variance, ClosedForm)
     sigma, spent = variance(best.pi).sigma, space.cells.spent(best.pi)
-    prices = problem.goal.prices(sigma, spent, best.multipliers)
-    coefficients = rule.coefficients(prices, variance.coefficients(best.pi))
+    lagrange = problem.goal.lagrange_weights(sigma, spent, best.multipliers)
+    coefficients = rule.coefficients(lagrange, variance.coefficients(best.pi))
     node = with_numbers(rule.pi(coefficients.tolist()), grid)
     used = [*form.fields, *limits.costs, rule.floor, rule.ceiling]
     node, pi = matched(node, best.pi, table.weights, used, grid, problem.spec.population.levels)
@@ -76,13 +67,11 @@ def has_few_values(node: Node) -> bool:
     return law is None or bool(law.levels) or getattr(node, "is_frame", False)
 
 
-def best_in_strata(
-    problem: DesignProblem, nodes: Sequence[Node], counted: bool = False
-) -> OptimizedDesign:
-    """The best π that is a function of `nodes`. With `counted`, min_n and max_n apply."""
+def best_in_strata(problem: DesignProblem, nodes: Sequence[Node]) -> OptimizedDesign:
+    """The best π that is a function of `nodes`."""
     strata = enumerate_strata(nodes, problem.spec.population)
     table = on_strata(problem.spec, problem.form, problem.limits, strata)
-    space, best = problem.on_cells(table, counted)
+    space, best = problem.on_cells(table)
     return _certified(problem, stratum_pi(strata, best.pi), table, space, best)
 
 

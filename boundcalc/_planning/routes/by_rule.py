@@ -14,7 +14,7 @@ import numpy as np
 from boundcalc._bounds.solver import Solver
 from boundcalc._language.graph import Node
 from boundcalc._planning.cells.form import with_numbers
-from boundcalc._planning.cells.tabulation import on_points, steadied
+from boundcalc._planning.cells.tabulation import on_points, with_quadrature_for
 from boundcalc._planning.convex.problem import CellOptimum
 from boundcalc._planning.convex.variance import ClosedForm
 from boundcalc._planning.routes.by_cells import best_in_strata, has_few_values
@@ -52,7 +52,7 @@ def by_rule(problem: DesignProblem) -> Iterator[OptimizedDesign]:
     divisible = rule.is_threshold and is_discrete(rule.floor) and is_discrete(rule.ceiling)
     if not (divisible and many_tie(table.variance, inside)):
         equations = Equations(rule, goal, cells, table.variance, start, grid)
-        solver = Solver(steadied(problem.spec, equations.pi), equations.pi)
+        solver = Solver(with_quadrature_for(problem.spec, equations.pi), equations.pi)
         pi, multipliers = equations.solve(solver.quadrature)
         yield certified(pi, replace(start, multipliers=multipliers))
     if divisible:
@@ -60,13 +60,15 @@ def by_rule(problem: DesignProblem) -> Iterator[OptimizedDesign]:
 
 
 def _by_cuts(problem: DesignProblem, rule: Rule) -> Iterator[OptimizedDesign]:
-    """Column generation: each round splits the strata where Var(d|X) passes the unit's price."""
+    """Column generation: each round splits the strata where Var(d|X) passes the threshold."""
     row, goal = problem.spec.population.row, problem.goal
     nodes = [node for node in problem.relevant() if has_few_values(node) and node is not row]
     nodes += [limit for limit in (rule.floor, rule.ceiling) if limit.variables]
     for _ in range(_MOST_CUTS):
         design = best_in_strata(problem, nodes)
         bound, multipliers = design.bound, design.solution.multipliers
-        cut = above_threshold(rule, bound, goal.prices(bound.sigma_sp, design.spent, multipliers))
+        cut = above_threshold(
+            rule, bound, goal.lagrange_weights(bound.sigma_sp, design.spent, multipliers)
+        )
         yield replace(design, gap=gap_on_grid(rule, goal, bound, multipliers, [cut])[0])
         nodes.append(with_numbers(cut, bound.grid))

@@ -14,7 +14,7 @@ from boundcalc._language.functions import less
 from boundcalc._language.graph import ZERO, Node, Unknown, total
 from boundcalc._planning.cells.tabulation import spread_of_d, tabulate_within_limits
 from boundcalc._planning.convex.certificate import certified_gap
-from boundcalc._planning.convex.problem import CellOptimum, Cells, Goal, Prices, Resource
+from boundcalc._planning.convex.problem import CellOptimum, Cells, Goal, LagrangeWeights, Resource
 from boundcalc._planning.convex.variance import (
     ClosedForm,
     Linearization,
@@ -29,13 +29,17 @@ from boundcalc._quadrature.grid import Grid
 from boundcalc._quadrature.refinement import Quadrature, Reading
 from boundcalc._types import Array
 
-_SOLVED = 1e-14
-_TRACE = 1e-9
-_TIED = 1e-10  # a gain this small, beside the price, is rounding error
+_SOLVED = 1e-14  # a residual of the equations that is rounding error
+_TRACE = 1e-9  # a loading this small, beside the largest, is 0
+_TIED = 1e-10  # a gain this small, beside the threshold, is rounding error
 
 
 class Equations:
-    """The rule must reproduce the Σ_sp, outlay and d that it was priced at, and meet its limits."""
+    """The optimality conditions for a rule's coefficients, as a fixed point.
+
+    The unknowns are Σ_sp, the outlay, the loadings of d and the multipliers. The rule that they
+    give must reproduce the first three, and satisfy complementary slackness.
+    """
 
     def __init__(
         self,
@@ -54,10 +58,10 @@ class Equations:
         self._shape = loadings.shape
         self._scales = np.r_[np.outer(spread, spread)[form.pairs], spent, sizes.ravel()]
         self._unit = start.multipliers.max(initial=0) or 1.0
-        own = np.r_[sigma[form.pairs], spent, loadings.ravel()]
-        self.point = np.r_[own / self._scales, start.multipliers / self._unit]
+        state = np.r_[sigma[form.pairs], spent, loadings.ravel()]
+        self.point = np.r_[state / self._scales, start.multipliers / self._unit]
         # A coefficient that no multiplier can move from 0 stays out of the formula.
-        used = self._coefficients(np.r_[own / self._scales, start.multipliers + 1])
+        used = self._coefficients(np.r_[state / self._scales, start.multipliers + 1])
         used[used.size - loadings.size :] = 1
         self._leaves = [Unknown.of(f"`rule {k}`") for k in range(used.size)]
         self.pi = rule.pi([leaf if c else ZERO for leaf, c in zip(self._leaves, used, strict=True)])
@@ -89,10 +93,12 @@ class Equations:
         sigma, spent, loadings, multipliers = self._split(point)
         # A trace of a variable that π* does not depend on would tilt its threshold into a sliver.
         loadings = np.where(abs(loadings) < _TRACE * abs(loadings).max(0, initial=0), 0, loadings)
-        return self.rule.coefficients(self.goal.prices(sigma, spent, multipliers), loadings)
+        return self.rule.coefficients(
+            self.goal.lagrange_weights(sigma, spent, multipliers), loadings
+        )
 
     def _reached(self, point: Array, grid: Grid) -> Array:
-        """What the rule priced at `point` leads to, then its excess over each limit."""
+        """What the rule of `point` leads to, then its excess over each limit."""
         if self._thresholds:
             values = grid.values(self._moments_of(self._with_numbers(point, grid)))
         else:
@@ -102,8 +108,8 @@ class Equations:
         one = np.ones(1)
         variance = self.rule.form.on(one, totals[:, None])
         sigma = variance(one).sigma
-        own = np.r_[sigma[self.rule.form.pairs], spent, variance.coefficients(one).ravel()]
-        return np.r_[own / self._scales, self.goal.excess(sigma, spent)]
+        state = np.r_[sigma[self.rule.form.pairs], spent, variance.coefficients(one).ravel()]
+        return np.r_[state / self._scales, self.goal.excess(sigma, spent)]
 
     def solve(self, quadrature: Quadrature) -> tuple[Node, Array]:
         """The rule and its multipliers, as near to a solution as could be got."""
@@ -118,12 +124,12 @@ class Equations:
 
             def residual(point: Array, grid: Grid = grid, best: list[float] = best) -> Array:
                 reached = self._reached(point, grid)
-                found = np.r_[(reached - point)[:count], np.minimum(point, -reached)[count:]]
-                if (size := float(abs(found).max())) < best[0]:
+                error = np.r_[(reached - point)[:count], np.minimum(point, -reached)[count:]]
+                if (size := float(abs(error).max())) < best[0]:
                     best[0], self.point = size, point.copy()
                 if size < _SOLVED or not np.isfinite(size):
                     raise StopIteration
-                return found
+                return error
 
             with (
                 suppress(StopIteration, NoAnswerError, np.linalg.LinAlgError),
@@ -173,10 +179,14 @@ def spent_by(rule: Rule, bound: Bound) -> Array:
     )
 
 
-def above_threshold(rule: Rule, bound: Bound, prices: Prices) -> Node:
-    """1 where a unit's Var(d|X) exceeds its price."""
-    weights = folded(prices.variance, rule.form.pairs) / (prices.resources.max() or 1.0)
+def above_threshold(rule: Rule, bound: Bound, lagrange: LagrangeWeights) -> Node:
+    """1 where a unit's Var(d|X) exceeds the threshold, multiplier × cost."""
+    weights = folded(lagrange.variance, rule.form.pairs) / (lagrange.resources.max() or 1.0)
     spread = spread_of_d(bound, rule.form.pairs)
-    shares = (prices.resources * (1 + _TIED) / (prices.resources.max() or 1.0)).tolist()
-    price = total(b.cost * share for b, share in zip(rule.budgets, shares, strict=True) if b.cost)
-    return less(price, total(w * field for w, field in zip(weights.tolist(), spread, strict=True)))
+    shares = (lagrange.resources * (1 + _TIED) / (lagrange.resources.max() or 1.0)).tolist()
+    threshold = total(
+        b.cost * share for b, share in zip(rule.budgets, shares, strict=True) if b.cost
+    )
+    return less(
+        threshold, total(w * field for w, field in zip(weights.tolist(), spread, strict=True))
+    )

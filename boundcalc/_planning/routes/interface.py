@@ -11,7 +11,12 @@ from boundcalc._bounds.solver import Solution, Solver
 from boundcalc._language.graph import Node, Number, call
 from boundcalc._planning.cells.feasible import Feasible, feasible
 from boundcalc._planning.cells.form import Form, closed_form
-from boundcalc._planning.cells.tabulation import Tabulated, box_nodes, needed_pairs, steadied
+from boundcalc._planning.cells.tabulation import (
+    Tabulated,
+    box_nodes,
+    needed_pairs,
+    with_quadrature_for,
+)
 from boundcalc._planning.convex.problem import CellOptimum, Cells, Goal
 from boundcalc._planning.convex.solver import FEASIBLE, solve
 from boundcalc._planning.convex.variance import ClosedForm, Pairs, symmetric
@@ -69,15 +74,15 @@ class DesignProblem:
         variables = frozenset().union(*[node.variables for node in used])
         return [node for node in nodes if node.variables & variables]
 
-    def on_cells(self, table: Tabulated, counted: bool = False) -> tuple[Feasible, CellOptimum]:
-        """The feasible set and the optimum over finitely many cells. See `feasible`."""
-        space = feasible(table, self.limits, counted=counted)
+    def on_cells(self, table: Tabulated) -> tuple[Feasible, CellOptimum]:
+        """The feasible set and the optimum over finitely many cells."""
+        space = feasible(table, self.limits, counted=False)
         tolerance = 1e-13 if isinstance(table.variance, ClosedForm) else 1e-10
         return space, solve(self.goal, space.cells, table.variance, space.level, tolerance)
 
     def bounds_under(self, pi: Node) -> Solution:
         """The bounds, or the other estimator's variance, for selection with probability `pi`."""
-        spec, form, census = steadied(self.spec, pi), self.form, self.census
+        spec, form, census = with_quadrature_for(self.spec, pi), self.form, self.census
         if self.efficient or form is None:
             return Solver(spec, pi).solve()
         means = [expect(pi), *[expect(field / pi) for field in form.residual]]

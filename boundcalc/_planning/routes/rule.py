@@ -10,7 +10,7 @@ import numpy as np
 from boundcalc._language.functions import clip, exp, less, where
 from boundcalc._language.graph import HALF, ONE, ZERO, Node, Operand, Unknown, as_node, call, total
 from boundcalc._planning.cells.form import Form
-from boundcalc._planning.convex.problem import Prices
+from boundcalc._planning.convex.problem import LagrangeWeights
 from boundcalc._planning.convex.variance import folded
 from boundcalc._planning.options import Budget
 from boundcalc._population.integrals import Root
@@ -21,7 +21,11 @@ _ODDS = Unknown.of("`log odds`")
 
 @dataclass(frozen=True, eq=False)
 class Rule:
-    """π minimises a/π − b·π + the price of what it uses. `coefficients` are a's and b's."""
+    """At each point, π minimises a/π − b·π + λ × the resources that it uses.
+
+    a is a weighted sum of residual variances, and b one of information. The weights in both, and
+    the multipliers λ, are the rule's `coefficients`.
+    """
 
     form: Form
     budgets: Sequence[Budget]
@@ -37,40 +41,40 @@ class Rule:
         """The floor where `rise` is 0, and the ceiling where it is 1."""
         return self.floor + (self.ceiling - self.floor) * rise
 
-    def coefficients(self, prices: Prices, loadings: Array) -> Array:
-        """`loadings` are those of d on the scores. The largest price is made 1."""
-        scale = prices.resources.max() or 1.0
-        weights = prices.variance / scale
+    def coefficients(self, lagrange: LagrangeWeights, loadings: Array) -> Array:
+        """`loadings` are those of d on the scores. The largest multiplier is made 1."""
+        scale = lagrange.resources.max() or 1.0
+        weights = lagrange.variance / scale
         if len(self.form.pairs[0]) > len(weights):
             root = np.linalg.cholesky(weights)
         else:
             root = np.sqrt(weights)
         a = folded(weights, self.form.pairs)[: len(self.form.residual)]
-        return np.r_[prices.resources / scale, a, (loadings @ root).T.ravel()]
+        return np.r_[lagrange.resources / scale, a, (loadings @ root).T.ravel()]
 
     def parts(self, coefficients: Sequence[Operand]) -> tuple[Node, Node, Node, Node]:
-        """a, b, the price of a unit and the price of a draw."""
+        """a, b, λ × the cost of a unit, and the multiplier of a draw."""
         form, values = self.form, map(as_node, coefficients)
-        prices = [(budget.cost, next(values)) for budget in self.budgets]
+        pairs = [(budget.cost, next(values)) for budget in self.budgets]
         a = total(field * next(values) for field in form.residual)
         if len(form.pairs[0]) > len(form.constant):
             a = call("abs", a)  # rounding can take a sum with covariances below 0
         b = total(form.spread([next(values) for _ in form.scores]) for _ in form.constant)
-        per_unit = total(cost * price for cost, price in prices if cost)
-        return a, b, per_unit, total(price for cost, price in prices if not cost)
+        per_unit = total(cost * multiplier for cost, multiplier in pairs if cost)
+        return a, b, per_unit, total(multiplier for cost, multiplier in pairs if not cost)
 
     def pi(self, coefficients: Sequence[Operand]) -> Node:
         return best_pi(*self.parts(coefficients), self.floor, self.ceiling)
 
 
-def best_pi(a: Node, b: Node, price: Node, per_draw: Node, low: Node, high: Node) -> Node:
-    """From `low` to `high`, the π with the least a/π − b·π + price·π − per_draw·log(1 − π)."""
-    net = price - b
+def best_pi(a: Node, b: Node, per_unit: Node, per_draw: Node, low: Node, high: Node) -> Node:
+    """The π in [low, high] with the least a/π − b·π + per_unit·π − per_draw·log(1 − π)."""
+    net = per_unit - b
     if per_draw is ZERO:
-        if a is ZERO or price is ZERO:
-            return where(less(price, a + b), high, low)
+        if a is ZERO or per_unit is ZERO:
+            return where(less(per_unit, a + b), high, low)
         if b is ZERO:
-            return clip((a / price) ** HALF, low, high)
+            return clip((a / per_unit) ** HALF, low, high)
         return where(less(a, net * high**2), call("max", (a / net) ** HALF, low), high)
     if a is ZERO:
         best = 1 - per_draw / call("max", -net, per_draw / (ONE - low))
