@@ -149,3 +149,14 @@ def test_a_study_with_no_design_or_no_frame_draws_nothing():
         firms().draw()
     with pytest.raises(InputError, match=r"\[frame\] is missing"):
         Study(design={"kind": "srswor"}, plan={"se": 0.1}, **COMMON).draw()
+
+
+def test_the_sample_has_the_psus_and_the_take_that_were_planned():
+    study = households(AREAS.assign(homes=AREAS.homes.clip(60, 400)), take=None).replace(
+        phase2={"Y": {"law": "Bernoulli(0.3)", "icc": 0.1}},
+        optimize={"psu_cost": 300, "cost": 20, "take": [5, 30]},
+        plan={"half_width": 0.08},
+    )
+    plan, table = study.plan().to_dict(), study.draw(seed=1).to_frame()
+    assert table.groupby("stratum").psu.nunique().tolist() == [r["psus"] for r in plan["strata"]]
+    assert {*table.psu.value_counts()} == {plan["take"]} and len(table) == plan["n"]

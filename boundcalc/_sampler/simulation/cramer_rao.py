@@ -20,7 +20,13 @@ import numpy as np
 from boundcalc._bounds.solver import Solution
 from boundcalc._errors import NoAnswerError
 from boundcalc._language.graph import ONE, ZERO, Node, Unknown, total
-from boundcalc._population.backfitting import SWEEPS, Backfitting, Term, reciprocal, steps_at
+from boundcalc._population.backfitting import (
+    SWEEPS,
+    AdditiveTerm,
+    Backfitting,
+    reciprocal,
+    steps_at,
+)
 from boundcalc._population.conditioning import Given
 from boundcalc._population.expectation import NOTHING, expect
 from boundcalc._specification.model import KnownLaw, Moment, Restriction
@@ -177,13 +183,15 @@ class _LinearisedModel:
         return _Move(left, rates, given, weight)
 
     def _fit_together(self, moves: Sequence[_Move]) -> None:
-        terms: dict[int, list[Term]] = {}
+        terms: dict[int, list[AdditiveTerm]] = {}
         for move in moves:
             moved = [k for k, change in enumerate(move.changes) if change is not ZERO]
             if len(moved) > 1:
                 raise NoAnswerError("several assumptions share functions that do not nest.")
             for k in moved:
-                terms.setdefault(k, []).append(Term(move.changes[k], move.given, move.changes[k]))
+                terms.setdefault(k, []).append(
+                    AdditiveTerm(move.changes[k], move.given, move.changes[k])
+                )
         for k, group in terms.items():
             self._additive[k] = Backfitting(group, partial(_weighted_inner, self._weights[k]))
 
