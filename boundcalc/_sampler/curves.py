@@ -92,7 +92,8 @@ def _uncancelled(node: Node) -> Node:
     if not node.variables:
         return call("abs", node)
     if isinstance(node, Sum):
-        return total(abs(c) * _uncancelled(term) for term, c in node.terms) + abs(node.constant)
+        terms = [_uncancelled(term) * max(c, -c) for term, c in node.terms]
+        return total(terms) + max(node.constant, -node.constant)
     if isinstance(node, Product):
         return product((_uncancelled(f) if k > 0 else call("abs", f)) ** k for f, k in node.factors)
     if isinstance(node, Integral) and node.surface is None:
