@@ -153,3 +153,11 @@ def test_a_law_keeps_the_dependence_that_the_model_allows():
     model = {"assume": ["independent(Y, A | X)"]}
     check = study("E[E[Y | A == 1, X]]", claims, phase1, model=model).check(time_limit=0)
     assert [claim.verdict for claim in check.claims] == ["efficient", "inefficient", "invalid"]
+
+
+@pytest.mark.parametrize("line", [-9, 4, 7, 10, 20000])
+def test_a_distant_threshold_does_not_turn_rounding_into_a_refutation(line):
+    claims = {"right": {"sigma_F": "psi*(1 - psi)"}, "wrong": {"sigma_F": "1 - psi"}}
+    claims["other tail"] = {"influence": f"1 - (Y > {line}) - psi"}
+    check = study(f"P[Y <= {line}]", {}).replace(claims=claims).check(time_limit=0)
+    assert [claim.verdict for claim in check.claims] == ["equal", "different", "efficient"]

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -20,6 +21,7 @@ _ATTEMPTS_AT_THRESHOLDS = 10
 _FIRST = Aim(sign=1, skew=1, reach=1.3)
 _OTHERS = (Aim(sign=-1, skew=-1, reach=2), Aim(sign=0, skew=0, reach=4), Aim(0, 0, reach=1.5))
 _GREATEST_REACH = 18  # a probability within 1e-8 of 1 has only half its digits left
+_FAR = 2.5  # few units of a stand-in law lie further than this from 0
 _SHOWN = 12  # parameters in the text of a counter-example
 
 
@@ -57,7 +59,7 @@ def _with_stand_ins(spec: Specification, formulas: Formulas) -> Specification:
     """Wide stand-ins, or narrow ones if only those leave the study a bound."""
     rng = np.random.default_rng(0)
     narrow = _possible_study(spec, rng)
-    wide = widened(narrow, _FIRST, rng, formulas, first=True)
+    wide = widened(narrow, _to_scale(_FIRST, narrow), rng, formulas, first=True)
     for study in dict.fromkeys([wide, narrow] if wide is not narrow else []):
         try:
             Solver(study, study.design.required_pi()).solve()
@@ -65,6 +67,24 @@ def _with_stand_ins(spec: Specification, formulas: Formulas) -> Specification:
             continue
         return study
     return wide
+
+
+def _to_scale(aim: Aim, spec: Specification) -> Aim:
+    """With a variable that the study compares with a large number enlarged to match.
+
+    Otherwise the bound for P[Y <= 10] would be so small that a right formula for it, such as
+    psi × (1 − psi), would be lost to rounding.
+    """
+    unset, scales = spec.population.parameters.unset, dict[str, float]()
+    for g in uses.thresholds(uses.study_nodes(spec), unset):
+        size = max(uses.written_numbers(g, spec), default=0)
+        if (
+            size > _FAR
+            and g.variables
+            and (names := list(uses.open_uses([g], unset, numbers=False)))
+        ):
+            scales[names[-1]] = max(size, scales.get(names[-1], 0))
+    return replace(aim, scales=scales)
 
 
 def _possible_study(spec: Specification, rng: np.random.Generator) -> Specification:
@@ -120,7 +140,7 @@ def neighbours(
     rng = np.random.default_rng(2)
     for position, study in enumerate(moved(spec, count, only)):
         if is_abstract(spec):
-            aim = _OTHERS[position % len(_OTHERS)]
+            aim = _to_scale(_OTHERS[position % len(_OTHERS)], study or spec)
             study = widened(study or spec, aim, rng, formulas, first=False)
         if study is not None and study is not spec:
             yield study
@@ -145,7 +165,7 @@ def across_thresholds(
         names = list(uses.open_uses([g], unset))
         # The last name is the nearest to the threshold. Its parents may have to stay small.
         enlarged = [name for name in names if name == names[-1] or rng.random() < attempt / 10]
-        aim = Aim((1, -1, 0)[attempt // len(gs) % 3], 0, reach, max(sizes), enlarged)
+        aim = Aim((1, -1, 0)[attempt // len(gs) % 3], 0, reach, dict.fromkeys(enlarged, max(sizes)))
         study = widened(spec, aim, rng, formulas, first=False)
         if missing & uses.sides_reached(study, gs):
             yield study

@@ -5,8 +5,8 @@ is offered ranges from the widest down, and takes the first with which the study
 So a mean takes both signs, a variance is positive, and a propensity lies between 0 and 1.
 """
 
-from collections.abc import Callable, Collection, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from itertools import combinations, islice
 
 import numpy as np
@@ -36,14 +36,13 @@ class Aim:
 
     `sign` is that of most values, where there is a choice, and `skew` that of the laws' skew; 0
     leaves it to chance. A function comes within about expit(−reach) of the ends of its range.
-    Names in `enlarged` are multiplied by `scale`.
+    Each name in `scales` is enlarged by about that factor.
     """
 
     sign: int
     skew: int
     reach: float
-    scale: float = 1.0
-    enlarged: Collection[str] = ()
+    scales: Mapping[str, float] = field(default_factory=dict)
 
 
 def narrow_stand_ins(spec: Specification, attempt: int, rng: np.random.Generator) -> Values:
@@ -111,7 +110,7 @@ class _Offers:
         self.spec, self.name, self.uses, self.aim, self.rng = spec, name, uses, aim, rng
         self.parameters = spec.population.parameters
         self.sign, self.skew = [s or int(rng.choice([-1, 1])) for s in (aim.sign, aim.skew)]
-        self.scale = aim.scale * rng.uniform(0.8, 1.25) if name in aim.enlarged else 1.0
+        self.scale = aim.scales[name] * rng.uniform(0.8, 1.25) if name in aim.scales else 1.0
 
     def widest_first(self, is_function: bool, first: bool) -> Iterator[tuple[Values, Values]]:
         name = self.name
