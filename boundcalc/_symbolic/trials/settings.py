@@ -77,13 +77,9 @@ def _to_scale(aim: Aim, spec: Specification) -> Aim:
     """
     unset, scales = spec.population.parameters.unset, dict[str, float]()
     for g in uses.thresholds(uses.study_nodes(spec), unset):
-        size = max(uses.written_numbers(g, spec), default=0)
-        if (
-            size > _FAR
-            and g.variables
-            and (names := list(uses.open_uses([g], unset, numbers=False)))
-        ):
-            scales[names[-1]] = max(size, scales.get(names[-1], 0))
+        size = max(uses.threshold_sizes(g, spec), default=0)
+        for name in uses.scale_setters(g, unset) if size > _FAR and g.variables else ():
+            scales[name] = max(size, scales.get(name, 0))
     return replace(aim, scales=scales)
 
 
@@ -159,12 +155,11 @@ def across_thresholds(
             return
         gs = sorted({g for g, _ in missing}, key=lambda g: g.order)
         g = gs[attempt % len(gs)]
-        sizes = [1.0, *uses.written_numbers(g, spec)]
+        sizes = [1.0, *uses.threshold_sizes(g, spec)]
         nearest = min(d for size in sizes for d in (size, abs(1 - size) or 1))
         reach = min(max(4, 1.5 * math.log(4 / nearest)), _GREATEST_REACH)
-        names = list(uses.open_uses([g], unset))
-        # The last name is the nearest to the threshold. Its parents may have to stay small.
-        enlarged = [name for name in names if name == names[-1] or rng.random() < attempt / 10]
+        # Later attempts leave some names small, since enlarging them all may cancel.
+        enlarged = [name for name in uses.scale_setters(g, unset) if rng.random() >= attempt / 20]
         aim = Aim((1, -1, 0)[attempt // len(gs) % 3], 0, reach, dict.fromkeys(enlarged, max(sizes)))
         study = widened(spec, aim, rng, formulas, first=False)
         if missing & uses.sides_reached(study, gs):

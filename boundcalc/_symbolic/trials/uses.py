@@ -3,19 +3,27 @@
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from fractions import Fraction
 
 import numpy as np
 
 from boundcalc._errors import BoundcalcError
 from boundcalc._input.section import as_table
+from boundcalc._language.algebra import roots
 from boundcalc._language.functions import log
 from boundcalc._language.graph import Call, Node, Number, Parameter, Product, Sum
 from boundcalc._population.conditioning import is_discrete
+from boundcalc._population.integrals import Integral
 from boundcalc._population.variables import Variable, ancestry
 from boundcalc._quadrature.refinement import Quadrature
 from boundcalc._specification.model import Moment
 from boundcalc._specification.specification import Specification
-from boundcalc._specification.unspecified import Unspecified, alias_parts, is_alias
+from boundcalc._specification.unspecified import (
+    Unspecified,
+    UnspecifiedShape,
+    alias_parts,
+    is_alias,
+)
 from boundcalc._types import Array
 
 _UNITS = 200  # drawn to see what values a node takes
@@ -37,12 +45,12 @@ def study_nodes(spec: Specification) -> list[Node]:
     return nodes
 
 
-def declared_parts(roots: Iterable[Node], *, branches: bool = True) -> list[Node]:
-    """The nodes under `roots`, lowest first: inside integrals and laws, but not inside stand-ins.
+def declared_parts(nodes: Iterable[Node], *, branches: bool = True) -> list[Node]:
+    """The parts of `nodes`, lowest first: inside integrals and laws, but not inside stand-ins.
 
     Without `branches`, the two branches of a `where` are left out.
     """
-    seen = set(roots)
+    seen = set(nodes)
     pending = list(seen)
     while pending:
         node = pending.pop()
@@ -60,14 +68,14 @@ def declared_parts(roots: Iterable[Node], *, branches: bool = True) -> list[Node
 
 
 def open_uses(
-    roots: Iterable[Node], unset: Sequence[str], *, numbers: bool = True
+    nodes: Iterable[Node], unset: Sequence[str], *, numbers: bool = True
 ) -> dict[str, list[Sequence[Node]]]:
     """The arguments or parents at each use of an open function or law; none for an open number.
 
     A name comes after those that its first use depends on.
     """
     uses: dict[str, list[Sequence[Node]]] = {}
-    for node in declared_parts(roots):
+    for node in declared_parts(nodes):
         if numbers and isinstance(node, Parameter) and node.name in unset:
             uses.setdefault(node.name, [])
         elif isinstance(node, Variable) and isinstance(node.law, Unspecified):
@@ -78,21 +86,21 @@ def open_uses(
     return uses
 
 
-def denominators(roots: Iterable[Node]) -> list[Node]:
+def denominators(nodes: Iterable[Node]) -> list[Node]:
     """Those that vary continuously, and so cannot change sign without passing through 0."""
-    products = [n for n in declared_parts(roots, branches=False) if isinstance(n, Product)]
+    products = [n for n in declared_parts(nodes, branches=False) if isinstance(n, Product)]
     bases = {base: None for node in products for base, power in node.factors if power < 0}
     return [base for base in bases if _has_values(base) and not is_discrete(base)]
 
 
-def thresholds(roots: Iterable[Node], unset: Sequence[str]) -> list[Node]:
+def thresholds(nodes: Iterable[Node], unset: Sequence[str]) -> list[Node]:
     """Each g that depends on something open, where a formula takes another form as g passes 0.
 
     Between thresholds a formula is analytic, so that an identity which holds for some stand-ins
     of a wide family holds for all. Across one it need not.
     """
     found: dict[Node, None] = {}
-    for node in declared_parts(roots):
+    for node in declared_parts(nodes):
         if isinstance(node, Call) and node.name in ("lt", "le", "min", "max"):
             found[node.args[1] - node.args[0]] = None
         elif isinstance(node, Call) and node.name == "abs":
@@ -104,17 +112,41 @@ def thresholds(roots: Iterable[Node], unset: Sequence[str]) -> list[Node]:
     return [g for g in found if _has_values(g) and open_uses([g], unset)]
 
 
-def written_numbers(g: Node, spec: Specification) -> list[float]:
-    """The sizes of the constants in a threshold, which say how far away its other side may be."""
-    parameters, sizes = spec.population.parameters, []
-    for node in declared_parts([g]):
+def threshold_sizes(g: Node, spec: Specification) -> list[float]:
+    """How far from 0 a threshold lies: its roots in its one variable, or else its constants."""
+    parameters = spec.population.parameters
+    sizes: list[float | Fraction] = []
+    solved = roots(g, *g.variables) if len(g.variables) == 1 else None
+    if solved and not any(open_uses([root], parameters.unset) for root in solved):
+        sizes += Units(spec).values(solved)[:, 0].tolist()
+    for node in () if sizes else declared_parts([g]):
         if isinstance(node, Sum):
             sizes += [node.constant / c for c in node.data[1]] + list(node.data[1])
         elif isinstance(node, Number):
             sizes.append(node.value)
         elif isinstance(node, Parameter) and node.name not in parameters.unset:
             sizes.append(parameters.values.get(node.name, 0))
-    return [abs(float(size)) for size in sizes if size]
+    return [abs(float(size)) for size in sizes if size and np.isfinite(float(size))]
+
+
+def scale_setters(g: Node, unset: Sequence[str]) -> list[str]:
+    """The open names that set the size of g: not those that are only arguments of another."""
+    names, pending, seen = set(), [g], {g}
+    while pending:
+        node = pending.pop()
+        law = node.law if isinstance(node, Variable) else None
+        if is_alias(node):
+            names.add(alias_parts(node)[0])
+        elif isinstance(node, Parameter):
+            names.add(node.name)
+        elif isinstance(law, Unspecified) and not isinstance(law, UnspecifiedShape):
+            names.add(law.name)
+        else:
+            inner = node.args[:2] if isinstance(law, UnspecifiedShape) else node.args
+            fresh = set([node.integrand] if isinstance(node, Integral) else inner) - seen
+            seen |= fresh
+            pending += fresh
+    return [name for name in open_uses([g], unset) if name in names]
 
 
 def _has_values(node: Node) -> bool:
@@ -143,10 +175,10 @@ class Units:
         return rows
 
 
-def count_faults(spec: Specification, roots: Sequence[Node]) -> int:
-    """The number of roots that are undefined for some unit, and of denominators that pass 0."""
-    values = Units(spec).values([*roots, *denominators(roots)])
-    undefined, below = ~np.isfinite(values[: len(roots)]), values[len(roots) :]
+def count_faults(spec: Specification, nodes: Sequence[Node]) -> int:
+    """The number of nodes that are undefined for some unit, and of denominators that pass 0."""
+    values = Units(spec).values([*nodes, *denominators(nodes)])
+    undefined, below = ~np.isfinite(values[: len(nodes)]), values[len(nodes) :]
     return int(undefined.any(1).sum() + (below.min(1) * below.max(1) <= 0).sum())
 
 

@@ -118,8 +118,9 @@ class _Offers:
             yield from (({}, _named(name, roles)) for roles in self._laws(first))
         elif is_function:
             yield from (({}, _named(name, roles)) for roles in self._functions())
-        elif not first:
-            size = self.parameters.values[name] * (3 * self.scale if self.scale != 1 else 1)
+        elif not first or self.scale != 1:
+            size = self.parameters.values[name]
+            size = size if self.scale == 1 else self.scale * self.rng.uniform(0.6, 2)
             for value in dict.fromkeys([self.sign * abs(size), size]):
                 yield {name: float(f"{value:.4g}")}, {}
 
@@ -144,11 +145,15 @@ class _Offers:
         least, most = (ridge.min(), ridge.max()) if sums and np.isfinite(ridge).all() else (-1, 1)
         # The two ends are drawn apart, or a function of one binary variable would be symmetric.
         below, above = self.aim.reach * self.rng.uniform(0.7, 1.3, 2)
-        lopsided = np.roll([self.rng.uniform(0.3, 0.6), self.rng.uniform(1, 2)], self.sign < 0)
-        ranges = [((-top, top), lopsided), *[((-top, 0.0), (above, below))] * (self.sign < 0)]
-        ranges += [(ends, (below, above)) for ends in ((0.0, top), (0.0, 1.0), (0.0, 0.45))]
-        now = tuple(self.parameters.stand_ins[key(self.name, end)] for end in ("low", "high"))
-        for (low, high), (down, up) in [*ranges, (now, (1.0, 1.5))]:
+        near, far = self.rng.uniform(0.3, 0.6), self.rng.uniform(1, 2)
+        # Each offer is a range, and how far the logit of the place in it goes down and up.
+        offers = [(-top, top, near, far)]
+        if self.sign < 0:
+            offers = [(-top, top, far, near), (-top, 0, above, below)]
+        offers += [(0, high, below, above) for high in (top, 1, 0.45)]
+        low, high = [self.parameters.stand_ins[key(self.name, end)] for end in ("low", "high")]
+        offers.append((low, high, 1, 1.5))  # the range that it has now
+        for low, high, down, up in offers:
             gain = (down + up) / max(most - least, _LEAST_RIDGE_RANGE)
             offset = (up - down) / 2 - gain * (least + most) / 2
             yield roles | {"low": low, "high": high, "gain": gain, "offset": offset}
