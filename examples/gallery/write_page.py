@@ -61,10 +61,23 @@ def derived(path: Path) -> list[str]:
     for signs in (("φ^obs", "φ^F"), ("Σ_sp", "Σ_F")):
         written = [line for sign in signs[::-1] for line in lines if line.startswith(f"{sign} = ")]
         chosen += written[-1:]
-    meanings = {m[1]: line for line in lines if (m := re.match(r"where (\w+)", line))}
+    meanings = {m[1]: line for line in lines if (m := re.match(r"(?:where |(?=I_))(\w+)", line))}
     for line in chosen:  # the list grows, since a meaning may use another name
         chosen += [meanings.pop(name) for name in re.findall(r"\w+", line) if name in meanings]
     return chosen
+
+
+def wrapped(formula: str) -> str:
+    """Broken before a + or a −, inside as few brackets as possible."""
+    if len(formula) <= WIDTH:
+        return formula
+
+    def depth(at: int) -> int:
+        return sum((c in "([") - (c in ")]") for c in formula[:at])
+
+    places = [m.start() for m in re.finditer(" [-+] ", formula[:WIDTH]) if m.start() > WIDTH / 3]
+    at = min(reversed(places), key=depth)
+    return f"{formula[:at]}\n" + wrapped(f"     {formula[at:]}")
 
 
 def entry(path: Path) -> tuple[str, str, str]:
@@ -74,10 +87,7 @@ def entry(path: Path) -> tuple[str, str, str]:
     about, _, known = " ".join(comment.replace("# ", "").split()).partition(" Known as: ")
     title = tomllib.loads(source)["title"]
     study = rest.partition("\n")[2].partition("[claims]")[0].strip().replace("\n\n", "\n")
-    formulas = [
-        textwrap.fill(" ".join(line.split()), WIDTH, subsequent_indent="    ")
-        for line in derived(path)
-    ]
+    formulas = map(wrapped, derived(path))
     link = f"[{path.name}](../examples/gallery/{path.name})"
     parts = [
         f"### {title}",
