@@ -67,6 +67,12 @@ class ChosenResult(ABC):
         """The best take when neither it nor the number of PSUs is rounded."""
         return self._alternatives.planned.take_real
 
+    @property
+    def cuts(self) -> Any:
+        """The inner class boundaries that were chosen; None unless `strata` asks for a cut."""
+        boundaries = self._alternatives.planned.boundaries
+        return boundaries.cuts if boundaries else None
+
     def to_excel(self, path: str | os.PathLike[str]) -> None:
         """Write a workbook (.xlsx): the answer in words, then a sheet for each table."""
         frame = self._alternatives.spec.population.frame
@@ -78,6 +84,10 @@ class ChosenResult(ABC):
     def _design_table(self, bounds: Bounds) -> dict[str, Any] | None:
         table = self._alternatives.planned.table
         return design_table(bounds, self.strata) if table is None else dict(table)
+
+    def _boundary_blocks(self) -> list[Block]:
+        boundaries = self._alternatives.planned.boundaries
+        return boundaries.blocks() if boundaries else []
 
     @abstractmethod
     def _sections(self, *, everything: bool = False) -> dict[str, list[Block]]:
@@ -91,5 +101,7 @@ class ChosenResult(ABC):
             {"if": guess.label, "se_change": guess.change, "n": guess.n}
             for guess in self._alternatives.guesses
         ]
+        boundaries = self._alternatives.planned.boundaries
+        common |= boundaries.to_dict() if boundaries else {"cuts": None}
         strata = self.strata.to_dict() if self.strata else {"strata": None, "whole_numbers": None}
         return jsonable(common) | strata

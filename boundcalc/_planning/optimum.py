@@ -150,6 +150,7 @@ class Optimum(ChosenResult, Bounds):
         notes = Bullets([note for note in self.notes if note != NO_ICC_NOTE])
         return {
             "The optimal design": [Paragraph(words) for words in self._answer() if words],
+            "Class boundaries": self._boundary_blocks(),
             "Allocation": design_blocks(self.formula, self.strata, everything),
             "Precision": self._precision_blocks(everything),
             "With other estimators": wording.estimator_blocks(alternatives, everything),

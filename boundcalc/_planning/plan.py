@@ -166,6 +166,7 @@ class Plan(ChosenResult, Result):
         notes = Bullets([note for note in self.notes if note != NO_ICC_NOTE])
         return {
             "The plan": [Paragraph(words) for words in self._answer() if words],
+            "Class boundaries": self._boundary_blocks(),
             "Allocation": where,
             "Precision": self._precision_blocks(everything),
             "With other estimators": wording.estimator_blocks(alternatives, everything),

@@ -9,6 +9,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from boundcalc._bounds.solver import Solution
+from boundcalc._output.document import Block
 from boundcalc._planning.allocation import Allocation
 from boundcalc._specification.design import Design
 from boundcalc._types import Array
@@ -55,6 +56,17 @@ class ScalableDesign(Protocol):
         """The diagonal of the estimator's Σ_fp. Raises NoAnswerError if it is not known."""
 
 
+class ChosenBoundaries(Protocol):
+    """The class boundaries that were chosen along with an allocation."""
+
+    @property
+    def cuts(self) -> Any: ...
+
+    def blocks(self) -> list[Block]: ...
+
+    def to_dict(self) -> dict[str, Any]: ...
+
+
 @dataclass(frozen=True, eq=False)
 class PlannedDesign:
     """The outcome of `optimize` or `plan`, before it is worded. `size` is the population's.
@@ -86,6 +98,7 @@ class PlannedDesign:
     psus: int | None = None
     take: int | None = None
     take_real: float | None = None
+    boundaries: ChosenBoundaries | None = None
 
     @property
     def n_real(self) -> float:

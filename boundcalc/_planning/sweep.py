@@ -114,6 +114,8 @@ def _at(
     if verb != "bounds":
         raise InputError(f"'{verb}' has no sampling fraction to vary.")
     other, fraction = changed(rest), as_number(settings["fraction"], "fraction")
+    if other.design.psus:
+        raise InputError("this design is declared by its PSUs. Vary design.psus instead.")
     if not 0 < fraction <= 1:
         raise InputError("fraction: it must be above 0 and at most 1.")
     return replace(other, design=design_with(other, pi_at_fraction(other, fraction)))

@@ -194,3 +194,13 @@ def test_a_target_whose_gradient_is_0_is_refused():
     with pytest.raises(NoAnswerError, match="r2: its gradient is 0"):
         study.plan()
     assert study.replace(plan={"se": {"mu": 0.1}}).plan().n == 100
+
+
+def test_a_census_of_a_frame_s_stratum_leaves_no_trace_of_its_variance():
+    frame = pd.DataFrame({"h": np.repeat([*"abc"], [4421, 755, 1018])})
+    design = {"kind": "stratified", "strata": "h"}
+    tables = {"frame": frame, "design": design, "optimize": {}, "plan": {"se": 0.02}}
+    plan = mean("where(h == 'a', 1e20, 1)", centre="0", **tables).plan()
+    sizes, sds = np.array([4421, 755, 1018]), np.array([0, 1, 1])
+    assert plan.n == greedy(sizes, sds, np.array([4421, 2, 2]), 0.02**2).sum()
+    assert plan.strata.size.tolist() == sizes.tolist()

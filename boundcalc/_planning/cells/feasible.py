@@ -50,7 +50,7 @@ def feasible(
         Resource(cost if cost.strides[0] else float(cost[0]), budget.cost is None)
         for budget, cost in zip(limits.budgets, table.costs, strict=True)
     )
-    sizes = weights * limits.size if counted and limits.size else None
+    sizes = stratum_sizes(weights, limits.size) if counted and limits.size else None
     uppers, lowers = upper_limits(box, sizes), {k: box[k] for k in ("floor",) if k in box}
     upper = np.minimum(*uppers.values()) if len(uppers) > 1 else box["ceiling"]
     if goal.limits is not None:
@@ -79,6 +79,12 @@ def feasible(
                 f" {budget.key}."
             )
     return Feasible(cells, level, floor)
+
+
+def stratum_sizes(weights: Array, size: float) -> Array:
+    """weights × size, made whole where only rounding keeps it from that. A census is then exact."""
+    sizes = weights * size
+    return np.where(abs(sizes - np.rint(sizes)) <= FEASIBLE * sizes, np.rint(sizes), sizes)
 
 
 def upper_limits(box: dict[str, Array], sizes: Array | None) -> dict[str, Array]:

@@ -47,7 +47,7 @@ class WholeProblem:
         return np.array([r.slope(self.cells.lower) for r in self.cells.resources])
 
     def pi(self, counts: Array) -> Array:
-        return np.minimum(counts / self.sizes, 1.0)
+        return np.where(counts >= self.sizes * (1 - FEASIBLE), 1.0, counts / self.sizes)
 
     def judge(self, counts: Array) -> tuple[Linearization, Array, float]:
         """The variance, the use of resources and the worst excess over a constraint."""

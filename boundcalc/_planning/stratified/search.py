@@ -13,7 +13,13 @@ from boundcalc._language.graph import ONE
 from boundcalc._output.result import frozen
 from boundcalc._planning.allocation import Allocation, precedence
 from boundcalc._planning.cells.additive import AdditiveVariance
-from boundcalc._planning.cells.feasible import FEWEST, feasible, least_scale, upper_limits
+from boundcalc._planning.cells.feasible import (
+    FEWEST,
+    feasible,
+    least_scale,
+    stratum_sizes,
+    upper_limits,
+)
 from boundcalc._planning.cells.stratified import converged_means
 from boundcalc._planning.cells.tabulation import Tabulated
 from boundcalc._planning.convex.bethel import BethelProblem, solve_bethel
@@ -122,7 +128,7 @@ class StratifiedSearch:
         designs, room, whole = self.designs, precision.room(size), None
         limits = replace(self.limits, size=size, phase1_cost=None)
         limits = replace(limits, budgets=tuple(_in_units(limits)))
-        sizes, additive = designs.weights * size, designs.additive(self.estimator)
+        sizes, additive = stratum_sizes(designs.weights, size), designs.additive(self.estimator)
         table = designs.cells(ClosedForm(designs.weights, np.zeros((1, 1))))
         if additive is None:
             table = designs.table(self.estimator)
@@ -151,7 +157,7 @@ class StratifiedSearch:
     def scaled(self, precision: Precision, size: float) -> PlannedDesign:
         """The declared rates times the least factor that suffices, and the least whole total."""
         designs, upper = self.designs, self.designs.box["ceiling"]
-        sizes, order = designs.weights * size, precedence(designs.weights)
+        sizes, order = stratum_sizes(designs.weights, size), precedence(designs.weights)
         shape = converged_means(self.spec, [self.spec.design.pi or ONE], designs.strata)[1][0]
         shape = shape / (designs.weights @ shape)
         if designs.additive(self.estimator) is None:
@@ -295,7 +301,7 @@ class StratifiedSearch:
         strata = Allocation(tuple(designs.strata.labels), frozen(designs.weights), frozen(rates))
         if size is None:
             return strata, rates
-        sizes = designs.weights * size
+        sizes = stratum_sizes(designs.weights, size)
         strata = replace(strata, size=frozen(sizes), n_real=frozen(rates * sizes))
         if whole is None:
             return strata, rates
