@@ -19,7 +19,7 @@ def imports(node):
 def test_each_folder_imports_only_those_above_it():
     page = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
     rows = " ".join(re.findall(r"^\| (`[^|]*)\|", page.partition("##")[0], re.M))
-    order = ["_errors", "_types", "_recursion", *re.findall(r"`(\w+)", rows)]
+    order = ["_errors", "_types", *re.findall(r"`(\w+)", rows)]
     upward = {
         (str(path.relative_to(ROOT)), used)
         for own in order[1:]

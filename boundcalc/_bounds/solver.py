@@ -11,7 +11,7 @@ import numpy as np
 
 from boundcalc._bounds.bases import Basis
 from boundcalc._bounds.design_operator import DesignOperator
-from boundcalc._bounds.galerkin import Trial, judged
+from boundcalc._bounds.galerkin import Trial
 from boundcalc._bounds.problem import Influence, InfluencesOnDemand, Problem
 from boundcalc._bounds.representatives import Representatives
 from boundcalc._bounds.tangent import attainable_accuracy, chains, conditions, iterates, nests_with
@@ -94,7 +94,6 @@ class Solver:
     """Solves the projection equation for selection by `pi`, with the study's response.
 
     `pi` may hold `Unknown` leaves, whose values `read` then takes as `fixed`.
-    Where each target's d is `known` already, it is only judged, and no basis is grown.
     """
 
     def __init__(
@@ -103,16 +102,15 @@ class Solver:
         pi: Node,
         basis: Basis | None = None,
         accuracy: float = ACCURACY,
-        known: Sequence[Node] = (),
     ) -> None:
         accuracy = max(accuracy, attainable_accuracy(spec.model))
-        self.spec, self.basis, self.accuracy, self._known = spec, basis, accuracy, known
+        self.spec, self.basis, self.accuracy = spec, basis, accuracy
         self.operator = DesignOperator(spec.population.phase1, pi, spec.design.response)
         nested = self.operator.observed_pi is ONE or nests_with(spec.model, self.operator.phase1)
         self.closed_form = nested and basis is None
         operators = [DesignOperator(), *[self.operator] * self.closed_form]
         self._crossed = any(iterates(chains(spec.model, operator)) for operator in operators)
-        iterative = self._crossed or not (nested or known)
+        iterative = self._crossed or not nested
         common = anchors([self.operator.phase1, *conditions(spec.model)]) if iterative else {}
         self.quadrature = spec.population.quadrature.anchored(common)
         # An iteration stops at a different step for each member of a family.
@@ -187,12 +185,12 @@ class Solver:
         if self.quadrature.anchors:
             self._check_finite(fixed)
         elif _has_surrogate(phase1):
-            common = self.quadrature.anchored(anchors([phase1]))
+            common = self.quadrature.anchored(anchors([phase1]), budget=self.quadrature.budget)
             first = common.grid()
-            first.budget = common.budget = self.quadrature.budget
             with suppress(NoAnswerError):
                 self._check_finite(fixed)
-                read(first)
+                with first.limited_to(common.budget):
+                    read(first)
                 found = [] if first.rough else [common.converge(read, self.accuracy)]
         if not found or found[0].error > 100 * self.accuracy:
             with suppress(*[NoAnswerError] * len(found)):
@@ -201,8 +199,6 @@ class Solver:
 
     def _check_finite(self, fixed: Fixed | None) -> None:
         """Common nodes cannot tell divergence, so the first step is tried on ordinary ones."""
-        if self._known:  # the design was chosen for its finite bound
-            return
         if self._crossed:
             moments = [r.residual for r in self.spec.model.restrictions if isinstance(r, Moment)]
             starts = [*moments, *[target.influence for target in self.spec.targets]]
@@ -291,13 +287,6 @@ class Solver:
         if self.basis:
             trials, rank = problem.fixed_basis.solve(grid, problem.full)
             return [[trial] for trial in trials], rank, self.basis.name
-        if self._known:
-            pairs = zip(problem.full, self._known, strict=True)
-            return (
-                [[judged(*pair, problem.tangent, self.operator)] for pair in pairs],
-                1,
-                "the design's own",
-            )
         grown = [growth.until(grid, self.accuracy / 1000, fixed) for growth in problem.growths]
         return grown, max(map(len, grown)), "grown from the residual"
 
