@@ -39,6 +39,15 @@ STRUCTURE_KEYS = (
 
 
 @dataclass(frozen=True, eq=False)
+class Cut:
+    """A variable that is to be cut into `classes` strata. `place` is its entry in `strata`."""
+
+    node: Node
+    classes: int
+    place: int
+
+
+@dataclass(frozen=True, eq=False)
 class Design:
     """A sampling design. Its nodes are functions of a unit's phase-1 variables.
 
@@ -49,6 +58,7 @@ class Design:
     kind: str
     pi: Node | None = None
     strata: tuple[Node, ...] = ()
+    cuts: tuple[Cut, ...] = ()  # further strata, whose boundaries are still to be chosen
     psu: Node | None = None  # labels, which may repeat across strata
     psu_size: tuple[int, int] | None = None  # equal ends mean near-equal PSUs
     take: int | None = None
@@ -84,6 +94,11 @@ class Design:
         return self.required_pi() * self.response
 
     def required_pi(self) -> Node:
+        if self.cuts:
+            raise InputError(
+                "[design] strata: the boundaries of the cut are still open. Let `optimize` or"
+                " `plan` choose them, or give them, as in at = [100, 1000]."
+            )
         if self.pi is None:
             keys = [k for k in KINDS[self.kind] if k in (*SIZE_KEYS, "psus", "draws", "draw_rate")]
             raise InputError(
@@ -91,14 +106,3 @@ class Design:
                 " or let `optimize` or `plan` choose it."
             )
         return self.pi
-
-
-def __getattr__(name: str) -> Any:
-    """Names that have moved, until their importers follow."""
-    from boundcalc._specification import design_rates, design_reader
-
-    if name in ("by_draws", "psu_units"):
-        return getattr(design_rates, name)
-    if name in ("read_design", "probability_check"):
-        return getattr(design_reader, name)
-    raise AttributeError(name)

@@ -18,12 +18,14 @@ from boundcalc._population.conditioning import conditioning, is_discrete
 from boundcalc._population.expectation import expect
 from boundcalc._population.law import Requirement, positive
 from boundcalc._specification import design_rates as rates
-from boundcalc._specification.design import KINDS, SIZE_KEYS, Design
+from boundcalc._specification.classes import classes_at
+from boundcalc._specification.design import KINDS, SIZE_KEYS, Cut, Design
 from boundcalc._specification.parameters import by_level
 from boundcalc._specification.population import Check, Population
 from boundcalc._specification.strata import Strata, enumerate_strata
 
 _FIRST_STAGES = ("poisson", "rejective", "systematic")
+_MOST_CLASSES = 50  # of one cut; the gain from more has long run out
 _ROUNDING = 1e-9  # a count this close to a stratum's size is a census of it
 _MOST_WRITTEN_OUT = 50  # strata whose sizes stay exact fractions, for formulas
 
@@ -50,6 +52,13 @@ def read_design(table: object, population: Population, size: int | None) -> Desi
 def probability_check(label: str, value: Node, name: str = "π") -> Check:
     outside = call("le", value, 0) + less(1, value)
     return label, Requirement(outside, value, f"{name} must be above 0 and at most 1")
+
+
+def _classes(section: Section) -> int:
+    classes = section.whole("classes") or 1
+    if classes > _MOST_CLASSES:
+        raise section.error("classes", f"it is past the limit of {_MOST_CLASSES}.")
+    return classes
 
 
 class _DesignReader:
@@ -98,12 +107,13 @@ class _DesignReader:
     def structure(self, design: Design) -> Design:
         """Everything but the sampling rate."""
         section = self.section
-        strata = tuple(self.labels("strata", item) for item in section.items("strata"))
-        if design.kind == "stratified" and not strata:
+        strata, cuts = self._strata(design.kind)
+        if design.kind == "stratified" and not (strata or cuts):
             raise section.error("strata", "it is missing. Name the variable that forms the strata.")
         design = replace(
             design,
             strata=strata,
+            cuts=cuts,
             take=section.whole("take"),
             order=tuple(map(self._sort_key, section.items("order"))),
             balance=self._numeric("balance"),
@@ -119,6 +129,36 @@ class _DesignReader:
         if "response" in section:
             design = replace(design, response=self._response(design))
         return self._with_psus(design) if design.is_clustered else design
+
+    def _strata(self, kind: str) -> tuple[tuple[Node, ...], tuple[Cut, ...]]:
+        """The strata that are declared in full, and the cuts that are still to be chosen."""
+        items = list(enumerate(self.section.items("strata")))
+        plain = {
+            k: self.labels("strata", item) for k, item in items if not isinstance(item, Mapping)
+        }
+        nodes, cuts = dict(plain), []
+        for place, item in items:
+            if place in plain:
+                continue
+            section = Section("design.strata", item, ("cut", "classes", "at"))
+            if "cut" not in section or not ("classes" in section or "at" in section):
+                raise self.section.error("strata", 'write a cut as { cut = "x", classes = 4 }.')
+            variable = self.phase1_expression("strata", section.get("cut"))
+            if "at" in section:
+                nodes[place] = classes_at(variable, section, list(plain.values()), self.population)
+            else:
+                cuts.append(Cut(variable, _classes(section), place))
+        if cuts and kind != "stratified":
+            raise self.section.error(
+                "strata", 'boundaries are chosen only for kind = "stratified". Give them with at.'
+            )
+        if cuts and (key := self.section.at_most_one(*SIZE_KEYS)):
+            raise self.section.error(
+                key,
+                "the strata are still to be cut, so they have no rate yet. Give a budget in"
+                " [optimize], or a precision in [plan].",
+            )
+        return tuple(nodes[place] for place in sorted(nodes)), tuple(cuts)
 
     def _sort_key(self, item: Any) -> Node:
         """Text sorts by its spelling."""

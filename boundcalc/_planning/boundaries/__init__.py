@@ -1,0 +1,1 @@
+"""Choosing the boundaries of size classes together with the allocation."""
