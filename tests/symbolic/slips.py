@@ -41,7 +41,7 @@ def every_slip(text):
     """Each formula that is one slip away from `text`, by the kind of slip."""
     slips = {"drop a term": [], "flip a sign": [], "swap arms": [], "lose a weight": []}
     for tree in subtrees(parse(text, "a claim").tree):
-        if tree.kind not in ("sum", "product") or len(tree.parts) < 2:
+        if tree.kind not in ("sum", "product"):
             continue
         pairs = list(zip(tree.value, tree.parts, strict=True))
         for k, (sign, part) in enumerate(pairs):
@@ -52,7 +52,7 @@ def every_slip(text):
                 slips["lose a weight"].append(rewritten(text, tree, rest))
             else:
                 flipped = ("-" if sign == "+" else "+", part)
-                slips["drop a term"].append(rewritten(text, tree, rest))
+                slips["drop a term"] += [rewritten(text, tree, rest)] * bool(rest)
                 slips["flip a sign"].append(rewritten(text, tree, [*rest, flipped]))
     for pattern, other in OTHER_ARM:
         for match in re.finditer(pattern, text):

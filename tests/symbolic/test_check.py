@@ -227,6 +227,7 @@ def test_an_invalid_claim_comes_with_what_is_wrong(formula, tables, discrepancy)
     assert found.discrepancy in found.reason
 
 
+@pytest.mark.slow
 def test_a_claim_less_its_discrepancy_is_valid(slipped):
     names = ["mean: a lost δ", "mean: no centring of Y", "mean: a wrong sign"]
     claims = {name: slipped._tables["claims"][name] for name in names}
