@@ -292,18 +292,23 @@ def size(expr: sp.Basic) -> float:
 def plain(expr: sp.Basic, symbols: Mapping[str, sp.Symbol] | None = None) -> sp.Basic:
     """With `symbols`, every symbol becomes the one given for its name, or a bare one."""
 
+    def relation(test: Indicator) -> sp.Basic:
+        """A step within a condition is Heaviside's: SymPy takes minutes over a Piecewise there."""
+        sides = [side.replace(lambda e: isinstance(e, Less | AtMost), _step) for side in test.args]
+        return test.relation(*map(convert, sides))
+
     def convert(e: sp.Basic) -> sp.Basic:
         if isinstance(e, sp.Symbol) and symbols is not None:
             name = f"'{e.name}'" if isinstance(e, Text) else e.name
             return symbols.get(name, sp.Symbol(name))
         if not e.args:
             return e
-        args = [convert(arg) for arg in e.args]
         if isinstance(e, Indicator):
-            return sp.Piecewise((1, e.relation(*args)), (0, True))
+            return sp.Piecewise((1, relation(e)), (0, True))
+        args = [convert(arg) for arg in e.args]
         if isinstance(e, Where):
             test = e.args[0]
-            holds = test.relation(*map(convert, test.args)) if isinstance(test, Indicator) else None
+            holds = relation(test) if isinstance(test, Indicator) else None
             return sp.Piecewise(
                 (args[1], sp.Ne(args[0], 0) if holds is None else holds), (args[2], True)
             )
@@ -322,7 +327,7 @@ def plain(expr: sp.Basic, symbols: Mapping[str, sp.Symbol] | None = None) -> sp.
                 for (name, _), value in zip(e.given, args[3], strict=True)
             ]
             if isinstance(e.event, Indicator):
-                given.insert(0, e.event.relation(*map(convert, e.event.args)))
+                given.insert(0, relation(e.event))
             elif e.event != 1:
                 given.insert(0, sp.Eq(args[5], 1))
             if e.args[4] == APART:
@@ -333,6 +338,10 @@ def plain(expr: sp.Basic, symbols: Mapping[str, sp.Symbol] | None = None) -> sp.
         return _STANDARD.get(e.func, e.func)(*args)
 
     return convert(expr)
+
+
+def _step(test: Indicator) -> Expr:
+    return sp.Heaviside(test.args[1] - test.args[0], int(isinstance(test, AtMost)))
 
 
 def _applied(name: str, kind: int, args: list[Expr]) -> Expr:

@@ -1,6 +1,7 @@
 """Derivations, against the formulas of Chiba and Morikawa and of the textbooks."""
 
 import json
+import pickle
 import shutil
 import subprocess
 from pathlib import Path
@@ -189,6 +190,7 @@ def test_strata_cut_from_a_covariate_average_the_variance():
     assert "π* = min(1, λ*sqrt(E[exp(2*X) | X > 1/2]))" in formulas(own)
 
 
+@pytest.mark.slow
 def test_a_quantile_has_the_textbook_variance_in_a_census():
     parameters = dict.fromkeys(("m", "σ", "π"), "?") | {"p": 0.3}
     own = abstract().replace(parameters=parameters, target={"q": "Quantile[Y, p]"})
@@ -226,3 +228,15 @@ def test_a_propensity_is_not_written_through_the_mean_of_the_outcome():
 def test_a_small_target_keeps_its_value_beside_a_huge_one():
     own = study(target={"total": "1e13*E[Y]", "p": "P[X > 0.75]"})
     assert any(text.startswith("p = ") and text.endswith("= 0.25") for text in formulas(own))
+
+
+def test_strata_that_are_sums_of_steps_reach_python():
+    steps = "1 + (X > 0.2) + (X > 0.5) + (X > 0.8)"
+    design = {"kind": "stratified", "strata": "H", "pi": {1: 0.1, 2: 0.2, 3: 0.25, 4: 0.5}}
+    d = study(phase1={"X": "Uniform(0, 1)", "H": steps}, design=design).derive().d[0]
+    assert float(d.subs({X: 0.6, Y: 1.6, "mu": 0.5})) == pytest.approx(0.1 + 1 / 0.25)
+
+
+def test_a_derivation_can_be_pickled():
+    derivation = study().derive()
+    assert str(pickle.loads(pickle.dumps(derivation))) == str(derivation)

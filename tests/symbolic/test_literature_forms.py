@@ -151,6 +151,29 @@ def test_a_known_mean_gives_the_regression_estimator():
     assert lines[-1].endswith("= 1")
 
 
+def test_randomisation_gives_the_covariate_adjusted_difference_of_means():
+    lines = formulas(
+        derived(
+            parameters={"p": 0.5},
+            phase1={"X": "Uniform(0, 1)", "A": "Bernoulli(p)", "Y": "Normal(A*(1 + X) + X^2, 1)"},
+            model={"assume": ["independent(A, X)"]},
+            target={"tau": "E[Y | A == 1] - E[Y | A == 0]"},
+        )
+    )
+    assert "E[h | A, X] - E[h | A] - E[h | X] = 0" in lines
+    assert f"φ^F = {AIPW.replace('e(X)', 'p')}" in lines
+
+
+def test_a_symmetric_logistic_error_has_the_parametric_bound():
+    study = Study(
+        phase1={"Y": "Logistic(0, 1)"},
+        model={"assume": ["symmetric(Y - m)"], "unknown": ["m"]},
+        target={"m": "m"},
+    )
+    assert study.exact().sigma_F[0] == 3
+    assert "S = 2*expit(Y) - 1" in formulas(study.derive())
+
+
 def test_a_derivation_prints_in_the_names_of_the_notation():
     lines = formulas(
         derived(

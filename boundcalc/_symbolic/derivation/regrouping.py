@@ -93,7 +93,7 @@ class Regrouping:
         if is_short:
             return written
         symbol = self.symbols.introduced(name, node)
-        is_long = n.size(written) > _LONGEST_DESIGN
+        is_long = n.size(self.in_users_names(written)) > _LONGEST_DESIGN
         self.symbols.meanings[symbol] = Meaning(None, written, silent=is_long)
         return symbol
 

@@ -258,7 +258,8 @@ class Workings(Influences):
             if general is None and score is not None:
                 square = [score, signs.transposed(score)] if count > 1 else [score**2]
                 general = signs.operator("E", square)
-        if general is None and not n.is_closed(closed):
+        is_long = self.concrete and sum(map(n.size, gradients.information)) > 2 * READABLE
+        if general is None and not n.is_closed(closed) and not is_long:
             general = closed
         before = [] if general is None else [general]
         equal = ["="] * bool(before)
