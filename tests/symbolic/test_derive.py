@@ -232,8 +232,8 @@ def test_a_small_target_keeps_its_value_beside_a_huge_one():
 
 def test_strata_that_are_sums_of_steps_reach_python():
     steps = "1 + (X > 0.2) + (X > 0.5) + (X > 0.8)"
-    design = {"kind": "stratified", "strata": "H", "pi": {1: 0.1, 2: 0.2, 3: 0.25, 4: 0.5}}
-    d = study(phase1={"X": "Uniform(0, 1)", "H": steps}, design=design).derive().d[0]
+    design = {"kind": "stratified", "strata": "H", "n": {"1": 20, "2": 60, "3": 75, "4": 100}}
+    d = study(phase1={"X": "Uniform(0, 1)", "H": steps}, design=design, size=1000).derive().d[0]
     assert float(d.subs({X: 0.6, Y: 1.6, "mu": 0.5})) == pytest.approx(0.1 + 1 / 0.25)
 
 

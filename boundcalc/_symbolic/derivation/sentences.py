@@ -93,13 +93,13 @@ SPLIT = (
 GODAMBE_JOSHI = "With nothing assumed, Σ_fp is the Godambe–Joshi limit."
 INDEPENDENT = "This step takes the units to be independent, and the next adds their correlation."
 CLUSTERS = (
-    "Let e be what is left of the EIF given phase 1. For two units i and j of one PSU, let w_ij be"
-    " the probability that both are selected, divided by π_i π_j. Pairs in different PSUs are"
-    " uncorrelated, so each variance gains a sum over the pairs within PSUs."
+    "Let e be the efficient gradient less its mean given phase 1. For two units i and j of one PSU,"
+    " let w be the probability that both are selected, divided by the product of their two π. Units"
+    " in different PSUs are uncorrelated, so each variance gains a sum over the pairs within PSUs."
 )
 LOADINGS = (
-    "Each variable with an icc adds c_i c_j to Cov(e_i, e_j). Here c is √icc times the standard"
-    " deviation that the variable gives e, with the sign of its effect."
+    "Each variable with an icc adds the product of the two units' c to that covariance. Here c is"
+    " √icc times the standard deviation that the variable gives e, with the sign of its effect."
 )
 ANTICIPATED = (
     "The results are the anticipated variances of the estimator that is efficient for independent"

@@ -39,8 +39,9 @@ def latex_name(name: str) -> str:
 
 def _fits_numerator(e: Expr) -> bool:
     """Whether a sum or a mean is short and flat enough for a numerator, as Y − m(X) is."""
+    terms = [t for part in e.args for t in sp.Add.make_args(part)] if n.is_sum(e) else []
     has_fractions = any(power.exp.is_negative for power in e.atoms(sp.Pow))
-    has_fractions |= any(term.is_Rational and term.q == 2 for term in e.args)
+    has_fractions |= any(term.as_coeff_Mul()[0] in (sp.S.Half, -sp.S.Half) for term in terms)
     return n.size(e) <= _LONGEST_ON_TOP and not has_fractions
 
 
@@ -70,6 +71,7 @@ class LatexForm(TextForm):
             or (isinstance(base, n.Random) and base.name.startswith("φ"))
             or (isinstance(base, n.Expectation) and not _fits_numerator(base))
             or (base.is_Add and crowded and (weighted or n.size(base) > 6))
+            or (base.is_Add and crowded and not _fits_numerator(base))
             or (base.is_Add and n.size(base) > _LONGEST_NUMERATOR)
         ]
         kept = [factor for factor in above if factor not in beside]
