@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from boundcalc._bounds.conventional import ESTIMATORS as ESTIMATORS
 from boundcalc._errors import InputError, suggestion
 from boundcalc._input.section import Section, as_table
 from boundcalc._language.functions import less
@@ -32,7 +33,6 @@ OPTIMIZE_KEYS = (
 )
 MEASURES = ("se", "half_width", "cv", "effect")
 PLAN_KEYS = (*MEASURES, "level", "power", "sides", "centre", "center", "estimator")
-ESTIMATORS = ("efficient", "greg", "conventional")
 GAP = 1e-8
 _BELOW_ONE = 1 - 1e-12  # no number of draws makes a unit certain
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from boundcalc._bounds.result import Bounds
+from boundcalc._bounds.result import _FLOOR_NOTE, Bounds
 from boundcalc._bounds.summary import study_blocks
 from boundcalc._output.document import Block, Bullets, Cell, Heading, Paragraph
 from boundcalc._output.result import Result, jsonable
@@ -163,7 +163,9 @@ class Plan(ChosenResult, Result):
         elif self.size and not self.strata:
             where = wording.design_blocks(self.formula, None, everything)
         study = study_blocks(self._bounds._spec, self._bounds._design)
-        notes = Bullets([note for note in self.notes if note != NO_ICC_NOTE])
+        # The first is in the answer already, and the second is about the efficient estimator.
+        unwanted = [NO_ICC_NOTE, *[_FLOOR_NOTE] * (self.estimator != "efficient")]
+        notes = Bullets([note for note in self.notes if note not in unwanted])
         return {
             "The plan": [Paragraph(words) for words in self._answer() if words],
             "Class boundaries": self._boundary_blocks(),

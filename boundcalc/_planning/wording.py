@@ -14,6 +14,7 @@ from boundcalc._language.graph import ONE
 from boundcalc._output.document import Block, Cell, Heading, Paragraph, Spelled, Table
 from boundcalc._planning.allocation import Allocation
 from boundcalc._planning.alternatives import Alternatives
+from boundcalc._planning.options import ESTIMATORS
 from boundcalc._specification.specification import Specification
 
 MOST_ROWS = 40  # of a printed table; about a screen
@@ -168,8 +169,15 @@ def _allocation_blocks(strata: Allocation, everything: bool) -> list[Block]:
 def estimator_blocks(alternatives: Alternatives, everything: bool) -> list[Block]:
     """Each estimator's standard errors under the design, and for a plan the sample it needs."""
     outcomes, precision = alternatives.estimators, alternatives.precision
+    scalable = alternatives.planned.scalable
+    unknown = [key for key in ESTIMATORS if key not in outcomes and scalable.name(key)]
+    missing = " ".join(
+        f"The variance of {estimator_phrase(alternatives, key)} is infinite under this design, or"
+        " too costly to compute."
+        for key in unknown
+    )
     if len(outcomes) < 2:
-        return [Paragraph("These targets have no usual estimator to compare with.")]
+        return [Paragraph(missing or "These targets have no usual estimator to compare with.")]
     beside = alternatives.full * precision.about_sp if precision else alternatives.full
     planned, names = alternatives.finite + beside, alternatives.spec.names
     counts = (planned > 0) & (precision.limited if precision else True)
@@ -193,7 +201,10 @@ def estimator_blocks(alternatives: Alternatives, everything: bool) -> list[Block
     words = "The design was chosen for the estimator marked *, and each SE is under that design."
     words += " A sample that is needed keeps the design's proportions." * bool(precision)
     words += " Each row shows the target that fares worst." * (len(names) > 1)
-    return [Table([*columns, error_heading, "SE ratio"], rows, 4), Paragraph(words)]
+    return [
+        Table([*columns, error_heading, "SE ratio"], rows, 4),
+        Paragraph(f"{words} {missing}".strip()),
+    ]
 
 
 def others_sentence(alternatives: Alternatives) -> str:

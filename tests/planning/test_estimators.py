@@ -130,11 +130,16 @@ def test_response_under_a_model_is_the_same_as_a_smaller_sample():
 
 
 @pytest.mark.parametrize(
-    ("of", "estimator"),
-    [("E[Y]", "efficient"), ("Total[Y]", "greg"), ("Total[Y]", "conventional")],
+    ("of", "estimator", "domains"),
+    [
+        ("E[Y]", "efficient", 4),
+        ("E[Y]", "greg", 2),
+        ("Total[Y]", "greg", 4),
+        ("Total[Y]", "conventional", 4),
+    ],
 )
-def test_a_family_across_strata_has_the_variances_that_bounds_gives(of, estimator):
-    frame = random_frame(5, 400).assign(d=lambda table: np.arange(400) % 4)
+def test_a_family_across_strata_has_the_variances_that_bounds_gives(of, estimator, domains):
+    frame = random_frame(5, 400).assign(d=lambda table: np.arange(400) % domains)
     study = mean(
         "V",
         centre="5 + X + X^2",

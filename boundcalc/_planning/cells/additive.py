@@ -27,6 +27,7 @@ from boundcalc._types import Array
 
 Indices = NDArray[np.intp]
 _MOST_WORK = 2e9  # members × cells × covariates in GREG's regressions: a few seconds
+_MOST_ENTRIES = 1e8  # members × strata × covariates, where those regressions come from sums
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,10 +102,15 @@ def _of_family(
         sums = [
             _sums(cells, variance * factor, shape) for factor in (1 / response, 1 / response - 1)
         ]
-    elif len(table) < 2 and (not table or _is_nested(cells.stratum, table[0])):
-        sums = _about_stratum_means(cells, shape)  # GREG too, if its covariate is fixed in strata
+    elif estimator == "conventional":
+        sums = _about_stratum_means(cells, shape)
     else:
-        sums = _about_regression(cells, table[0].astype(np.intp), np.array(table[1:]), shape)
+        level = table[0].astype(np.intp)
+        basis = _orthonormal(weights, level, table[1:])
+        if _is_nested(cells.stratum, level):
+            sums = _about_slopes(cells, basis, shape)
+        else:
+            sums = _member_by_member(cells, level, basis, shape)
     return AdditiveVariance(sums[0], sums[1].sum(axis=1))
 
 
@@ -112,7 +118,7 @@ def _position(strata: Strata) -> Node:
     return strata.position if strata.nodes else ZERO
 
 
-def _is_nested(inner: Indices, outer: Array) -> bool:
+def _is_nested(inner: Indices, outer: Indices) -> bool:
     level = np.zeros(inner.max() + 1)
     level[inner] = outer
     return bool((level[inner] == outer).all())
@@ -145,33 +151,62 @@ def _about_stratum_means(cells: _Cells, shape: tuple[int, int]) -> list[sparse.c
     return sums
 
 
-def _about_regression(
-    cells: _Cells, level: Indices, columns: Array, shape: tuple[int, int]
-) -> list[sparse.csr_array]:
-    """The same sums for what least squares on a factor and on `columns` leaves of 1{m} g."""
-    weights = cells.weights
-    if shape[0] * weights.size * (len(columns) + 10) > _MOST_WORK:
+def _centred(values: Array, weights: Array, groups: Indices) -> Array:
+    totals = np.maximum(np.bincount(groups, weights), 1e-300)
+    return values - (np.bincount(groups, weights * values) / totals)[groups]
+
+
+def _orthonormal(weights: Array, level: Indices, columns: Sequence[Array]) -> Array:
+    """Rows that span what the factor `level` leaves of the columns, each with mean square 1."""
+    if not columns:
+        return np.zeros((0, weights.size))
+    lengths = [max(float(weights @ column**2), 1e-300) ** 0.5 for column in columns]
+    design = np.array([_centred(c, weights, level) for c in columns]) / np.c_[lengths]
+    left, singular, _ = np.linalg.svd(design * np.sqrt(weights), full_matrices=False)
+    kept = singular > 1e-10  # a column that the others determine is rounding error
+    return (left[:, kept] / singular[kept]).T @ design
+
+
+def _about_slopes(cells: _Cells, basis: Array, shape: tuple[int, int]) -> list[sparse.csr_array]:
+    """The same sums for GREG's residuals, where its factor is constant in each stratum.
+
+    With t and c for 1{m} g and the basis about their stratum means, the residual is t − βᵀc. The
+    sums of its squares follow from those of t², t c and c cᵀ.
+    """
+    plain = _about_stratum_means(cells, shape)
+    if not len(basis):
+        return plain
+    if shape[0] * shape[1] * len(basis) > _MOST_ENTRIES:
         raise TooCostlyError
+    slopes = np.array([_sums(cells, cells.mean * row, shape).sum(axis=1) for row in basis]).T
+    centre = _sums(cells, cells.mean, shape) / np.bincount(cells.stratum, cells.weights, shape[1])
+    centred = [_centred(row, cells.weights, cells.stratum) for row in basis]
+    sums = []
+    for squares, factor in zip(plain, (1 / cells.response, 1 / cells.response - 1), strict=True):
+        weights, total = cells.weights * factor, squares.toarray()
+        for slope, c in zip(slopes.T, centred, strict=True) if factor.any() else ():
+            cross = _sums(cells, factor * cells.mean * c, shape)
+            cross -= centre * np.bincount(cells.stratum, weights * c, shape[1])
+            gram = np.array(
+                [np.bincount(cells.stratum, weights * c * d, shape[1]) for d in centred]
+            )
+            total += slope[:, None] * (slopes @ gram - 2 * cross.toarray())
+        sums.append(sparse.csr_array(np.maximum(total, 0)))
+    return sums
 
-    def centred(values: Array, groups: Indices) -> Array:
-        totals = np.maximum(np.bincount(groups, weights), 1e-300)
-        return values - (np.bincount(groups, weights * values) / totals)[groups]
 
-    basis = np.zeros((weights.size, 0))
-    if len(columns):
-        lengths = np.sqrt(np.maximum(columns**2 @ weights, 1e-300))
-        design = np.array([centred(column, level) for column in columns]).T / lengths
-        _, singular, right = np.linalg.svd(design * np.sqrt(weights)[:, None], full_matrices=False)
-        kept = singular > 1e-10  # a column that the others determine is rounding error
-        basis = design @ (right[kept].T / singular[kept])
-    sums, factors = (
-        np.zeros((2, *shape)),
-        (weights / cells.response, weights / cells.response - weights),
-    )
+def _member_by_member(
+    cells: _Cells, level: Indices, basis: Array, shape: tuple[int, int]
+) -> list[sparse.csr_array]:
+    """The same sums for any GREG, from each member's own residuals."""
+    weights, sums = cells.weights, np.zeros((2, *shape))
+    if shape[0] * weights.size * (len(basis) + 10) > _MOST_WORK:
+        raise TooCostlyError
+    factors = weights / cells.response, weights / cells.response - weights
     for m in range(shape[0]):
         inside = cells.member == m
-        residual = centred(cells.mean * inside, level)
-        residual -= basis @ ((weights * residual) @ basis)
-        squares = cells.variance * inside + centred(residual, cells.stratum) ** 2
+        residual = _centred(cells.mean * inside, weights, level)
+        residual -= (basis @ (weights * residual)) @ basis
+        squares = cells.variance * inside + _centred(residual, weights, cells.stratum) ** 2
         sums[:, m] = [np.bincount(cells.stratum, f * squares, shape[1]) for f in factors]
     return [sparse.csr_array(part) for part in sums]
