@@ -13,6 +13,7 @@ from boundcalc._errors import InputError, NoAnswerError
 from boundcalc._language.graph import ONE
 from boundcalc._output.result import FrozenMapping, frozen
 from boundcalc._planning.alternatives import Alternatives
+from boundcalc._planning.boundaries.choice import with_best_cuts
 from boundcalc._planning.chosen import census_of
 from boundcalc._planning.estimators import EstimatorVariance, full_data_variances
 from boundcalc._planning.optimum import Optimum
@@ -31,6 +32,8 @@ _SINGULAR = 1e-10  # an eigenvalue of the targets' correlations below which one 
 
 def optimize(spec: Specification) -> Optimum:
     """The design of the study's kind with the least criterion, within `[optimize]`'s limits."""
+    if spec.design.cuts:
+        return with_best_cuts(spec, optimize, planning=False)
     census, limits = census_of(spec), read_limits(spec)
     EstimatorVariance(spec, census, limits.estimator).require()
     _refuse_degenerate(spec, limits, census)

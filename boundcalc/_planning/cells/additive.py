@@ -174,13 +174,13 @@ def _about_slopes(cells: _Cells, basis: Array, shape: tuple[int, int]) -> list[s
     sums of its squares follow from those of t², t c and c cᵀ.
     """
     plain = _about_stratum_means(cells, shape)
-    if not len(basis):
-        return plain
+    centred = [_centred(row, cells.weights, cells.stratum) for row in basis]
+    if all(abs(row).max() < 1e-12 for row in centred):
+        return plain  # the covariates are constant in each stratum too
     if shape[0] * shape[1] * len(basis) > _MOST_ENTRIES:
         raise TooCostlyError
     slopes = np.array([_sums(cells, cells.mean * row, shape).sum(axis=1) for row in basis]).T
     centre = _sums(cells, cells.mean, shape) / np.bincount(cells.stratum, cells.weights, shape[1])
-    centred = [_centred(row, cells.weights, cells.stratum) for row in basis]
     sums = []
     for squares, factor in zip(plain, (1 / cells.response, 1 / cells.response - 1), strict=True):
         weights, total = cells.weights * factor, squares.toarray()

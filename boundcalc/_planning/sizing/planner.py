@@ -12,6 +12,7 @@ from boundcalc._errors import InputError, NoAnswerError
 from boundcalc._language.graph import Number
 from boundcalc._output.result import frozen
 from boundcalc._planning.alternatives import Alternatives, whole_above
+from boundcalc._planning.boundaries.choice import with_best_cuts
 from boundcalc._planning.cells.feasible import FEWEST
 from boundcalc._planning.chosen import census_of
 from boundcalc._planning.convex.variance import entries
@@ -42,6 +43,8 @@ _WORST_MISS = 1e-3  # of a variance: a design that is further from its limit was
 
 def plan(spec: Specification) -> Plan:
     """The cheapest sample that has the precision of `[plan]`."""
+    if spec.design.cuts:
+        return with_best_cuts(spec, plan, planning=True)
     census, limits = census_of(spec), read_limits(spec, budgeted=False)
     precision = read_precision(spec, census, open_size=bool(limits.phase1_cost))
     sizer = Sizer(spec, census, replace(limits, weights=np.ones(len(spec.targets))))
