@@ -131,14 +131,14 @@ def test_weights_and_the_determinant():
         assert best.criterion == pytest.approx(found.fun, rel=1e-9)
 
 
-def test_two_stage_caps_pi_by_each_stratums_largest_psu():
+def test_two_stage_can_at_most_take_from_every_psu_of_a_stratum():
     frame = random_frame(0, 120).assign(g=np.repeat([*"ab"], 60), psu=np.arange(120) // 10)
     frame.loc[:19, "psu"] = 0
     design = {"kind": "two_stage", "strata": "g", "psu": "psu", "take": 4}
     best = mean(
         "where(g == 'a', 100, 1)", frame=frame, design=design, optimize={"n": 30}
     ).optimize()
-    assert best.strata.pi == pytest.approx([4 / 20, 18 / 60])
+    assert best.strata.pi == pytest.approx([5 * 4 / 60, (30 - 5 * 4) / 60])
 
 
 def test_double_sampling_has_cochrans_size():
