@@ -18,7 +18,7 @@ from boundcalc._planning.convex.certificate import certified_gap
 from boundcalc._planning.convex.problem import CellOptimum
 from boundcalc._planning.convex.variance import ClosedForm, relative_distance
 from boundcalc._planning.routes.interface import DesignProblem, OptimizedDesign
-from boundcalc._planning.routes.rule import Rule
+from boundcalc._planning.routes.rule import ClosedFormRule
 from boundcalc._planning.routes.ties import matched
 from boundcalc._specification.strata import enumerate_strata
 
@@ -37,7 +37,7 @@ def by_rows(problem: DesignProblem) -> Iterator[OptimizedDesign]:
         pi = space.cells.upper if forced is limits.ceiling else space.cells.lower
         yield _certified(problem, with_numbers(forced, grid), table, space, replace(best, pi=pi))
         return
-    variance, rule = table.variance, Rule(form, limits.budgets, *problem.box(space))
+    variance, rule = table.variance, ClosedFormRule(form, limits.budgets, *problem.box(space))
     assert isinstance(variance, ClosedForm)
     sigma, spent = variance(best.pi).sigma, space.cells.spent(best.pi)
     lagrange = problem.goal.lagrange_weights(sigma, spent, best.multipliers)

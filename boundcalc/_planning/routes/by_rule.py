@@ -20,7 +20,7 @@ from boundcalc._planning.convex.variance import ClosedForm
 from boundcalc._planning.routes.by_cells import best_in_strata, has_few_values
 from boundcalc._planning.routes.continuous import Equations, above_threshold, gap_on_grid
 from boundcalc._planning.routes.interface import DesignProblem, OptimizedDesign
-from boundcalc._planning.routes.rule import Rule
+from boundcalc._planning.routes.rule import ClosedFormRule
 from boundcalc._planning.routes.ties import many_tie
 from boundcalc._population.conditioning import is_discrete
 
@@ -38,7 +38,7 @@ def by_rule(problem: DesignProblem) -> Iterator[OptimizedDesign]:
     assert form
     table = on_points(form, problem.limits, grid)
     space, start = problem.on_cells(table)
-    cells, rule = space.cells, Rule(form, problem.limits.budgets, *problem.box(space))
+    cells, rule = space.cells, ClosedFormRule(form, problem.limits.budgets, *problem.box(space))
     assert isinstance(table.variance, ClosedForm)
 
     def certified(pi: Node, solution: CellOptimum) -> OptimizedDesign:
@@ -59,7 +59,7 @@ def by_rule(problem: DesignProblem) -> Iterator[OptimizedDesign]:
         yield from _by_cuts(problem, rule)
 
 
-def _by_cuts(problem: DesignProblem, rule: Rule) -> Iterator[OptimizedDesign]:
+def _by_cuts(problem: DesignProblem, rule: ClosedFormRule) -> Iterator[OptimizedDesign]:
     """Column generation: each round splits the strata where Var(d|X) passes the threshold."""
     row, goal = problem.spec.population.row, problem.goal
     nodes = [node for node in problem.relevant() if has_few_values(node) and node is not row]

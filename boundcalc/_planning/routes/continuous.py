@@ -22,7 +22,7 @@ from boundcalc._planning.convex.variance import (
     folded,
     symmetric,
 )
-from boundcalc._planning.routes.rule import Rule
+from boundcalc._planning.routes.rule import ClosedFormRule
 from boundcalc._planning.routes.thresholds import thresholds_for
 from boundcalc._population.expectation import expect
 from boundcalc._quadrature.grid import Grid
@@ -43,7 +43,7 @@ class Equations:
 
     def __init__(
         self,
-        rule: Rule,
+        rule: ClosedFormRule,
         goal: Goal,
         cells: Cells,
         variance: ClosedForm,
@@ -142,7 +142,7 @@ class Equations:
 
 
 def gap_on_grid(
-    rule: Rule, goal: Goal, bound: Bound, multipliers: Array, split: Sequence[Node] = ()
+    rule: ClosedFormRule, goal: Goal, bound: Bound, multipliers: Array, split: Sequence[Node] = ()
 ) -> tuple[float, Array]:
     """The certified gap of a solved design in the whole class, and what the design uses."""
     cells, pi, tangent = cells_of(rule, bound, split)
@@ -151,7 +151,7 @@ def gap_on_grid(
 
 
 def cells_of(
-    rule: Rule, bound: Bound, split: Sequence[Node] = ()
+    rule: ClosedFormRule, bound: Bound, split: Sequence[Node] = ()
 ) -> tuple[Cells, Array, Linearization]:
     """A solved design at the nodes of its grid, with π and Var(d|X) there."""
     pairs, budgets = rule.form.pairs, rule.budgets
@@ -165,21 +165,21 @@ def cells_of(
     return cells, pi, Linearization(bound.sigma_sp, field.inner)
 
 
-def _sensitivities(rule: Rule, bound: Bound) -> list[Node]:
+def _sensitivities(rule: ClosedFormRule, bound: Bound) -> list[Node]:
     """−∂Σ/∂π at each point, for each entry of Σ that the goal reads."""
     if rule.form.scores:
         return spread_of_d(bound, rule.form.pairs)
     return [field / bound.operator.pi**2 for field in rule.form.residual]
 
 
-def spent_by(rule: Rule, bound: Bound) -> Array:
+def spent_by(rule: ClosedFormRule, bound: Bound) -> Array:
     uses = [expect(budget.use(bound.operator.pi)) for budget in rule.budgets]
     return np.array(
         [bound.fraction if u is expect(bound.operator.pi) else bound.grid.value(u) for u in uses]
     )
 
 
-def above_threshold(rule: Rule, bound: Bound, lagrange: LagrangeWeights) -> Node:
+def above_threshold(rule: ClosedFormRule, bound: Bound, lagrange: LagrangeWeights) -> Node:
     """1 where a unit's Var(d|X) exceeds the threshold, multiplier × cost."""
     weights = folded(lagrange.variance, rule.form.pairs) / (lagrange.resources.max() or 1.0)
     spread = spread_of_d(bound, rule.form.pairs)

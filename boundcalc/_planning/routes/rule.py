@@ -20,7 +20,7 @@ _ODDS = Unknown.of("`log odds`")
 
 
 @dataclass(frozen=True, eq=False)
-class Rule:
+class ClosedFormRule:
     """At each point, π minimises a/π − b·π + λ × the resources that it uses.
 
     a is a weighted sum of residual variances, and b one of information. The weights in both, and
