@@ -64,7 +64,7 @@ class ChosenCuts:
 
     def _valid(self, bound: float | None) -> float:
         if bound is None or not self.terms_are_exact:
-            return min(self.unlimited or 0.0, self.objective)
+            return min(max(self.unlimited or 0.0, self.stratification.fewest_cost), self.objective)
         # On Sobol points the bound may be off by as much as the objective is.
         return min(
             bound, self.objective - max(self.stratification.objective - bound, 0), self.objective
@@ -145,6 +145,8 @@ class ChosenCuts:
             Paragraph(
                 "The other numbers of classes come from a quicker search. Unlimited strata give"
                 " each unit its own π, with no least sample, and use all that phase 1 shows."
+                + " That is the outcome itself here."
+                * (self._planning and (self.unlimited or 1) < 0.05)
             ),
         ]
 

@@ -58,6 +58,15 @@ class Stratification:
             result.append(dict(zip(labels, lists, strict=True)) if table.strata.nodes else lists[0])
         return result
 
+    @property
+    def fewest_cost(self) -> float:
+        """What a plan must spend on the least sample from each class; 0 for an optimum."""
+        if not self.problem.least_cost:
+            return 0.0
+        classes = np.max([[places.size + 1 for places in by_level] for by_level in self.cuts], 0)
+        each = [min(limits.min_n, SMALLEST_CLASS) for limits in self.table.limits]
+        return float(classes @ each * self.table.cost.min())
+
     @cached_property
     def real_bound(self) -> float | None:
         """`bound`, if sample sizes need not be whole numbers."""

@@ -14,7 +14,6 @@ from boundcalc._planning.cells.feasible import MIN_N
 from boundcalc._planning.options import Limits
 from boundcalc._population.conditioning import conditioning
 from boundcalc._population.expectation import expect
-from boundcalc._quadrature.rules import Resolution
 from boundcalc._specification.specification import Specification
 from boundcalc._specification.strata import Strata, enumerate_strata
 from boundcalc._types import Array
@@ -102,8 +101,7 @@ def unit_table(
     box = {key: node for key, node in box.items() if node is not None}
     grid = population.quadrature.grid()
     if not on_frame:
-        resolution: Resolution = replace(grid.resolution, power=_SOBOL_POWER)
-        grid = population.quadrature.new_grid(resolution)
+        grid = population.quadrature.grid(replace(grid.resolution, power=_SOBOL_POWER))
     shares, values = grid.tabulate([strata.position, *variables, *box.values(), *means])
     (level,), cut, bounds, moments, (cost, inverse) = np.split(
         values, np.cumsum([1, len(variables), len(box), len(means) - 2])
