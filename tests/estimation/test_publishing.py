@@ -104,6 +104,20 @@ def test_a_planned_two_stage_sample_has_the_first_stage_of_its_plan():
     assert study.estimate(sample).rows[0] == declared.estimate(sample).rows[0]
 
 
+def test_a_sample_from_chosen_cuts_is_analysed_in_those_strata():
+    design = {"kind": "stratified", "strata": {"cut": "x", "classes": 3}}
+    plan = {"cv": 0.02, "estimator": "conventional"}
+    study = STUDY.replace(design=design, target={"mu": "E[Y]"}, plan=plan)
+    sample = study.draw(seed=1).to_frame()
+    by = sample.groupby("stratum")
+    variance = (by.weight.sum() ** 2 * (1 - by.pi.first()) * by.Y.var() / by.size()).sum()
+    for file in (sample, sample[["id", "Y"]]):
+        row = study.estimate(file).recommended["mu"]
+        assert (row.estimate, row.se_fp) == pytest.approx(
+            (sample.weight @ sample.Y / 900, variance**0.5 / 900)
+        )
+
+
 def test_an_id_saved_as_a_float(tmp_path):
     SAMPLE[["id", "Y"]].astype(float).to_csv(path := tmp_path / "sample.csv", index=False)
     assert "1.0," in path.read_text()
