@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -67,11 +66,8 @@ class Estimation(Sampling):
     def _leaves_structure_open(self) -> bool:
         """Whether the plan chooses more than rates: how PSUs are drawn, or the strata's cuts."""
         design = self._spec.design
-        if design.kind == "two_stage" and "first_stage" not in design.written:
-            return True
-        strata = design.written.get("strata")
-        items = strata if isinstance(strata, list | tuple) else [strata]
-        return any(isinstance(item, Mapping) for item in items)
+        chooses_psus = design.kind == "two_stage" and "first_stage" not in design.written
+        return chooses_psus or bool(design.cuts)
 
     def _as_planned(self) -> Specification:
         """The study under the design that `draw` follows when no rate is declared."""

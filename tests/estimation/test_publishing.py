@@ -116,6 +116,8 @@ def test_a_sample_from_chosen_cuts_is_analysed_in_those_strata():
         assert (row.estimate, row.se_fp) == pytest.approx(
             (sample.weight @ sample.Y / 900, variance**0.5 / 900)
         )
+    with pytest.raises(InputError, match="still to be chosen"):
+        study.replace(plan=None).estimate(sample[["id", "Y"]])
 
 
 def test_an_id_saved_as_a_float(tmp_path):

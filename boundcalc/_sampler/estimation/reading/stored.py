@@ -67,6 +67,11 @@ def read_sample(
     `may_omit` says that the study expects nonresponse, so that a file may list respondents only.
     """
     design = spec.design
+    if design.cuts:
+        raise InputError(
+            "[design] strata: their boundaries are still to be chosen. Keep the [plan] or"
+            " [optimize] that the sample was drawn by, or give the boundaries with at."
+        )
     frame, row_of_unit, everyone, design_notes = listed_units(spec, "estimate")
     file, notes = _sampled_rows(design, sample, folder, frame, everyone, outcomes)
     units = matched_units(file, frame, row_of_unit)
