@@ -41,7 +41,7 @@ __all__ = [
     "Sweep",
     "Verdict",
 ]
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # Imported on first use, so that `boundcalc --help` starts at once.
 _HOMES = {
