@@ -13,7 +13,7 @@ from boundcalc._bounds.design_operator import DesignOperator
 from boundcalc._errors import NoAnswerError
 from boundcalc._language.functions import pivot
 from boundcalc._language.graph import ONE, ZERO, Node, Unknown, call, total
-from boundcalc._population.backfitting import Backfitting, Term, reciprocal, shared
+from boundcalc._population.backfitting import AdditiveTerm, Backfitting, reciprocal, shared
 from boundcalc._population.conditioning import Given
 from boundcalc._population.expectation import expect
 from boundcalc._population.variables import Variable, ancestry
@@ -113,9 +113,10 @@ class Chain:
             ):
                 return None
         scores = {theta: self.operator.m(score) for theta, score in restriction.scores.items()}
-        if isinstance(restriction, Independence) and self._weighted(restriction):
-            # Here M takes a score out of the forbidden directions, so it is projected back.
-            scores = {theta: self._part(restriction, score) for theta, score in scores.items()}
+        if isinstance(restriction, Independence) and (facing := self._weighted(restriction)):
+            # Here M s = π s is not among the forbidden directions, so it is projected back.
+            pi = self.operator.observed_pi
+            scores = {k: facing.less_margin(pi * s, pi) for k, s in restriction.scores.items()}
         return chain._plus((restriction,), scores)
 
     def _with_moment(self, moment: Moment) -> Chain | None:
@@ -188,7 +189,7 @@ class Chain:
             for finer in members:
                 score += self._part(finer, score) if finer.given.includes(given) else ZERO
             members.append(self._returned(function, score))
-            terms.append(Term(score, given, self.gross[function]))
+            terms.append(AdditiveTerm(score, given, self.gross[function]))
         return Sums(tuple(members), Backfitting(terms, self.operator.inner))
 
     def _orthogonal(self, a: Step, b: Step) -> bool:

@@ -15,7 +15,7 @@ from boundcalc._errors import InputError, NoAnswerError
 from boundcalc._language.algebra import MEMO
 from boundcalc._language.functions import FUNCTIONS
 from boundcalc._language.graph import Call, Level, Node, Number, Parameter, Product, Sum, Unknown
-from boundcalc._language.numerical import Numerical, StepFunction
+from boundcalc._language.numerical import Numerical
 from boundcalc._language.tables import Lookup
 from boundcalc._population.variables import Column, Variable
 from boundcalc._quadrature.members import MemberIndex
@@ -151,9 +151,6 @@ class Evaluator:
     def _lookup(self, node: Lookup, scope: Scope) -> Array:
         return node.table.at([self.evaluate(arg, scope) for arg in node.args])
 
-    def _fitted(self, node: StepFunction, scope: Scope) -> Array:
-        return node.data.at(*[self.evaluate(arg, scope) for arg in node.args])
-
     def _numerical(self, node: Numerical, scope: Scope) -> Array:
         return node.data.at(self.charge, *[self.evaluate(arg, scope) for arg in node.args])
 
@@ -196,7 +193,6 @@ _PLAIN: dict[type, Callable[[Evaluator, Any, Scope], Array]] = {
     Product: Evaluator._product,
     Call: Evaluator._call,
     Lookup: Evaluator._lookup,
-    StepFunction: Evaluator._fitted,
     Numerical: Evaluator._numerical,
     Column: Evaluator._column,
     Parameter: Evaluator._parameter,

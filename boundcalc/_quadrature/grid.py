@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from boundcalc._errors import InputError, NoAnswerError
 from boundcalc._language.graph import Node, Unknown, call
-from boundcalc._language.numerical import numerical_in, outer_variables
+from boundcalc._language.numerical import outer_variables
 from boundcalc._language.tables import LevelTable, distinct
 from boundcalc._population.integrals import (
     At,
@@ -62,8 +62,6 @@ def _entry(method: Method) -> Method:
 
 class Grid(Integrator):
     """`fixed` gives values to `Unknown` leaves, so that one graph serves for many values."""
-
-    settled: Grid | None = None  # it has the expectations that hold no numerical function
 
     def value(self, node: Node, fixed: Fixed | None = None) -> float:
         return float(self.values([node], fixed)[0])
@@ -211,8 +209,6 @@ class Grid(Integrator):
                 value = grouped_integral(self, node, scope)
                 plain = all(leaf.indexes_members for leaf in node.free)
                 return value * shake(node, 0.0) if self.resolution.shaken and plain else value
-        if self.settled and not node.free and not numerical_in(node):
-            return self.settled.evaluate(node, scope)
         # An iterative solver's start has been judged on an ordinary grid.
         if not self.anchors and (place := self.breakpoints.far_tails.divergence(self, node)):
             self.trouble = DivergenceError(None, place)

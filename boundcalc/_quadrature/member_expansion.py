@@ -124,7 +124,8 @@ def positions(f: Node, varying: Varying) -> dict[MemberIndex, Node]:
     def note(node: Node) -> Node:
         if is_domain_indicator(node) and not varying.is_constant(node):
             (index,) = varying.indices(node)
-            tested[index] = node.args[0]
+            if tested.setdefault(index, node.args[0]) is not node.args[0]:
+                raise NotSeparableError  # the row's domain depends on a variable beside the frame
         return node
 
     _rewritten(f, varying, note)

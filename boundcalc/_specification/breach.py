@@ -8,7 +8,7 @@ import numpy as np
 
 from boundcalc._errors import InputError, NoAnswerError
 from boundcalc._language.graph import ZERO, Node, call, substitute
-from boundcalc._population.backfitting import SWEEPS, Backfitting, Term, steps_at
+from boundcalc._population.backfitting import SWEEPS, AdditiveTerm, Backfitting, steps_at
 from boundcalc._population.expectation import NOTHING, expect
 from boundcalc._population.law import Requirement
 from boundcalc._quadrature.common import anchors
@@ -88,9 +88,11 @@ def _least_breach(
 ) -> float:
     """By least squares, which unlike a slice sees the population only where it has mass."""
     truth = model.truth
-    terms = [Term(s := truth(term.slope), term.domain, s) for term in additive.terms.values()]
+    terms = [
+        AdditiveTerm(s := truth(term.slope), term.domain, s) for term in additive.terms.values()
+    ]
     rates = [truth(rate(additive.total, theta)) for theta in model.solved.values()]
-    terms += [Term(term, NOTHING, term) for term in rates]
+    terms += [AdditiveTerm(term, NOTHING, term) for term in rates]
     backfitting = Backfitting(terms)
 
     @cache

@@ -25,6 +25,14 @@ from boundcalc._population.variables import VALUE, Transformed, Variable, ancest
 _LOCATION_SCALE = (continuous.Normal, continuous.Logistic, continuous.Laplace, continuous.StudentT)
 
 
+def has_law_given(variable: Variable, given: Given) -> bool:
+    """Whether `given` fixes the variable's declared law, and holds none of its descendants."""
+    if variable in ancestry(v for node in given.nodes for v in node.variables):
+        return False
+    # A law may read only some columns of a frame, although its parent is the whole row.
+    return all(map(given.fixes, variable.parents)) or all(map(given.fixes, variable.law.args))
+
+
 def mean_over_others(f: Node, variable: Variable, given: Given) -> Node:
     """E[f | variable, given], where the other variables of f are independent of `variable`.
 
@@ -63,7 +71,7 @@ class ErrorTerm:
 
     def has_declared_law(self, given: Given) -> bool:
         """Whether the pivot's law given `given` is the one that was declared for it."""
-        return self.is_last(given) and all(map(given.fixes, self.pivot.parents))
+        return self.is_last(given) and has_law_given(self.pivot, given)
 
     def standardised(self) -> ErrorTerm:
         """(Y − location)/scale, where Y has such a law: a form in which its parents cancel."""
@@ -76,8 +84,8 @@ class ErrorTerm:
         """E[f | ε, given] by Bayes' rule, where the error is `sign` times the unit's own."""
         if self.is_pivot_given(given):
             whole = given | conditioning([self.pivot])
-            if sign > 0 and not whole.fixes(f) and self._separates(f, given):
-                return self.averaged(f, given)  # which leaves the pivot in no integral
+            if not whole.fixes(f) and self._separates(f, given):
+                return self.averaged(f, given, sign)  # which leaves the pivot in no integral
             mean = expect(f, whole)
             mirrored = substitute(self.inverse, {VALUE: -self.error})
             return mean if sign > 0 else At.throughout(mean, self.pivot, mirrored)

@@ -59,8 +59,9 @@ def _holds_as_declared(restriction: ShapeRestriction) -> bool:
     for side, other in ((first, second), (second, first)):
         added = frozenset(v for n in side.nodes if not given.fixes(n) for v in n.variables)
         upstream = ancestry(v for node in other.nodes for v in node.variables)
-        parents = frozenset().union(*[variable.parents for variable in added]) - added
-        if added.isdisjoint(upstream) and parents <= given.variables:
+        jointly = Given(given.variables | added, given.labels)
+        laws = [arg for variable in added for arg in variable.law.args]
+        if added.isdisjoint(upstream) and all(map(jointly.fixes, laws)):
             return True
     return False
 

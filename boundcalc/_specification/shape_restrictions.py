@@ -15,8 +15,8 @@ from boundcalc._language.graph import ONE, Node, Unknown, call
 from boundcalc._population.conditioning import Given, conditioning
 from boundcalc._population.expectation import at_level, expect
 from boundcalc._population.integrals import ByLevel
-from boundcalc._population.variables import Variable
-from boundcalc._specification.error_term import ErrorTerm, mean_over_others
+from boundcalc._population.variables import Variable, ancestry
+from boundcalc._specification.error_term import ErrorTerm, has_law_given, mean_over_others
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,8 +73,10 @@ class Symmetry(ShapeRestriction):
         (error,) = self.outcomes
         if self.independence:
             here, mirrored = [self.independence.mean_given_first(f, sign) for sign in (1, -1)]
-        elif self.term:
-            here, mirrored = [self.term.mean_given(f, self.given, sign) for sign in (1, -1)]
+        elif term := self.term:
+            if term.is_pivot_given(self.given) and term.has_declared_law(self.given):
+                term = term.standardised()  # its centre is that of the pivot's law
+            here, mirrored = [term.mean_given(f, self.given, sign) for sign in (1, -1)]
         else:
             match = at_level([error])
             mean = call("average", expect(f * match, self.given), expect(match, self.given))
@@ -105,21 +107,47 @@ class Independence(ShapeRestriction):
         That is g − π E[g | A, V]/E[π | V], for g = E[f | A, B, V] − E[f | B, V]. With `terms`, the
         series of that length stands for E[g | A, V].
         """
-        first = self.first
-        both = (
-            expect(f, self.whole) if isinstance(first, Given) else first.mean_given(f, self.second)
-        )
-        g = both - expect(f, self.second)
+        variable = self._variable
+        if isinstance(self.first, ErrorTerm):
+            both = self.first.mean_given(f, self.second)
+        elif (
+            variable
+            and not self.whole.fixes(f)
+            and has_law_given(variable, self.second)
+            and variable not in ancestry(f.variables - {variable})
+        ):
+            both = mean_over_others(f, variable, self.second)
+        else:
+            both = expect(f, self.whole)
+        return self.less_margin(both - expect(f, self.second), pi, terms)
+
+    def less_margin(self, g: Node, pi: Node = ONE, terms: int = 0) -> Node:
+        """`forbidden_part` of a function g of (A, B, V) whose mean given (B, V) is 0."""
         return g - pi / expect(pi, self.given) * self._margin(g, terms)
+
+    @cached_property
+    def scores(self) -> dict[Unknown, Node]:
+        term, second = self.term, self.second
+        if term and term.is_pivot_given(second) and term.has_declared_law(second):
+            # A tilt is then a score of the pivot's own law, whose mean algebra would not see is 0.
+            return {theta: self.less_margin(tilt) for theta, tilt in self.tilts.items()}
+        return {theta: self.forbidden_part(tilt) for theta, tilt in self.tilts.items()}
+
+    @cached_property
+    def _variable(self) -> Variable | None:
+        """A, if it is one variable and Bayes' rule for it would be costly."""
+        nodes = self.first.nodes if isinstance(self.first, Given) else ()
+        added = [node for node in nodes if not self.given.fixes(node)]
+        if len(added) != 1 or not isinstance(variable := added[0], Variable) or variable.is_frame:
+            return None
+        return variable if not variable.law.discrete or self.second.labels else None
 
     def _margin(self, g: Node, terms: int) -> Node:
         """E[g | A, V], for a function g of (A, B, V)."""
         first, given = self.first, self.given
         if isinstance(first, Given):
-            added = [node for node in first.nodes if not given.fixes(node)]
-            if len(added) == 1 and isinstance(added[0], Variable) and not added[0].law.discrete:
-                return mean_over_others(g, added[0], given)
-            return expect(g, first)
+            variable = self._variable
+            return mean_over_others(g, variable, given) if variable else expect(g, first)
         if terms and self.by_series:
             return first.averaged_by_series(g, given, terms)
         if first.is_pivot_given(self.second):

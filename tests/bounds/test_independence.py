@@ -146,6 +146,18 @@ def test_the_front_door_restriction_lowers_the_bound_for_an_average_effect():
     assert_bounds(study.bounds(), 11.86396831)
 
 
+def test_an_independent_error_pools_the_groups_for_a_probability():
+    """With b known, P[Y < c] is the mean of F(c − X): one distribution function for both groups."""
+    study = Study(
+        phase1={"X": "Bernoulli(0.3)", "Y": "Normal(X, 1)"},
+        model=model("independent(Y - X, X)"),
+        target={"p": "P[Y < 0.5]"},
+    )
+    high, low = special.ndtr([0.5, -0.5])
+    from_error = low + 0.7**2 * (high - low) - (0.7 * high + 0.3 * low) ** 2
+    assert_bounds(study.bounds(), from_error + 0.21 * (high - low) ** 2)
+
+
 BINARY = {
     "V": "Bernoulli(0.4)",
     "A": "Bernoulli(0.3 + 0.4*V)",
@@ -246,3 +258,19 @@ def test_a_symmetric_outcome_with_a_surrogate():
 def test_refusals_give_the_cause(laws, assumed, error, message):
     with pytest.raises(error, match=message):
         Study(phase1={"X": NORMAL}, phase2=laws, model=assumed, target={"t": "E[Y]"}).bounds()
+
+
+def test_an_independent_error_beside_another_column_that_drives_the_design():
+    """Each row's score for b is ψ(ε)(x − c), with c the mean of x among those sampled."""
+    rng = np.random.default_rng(0)
+    x, h = rng.normal(size=400), rng.integers(2, size=400)
+    pi = 0.2 + 0.5 * h
+    study = Study(
+        frame=pd.DataFrame({"x": x, "h": h}),
+        phase2={"Y": "Logistic(2*x, 1)"},
+        model=model("independent(Y - b*x, x)", unknown="b"),
+        target={"b": "b"},
+        design=poisson("0.2 + 0.5*h"),
+    )
+    information = np.mean(pi * (x - np.average(x, weights=pi)) ** 2) / 3
+    assert_bounds(study.bounds(), 3 / x.var(), 1 / information)

@@ -124,3 +124,16 @@ def test_domains_of_a_declared_law():
             design={"kind": "stratified", "strata": "k", "pi": "0.1 + 0.1*k"},
         )
     )
+
+
+@pytest.mark.slow
+def test_domains_that_a_row_alone_does_not_decide():
+    assert_as_one_by_one(
+        Study(
+            frame=frame(30),
+            phase1={"X": "Normal(x, 1)"},
+            phase2={"Y": "Bernoulli(0.2 + x/2)"},
+            target={"total": {"of": "Total[Y]", "by": ["region", "k", "X > 0"]}},
+            design={"kind": "srswor", "fraction": 0.2},
+        )
+    )
