@@ -7,7 +7,7 @@ import numpy as np
 
 from boundcalc._bounds.design_operator import DesignOperator
 from boundcalc._bounds.tangent import Tangent
-from boundcalc._language.graph import ZERO, Node, call, total
+from boundcalc._language.graph import ZERO, Node, total
 from boundcalc._population.expectation import expect
 from boundcalc._population.law import TwoMoments
 from boundcalc._population.variables import ancestry
@@ -40,14 +40,6 @@ def _trial(
 ) -> Trial:
     lower = expect(d * (full + residual))
     return Trial(d, residual, lower, operator.inner(residual, residual), gained or lower)
-
-
-def judged(full: Node, near: Node, tangent: Tangent, operator: DesignOperator) -> Trial:
-    """The bracket from the best multiple of a function that is all but d."""
-    d = tangent.efficient_gradient(near - expect(near))
-    image = tangent.efficient_gradient(operator.m(d))
-    step = call("average", expect(full * d), expect(image * d))
-    return _trial(full, step * d, full - step * image, operator)
 
 
 class Growth:
