@@ -58,9 +58,9 @@ _CAP = 60
 
 
 def _three(study: Any) -> list[float]:
-    found = study.bounds()
-    assert found.rel_error <= 1e-9
-    return [found.sigma_F[0, 0], found.sigma_sp[0, 0], found.sigma_fp[0, 0]]
+    bounds = study.bounds()
+    assert bounds.rel_error <= 1e-9
+    return [bounds.sigma_F[0, 0], bounds.sigma_sp[0, 0], bounds.sigma_fp[0, 0]]
 
 
 def from_text(text: str) -> Timing:

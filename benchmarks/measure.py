@@ -38,12 +38,12 @@ class Row:
 
 def timed(work: Callable[[], Any], repeats: int = 1) -> Timing:
     """The quickest of several runs. Use one where the first run would leave a cache behind."""
-    found = []
+    timings = []
     for _ in range(repeats):
         start = time.perf_counter()
         value = work()
-        found.append(Timing(time.perf_counter() - start, value))
-    return min(found, key=lambda timing: timing.seconds)
+        timings.append(Timing(time.perf_counter() - start, value))
+    return min(timings, key=lambda timing: timing.seconds)
 
 
 def isolated(side: Side) -> Timing | None:

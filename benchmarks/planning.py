@@ -23,9 +23,9 @@ def _optimum(frame: Any, **tables: Any) -> Any:
 
     design, limits = {"kind": "poisson", "pi": FRACTION}, {"fraction": FRACTION, "floor": FLOOR}
     study = Study(frame=frame, design=design, optimize=limits, **tables)
-    found: Optimum = study.optimize()
-    assert found.gap <= 1e-8
-    return study, found
+    optimum: Optimum = study.optimize()
+    assert optimum.gap <= 1e-8
+    return study, optimum
 
 
 def mean() -> Timing:

@@ -41,7 +41,7 @@ def main(share: float, jobs: int, out: Path) -> None:
             click.echo(table)
             parts.append(str(table))
             figures += table.figures
-    parts.append(f"{sum(own.differs for own in figures)} of {len(figures)} figures differ.\n")
+    parts.append(f"{sum(figure.differs for figure in figures)} of {len(figures)} figures differ.\n")
     (out / "tables.md").write_text("\n".join(parts), encoding="utf-8")
     click.echo(f"{parts[-1]}The tables and the figure are in {out}.")
 

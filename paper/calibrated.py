@@ -69,10 +69,10 @@ def _gamma_fit(regressors: Floats, y: Floats) -> Floats:
         ratio = y / y.mean() * np.exp(-eta)
         return float(np.mean(ratio + eta)), (1 - ratio) @ regressors / len(y)
 
-    found = minimize(deviance, np.zeros(regressors.shape[1]), jac=True)
-    if not found.success:
-        raise RuntimeError(f"The fit of the variance failed: {found.message}")
-    return y.mean() * np.exp(regressors @ found.x)
+    fit = minimize(deviance, np.zeros(regressors.shape[1]), jac=True)
+    if not fit.success:
+        raise RuntimeError(f"The fit of the variance failed: {fit.message}")
+    return y.mean() * np.exp(regressors @ fit.x)
 
 
 def tables(effort: Effort) -> list[Table]:

@@ -71,7 +71,7 @@ def ratio_and_coverage(
     result: Simulation, keys: tuple[str, str, str], published: Sequence[float]
 ) -> list[Figure]:
     """`keys` are a target, an estimator and a centre."""
-    (row,) = [own for own in result.rows if (own.target, own.estimator, own.centre) == keys]
+    (row,) = [each for each in result.rows if (each.target, each.estimator, each.centre) == keys]
     assert row.sd_ratio and row.sd_ratio_se and row.coverage is not None
     return [
         Figure(published[0], row.sd_ratio, row.sd_ratio_se),

@@ -79,11 +79,11 @@ def tables(effort: Effort, figure: Path) -> list[Table]:
         if key in REGIONS:
             result, name = slopes[key, 8], f"OLS ÷ efficient variance, {key} leverage, c = 8"
             exact = _in_theory(result.bounds, "sp")
-            ours = [_advantage(result, own) for own in ("oracle", "feasible")]
+            ours = [_advantage(result, estimator) for estimator in ("oracle", "feasible")]
         else:
             result, name = means[0.25, 0.75], f"variance saved, {key} mean, ρ = 0.25, R² = 0.75"
             exact = 1 - 1 / _in_theory(result.bounds, key)
-            ours = [_reduction(result, own, key) for own in ("oracle", "feasible")]
+            ours = [_reduction(result, estimator, key) for estimator in ("oracle", "feasible")]
         pairs = zip(simulated, ours, strict=True)
         rows.append([name, Figure(theory, exact), *[Figure(a, *b) for a, b in pairs]])
     title = "Section 5.2 and table B.4: efficiency gains"
@@ -115,8 +115,8 @@ def _plot(
     ):
         for rho in FRACTIONS:
             results = {share: means[rho, share] for share in SHARES}
-            theory = {x: 1 - 1 / _in_theory(own.bounds, centre) for x, own in results.items()}
-            points = {x: _reduction(own, "feasible", centre) for x, own in results.items()}
+            theory = {x: 1 - 1 / _in_theory(result.bounds, centre) for x, result in results.items()}
+            points = {x: _reduction(result, "feasible", centre) for x, result in results.items()}
             _series(axes, theory, points, f"ρ = {rho}")
         axes.plot(0.75, PUBLISHED_GAINS[centre][2], "kx", zorder=5, label="published")
         axes.set(title=f"{title} mean", xlabel="R²", ylabel="variance saved against HT")

@@ -60,9 +60,9 @@ def _among_folds(published: float, values: pd.Series) -> Figure:
 def _means(table: pd.DataFrame) -> Table:
     rows: list[list[str | Figure]] = []
     for name, published in PUBLISHED_MEANS.items():
-        own = table[table.estimator == name]
+        estimates = table[table.estimator == name]
         keys = ("estimate", "se_sp", "se_fp", "rmse", "r2")
-        figures = [_among_folds(x, own[key]) for x, key in zip(published, keys, strict=False)]
+        figures = [_among_folds(x, estimates[key]) for x, key in zip(published, keys, strict=False)]
         rows.append([name, *figures, *["–"] * (len(keys) - len(figures))])
     columns = ("estimator", "estimate", "SE, sp", "SE, fp", "weighted RMSE", "weighted R²")
     return Table("Section 6.1 and table B.6: the mean score", columns, rows)
@@ -71,8 +71,8 @@ def _means(table: pd.DataFrame) -> Table:
 def _slopes(table: pd.DataFrame) -> Table:
     rows: list[list[str | Figure]] = []
     for name, published in PUBLISHED_SLOPES.items():
-        own = table[table.target == name]
-        ols, gls = (own[own.estimator.str.endswith(end)] for end in ("squares", "GLS"))
+        estimates = table[table.target == name]
+        ols, gls = (estimates[estimates.estimator.str.endswith(end)] for end in ("squares", "GLS"))
         ours = ols.estimate, ols.se_sp, gls.estimate, gls.se_plug_in, gls.se_sp
         rows.append([name, *map(_among_folds, published, ours)])
     columns = ("coefficient", "least squares", "sandwich SE", "GLS", "plug-in SE", "sandwich SE")
@@ -87,13 +87,16 @@ def _repeated(study: Study, effort: Effort) -> Table:
     runs = [*[(linear, name) for name in names], (spline, "feasible")]
     rows: list[list[str | Figure]] = []
     for (label, published), (result, name) in zip(PUBLISHED_REPEATED.items(), runs, strict=True):
-        errors, own = result.errors(None, name, "fp"), result.standard_errors(None, name, "fp")
+        errors, standard_errors = (
+            result.errors(None, name, "fp"),
+            result.standard_errors(None, name, "fp"),
+        )
         ours = [
             bootstrap(_mean, errors),
             bootstrap(_sd, errors),
-            bootstrap(_mean, own),
-            bootstrap(lambda se, error: _mean(se) / _sd(error), own, errors),
-            bootstrap(_mean, (abs(errors) <= 1.96 * own).astype(float)),
+            bootstrap(_mean, standard_errors),
+            bootstrap(lambda se, error: _mean(se) / _sd(error), standard_errors, errors),
+            bootstrap(_mean, (abs(errors) <= 1.96 * standard_errors).astype(float)),
             variance_ratio(errors, linear.errors(None, "greg", "fp")),
         ]
         rows.append([label, *[Figure(a, *b) for a, b in zip(published, ours, strict=True)]])

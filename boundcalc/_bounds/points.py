@@ -30,9 +30,11 @@ def evaluate(
     given = {}
     for name, values in [*(() if points is None else points.items()), *named.items()]:
         source = population.frame.source if population.frame else None
-        own = name if name in population.named or not source else source.resolve(str(name))
-        if own in population.named:
-            given[own] = _numbers(own, values, population)
+        declared_name = (
+            name if name in population.named or not source else source.resolve(str(name))
+        )
+        if declared_name in population.named:
+            given[declared_name] = _numbers(declared_name, values, population)
         elif name in named:
             raise InputError(f"'{name}' is not a variable. {suggestion(name, population.named)}")
     shape = common_shape(*given.values())
@@ -60,8 +62,8 @@ def common_shape(*arrays: Array) -> tuple[int, ...]:
 
 def indicators(delta: Any) -> Array:
     with suppress(TypeError, ValueError):
-        if np.isin(found := np.asarray(delta, dtype=float), (0, 1)).all():
-            return found != 0
+        if np.isin(numbers := np.asarray(delta, dtype=float), (0, 1)).all():
+            return numbers != 0
     raise InputError("delta: it must be 1 for a sampled unit, and 0 for any other.")
 
 

@@ -37,7 +37,7 @@ class Dialect:
     header: Sequence[str]
 
 
-class Block:
+class LineBlock:
     """Whole lines, of which cell (i, j) ends just before the byte `ends[i, j]`."""
 
     def __init__(self, data: bytes, ends: Positions, dialect: Dialect) -> None:
@@ -50,8 +50,8 @@ class Block:
     def rows(self) -> int:
         return len(self.ends)
 
-    def first(self, rows: int) -> Block:
-        return Block(self.data[: self.ends[rows - 1, -1] + 1], self.ends[:rows], self.dialect)
+    def first(self, rows: int) -> LineBlock:
+        return LineBlock(self.data[: self.ends[rows - 1, -1] + 1], self.ends[:rows], self.dialect)
 
     def columns(self, places: Sequence[int], numeric: Collection[int]) -> list[Cells]:
         """The cells at these places in a row. Those of `numeric` come parsed, if they are plain."""
@@ -106,7 +106,7 @@ class Block:
         return self._parsed([j], [])[j].tolist()
 
 
-def regular_block(data: bytes, dialect: Dialect) -> Block | None:
+def regular_block(data: bytes, dialect: Dialect) -> LineBlock | None:
     """The whole lines at the start of `data`; None if any of them needs the careful reader."""
     data = data[: data.rfind(b"\n") + 1]
     if not data or b"\0" in data or b"\x1a" in data or data.startswith(b"\xef\xbb\xbf"):
@@ -130,7 +130,7 @@ def regular_block(data: bytes, dialect: Dialect) -> Block | None:
         return None
     if np.diff(lines, prepend=0).max() >= _LONGEST_CELL:
         return None
-    block = Block(data, ends.reshape(-1, width), dialect)
+    block = LineBlock(data, ends.reshape(-1, width), dialect)
     return None if _has_blank_row(block, raw) or _may_repeat_header(block, raw) else block
 
 
@@ -144,13 +144,13 @@ def _well_quoted(raw: NDArray[np.uint8], quotes: Positions, separator: int) -> b
     return bool(opens.all() and closes.all())
 
 
-def _first_bytes(block: Block, raw: NDArray[np.uint8], j: int) -> Positions:
+def _first_bytes(block: LineBlock, raw: NDArray[np.uint8], j: int) -> Positions:
     """Where the text of each cell of column j starts, after any quote."""
     starts = block.starts(j)
     return starts + (raw[starts] == _QUOTE)
 
 
-def _has_blank_row(block: Block, raw: NDArray[np.uint8]) -> bool:
+def _has_blank_row(block: LineBlock, raw: NDArray[np.uint8]) -> bool:
     dialect, doubtful = block.dialect, np.ones(block.rows, dtype=bool)
     for j in range(len(dialect.header)):
         first = raw[_first_bytes(block, raw, j)]
@@ -164,7 +164,7 @@ def _has_blank_row(block: Block, raw: NDArray[np.uint8]) -> bool:
     return False
 
 
-def _may_repeat_header(block: Block, raw: NDArray[np.uint8]) -> bool:
+def _may_repeat_header(block: LineBlock, raw: NDArray[np.uint8]) -> bool:
     rows = np.arange(block.rows)
     for j, name in enumerate(block.dialect.header):
         starts = _first_bytes(block, raw, j)[rows]

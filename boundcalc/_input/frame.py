@@ -66,19 +66,19 @@ class FrameSource:
 
     def resolve(self, name: str) -> str | None:
         """The header that `name` means: exactly, or else regardless of case and spaces."""
-        found = [header for header in self.names if header == name]
-        found = found or [header for header in self.names if _folded(header) == _folded(name)]
-        if len(found) > 1:
-            way_out = "Spell it exactly." if len(set(found)) > 1 else "Rename one of them."
-            listed = " and ".join(f"'{header}'" for header in found[:5])
+        matches = [header for header in self.names if header == name]
+        matches = matches or [header for header in self.names if _folded(header) == _folded(name)]
+        if len(matches) > 1:
+            way_out = "Spell it exactly." if len(set(matches)) > 1 else "Rename one of them."
+            listed = " and ".join(f"'{header}'" for header in matches[:5])
             raise self._error(f"'{name}' is ambiguous: it has columns {listed}. {way_out}")
         parts = [header for header in self.names if _folded(header).startswith(f"{_folded(name)} ")]
-        if not found and parts and self._reader.has_merged_header:
+        if not matches and parts and self._reader.has_merged_header:
             listed = ", ".join(f"`{header}`" for header in parts[:5])
             raise self._error(
                 f"'{name}' is a merged cell of the header, above {listed}. Name one of them."
             )
-        return found[0] if found else None
+        return matches[0] if matches else None
 
     def load(self, used: Sequence[str]) -> "Frame":
         """The frame with the columns `used`, which it keys by their headers."""
@@ -159,14 +159,14 @@ class FrameSource:
         places = {name: self.names.index(name) for name in names}
         id_column = self.names.index(self.id) if with_ids and self.id is not None else None
         self._reader.check_used(list(places.values()))
-        found = scan(
+        scanned = scan(
             self._reader, list(places.values()), self._notations, self._text, id_column=id_column
         )
-        return found, {name: found.columns.pop(j) for name, j in places.items()}
+        return scanned, {name: scanned.columns.pop(j) for name, j in places.items()}
 
     def _build(self, names: list[str]) -> "Frame":
-        found, columns = self._scan([*names, *filter(None, [self.count])], with_ids=True)
-        rows, ids = found.rows, found.ids
+        scanned, columns = self._scan([*names, *filter(None, [self.count])], with_ids=True)
+        rows, ids = scanned.rows, scanned.ids
         totals = self._row_of_totals(rows, columns)
         kept, notes = self._rows_to_keep(rows, columns)
         notes += totals

@@ -65,22 +65,22 @@ def scan(
         note_progress(f"reading row {batch.rows[-1]:,}")
     if not rows:
         raise InputError("it has no rows of data under its header.")
-    found = {j: levels.pop(j).finish() for j in list(levels)}
+    finished = {j: levels.pop(j).finish() for j in list(levels)}
     for j, builder in numbers.items():
         try:
             if column := builder.finish():
-                found[j] = column
+                finished[j] = column
         except AmbiguousNumbers:
             if not numbers_only:
                 raise
     # A column that turned out to be text only after its first batch is read again.
-    late = {j: LevelBuilder(numbers[j].why_text) for j in numbers if j not in found}
+    late = {j: LevelBuilder(numbers[j].why_text) for j in numbers if j not in finished}
     if late and not numbers_only:
         for batch in reader.batches(list(late), as_text=late):
             for late_builder, cells in zip(late.values(), batch.cells, strict=True):
                 late_builder.add(cells)
-        found |= {j: late_builder.finish() for j, late_builder in late.items()}
-    return Scan(np.concatenate(rows), found, np.concatenate(ids) if ids else None)
+        finished |= {j: late_builder.finish() for j, late_builder in late.items()}
+    return Scan(np.concatenate(rows), finished, np.concatenate(ids) if ids else None)
 
 
 def _formatted(cells: list[str]) -> bool:
@@ -109,10 +109,10 @@ def whole_table(
 
     everything = range(len(reader.names))
     candidates = [j for j in everything if j not in text]
-    found = scan(reader, candidates, notations, (), numbers_only=True).columns
+    numeric_columns = scan(reader, candidates, notations, (), numbers_only=True).columns
     series = {}
-    for j in list(found):
-        values = found.pop(j).values[kept]
+    for j in list(numeric_columns):
+        values = numeric_columns.pop(j).values[kept]
         known = values[~np.isnan(values)]
         series[j] = pd.Series(values)
         if (np.abs(known) < 2**53).all() and (known == np.round(known)).all():

@@ -69,8 +69,8 @@ def _read_text(path: str | Path) -> str:
 def _explain(message: str, text: str) -> str:
     cause, _, place = message.rpartition(" (at ")
     lines = text.rstrip().split("\n")
-    found = re.match(r"line (\d+)", place)
-    number = min(int(found[1]), len(lines)) if found else len(lines)
+    line_match = re.match(r"line (\d+)", place)
+    number = min(int(line_match[1]), len(lines)) if line_match else len(lines)
     line = lines[number - 1].strip()[:200]
     hint = next((hint for sign, hint in _HINTS if re.search(sign, f"{cause}\n{line}")), "")
     shown = "".join(char if char.isprintable() else " " for char in line)

@@ -32,10 +32,10 @@ def standard_toml(text: str) -> str:
     recent = ["\n", "\n"]  # the last two tokens that are not blank
     position = depth = dots = 0
     in_header = False
-    while found := _TOKEN.match(text, position):
-        kind, piece, position = found.lastgroup, found[0], found.end()
+    while token := _TOKEN.match(text, position):
+        kind, piece, position = token.lastgroup, token[0], token.end()
         if kind == "quote":
-            piece, position = _string(text, found.start(), is_path=recent == ["file", "="])
+            piece, position = _string(text, token.start(), is_path=recent == ["file", "="])
         elif kind == "word":
             if not piece.isascii() and (in_header or _AFTER_KEY.match(text, position)):
                 piece = f'"{piece}"'
@@ -80,11 +80,11 @@ def _string(text: str, start: int, is_path: bool) -> tuple[str, int]:
 def _closing_quote(text: str, start: int) -> int | None:
     """Just past the quote, straight or curly, that pairs with the one at `start`."""
     family = _DOUBLE if _DOUBLE.match(text, start) else _SINGLE
-    for inner, found in enumerate(family.finditer(text, start + 1)):
-        if not found[0]:
+    for inner, quote in enumerate(family.finditer(text, start + 1)):
+        if not quote[0]:
             break
-        if inner % 2 == 0 and _AFTER_STRING.match(text, found.end()):
-            return found.end()
+        if inner % 2 == 0 and _AFTER_STRING.match(text, quote.end()):
+            return quote.end()
     return None
 
 

@@ -24,16 +24,16 @@ def without_unit(cell: str, unit: str) -> str:
     """The numeral in a cell. A cell with another unit or none becomes text that is no number."""
     if cell in GAP_MARKS:
         return cell
-    own, numeral = _split(cell)
-    return numeral if own == unit else "no number"
+    cell_unit, numeral = _split(cell)
+    return numeral if cell_unit == unit else "no number"
 
 
 def _split(cell: str) -> tuple[str, str]:
-    found = _FORMATTED.fullmatch(cell) if len(cell) < 100 else None
-    if not found or bool(found["prefix"]) == bool(found["suffix"]):
+    parts = _FORMATTED.fullmatch(cell) if len(cell) < 100 else None
+    if not parts or bool(parts["prefix"]) == bool(parts["suffix"]):
         return "", cell
-    sign, closing = found["before"] + found["inner"], found["close"] + found["after"]
+    sign, closing = parts["before"] + parts["inner"], parts["close"] + parts["after"]
     if closing != ")" * (sign == "("):
         return "", cell
     # Accountants put a loss in parentheses.
-    return found["prefix"] or found["suffix"], sign.replace("(", "-") + found["digits"]
+    return parts["prefix"] or parts["suffix"], sign.replace("(", "-") + parts["digits"]

@@ -84,11 +84,6 @@ def numerical_in(node: Node) -> frozenset[Numerical | StepFunction]:
     return frozenset().union(*[numerical_in(arg) for arg in node.args if arg.args])
 
 
-def fitted_in(node: Node) -> list[StepFunction]:
-    """The step functions in `node`."""
-    return [part for part in numerical_in(node) if isinstance(part, StepFunction)]
-
-
 def scattered_variables(node: Node) -> frozenset[Any]:
     """The variables over which `node` must be integrated on Sobol points."""
     scattered = [n for n in numerical_in(node) if isinstance(n, Numerical) and n.data.is_scattered]

@@ -91,38 +91,42 @@ class Breakpoints:
 
     def cuts(self, grid: Evaluator, integrand: Node, variable: Variable) -> tuple[Cut, ...]:
         if (integrand, variable) not in self._cuts:
-            found = {Cut(variable - kink, (kink,), False) for kink in variable.law.kinks}
+            distinct = {Cut(variable - kink, (kink,), False) for kink in variable.law.kinks}
             for feature in self.features(grid, integrand):
                 grid.charge(_ROOT_WORK)
-                found.update(_cuts(feature, variable))
-            ordered = sorted(found, key=lambda cut: (cut.g.order, cut.graded, len(cut.roots or ())))
+                distinct.update(_cuts(feature, variable))
+            ordered = sorted(
+                distinct, key=lambda cut: (cut.g.order, cut.graded, len(cut.roots or ()))
+            )
             self._cuts[integrand, variable] = tuple(ordered)
         return self._cuts[integrand, variable]
 
     def features(self, grid: Evaluator, node: Node) -> frozenset[Feature]:
-        found = self._features.get(node)
-        if found is None:
-            found = frozenset()
+        features = self._features.get(node)
+        if features is None:
+            features = frozenset()
             if isinstance(node, Variable | Column | Unknown) or _all_discrete(node):
-                return found
+                return features
             if isinstance(node, Integral):
-                found = self._through(grid, node)
+                features = self._through(grid, node)
             elif isinstance(node, At) and not numerical_in(node):
                 inner, variable, value = node.args
                 moved = [(k, At.of(g, variable, value)) for k, g in self.features(grid, inner)]
-                found = self.features(grid, value).union(moved)
+                features = self.features(grid, value).union(moved)
             else:
                 for arg in node.args:
-                    found |= self.features(grid, arg)
+                    features |= self.features(grid, arg)
                 if not node.opaque:
-                    found |= frozenset(self._own(grid, node))
-            found = frozenset([f for f in found if f[1].free <= node.free and _is_sought(f[1])])
-            if len(found) > _MAX_FEATURES:
+                    features |= frozenset(self._introduced_by(grid, node))
+            features = frozenset(
+                [f for f in features if f[1].free <= node.free and _is_sought(f[1])]
+            )
+            if len(features) > _MAX_FEATURES:
                 raise TooCostlyError
-            self._features[node] = found
-        return found
+            self._features[node] = features
+        return features
 
-    def _own(self, grid: Evaluator, node: Node) -> Iterator[Feature]:
+    def _introduced_by(self, grid: Evaluator, node: Node) -> Iterator[Feature]:
         if isinstance(node, Product):
             for base, power in node.factors:
                 if power < 0 or power.denominator != 1:
@@ -183,18 +187,18 @@ class Breakpoints:
 
     def _through(self, grid: Evaluator, node: Integral) -> frozenset[Feature]:
         """What the features of an integrand leave behind in the variables outside."""
-        found = self.features(grid, node.integrand)
+        features = self.features(grid, node.integrand)
         if node.surface:
-            found |= self.features(grid, node.surface) | {(Kind.JUMP, node.surface)}
+            features |= self.features(grid, node.surface) | {(Kind.JUMP, node.surface)}
         if len(node.over) > 3:
             return frozenset()  # out of reach of a tensor rule with breakpoints
         for variable in reversed(node.over):
-            inner = sorted((f for f in found if variable in f[1].free), key=lambda f: f[1].order)
+            inner = sorted((f for f in features if variable in f[1].free), key=lambda f: f[1].order)
             induced = self._induced(grid, [f for f in inner if self._echoes(f, variable)], variable)
-            found = found.difference(inner).union(induced)
-            found = frozenset([f for f in found if variable not in f[1].free])
-            found = found.union(*[self.features(grid, arg) for arg in variable.law.args])
-        return found
+            features = features.difference(inner).union(induced)
+            features = frozenset([f for f in features if variable not in f[1].free])
+            features = features.union(*[self.features(grid, arg) for arg in variable.law.args])
+        return features
 
     def _echoes(self, feature: Feature, variable: Variable) -> bool:
         """On common nodes, features would multiply at every step of the solver."""

@@ -25,11 +25,11 @@ from boundcalc._types import Array
 
 def anchors(conditions: Iterable[Given]) -> dict[Variable, frozenset[Variable]]:
     """For each variable, the others that are given whenever it is."""
-    found: dict[Variable, frozenset[Variable]] = {}
+    given_with: dict[Variable, frozenset[Variable]] = {}
     for given in conditions:
         for variable in given.variables:
-            found[variable] = found.get(variable, given.variables) & given.variables
-    return found
+            given_with[variable] = given_with.get(variable, given.variables) & given.variables
+    return given_with
 
 
 def reference(law: Law, pilot: Array) -> Law:

@@ -55,11 +55,6 @@ class Conditional:
         np.copyto(table[1:], 0, where=table[0] == 0)
         return table[0], table[1:]
 
-    def has_law(self, points: Array) -> Array:
-        """Whether each point is finite, and has labels that some row of the frame has."""
-        finite = np.asarray(np.isfinite(points).all(0))
-        return finite & ~np.isnan(self._group(points)) if self._grouped else finite
-
     def _group(self, points: Array) -> Array:
         values = dict(zip(self._given.columns, points, strict=True))
         return self._groups[0].at([values[label] for label in self._given.labels])

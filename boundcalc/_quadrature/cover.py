@@ -106,14 +106,14 @@ def _scenarios(grid: Evaluator, variable: Variable) -> tuple[Scope, Array]:
     rows = grid.setting.rows if any(v.is_frame for v in ancestors) else 0
     size = max(_SCENARIOS * len(ancestors), min(rows, _MAX_ROWS), 1)
     rng, scope, squares = np.random.default_rng(0), Scope({}), np.zeros(size)
-    for own in ancestors:
-        law, share = own.law, rng.permutation(np.linspace(0, 1, size))
-        scores = reach(grid.resolution.level(own)) * (2 * share - 1)
-        if own.is_frame:
+    for ancestor in ancestors:
+        law, share = ancestor.law, rng.permutation(np.linspace(0, 1, size))
+        scores = reach(grid.resolution.level(ancestor)) * (2 * share - 1)
+        if ancestor.is_frame:
             extremes = [end(c) for c in columns.values() for end in (np.argmin, np.argmax)]
             at = np.r_[extremes, np.linspace(0, rows - 1, size - len(extremes))].astype(int)
             chosen = {name: column[at] for name, column in columns.items()}
-            scope = scope.plus({own: Binding.passing_rows(chosen, size)})
+            scope = scope.plus({ancestor: Binding.passing_rows(chosen, size)})
             continue
         if law.levels:
             levels = np.broadcast_arrays(*[grid.evaluate(x, scope) for x, _ in law.levels], share)
@@ -126,5 +126,5 @@ def _scenarios(grid: Evaluator, variable: Variable) -> tuple[Scope, Array]:
         else:
             values = quantiles(grid, law, scope, special.ndtr(scores), special.ndtr(-scores))
             squares += scores**2
-        scope = scope.trying(own, values)
+        scope = scope.trying(ancestor, values)
     return scope, np.sqrt(squares)

@@ -26,10 +26,10 @@ def through_indices(grid: Evaluator, node: Integral) -> Integral | None:
     hidden = [p for p in parts if p.opaque and lines.holds(p) and not isinstance(p, Variable)]
     if hidden or len(lines.normals) <= len(INDICES) or not node.free.isdisjoint(INDICES):
         return None
-    found = lines.maximal(node.integrand)
+    linear_parts = lines.maximal(node.integrand)
     basis: list[Array] = []
     replacements = {}
-    for part, line in sorted(found.items(), key=lambda pair: pair[0].order):
+    for part, line in sorted(linear_parts.items(), key=lambda pair: pair[0].order):
         rest, loads = line[1:], []
         for axis in basis:
             loads.append(float(rest @ axis))
@@ -99,15 +99,15 @@ class _Lines:
         return total(linear), [arg for arg in node.args if self.line(arg) is None]
 
     def maximal(self, root: Node) -> dict[Node, Array]:
-        found, seen, pending = {}, {root}, [root]
+        linear_parts, seen, pending = {}, {root}, [root]
         while pending:
             linear, others = self._split(pending.pop())
             if self.holds(linear) and (line := self.line(linear)) is not None:
-                found[linear] = line
+                linear_parts[linear] = line
             fresh = {arg for arg in others if self.holds(arg)} - seen
             seen |= fresh
             pending += fresh
-        return found
+        return linear_parts
 
     def replaced(self, root: Node, replacements: dict[Node, Node]) -> Node:
         done: dict[Node, Node] = {}

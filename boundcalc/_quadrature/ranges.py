@@ -55,8 +55,8 @@ class Ranges:
     def __call__(self, node: Node) -> Range:
         if node not in self._known:
             with np.errstate(all="ignore"):
-                found = self._of(node)
-            self._known[node] = found if found.defined else _DOUBTFUL
+                interval = self._of(node)
+            self._known[node] = interval if interval.defined else _DOUBTFUL
         return self._known[node]
 
     def _of(self, node: Node) -> Range:
@@ -93,10 +93,10 @@ class Ranges:
         if variable.law.levels:
             return _hull([self(value) for value, _ in variable.law.levels])
         low, high = [self(edge) if edge else _ANY for edge in variable.law.support]
-        found = Range(low.low, high.high)
-        if found.low == 0 and not variable.law.discrete:
-            return Range(_BARELY, found.high)
-        return found if found.defined else _ANY
+        interval = Range(low.low, high.high)
+        if interval.low == 0 and not variable.law.discrete:
+            return Range(_BARELY, interval.high)
+        return interval if interval.defined else _ANY
 
     def _entries(self, node: Lookup) -> Range:
         index = node.args[0]

@@ -54,18 +54,18 @@ def crossing(f: Residual) -> Array:
     fa = fb = start = np.asarray(f(np.zeros(())))
     a, b = np.zeros(start.shape), np.zeros(start.shape)
     inner = {1: (a, fa), -1: (a, fa)}
-    found = start == 0
+    bracketed = start == 0
     for reach in [*(4.0 ** np.arange(16)), *(10.0 ** np.arange(10, 300, 8))]:
         for side, (x, fx) in inner.items():
-            if not found.all():
+            if not bracketed.all():
                 outer = np.broadcast_to(f(np.array(side * reach)), start.shape)
-                new = ~found & (np.sign(outer) * np.sign(fx) <= 0)
+                new = ~bracketed & (np.sign(outer) * np.sign(fx) <= 0)
                 a, fa = np.where(new, x, a), np.where(new, fx, fa)
                 b, fb = np.where(new, side * reach, b), np.where(new, outer, fb)
-                found = found | new
+                bracketed = bracketed | new
                 inner[side] = (np.array(side * reach), outer)
     root, jump = narrow(f, a, b, fa, fb)
-    return np.where(found & (jump <= 1e-6 * abs(fb - fa)), root, np.nan)
+    return np.where(bracketed & (jump <= 1e-6 * abs(fb - fa)), root, np.nan)
 
 
 class Local(NamedTuple):

@@ -127,24 +127,24 @@ def _is_noise(f: Array, rises: Array, axis: int, count: int) -> Array:
 
 def _place(variable: Variable, edges: Array, diverges: Array, scope: Scope) -> str:
     """An edge that moves with other variables is given at a middle value of them."""
-    found = np.broadcast_to(edges, diverges.shape)[diverges]
+    divergent_edges = np.broadcast_to(edges, diverges.shape)[diverges]
     moving = {
         other.name: binding.values
         for other, binding in scope.bindings.items()
-        if isinstance(other, Variable) and not other.is_frame and np.isfinite(found).all()
+        if isinstance(other, Variable) and not other.is_frame and np.isfinite(divergent_edges).all()
         if any(
             a > 1 and b > 1 for a, b in zip(binding.shape[::-1], edges.shape[::-1], strict=False)
         )
     }
-    at = len(found) // 2 if moving else 0
-    edge = found[at]
+    at = len(divergent_edges) // 2 if moving else 0
+    edge = divergent_edges[at]
     goal = f"{edge + 0.0:.6g}" if np.isfinite(edge) else "+∞" if edge > 0 else "−∞"
     others = [
         f"{name} = {np.broadcast_arrays(values, diverges)[0][diverges][at]:.6g}"
         for name, values in moving.items()
     ]
     moves = f" where {', '.join(others)}, among other places"
-    return f"as {variable.name} → {goal}" + moves * bool(moving and np.ptp(found))
+    return f"as {variable.name} → {goal}" + moves * bool(moving and np.ptp(divergent_edges))
 
 
 def _continued(

@@ -24,7 +24,7 @@ def locate(
     grid: Evaluator, cuts: Sequence[Cut], variable: Variable, law: Law, scope: Scope, axis: int
 ) -> list[list[Array]]:
     """For each cut, arrays that hold its zeros along `axis`, padded with NaN."""
-    found = [[grid.evaluate(root, scope) for root in cut.roots or ()] for cut in cuts]
+    zeros = [[grid.evaluate(root, scope) for root in cut.roots or ()] for cut in cuts]
     if any(cut.roots is None for cut in cuts):
         least = 700 if scope.size < 16 else 40
         mesh = _mesh(grid, law, scope, axis, least, grid.resolution.level(variable))
@@ -33,11 +33,11 @@ def locate(
         # Turning points that were themselves searched for come in no such order.
         implicit = [(position, cut) for position, cut in searched if _holds_root(cut.g, variable)]
         for position, cut in [*searched, *implicit[:-1]]:
-            known = [point for points in found for point in points]
+            known = [point for points in zeros for point in points]
             if variable in (slope := slope_between_jumps(cut.g, variable)).free:
                 known.append(_search(grid, slope, variable, scope, axis, mesh, known))
-            found[position] = [_search(grid, cut.g, variable, scope, axis, mesh, known)]
-    return found
+            zeros[position] = [_search(grid, cut.g, variable, scope, axis, mesh, known)]
+    return zeros
 
 
 def _holds_root(g: Node, variable: Variable) -> bool:

@@ -77,17 +77,17 @@ def _conceals(f: Node, leaf: Unknown) -> bool:
 
 
 def _root(h: Node) -> Node:
-    found = None if _conceals(h, SUM) else solve(h, SUM, ZERO)
-    if not found or len(found) > 1:
+    roots = None if _conceals(h, SUM) else solve(h, SUM, ZERO)
+    if not roots or len(roots) > 1:
         return Root.of(h, SUM)
     # Far out, a probability has lost the digits that its inverse would need.
     undone = {
         node: inner.args[0]
-        for node in walk(found[0])
+        for node in walk(roots[0])
         if isinstance(node, Call) and node.args and isinstance(inner := node.args[0], Call)
         if (node.name, inner.name) in _INVERSES
     }
-    return substitute(found[0], undone)
+    return substitute(roots[0], undone)
 
 
 def functions_of(
@@ -97,16 +97,16 @@ def functions_of(
     terms = list(additive.terms.values())
     whole = joined(term.domain for term in terms)
     units = typical_units(whole, columns)
-    found = dict(zip(additive.terms, sliced(additive.total, terms, units), strict=True))
+    functions = dict(zip(additive.terms, sliced(additive.total, terms, units), strict=True))
     finite = all(v.is_frame or v.law.levels for node in whole.nodes for v in node.variables)
-    if not finite or additive.left(found) is ZERO:
-        return found
+    if not finite or additive.left(functions) is ZERO:
+        return functions
     # A slice may cross empty cells. Iteration does not, and on fixed levels it suits any grid.
-    backfitting, found = Backfitting(terms), dict.fromkeys(found, ZERO)
+    backfitting, functions = Backfitting(terms), dict.fromkeys(functions, ZERO)
     for factor, part in _by_parameter(additive.total, absent):
-        pairs = zip(found.items(), backfitting.functions(part, _STEPS), strict=True)
-        found = {g: so_far + factor * own for (g, so_far), own in pairs}
-    return found
+        pairs = zip(functions.items(), backfitting.functions(part, _STEPS), strict=True)
+        functions = {g: so_far + factor * fitted for (g, so_far), fitted in pairs}
+    return functions
 
 
 def _by_parameter(f: Node, absent: Sequence[Unknown]) -> list[tuple[Node, Node]]:
@@ -126,5 +126,5 @@ def rate(f: Node, theta: Unknown) -> Node:
         with suppress(NoAnswerError):
             return derivative(f, theta)
     step = (call("abs", theta) + 0.01) / 10**5
-    above, below = [replaced(f, {theta: theta + own}) for own in (step, -step)]
+    above, below = [replaced(f, {theta: theta + shift}) for shift in (step, -step)]
     return (above - below) / (2 * step)

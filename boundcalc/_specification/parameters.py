@@ -99,9 +99,9 @@ def _flattened(
 
 def by_level(table: Mapping[Any, Any], label: str) -> dict[str, Any]:
     """With its keys spelt as a frame's levels are."""
-    found = {}
+    entries = {}
     for key, item in table.items():
-        if (level := composed(str(key).strip())) in found:
+        if (level := composed(str(key).strip())) in entries:
             raise InputError(f"{label}: the level '{level}' is given twice.")
-        found[level] = item
-    return found
+        entries[level] = item
+    return entries

@@ -83,7 +83,7 @@ class Population:
         self.open_laws = [name for name, (_, value) in self._declared.items() if is_open(value)]
         self._pending: list[str] = []
         self._formulas: dict[str, Node] = {}
-        self._found: dict[str, Definition] = {}
+        self._definitions: dict[str, Definition] = {}
         self.definitions = {name: self._definition(name) for name in self._declared}
         for name in self.parameters.formulas:
             self.lookup(name)
@@ -152,11 +152,14 @@ class Population:
         binder = self.binder(value, label)
         node = lower((binder.value if text else binder.number)(binder.expression.tree))
         if checks is not None:
-            checks += [(label, replace(own, value=lower(own.value))) for own in binder.requirements]
+            checks += [
+                (label, replace(requirement, value=lower(requirement.value)))
+                for requirement in binder.requirements
+            ]
         return node
 
     def name_of(self, node: Node) -> str | None:
-        return next((name for name, own in self.named.items() if own is node), None)
+        return next((name for name, named_node in self.named.items() if named_node is node), None)
 
     def text(self, node: Node) -> str:
         try:
@@ -177,8 +180,8 @@ class Population:
         for base in candidates:
             if not isinstance(base.law, TwoMoments) and (undone := inverse(node, base)):
                 name = self.name_of(node) or f"a function of {base.name}"
-                own = Variable.of(name, Transformed(base, node, undone))
-                replaced = {base.name: substitute(undone, {VALUE: own}), name: own}
+                variable = Variable.of(name, Transformed(base, node, undone))
+                replaced = {base.name: substitute(undone, {VALUE: variable}), name: variable}
                 return Population(self._tables, self.frame, self._replaced | replaced, self.levels)
         return None
 
@@ -220,15 +223,19 @@ class Population:
         return self._formulas[name]
 
     def _definition(self, name: str) -> Definition:
-        if name not in self._found:
+        if name not in self._definitions:
             phase, value = self._declared[name]
             label = f"[phase{phase}] {name}"
             self._entering(name, label)
             read = self._by_table if isinstance(value, Mapping) else self._by_expression
-            found = self._open(name, phase) if is_open(value) else read(name, phase, value, label)
+            definition = (
+                self._open(name, phase) if is_open(value) else read(name, phase, value, label)
+            )
             self._pending.pop()
-            self._found[name] = replace(found, node=self._replaced.get(name, found.node))
-        return self._found[name]
+            self._definitions[name] = replace(
+                definition, node=self._replaced.get(name, definition.node)
+            )
+        return self._definitions[name]
 
     def _open(self, name: str, phase: int) -> Definition:
         """An unspecified law, given every variable before it that does not depend on it."""
@@ -331,12 +338,12 @@ class Population:
             law, text = FAMILIES[family](mean, variance), f"{family}, with {text}"
             requirements += family_requirements(family, mean, variance)
         elif self.open_laws:
-            earlier = [n for n, (own, _) in self._declared.items() if own < phase]
+            earlier = [n for n, (its_phase, _) in self._declared.items() if its_phase < phase]
             nodes = [self._definition(n).node for n in earlier if not self._reaches(n, name, set())]
             parents = in_order(frozenset().union(*[n.variables for n in (mean, variance, *nodes)]))
             law = UnspecifiedShape(mean, variance, Level.of(name, 0), *parents)
         uses = tuple(used for expression in given.values() for used in expression.tree.names())
-        requirements = [own for binder in binders for own in binder.requirements] + requirements
+        requirements = [each for binder in binders for each in binder.requirements] + requirements
         checks = tuple((label, requirement) for requirement in requirements)
         return Definition(
             name, phase, Variable.of(name, law), law, text, uses, checks, (mean, variance)

@@ -58,33 +58,35 @@ def sliced(f: Node, terms: Sequence[AdditiveTerm], units: Sequence[Unit]) -> lis
     finest = [k for k in live if not any(_finer(terms[j], terms[k]) for j in live)]
     # A label cannot move while the variable beneath it is held, so variables go first.
     first = min(finest, key=lambda k: sum(not n.opaque for n in terms[k].domain.labels))
-    own, whole = terms[first], joined(terms[k].domain for k in live)
-    square, gross = expect(own.slope**2, whole), expect(own.gross**2, whole)
-    held = _held([n for n in whole.columns if not own.domain.fixes(n)], square, units)
+    leading, whole = terms[first], joined(terms[k].domain for k in live)
+    square, gross = expect(leading.slope**2, whole), expect(leading.gross**2, whole)
+    held = _held([n for n in whole.columns if not leading.domain.fixes(n)], square, units)
 
     def on_slice(node: Node) -> Node:
-        return expect(replaced(node, held), own.domain)
+        return expect(replaced(node, held), leading.domain)
 
     def coefficient(node: Node) -> Node:
         weight = reciprocal(on_slice(square), on_slice(gross))
-        return on_slice(expect(node * own.slope, whole)) * weight
+        return on_slice(expect(node * leading.slope, whole)) * weight
 
     rest, shares = list(terms), {}
-    rest[first] = AdditiveTerm(ZERO, own.domain, ZERO)
+    rest[first] = AdditiveTerm(ZERO, leading.domain, ZERO)
     for k in (k for k in live if k != first):
         other, share = terms[k], coefficient(terms[k].slope)
-        if own.domain.includes(other.domain):
+        if leading.domain.includes(other.domain):
             shares[k] = share
-            rest[k] = AdditiveTerm(other.slope - own.slope * share, other.domain, other.gross)
+            rest[k] = AdditiveTerm(other.slope - leading.slope * share, other.domain, other.gross)
         else:
             # On the slice it is a new unknown function, of the arguments that the two share.
             shares[len(rest)] = share
             rest.append(
-                AdditiveTerm(-own.slope * share, shared([own.domain, other.domain]), other.gross)
+                AdditiveTerm(
+                    -leading.slope * share, shared([leading.domain, other.domain]), other.gross
+                )
             )
-    found = sliced(f - own.slope * coefficient(f), rest, units)
-    found[first] = coefficient(f) - total(share * found[k] for k, share in shares.items())
-    return found[: len(terms)]
+    functions = sliced(f - leading.slope * coefficient(f), rest, units)
+    functions[first] = coefficient(f) - total(share * functions[k] for k, share in shares.items())
+    return functions[: len(terms)]
 
 
 def _finer(a: AdditiveTerm, b: AdditiveTerm) -> bool:

@@ -150,9 +150,11 @@ def _frame(tables: Mapping[str, Any], source: FrameSource) -> Frame:
     names += _names([optimize.get(key) for key in _OPTIMIZE_EXPRESSIONS])
     estimate = as_table(tables.get("estimate"), "[estimate]")
     names += _names([estimate.get("covariates"), estimate.get("response")])
-    own = {"pi", "delta", *as_table(tables.get("target"), "[target]")}
+    reserved = {"pi", "delta", *as_table(tables.get("target"), "[target]")}
     names += [
-        name for name in _names([tables.get("claims"), tables.get("notation")]) if name not in own
+        name
+        for name in _names([tables.get("claims"), tables.get("notation")])
+        if name not in reserved
     ]
     headers = [source.resolve(name) for name in dict.fromkeys(names) if name not in declared]
     return source.load([header for header in headers if header])

@@ -17,11 +17,11 @@ _MOMENT_KEYS = {"mean", "variance", "sd", "family", "fit", "law", "icc"}
 
 def normalised(tables: Mapping[str, Any]) -> dict[str, Any]:
     """A copy, so that a later change to the caller's dictionaries changes no study."""
-    found = {key: _copied(value, 0) for key, value in tables.items() if value is not None}
+    copies = {key: _copied(value, 0) for key, value in tables.items() if value is not None}
     for section in ("phase1", "phase2", "target"):
-        if isinstance(found.get(section), dict):
-            found[section] = _undotted(found[section], section)
-    return found
+        if isinstance(copies.get(section), dict):
+            copies[section] = _undotted(copies[section], section)
+    return copies
 
 
 def _copied(value: Any, depth: int) -> Any:
@@ -45,14 +45,14 @@ def _is_declaration(table: dict[str, Any], section: str) -> bool:
 
 def _undotted(table: dict[str, Any], section: str) -> dict[str, Any]:
     """TOML reads `avg.ed = …` as a table, where a study means a name with a dot."""
-    found: dict[str, Any] = {}
+    flat: dict[str, Any] = {}
     for key, value in table.items():
         if isinstance(value, dict) and value and not _is_declaration(value, section):
             inner = _undotted(value, section)
-            found |= {f"{key}.{name}": item for name, item in inner.items()}
+            flat |= {f"{key}.{name}": item for name, item in inner.items()}
         else:
-            found[key] = value
-    return found
+            flat[key] = value
+    return flat
 
 
 def with_settings(tables: Mapping[str, Any], settings: Mapping[Any, Any]) -> dict[str, Any]:
@@ -84,7 +84,9 @@ def _assigned(holder: Any, path: list[str], value: Any, name: str) -> Any:
         at = int(key) - 1
         return [*holder[:at], _assigned(holder[at], rest, value, name), *holder[at + 1 :]]
     if isinstance(holder, Mapping):
-        key = next((own for own in holder if composed(str(own)) == composed(key)), key)
+        key = next(
+            (spelling for spelling in holder if composed(str(spelling)) == composed(key)), key
+        )
     if not isinstance(holder, Mapping | None) or ("[" in name and key not in (holder or {})):
         raise InputError(f"'{name}' cannot be set: there is no entry {key}.")
     return {**(holder or {}), key: _assigned((holder or {}).get(key), rest, value, name)}

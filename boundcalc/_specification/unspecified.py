@@ -157,15 +157,6 @@ class Unspecified(Law):
     def density(self, x: Node) -> Node:
         return self._alias(self.stand_in.density(x), DENSITY, x)
 
-    def density_derivative(self, x: Node, kind: int) -> Node:
-        """The density at x, or the derivative of it that `kind` says."""
-        slots = [Unknown.of(f"`argument {k}`") for k in range(len(self.args) - 2)]
-        values = dict(zip(slots, [x, *self.args[3:]], strict=True))
-        value = substitute(self.density(slots[0]), {values[slot]: slot for slot in slots[1:]})
-        for position in differentiated(kind):
-            value = derivative(value, slots[position])
-        return substitute(value, values)
-
     def tails(self, x: Node) -> tuple[Node, Node]:
         below, above = self.stand_in.tails(x)
         return self._alias(below, BELOW, x), self._alias(above, ABOVE, x)

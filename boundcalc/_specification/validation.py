@@ -66,21 +66,21 @@ class Validator:
         """Words for where `event` happens and what `value` is there, or None if it never does."""
         variables = ancestry(event.variables)
         if not variables:
-            happens, found = self.grid.at([event, value], {})[:, 0]
-            return f"it is {_shown(found)}" if happens > 0 else None
+            happens, values = self.grid.at([event, value], {})[:, 0]
+            return f"it is {_shown(values)}" if happens > 0 else None
         # Random draws of a variable with only two moments would test a normal law.
         if any(isinstance(variable.law, TwoMoments) for variable in variables):
             return None
         on_frame = all(variable.is_frame for variable in variables)
         rng = np.random.default_rng(0)
         points = self.grid.setting.columns if on_frame else self.grid.draw(variables, _DRAWS, rng)
-        happens, found = self.grid.at([event, value], points)
+        happens, values = self.grid.at([event, value], points)
         if (hits := np.flatnonzero(happens > 0)).size:
             place = self._place(event, dict(points), hits[0])
             if on_frame and self.population.frame:
                 first = self.population.frame.source_rows[hits[0]]
                 place += f", in row {first} of the frame ({len(hits):,} such in all)"
-            return f"it is {_shown(found[hits[0]])} at {place}"
+            return f"it is {_shown(values[hits[0]])} at {place}"
         chance = self._chances[event] = 0.0 if on_frame else self._probability(event)
         if chance > _IMPOSSIBLE:
             names = ", ".join(variable.name for variable in in_order(event.variables))

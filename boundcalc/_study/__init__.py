@@ -64,6 +64,6 @@ class Study(Estimation, Symbolic):
         check_writable(Path(path), inputs=self._inputs())
         if (ending := Path(path).suffix.lower()) in _NOT_HTML:
             raise InputError(f"The report is an HTML page, so its name cannot end in {ending}.")
-        found = self.run(reps=reps, seed=seed, progress=progress)
-        write_whole(Path(path), report_of(self, found, seconds), inputs=self._inputs())
-        return found
+        results = self.run(reps=reps, seed=seed, progress=progress)
+        write_whole(Path(path), report_of(self, results, seconds), inputs=self._inputs())
+        return results

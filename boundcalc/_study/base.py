@@ -99,11 +99,11 @@ class StudyBase:
         """Every file that the study reads, which no output may replace."""
         stored = self._stored_sample()
         file = stored.get("file") if isinstance(stored, Mapping) else stored
-        found = [self._path, self._source.path if self._source else None, *self._fits.paths]
+        paths = [self._path, self._source.path if self._source else None, *self._fits.paths]
         if isinstance(file, str | os.PathLike):
             with suppress(OSError, ValueError):  # the sample may be still to come
-                found.append(locate(file, self._folder))
-        return list(filter(None, found))
+                paths.append(locate(file, self._folder))
+        return list(filter(None, paths))
 
     def replace(self, **tables: Any) -> Self:
         """The study with whole tables exchanged, as in `replace(design={…})`. None removes one."""

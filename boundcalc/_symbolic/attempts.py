@@ -60,9 +60,9 @@ class Attempts(Generic[Source]):
 
 def conditions(translators: Sequence[Translator]) -> list[Expr]:
     """What the formulas take to be positive, without those that follow from another."""
-    found = [c for formula in translators for c in formula.regime.conditions]
-    found = [c for c in dict.fromkeys(found) if not c.has(sp.Dummy) and not c.is_nonnegative]
-    return [c for c in found if not any((c - other).is_positive for other in found)]
+    positive = [c for formula in translators for c in formula.regime.conditions]
+    positive = [c for c in dict.fromkeys(positive) if not c.has(sp.Dummy) and not c.is_nonnegative]
+    return [c for c in positive if not any((c - other).is_positive for other in positive)]
 
 
 def condition_notes(translators: Sequence[Translator], subject: str = "The formulas") -> list[str]:
@@ -76,9 +76,9 @@ def condition_notes(translators: Sequence[Translator], subject: str = "The formu
 
 def definitions(attempts: Attempts[Source], names: Collection[str]) -> list[Formula]:
     """The equation of each root that has one of these names."""
-    found = {
+    equations = {
         root.args[0].name: line(signs.WHERE, root, *signs.solves(equation))
         for formula in reversed(attempts.translators)
         for root, equation in formula.equations.items()
     }
-    return [own for name, own in found.items() if name in names]
+    return [definition for name, definition in equations.items() if name in names]

@@ -9,7 +9,7 @@ import pytest
 from boundcalc import InputError, NoAnswerError, Study
 from boundcalc._sampler.estimation.response import KnownChances, LogisticResponse, responding
 from boundcalc._sampler.groups import Groups
-from boundcalc._sampler.selection.selected import Selection, Stage
+from boundcalc._sampler.selection.selected import Selection, SelectionStage
 
 RNG = np.random.default_rng(1)
 FRAME = pd.DataFrame({"id": range(600), "h": np.repeat(["n", "s"], [200, 400])})
@@ -37,7 +37,7 @@ def test_the_variance_under_known_chances_is_unbiased_by_enumeration():
     pi, moments = np.full(3, 0.6), np.zeros(3)
     for units, pattern in product(combinations(range(5), 3), product([False, True], repeat=3)):
         units, responded = np.array(units), np.array(pattern)
-        selected = Selection(5, units, pi, Stage(pi, Groups.single(3)))
+        selected = Selection(5, units, pi, SelectionStage(pi, Groups.single(3)))
         sample = responding(selected, responded, KnownChances(responded, chance[units]))
         error = sample.weights @ y[sample.units] - y.sum()
         probability = np.where(responded, chance[units], 1 - chance[units]).prod() / 10
@@ -51,7 +51,7 @@ def test_the_logistic_adjustment_is_linearised_as_its_numerical_derivative():
     terms, responded, y = np.array([np.ones(80), FRAME.x[:80]]), RESPONDS[:80], Y[:80]
 
     def fit(weights):
-        selected = Selection(600, np.arange(80), 1 / weights, Stage(1 / weights))
+        selected = Selection(600, np.arange(80), 1 / weights, SelectionStage(1 / weights))
         model = LogisticResponse(selected, responded, terms)
         return model, weights[responded] / model.chance @ y[responded]
 

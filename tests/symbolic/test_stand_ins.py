@@ -12,7 +12,7 @@ from boundcalc._symbolic import trials
 from boundcalc._symbolic.claims.declared import claim_nodes, read_claims
 from boundcalc._symbolic.claims.proof import Prover
 from boundcalc._symbolic.limit import Deadline
-from boundcalc._symbolic.trials.uses import Units
+from boundcalc._symbolic.trials.uses import TrialUnits
 
 OPEN = dict.fromkeys(("e", "m", "v"), "?")
 REGRESSION = {"X": "?", "Y": {"mean": "m(X)", "variance": "v(X)"}}
@@ -74,7 +74,7 @@ def test_the_range_of_a_function_follows_from_its_use():
     first = trials.instance(study(ATE, {}, phase1)._spec)
     nodes = [first.population.bind(text, "") for text in ("e(X)", "v(X)", "m(A, X)")]
     settings = (first, *trials.neighbours(first, 2))
-    e, v, m = np.hstack([Units(spec).values(nodes) for spec in settings])
+    e, v, m = np.hstack([TrialUnits(spec).values(nodes) for spec in settings])
     assert 0 < e.min() < 0.06 and 0.94 < e.max() < 1
     assert 0 < v.min() < 0.25 and v.max() > 3
     assert m.min() < -1 and m.max() > 1

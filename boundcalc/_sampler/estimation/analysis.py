@@ -14,7 +14,7 @@ from boundcalc._sampler.estimation.calibration import Calibration
 from boundcalc._sampler.estimation.covariates import Covariates
 from boundcalc._sampler.estimation.estimates import EstimateRow
 from boundcalc._sampler.estimation.features import unknowns_in
-from boundcalc._sampler.estimation.forms import Form, is_sum_of_means
+from boundcalc._sampler.estimation.forms import AffineTarget, is_sum_of_means
 from boundcalc._sampler.estimation.inference import NO_UNIT, Allowance, Inference
 from boundcalc._sampler.estimation.influence import Observed
 from boundcalc._sampler.estimation.learners import CrossFit, Learner, LearnerError
@@ -255,7 +255,7 @@ class Analysis:
             causes[target.name, name] = str(error)
             return EstimateRow(target.name, name, np.nan)
         (value,), (influence,) = result.estimates.tolist(), result.influences
-        form = Form(plug_in, result, data)
+        form = AffineTarget(plug_in, result, data)
         inference = Inference(
             value, influence, form, data, allowance, self._options.level, self._icc
         )

@@ -16,7 +16,7 @@ from boundcalc._quadrature.grid import Grid
 from boundcalc._sampler.estimation.calibration import Calibration
 from boundcalc._sampler.estimation.covariates import Covariates, merged_levels
 from boundcalc._sampler.estimation.features import is_conditional, unknowns_in
-from boundcalc._sampler.estimation.influence import Influence, Observed, rows
+from boundcalc._sampler.estimation.influence import EstimatedInfluence, Observed, rows
 from boundcalc._sampler.estimation.learners import CrossFit, Folds, Learner
 from boundcalc._sampler.estimation.means import Calibrated, CrossFitted, Hajek, HorvitzThompson
 from boundcalc._sampler.estimation.options import Options
@@ -81,7 +81,10 @@ def cross_fit(
 
 
 def summarised(
-    values: Floats, influences: Sequence[Influence], data: Observed, independent: bool = False
+    values: Floats,
+    influences: Sequence[EstimatedInfluence],
+    data: Observed,
+    independent: bool = False,
 ) -> Floats:
     """For each target: its estimate, Σ̂_sp and Σ̂_fp."""
     return rows(values, (design_variances(term, data, independent) for term in influences))
@@ -93,7 +96,7 @@ def is_estimable(functional: Node, regression: Regression | None) -> bool:
     return not is_conditional(functional) and all(u in fitted for u in unknowns_in(functional))
 
 
-class Feasible:
+class FeasibleEstimator:
     """Cross-fitted augmentation with nothing assumed, and cross-fitted GLS under a mean model.
 
     `covered` lists the targets that have such an estimator.
@@ -160,7 +163,7 @@ class Greg:
         return summarised(result.estimates, result.influences, data)
 
 
-class Conventional:
+class ConventionalEstimator:
     """The estimator whose first-order terms `usual` gives; `full` are the census value's.
 
     For the targets in `linearised` it needs a nuisance function, and those terms stand in for it.
@@ -190,9 +193,9 @@ class Conventional:
         ]
 
     def estimate(self, data: Observed, _: np.random.Generator) -> Floats:
-        values, influences = self._offsets.copy(), [Influence()] * len(self._terms)
+        values, influences = self._offsets.copy(), [EstimatedInfluence()] * len(self._terms)
         for j in self.linearised:
-            influences[j] = Influence(data.sampled.each(self._terms[j]))
+            influences[j] = EstimatedInfluence(data.sampled.each(self._terms[j]))
             values[j] += influences[j].mean(data)
         fitted = self._regression.fit(data, self._start) if self._regression else NO_UNKNOWNS
         for expands, places, plug_in in self._parts:

@@ -32,7 +32,7 @@ class Proportion:
     conditional: bool
 
 
-class Form:
+class AffineTarget:
     """The one target of `plug_in`, which is `scale` × `core` + `offset`."""
 
     def __init__(self, plug_in: PlugIn, result: Linearised, data: Observed) -> None:

@@ -9,8 +9,8 @@ import numpy as np
 
 from boundcalc._sampler.estimation import intervals
 from boundcalc._sampler.estimation.estimates import EstimateRow
-from boundcalc._sampler.estimation.forms import Form, Proportion
-from boundcalc._sampler.estimation.influence import Influence, Observed
+from boundcalc._sampler.estimation.forms import AffineTarget, Proportion
+from boundcalc._sampler.estimation.influence import EstimatedInfluence, Observed
 from boundcalc._sampler.estimation.intervals import Interval
 from boundcalc._sampler.estimation.variances import (
     degrees_of_freedom,
@@ -59,8 +59,8 @@ class Inference:
     def __init__(
         self,
         estimate: float,
-        influence: Influence,
-        form: Form,
+        influence: EstimatedInfluence,
+        form: AffineTarget,
         data: Observed,
         allowance: Allowance,
         level: float,
@@ -111,7 +111,7 @@ class Inference:
     def _proportion(self) -> Proportion | None:
         return None if self._allowance.exact else self._form.proportion
 
-    def _standard_errors(self, influence: Influence) -> tuple[float, float]:
+    def _standard_errors(self, influence: EstimatedInfluence) -> tuple[float, float]:
         allowance = self._allowance
         variances = design_variances(
             influence,

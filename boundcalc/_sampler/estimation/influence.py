@@ -49,7 +49,7 @@ class Observed:
         return self.total(values) / self.selection.weights.sum() if values.ndim else float(values)
 
 
-class Influence(NamedTuple):
+class EstimatedInfluence(NamedTuple):
     """An estimate's error: the population mean of m + δ × `residual` ÷ π, up to a constant.
 
     The prediction m is the sum of `predicted`, which is held for every unit, and `fitted`, which
@@ -77,15 +77,15 @@ class Influence(NamedTuple):
         return float(np.sqrt(data.average((full - data.average(full)) ** 2)))
 
 
-def combined(terms: Iterable[tuple[float, Influence]]) -> Influence:
+def combined(terms: Iterable[tuple[float, EstimatedInfluence]]) -> EstimatedInfluence:
     """The linear combination Σ coefficient × influence."""
-    parts = [NONE] * len(Influence._fields)
+    parts = [NONE] * len(EstimatedInfluence._fields)
     for scale, term in terms:
         for k, part in enumerate(term):
             if part is not NONE:
                 part = part if scale == 1 else scale * part
                 parts[k] = part if parts[k] is NONE else parts[k] + part
-    return Influence(*parts)
+    return EstimatedInfluence(*parts)
 
 
 def poisson_variance(residual: Array, data: Observed) -> float:
@@ -93,7 +93,7 @@ def poisson_variance(residual: Array, data: Observed) -> float:
     return data.total((data.selection.weights - 1) * residual**2) / data.selection.size
 
 
-def efficient_variances(influence: Influence, data: Observed) -> tuple[float, float]:
+def efficient_variances(influence: EstimatedInfluence, data: Observed) -> tuple[float, float]:
     """Σ_sp and Σ_fp as in Chiba and Morikawa's section 4: right if the predictions are."""
     size, expanded = data.selection.size, influence.residual * data.selection.weights
     squares = float(expanded @ expanded)

@@ -10,13 +10,13 @@ import numpy as np
 from boundcalc._language.graph import Node
 from boundcalc._sampler.estimation.calibration import Calibration
 from boundcalc._sampler.estimation.features import Feature
-from boundcalc._sampler.estimation.influence import NONE, Influence, Observed
+from boundcalc._sampler.estimation.influence import NONE, EstimatedInfluence, Observed
 from boundcalc._sampler.estimation.learners import CrossFit
 from boundcalc._sampler.groups import Floats
 from boundcalc._sampler.units import Units
 from boundcalc._types import Array
 
-Mean = tuple[float, Influence]
+Mean = tuple[float, EstimatedInfluence]
 # The predictions for all units of a feature's function, from its values on the sampled ones.
 Predictor = Callable[[Feature, Floats], Array]
 
@@ -42,7 +42,7 @@ class MeanEstimator(ABC):
         """The mean of a phase-1 function, with no sampling error."""
         data = self.data
         value = float(function(self.everyone_in(feature)).sum()) / data.selection.size
-        return value, Influence(fitted=self.within(feature, function(data.sampled)))
+        return value, EstimatedInfluence(fitted=self.within(feature, function(data.sampled)))
 
     def everyone_in(self, feature: Feature) -> Units:
         everyone, domain = self.data.everyone, feature.domain
@@ -60,7 +60,7 @@ class HorvitzThompson(MeanEstimator):
 
     def mean(self, feature: Feature, y: Floats) -> Mean:
         y = self.within(feature, y)
-        return self.data.total(y) / self.data.selection.size, Influence(y)
+        return self.data.total(y) / self.data.selection.size, EstimatedInfluence(y)
 
     def reads_frame(self, feature: Feature, alone: bool) -> bool:
         return False
@@ -73,7 +73,7 @@ class Hajek(HorvitzThompson):
         y, selection = self.within(feature, y), self.data.selection
         value = self.data.average(y)
         scale = selection.size / selection.weights.sum()
-        return value, Influence((y - value) * scale, np.asarray(value))
+        return value, EstimatedInfluence((y - value) * scale, np.asarray(value))
 
     def equation(self, feature: Feature, y: Floats) -> Mean:
         return super().mean(feature, y)
@@ -90,7 +90,7 @@ class Calibrated(MeanEstimator):
         y = self.within(feature, y)
         fitted = self.calibration.fitted(y)
         value = float(self.calibration.weights @ y) / self.data.selection.size
-        return value, Influence(y - fitted, fitted=fitted)
+        return value, EstimatedInfluence(y - fitted, fitted=fitted)
 
     def reads_frame(self, feature: Feature, alone: bool) -> bool:
         # Over its true size, a domain's weighted total would move with its number of sampled units.
@@ -112,12 +112,12 @@ class CrossFitted(MeanEstimator):
         data, size = self.data, self.data.selection.size
         if not feature.domain:
             predicted = self._predictions(feature, y)
-            influence = Influence(y - data.on_sample(predicted), predicted)
+            influence = EstimatedInfluence(y - data.on_sample(predicted), predicted)
             return influence.mean(data), influence
         inside = data.subpopulations.in_sample(feature.domain)
         members = data.subpopulations.members(feature.domain)
         if not inside.any():
-            return np.nan, Influence()
+            return np.nan, EstimatedInfluence()
         if np.isfinite(y).all() and not feature.kernel:
             predicted = self._predictions(feature, y)
         else:  # y may be undefined outside its domain, as log(Y) is
@@ -128,7 +128,7 @@ class CrossFitted(MeanEstimator):
         shift = data.total(errors) / estimated_size
         residual = np.where(inside, errors - shift, 0) * (len(members) / estimated_size)
         value = (float(predicted[members].sum()) + len(members) * shift) / size
-        return value, Influence(residual, fitted=np.where(inside, y, 0) - residual)
+        return value, EstimatedInfluence(residual, fitted=np.where(inside, y, 0) - residual)
 
     def _predictions(self, feature: Feature, y: Floats) -> Floats:
         weights = self.data.selection.weights
@@ -149,11 +149,11 @@ class Difference(MeanEstimator):
     def mean(self, feature: Feature, y: Floats) -> Mean:
         y = self.within(feature, y)
         predicted = self._predict(feature, y)
-        influence = Influence(y - self.data.on_sample(predicted), predicted)
+        influence = EstimatedInfluence(y - self.data.on_sample(predicted), predicted)
         return influence.mean(self.data), influence
 
     def from_frame(self, feature: Feature, function: Callable[[Units], Floats]) -> Mean:
         values = np.zeros(self.data.selection.size)
         members = self.data.subpopulations.members(feature.domain)
         values[members] = function(self.everyone_in(feature))
-        return float(values.mean()), Influence(NONE, values)
+        return float(values.mean()), EstimatedInfluence(NONE, values)

@@ -23,7 +23,7 @@ from boundcalc._sampler.estimation.response import (
 )
 from boundcalc._sampler.groups import Floats, Groups
 from boundcalc._sampler.populations import record
-from boundcalc._sampler.selection.selected import Selection, Stage
+from boundcalc._sampler.selection.selected import Selection, SelectionStage
 from boundcalc._specification.specification import Specification
 
 _SURPRISING = 3  # standard deviations of the number of respondents
@@ -132,9 +132,9 @@ def _without_their_rows(
             )
     pi = selected.pi * chance
     if selected.psus is None:
-        selection = replace(selected, pi=pi, first=Stage(pi))
+        selection = replace(selected, pi=pi, first=SelectionStage(pi))
     else:
-        second = Stage(pi / selected.first.pi[selected.psus.codes])
+        second = SelectionStage(pi / selected.first.pi[selected.psus.codes])
         selection = replace(selected, pi=pi, second=second)
     note = "The file is taken to list the respondents only."
     return selection, [note, _assumption("the declared chance of responding")]

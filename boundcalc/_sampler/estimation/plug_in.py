@@ -23,7 +23,7 @@ from boundcalc._sampler.estimation.features import (
     unknowns_in,
     weighted_value,
 )
-from boundcalc._sampler.estimation.influence import Influence, Observed, combined
+from boundcalc._sampler.estimation.influence import EstimatedInfluence, Observed, combined
 from boundcalc._sampler.estimation.means import Difference, Mean, MeanEstimator, Predictor
 from boundcalc._sampler.estimation.pairs import Kernel
 from boundcalc._sampler.estimation.subpopulations import Domain, Subpopulations, is_event
@@ -43,7 +43,7 @@ class Fitted:
     """Estimates of the model's unknowns. The sample says nothing along rows of `undetermined`."""
 
     values: Mapping[Unknown, float]
-    influences: Mapping[Unknown, Influence]
+    influences: Mapping[Unknown, EstimatedInfluence]
     undetermined: Sequence[Floats] = ()
 
 
@@ -55,7 +55,7 @@ class QuantileFit(NamedTuple):
 
     distribution: Distribution
     share: float
-    influence: Influence
+    influence: EstimatedInfluence
 
 
 @dataclass
@@ -65,7 +65,7 @@ class Linearised:
     values: dict[Unknown, float]
     quantiles: dict[Unknown, QuantileFit] = field(default_factory=dict)
     estimates: Floats = field(default_factory=lambda: np.zeros(0))
-    influences: list[Influence] = field(default_factory=list)
+    influences: list[EstimatedInfluence] = field(default_factory=list)
 
 
 class PlugIn:
@@ -154,7 +154,7 @@ class PlugIn:
 
     def estimate(
         self, data: Observed, predict: Predictor, fitted: Fitted = NO_UNKNOWNS
-    ) -> tuple[Floats, list[Influence]]:
+    ) -> tuple[Floats, list[EstimatedInfluence]]:
         """The estimates and their influences, by the difference estimator with `predict`."""
         result = self.linearised(Difference(data, predict), fitted)
         return result.estimates, result.influences
@@ -220,7 +220,7 @@ def _pair_mean(
         inside = np.zeros(data.selection.size, bool)
         inside[data.subpopulations.members(feature.domain)] = True
         g = feature.kernel.margins(data.everyone.given(values), None, inside).sum(axis=0)
-        return float(g.mean()) / 2, Influence(predicted=g)
+        return float(g.mean()) / 2, EstimatedInfluence(predicted=g)
     inside = data.subpopulations.in_sample(feature.domain)
     margins = feature.kernel.margins(data.sampled.given(values), data.selection.weights, inside)
     mean, influence = estimator.mean(feature, margins.sum(axis=0))
@@ -251,7 +251,7 @@ def _slope(
     feature: Feature,
     leaf: Unknown,
     values: Mapping[Unknown, float],
-    influence: Influence,
+    influence: EstimatedInfluence,
     data: Observed,
 ) -> float:
     """How a feature moves with an inner estimate. Across a step, the difference must be wide."""

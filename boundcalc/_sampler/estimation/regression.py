@@ -14,7 +14,7 @@ from boundcalc._population.variables import Variable
 from boundcalc._sampler.estimation import equations
 from boundcalc._sampler.estimation.equations import Newton, Residuals
 from boundcalc._sampler.estimation.features import is_conditional, is_rough, unknowns_in
-from boundcalc._sampler.estimation.influence import NONE, Influence, Observed
+from boundcalc._sampler.estimation.influence import NONE, EstimatedInfluence, Observed
 from boundcalc._sampler.estimation.learners import CrossFit
 from boundcalc._sampler.estimation.plug_in import Fitted
 from boundcalc._sampler.groups import Floats
@@ -120,7 +120,9 @@ class Regression:
         if self.complete:
             excess = list(terms - self._linearised(units, theta, census).terms(theta) * scale)
         named = self.residuals.named(theta)
-        influences = [Influence(g, NONE, more) for g, more in zip(terms, excess, strict=True)]
+        influences = [
+            EstimatedInfluence(g, NONE, more) for g, more in zip(terms, excess, strict=True)
+        ]
         return Fitted(named, dict(zip(named, influences, strict=True)), newton.undetermined)
 
     def _linearised(self, units: Units, theta: Floats, weights: Floats) -> Newton:
@@ -171,7 +173,9 @@ class Regression:
         slopes = self.residuals.slopes_at(data.sampled, theta)[:, 0]
         step, _ = equations.least_squares_map(slopes, 1 / variances)
         terms = step * np.sqrt(variances) * data.selection.size * data.selection.pi
-        return Fitted(fitted.values, dict(zip(fitted.values, map(Influence, terms), strict=True)))
+        return Fitted(
+            fitted.values, dict(zip(fitted.values, map(EstimatedInfluence, terms), strict=True))
+        )
 
 
 def _log_density(restriction: Restriction, model: Model) -> Node | None:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from boundcalc._sampler.estimation.influence import Influence, Observed, poisson_variance
+from boundcalc._sampler.estimation.influence import EstimatedInfluence, Observed, poisson_variance
 from boundcalc._sampler.estimation.subpopulations import Domain
 from boundcalc._sampler.groups import Floats, Groups
 from boundcalc._sampler.selection.selected import CERTAIN, Selection
@@ -17,7 +17,7 @@ _FEW_PSUS = 10  # with more, Student's multiple for a stratum alone is within 15
 
 
 def design_variances(
-    influence: Influence,
+    influence: EstimatedInfluence,
     data: Observed,
     independent: bool = False,
     *,

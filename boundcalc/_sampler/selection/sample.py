@@ -149,8 +149,3 @@ def _balance_cells(row: BalanceRow) -> list[str]:
     if abs(row.total) <= row.se_unbalanced:
         return [*totals, f"{difference:+,.{places}f}", f"{row.se_unbalanced:,.{places}f}"]
     return [*totals, f"{difference / size:+.2%}", f"{row.se_unbalanced / size:.2%}"]
-
-
-def stored_name(name: str) -> str:
-    """What a drawn sample calls a column of the frame."""
-    return f"{name}_frame" if name.strip().casefold() in COLUMNS else name

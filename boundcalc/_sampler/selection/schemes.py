@@ -11,7 +11,7 @@ from boundcalc._sampler.selection.cube import cube_sample
 from boundcalc._sampler.selection.pivotal import pivotal_sample, standardised
 from boundcalc._sampler.selection.probabilities import is_undecided
 from boundcalc._sampler.selection.rejective import ConditionalPoisson
-from boundcalc._sampler.selection.selected import Selection, Stage
+from boundcalc._sampler.selection.selected import Selection, SelectionStage
 from boundcalc._sampler.selection.systematic import systematic_sample
 
 
@@ -29,7 +29,7 @@ class Scheme(Protocol):
         ...
 
 
-def _one_stage(size: int, units: Indices, stage: Stage) -> Selection:
+def _one_stage(size: int, units: Indices, stage: SelectionStage) -> Selection:
     return Selection(size, units, stage.pi, stage)
 
 
@@ -43,7 +43,7 @@ class PoissonSampling:
         return self.describe(np.flatnonzero(rng.random(len(self.pi)) < self.pi))
 
     def describe(self, units: Indices) -> Selection:
-        return _one_stage(len(self.pi), units, Stage(self.pi[units]))
+        return _one_stage(len(self.pi), units, SelectionStage(self.pi[units]))
 
 
 class WithReplacement:
@@ -69,9 +69,9 @@ class WithReplacement:
 
     def describe(self, units: Indices) -> Selection:
         if self._strata.count == 1:
-            stage = Stage(self.pi[units], draws=int(self._draws[0]))
+            stage = SelectionStage(self.pi[units], draws=int(self._draws[0]))
         else:
-            stage = Stage(self.pi[units], self._strata.among(units), self._draws)
+            stage = SelectionStage(self.pi[units], self._strata.among(units), self._draws)
         return _one_stage(len(self.pi), units, stage)
 
 
@@ -84,8 +84,8 @@ class _FixedSize:
     def describe(self, units: Indices) -> Selection:
         return _one_stage(len(self.pi), units, self._stage(units))
 
-    def _stage(self, units: Indices) -> Stage:
-        return Stage(self.pi[units], self._strata.among(units))
+    def _stage(self, units: Indices) -> SelectionStage:
+        return SelectionStage(self.pi[units], self._strata.among(units))
 
 
 class Stratified(_FixedSize):
@@ -123,7 +123,7 @@ class Systematic(_FixedSize):
     def select(self, rng: np.random.Generator) -> Selection:
         return self.describe(systematic_sample(self.pi, self._order, self._strata, rng))
 
-    def _stage(self, units: Indices) -> Stage:
+    def _stage(self, units: Indices) -> SelectionStage:
         return replace(super()._stage(units), order=self._ranks[units])
 
 
@@ -137,7 +137,7 @@ class Cube(_FixedSize):
     def select(self, rng: np.random.Generator) -> Selection:
         return self.describe(cube_sample(self.pi, self._balance, self._strata, rng))
 
-    def _stage(self, units: Indices) -> Stage:
+    def _stage(self, units: Indices) -> SelectionStage:
         balance = self._balance[units]
         imbalance = (1 / self.pi[units]) @ balance - self._balance.sum(axis=0)
         return replace(super()._stage(units), balance=balance, imbalance=imbalance)
@@ -153,7 +153,7 @@ class LocalPivotal(_FixedSize):
     def select(self, rng: np.random.Generator) -> Selection:
         return self.describe(pivotal_sample(self.pi, self._points, self._strata, rng))
 
-    def _stage(self, units: Indices) -> Stage:
+    def _stage(self, units: Indices) -> SelectionStage:
         return replace(super()._stage(units), spread=self._points[units])
 
 
@@ -201,5 +201,7 @@ class TwoStage:
         first = replace(self._first.describe(np.flatnonzero(chosen)).first, takes=self._takes)
         second = None
         if self._second is not None:
-            second = Stage(self._second.pi[units], None if self._second.takes is None else psus)
+            second = SelectionStage(
+                self._second.pi[units], None if self._second.takes is None else psus
+            )
         return Selection(len(self.pi), units, self.pi[units], first, psus, second)

@@ -15,7 +15,7 @@ _RANK_TOLERANCE = 1e-9  # below this share of the largest, a singular value is r
 
 
 @dataclass(frozen=True)
-class Stage:
+class SelectionStage:
     """One stage of selection, seen from the items that it selected.
 
     A PSU with no sampled unit is not seen. `takes` counts it among the items that were selected
@@ -193,9 +193,9 @@ class Selection:
     size: int
     units: Indices
     pi: Floats
-    first: Stage
+    first: SelectionStage
     psus: Groups | None = None  # of the selected units, numbered as the items of `first`
-    second: Stage | None = None
+    second: SelectionStage | None = None
 
     @cached_property
     def weights(self) -> Floats:

@@ -16,7 +16,7 @@ from boundcalc._population.expectation import expect
 from boundcalc._population.law import TwoMoments
 from boundcalc._population.variables import Variable
 from boundcalc._sampler import populations
-from boundcalc._sampler.estimation.estimators import Conventional, Feasible, Greg
+from boundcalc._sampler.estimation.estimators import ConventionalEstimator, FeasibleEstimator, Greg
 from boundcalc._sampler.estimation.options import Options
 from boundcalc._sampler.estimation.plug_in import PlugIn, is_conditional
 from boundcalc._sampler.groups import Floats
@@ -146,7 +146,7 @@ def _estimators(
     if "oracle" in wanted:
         built.append(SimulatedEstimator("oracle", every, oracle.estimate))
     if "feasible" in wanted:
-        feasible = Feasible(spec, options, oracle.grid)
+        feasible = FeasibleEstimator(spec, options, oracle.grid)
         built.append(SimulatedEstimator("feasible", feasible.covered, feasible.estimate))
     if "conventional" in wanted:
         built.append(_conventional(bounds, oracle, notes))
@@ -170,7 +170,7 @@ def _conventional(
     if (usual := conventional_estimator(spec, design)) is None:
         return SimulatedEstimator("conventional", [], oracle.estimate)
     full = [influence.full for influence in bounds._solution.influences]
-    conventional = Conventional(spec, usual, full, oracle.grid)
+    conventional = ConventionalEstimator(spec, usual, full, oracle.grid)
     words = f"Conventional: {usual.name}."
     if names := ", ".join(spec.names[j] for j in conventional.linearised):
         words += f" For {names} it is linearised."

@@ -22,7 +22,7 @@ from boundcalc._population.law import NeedsFamilyError
 from boundcalc._sampler.estimation import equations
 from boundcalc._sampler.estimation.equations import Newton, Residuals
 from boundcalc._sampler.estimation.influence import (
-    Influence,
+    EstimatedInfluence,
     Observed,
     combined,
     efficient_variances,
@@ -146,12 +146,13 @@ class Oracle:
             return data.everyone.each(self._predictions[feature.leaf])
 
         between, count = [data.everyone[node] for node in self._between], len(self._truth)
-        shifts = [Influence(-data.on_sample(a), a).mean(data) for a in between[:count]]
+        shifts = [EstimatedInfluence(-data.on_sample(a), a).mean(data) for a in between[:count]]
         theta, inverse, functions = self._solve(
             self._observed, data.sampled, data.selection.weights, np.array(shifts), data.everyone
         )
         terms = [
-            Influence(g - data.on_sample(a), a) for g, a in zip(functions, between, strict=True)
+            EstimatedInfluence(g - data.on_sample(a), a)
+            for g, a in zip(functions, between, strict=True)
         ]
         scaled = [combined(zip(row, terms, strict=False)) for row in inverse]
         named = self._residuals.named(theta)
@@ -170,7 +171,7 @@ class Oracle:
         )
 
     @staticmethod
-    def _variances(influence: Influence, data: Observed) -> tuple[float, float]:
+    def _variances(influence: EstimatedInfluence, data: Observed) -> tuple[float, float]:
         """Σ̂_sp and Σ̂_fp, with the covariances within PSUs if an icc is declared."""
         superpopulation, finite = efficient_variances(influence, data)
         selection = data.selection

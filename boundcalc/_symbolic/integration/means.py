@@ -25,7 +25,7 @@ from boundcalc._symbolic.integration.primitives import (
 )
 from boundcalc._symbolic.integration.regime import Regime, branches
 from boundcalc._symbolic.integration.terms import (
-    Monomial,
+    ElementaryTerm,
     exponential,
     monomial,
     polynomial,
@@ -110,7 +110,7 @@ class Means:
         return _by_term(f, x, mean)
 
     def _by_rule(
-        self, law: Law, args: list[Expr], k: Monomial, x: Expr, limits: Limits
+        self, law: Law, args: list[Expr], k: ElementaryTerm, x: Expr, limits: Limits
     ) -> Expr | None:
         """E[k(x); low < x < high] from the known moments of the law, or None."""
         if isinstance(law, c.Normal) and k.whole and not k.logs:
@@ -122,7 +122,7 @@ class Means:
         if isinstance(law, c.LogNormal) and k.linear == 0:
             low, high = [-sp.oo if end == 0 else sp.log(end) for end in limits]
             return self._normal(
-                Monomial(sp.Integer(k.logs), 0, k.power), x, *args, limits=(low, high)
+                ElementaryTerm(sp.Integer(k.logs), 0, k.power), x, *args, limits=(low, high)
             )
         if k.logs:
             # A logarithm is a derivative in the power.
@@ -175,7 +175,7 @@ class Means:
             self.regime.require(df - order)
         return sp.prod(df * (j - 1) / (df - j) for j in range(2, order + 1, 2))
 
-    def _normal(self, k: Monomial, x: Expr, *args: Expr, limits: Limits) -> Expr | None:
+    def _normal(self, k: ElementaryTerm, x: Expr, *args: Expr, limits: Limits) -> Expr | None:
         """An exponential factor tilts a normal law into another."""
         mean, sd = args
         shrink = 1 - 2 * k.quadratic * sd**2
@@ -189,7 +189,7 @@ class Means:
         moment = self._probits(k, x, mean, sd) if limits == _LINE else None
         return None if moment is None else scale * moment
 
-    def _probits(self, k: Monomial, x: Expr, mean: Expr, sd: Expr) -> Expr | None:
+    def _probits(self, k: ElementaryTerm, x: Expr, mean: Expr, sd: Expr) -> Expr | None:
         """E[x^k Φ(a + b x)] by Stein's recurrence, and a centred pair of Φs by Sheppard's rule."""
         squared = k.rest.is_Pow and k.rest.exp == 2
         factors = [k.rest.base] * 2 if squared else sp.Mul.make_args(k.rest)
@@ -203,7 +203,7 @@ class Means:
             ((a, b),) = lines
             moments = [ZERO, n.Phi((a + b * mean) / widths[0])]
             for j in range(int(k.power)):
-                tilt = Monomial(sp.Integer(j), 0, -a * b, -(b**2) / 2)
+                tilt = ElementaryTerm(sp.Integer(j), 0, -a * b, -(b**2) / 2)
                 if (bell := self._normal(tilt, x, mean, sd, limits=_LINE)) is None:
                     return None
                 bell *= sp.exp(-(a**2) / 2) / sp.sqrt(2 * sp.pi)
@@ -287,7 +287,7 @@ class Means:
         return n.rational(value)
 
 
-def _logistic_rank(k: Monomial, x: Expr, location: Expr, scale: Expr) -> Expr | None:
+def _logistic_rank(k: ElementaryTerm, x: Expr, location: Expr, scale: Expr) -> Expr | None:
     """E[F^j] = 1/(j + 1) and E[z F^j] = H_j/(j + 1), for the distribution function F of a standard
     logistic z. These are what its score, 2 F − 1, calls for."""
     base, j = k.rest.as_base_exp()

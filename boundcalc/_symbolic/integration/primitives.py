@@ -6,7 +6,7 @@ import sympy as sp
 
 from boundcalc._symbolic import notation as n
 from boundcalc._symbolic.integration.regime import Regime
-from boundcalc._symbolic.integration.terms import Monomial, monomial, polynomial, separated
+from boundcalc._symbolic.integration.terms import ElementaryTerm, monomial, polynomial, separated
 from boundcalc._symbolic.limit import Deadline, NoFormulaError
 from boundcalc._symbolic.notation import ZERO, Expr
 
@@ -75,7 +75,7 @@ class Primitives:
             return integral
         return self._by_sympy(term, x, limits)
 
-    def _power(self, k: Monomial, limits: Limits) -> Expr:
+    def _power(self, k: ElementaryTerm, limits: Limits) -> Expr:
         """∫ x^a log(x)^k dx, by parts."""
         low, high = limits
         if k.power == -1:
@@ -95,7 +95,7 @@ class Primitives:
         lower = k.logs * self._power(replace(k, logs=k.logs - 1), limits) if k.logs else ZERO
         return (at(high) - at(low) - lower) / rise
 
-    def _exponential(self, k: Monomial, limits: Limits) -> Expr:
+    def _exponential(self, k: ElementaryTerm, limits: Limits) -> Expr:
         """∫ x^a exp(b x) dx."""
         (low, high), b, power = limits, k.linear, k.power
         for end in limits:
@@ -129,7 +129,7 @@ class Primitives:
         a, z = [ZERO if end.is_infinite else factor(end) * sp.exp(b * end) for end in limits]
         return z - a
 
-    def _shifted(self, k: Monomial, x: sp.Symbol, limits: Limits) -> Expr | None:
+    def _shifted(self, k: ElementaryTerm, x: sp.Symbol, limits: Limits) -> Expr | None:
         """A power of a line becomes a power of the variable. Partial fractions lead there."""
         base, power = k.rest.as_base_exp()
         line = None if power.has(x) else polynomial(base, x, 1)
@@ -155,7 +155,7 @@ class Primitives:
                 return self.integral(parts * sp.exp(k.linear * x), x, limits)
         return None
 
-    def _in_exponential(self, k: Monomial, x: sp.Symbol, limits: Limits) -> Expr | None:
+    def _in_exponential(self, k: ElementaryTerm, x: sp.Symbol, limits: Limits) -> Expr | None:
         """A ratio of polynomials in u = exp(b x), as draws with replacement make of 1/π."""
         inner = [e for e in k.rest.atoms(sp.exp) if e.has(x)]
         line = polynomial(inner[0].args[0], x, 1) if len(inner) == 1 else None

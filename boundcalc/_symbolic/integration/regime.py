@@ -32,8 +32,8 @@ def positive_parameters(spec: Specification) -> set[str]:
     """Those that the population or the design cannot have below 0."""
     checks = [check for d in spec.population.definitions.values() for check in d.checks]
     names = set()
-    for _, own in (*checks, *spec.design.checks):
-        for test in walk(own.breach):
+    for _, requirement in (*checks, *spec.design.checks):
+        for test in walk(requirement.breach):
             if (
                 isinstance(test, Call)
                 and test.name in ("lt", "le")
@@ -114,11 +114,11 @@ class Regime:
     def settled(self, expr: Expr) -> Expr:
         """With every choice made that does not differ from unit to unit."""
         while True:
-            found = [e for e in expr.atoms(*BRANCHING) if self.is_constant(e)]
-            found = [e for e in found if not any(arg.has(*BRANCHING) for arg in e.args)]
-            if not found:
+            choices = [e for e in expr.atoms(*BRANCHING) if self.is_constant(e)]
+            choices = [e for e in choices if not any(arg.has(*BRANCHING) for arg in e.args)]
+            if not choices:
                 return expr
-            expr = expr.xreplace({e: self._chosen(e) for e in found})
+            expr = expr.xreplace({e: self._chosen(e) for e in choices})
 
     def _chosen(self, e: Expr) -> Expr:
         g, above, below = branches(e)

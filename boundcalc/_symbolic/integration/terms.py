@@ -100,7 +100,7 @@ def polynomial(f: Expr, x: sp.Symbol, degree: int) -> list[Expr] | None:
 
 
 @dataclass(frozen=True)
-class Monomial:
+class ElementaryTerm:
     """x^power × log(x)^logs × exp(linear × x + quadratic × x²) × rest."""
 
     power: Expr = ZERO
@@ -114,8 +114,8 @@ class Monomial:
         return bool(self.power.is_Integer and self.power >= 0)
 
 
-def monomial(term: Expr, x: sp.Symbol) -> Monomial:
-    """A product, sorted into the factors of a `Monomial`."""
+def monomial(term: Expr, x: sp.Symbol) -> ElementaryTerm:
+    """A product, sorted into the factors of a `ElementaryTerm`."""
     power, logs, exponent, rest = ZERO, 0, ZERO, ONE
     for factor in sp.Mul.make_args(term):
         base, degree = factor.as_base_exp()
@@ -128,7 +128,7 @@ def monomial(term: Expr, x: sp.Symbol) -> Monomial:
         else:
             rest *= factor
     _, linear, quadratic = polynomial(exponent, x, 2) or [ZERO] * 3
-    return Monomial(power, logs, linear, quadratic, rest)
+    return ElementaryTerm(power, logs, linear, quadratic, rest)
 
 
 def solutions(f: Expr, x: sp.Symbol, value: Expr = ZERO) -> list[Expr] | None:

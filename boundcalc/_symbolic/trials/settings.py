@@ -13,13 +13,17 @@ from boundcalc._specification.specification import Specification
 from boundcalc._specification.unspecified import LAW_SEED
 from boundcalc._symbolic.trials import uses
 from boundcalc._symbolic.trials.values import at_values, first_guesses, moved
-from boundcalc._symbolic.trials.widening import Aim, Formulas, narrow_stand_ins, widened
+from boundcalc._symbolic.trials.widening import Formulas, StandInStyle, narrow_stand_ins, widened
 
 _ATTEMPTS = 60  # at a possible study
 _ATTEMPTS_WITH_FAULTS = 12  # after which a denominator that always changes sign is accepted
 _ATTEMPTS_AT_THRESHOLDS = 10
-_FIRST = Aim(sign=1, skew=1, reach=1.3)
-_OTHERS = (Aim(sign=-1, skew=-1, reach=2), Aim(sign=0, skew=0, reach=4), Aim(0, 0, reach=1.5))
+_FIRST = StandInStyle(sign=1, skew=1, reach=1.3)
+_OTHERS = (
+    StandInStyle(sign=-1, skew=-1, reach=2),
+    StandInStyle(sign=0, skew=0, reach=4),
+    StandInStyle(0, 0, reach=1.5),
+)
 _GREATEST_REACH = 18  # a probability within 1e-8 of 1 has only half its digits left
 _FAR = 2.5  # few units of a stand-in law lie further than this from 0
 _SHOWN = 12  # parameters in the text of a counter-example
@@ -69,7 +73,7 @@ def _with_stand_ins(spec: Specification, formulas: Formulas) -> Specification:
     return wide
 
 
-def _to_scale(aim: Aim, spec: Specification) -> Aim:
+def _to_scale(aim: StandInStyle, spec: Specification) -> StandInStyle:
     """With a variable that the study compares with a large number enlarged to match.
 
     Otherwise the bound for P[Y <= 10] would be so small that a right formula for it, such as
@@ -160,7 +164,9 @@ def across_thresholds(
         reach = min(max(4, 1.5 * math.log(4 / nearest)), _GREATEST_REACH)
         # Later attempts leave some names small, since enlarging them all may cancel.
         enlarged = [name for name in uses.scale_setters(g, unset) if rng.random() >= attempt / 20]
-        aim = Aim((1, -1, 0)[attempt // len(gs) % 3], 0, reach, dict.fromkeys(enlarged, max(sizes)))
+        aim = StandInStyle(
+            (1, -1, 0)[attempt // len(gs) % 3], 0, reach, dict.fromkeys(enlarged, max(sizes))
+        )
         study = widened(spec, aim, rng, formulas, first=False)
         if missing & uses.sides_reached(study, gs):
             yield study

@@ -99,17 +99,17 @@ def thresholds(nodes: Iterable[Node], unset: Sequence[str]) -> list[Node]:
     Between thresholds a formula is analytic, so that an identity which holds for some stand-ins
     of a wide family holds for all. Across one it need not.
     """
-    found: dict[Node, None] = {}
+    switches: dict[Node, None] = {}
     for node in declared_parts(nodes):
         if isinstance(node, Call) and node.name in ("lt", "le", "min", "max"):
-            found[node.args[1] - node.args[0]] = None
+            switches[node.args[1] - node.args[0]] = None
         elif isinstance(node, Call) and node.name == "abs":
-            found[node.args[0]] = None
+            switches[node.args[0]] = None
         elif isinstance(node, Product):  # √(x²) is |x|
             rooted = [base for base, power in node.factors if power.denominator > 1]
             for base in [part for part in rooted if isinstance(part, Product)]:
-                found |= {inner: None for inner, power in base.factors if power % 2 == 0}
-    return [g for g in found if _has_values(g) and open_uses([g], unset)]
+                switches |= {inner: None for inner, power in base.factors if power % 2 == 0}
+    return [g for g in switches if _has_values(g) and open_uses([g], unset)]
 
 
 def threshold_sizes(g: Node, spec: Specification) -> list[float]:
@@ -118,7 +118,7 @@ def threshold_sizes(g: Node, spec: Specification) -> list[float]:
     sizes: list[float | Fraction] = []
     solved = roots(g, *g.variables) if len(g.variables) == 1 else None
     if solved and not any(open_uses([root], parameters.unset) for root in solved):
-        sizes += Units(spec).values(solved)[:, 0].tolist()
+        sizes += TrialUnits(spec).values(solved)[:, 0].tolist()
     for node in () if sizes else declared_parts([g]):
         if isinstance(node, Sum):
             sizes += [node.constant / c for c in node.data[1]] + list(node.data[1])
@@ -154,7 +154,7 @@ def _has_values(node: Node) -> bool:
     return node.free <= node.variables
 
 
-class Units:
+class TrialUnits:
     """Random units of a study, the same at every call. `changes` replaces some parameters."""
 
     def __init__(self, spec: Specification, changes: Mapping[str, float] | None = None) -> None:
@@ -177,12 +177,12 @@ class Units:
 
 def count_faults(spec: Specification, nodes: Sequence[Node]) -> int:
     """The number of nodes that are undefined for some unit, and of denominators that pass 0."""
-    values = Units(spec).values([*nodes, *denominators(nodes)])
+    values = TrialUnits(spec).values([*nodes, *denominators(nodes)])
     undefined, below = ~np.isfinite(values[: len(nodes)]), values[len(nodes) :]
     return int(undefined.any(1).sum() + (below.min(1) * below.max(1) <= 0).sum())
 
 
 def sides_reached(spec: Specification, gs: Sequence[Node]) -> set[tuple[Node, int]]:
     """The pairs (g, sign) for which some unit has g of that sign."""
-    rows = zip(gs, Units(spec).values(gs), strict=True)
+    rows = zip(gs, TrialUnits(spec).values(gs), strict=True)
     return {(g, sign) for g, row in rows for sign in (-1, 1) if (sign * row > 0).any()}

@@ -33,9 +33,9 @@ def at_values(
         changed["parameters"] = {**changed.get("parameters", {}), LAW_SEED.name: carrier}
     settings = {name: StandIn(v) if name in parameters.unset else v for name, v in values.items()}
     frame = spec.population.frame
-    found = read_specification(with_settings(changed, settings), frame.source if frame else None)
-    found.notes  # noqa: B018 (this checks the numbers)
-    return found
+    new_spec = read_specification(with_settings(changed, settings), frame.source if frame else None)
+    new_spec.notes  # noqa: B018 (this checks the numbers)
+    return new_spec
 
 
 def if_possible(

@@ -16,7 +16,7 @@ from boundcalc._specification.skewed_shape import tail_coefficients
 from boundcalc._specification.specification import Specification
 from boundcalc._specification.stand_ins import Support, key, ridge_sum
 from boundcalc._specification.unspecified import MAX_ARGUMENTS, UnspecifiedShape
-from boundcalc._symbolic.trials.uses import Units, count_faults, open_uses, study_nodes
+from boundcalc._symbolic.trials.uses import TrialUnits, count_faults, open_uses, study_nodes
 from boundcalc._symbolic.trials.values import Values, if_possible
 
 Formulas = Callable[[Specification], Sequence[Node]]  # what is to be tested, such as the claims
@@ -31,7 +31,7 @@ _WIDTH = 1.6  # of an argument's tanh, in half-ranges: the middle 80% of the uni
 
 
 @dataclass(frozen=True)
-class Aim:
+class StandInStyle:
     """What kind of stand-ins one setting is to have.
 
     `sign` is that of most values, where there is a choice, and `skew` that of the laws' skew; 0
@@ -67,7 +67,12 @@ def narrow_stand_ins(spec: Specification, attempt: int, rng: np.random.Generator
 
 
 def widened(
-    spec: Specification, aim: Aim, rng: np.random.Generator, formulas: Formulas, *, first: bool
+    spec: Specification,
+    aim: StandInStyle,
+    rng: np.random.Generator,
+    formulas: Formulas,
+    *,
+    first: bool,
 ) -> Specification:
     """The study with new stand-ins. The `first` setting fixes the support of each law, so that
     all later ones share its graph, and it leaves the open numbers positive."""
@@ -104,7 +109,7 @@ class _Offers:
         spec: Specification,
         name: str,
         uses: list[Sequence[Node]],
-        aim: Aim,
+        aim: StandInStyle,
         rng: np.random.Generator,
     ) -> None:
         self.spec, self.name, self.uses, self.aim, self.rng = spec, name, uses, aim, rng
@@ -126,7 +131,7 @@ class _Offers:
 
     def _arguments(self) -> Values:
         """A new seed, and the centre and width of each argument, from the values that it takes."""
-        roles, units = {"seed": self.rng.uniform(0, 10)}, Units(self.spec)
+        roles, units = {"seed": self.rng.uniform(0, 10)}, TrialUnits(self.spec)
         for k in range(max(map(len, self.uses), default=0)):
             values = units.values([args[k] for args in self.uses if k < len(args)])
             values = values[np.isfinite(values)] if np.isfinite(values).any() else np.zeros(1)
@@ -141,7 +146,7 @@ class _Offers:
     def _functions(self) -> Iterator[Values]:
         roles, top = self._arguments(), _SPAN * self.scale
         sums = [ridge_sum(self.name, args) for args in self.uses]
-        ridge = Units(self.spec, _named(self.name, roles)).values(sums)
+        ridge = TrialUnits(self.spec, _named(self.name, roles)).values(sums)
         least, most = (ridge.min(), ridge.max()) if sums and np.isfinite(ridge).all() else (-1, 1)
         # The two ends are drawn apart, or a function of one binary variable would be symmetric.
         below, above = self.aim.reach * self.rng.uniform(0.7, 1.3, 2)

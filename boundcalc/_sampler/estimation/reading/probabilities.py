@@ -11,7 +11,7 @@ from boundcalc._sampler.estimation.reading.sample_file import SampleFile
 from boundcalc._sampler.groups import Floats, Groups, Indices
 from boundcalc._sampler.selection.designs import Layout, groups_of, lay_out, scheme_of
 from boundcalc._sampler.selection.schemes import Stratified
-from boundcalc._sampler.selection.selected import CERTAIN, Selection, Stage
+from boundcalc._sampler.selection.selected import CERTAIN, Selection, SelectionStage
 from boundcalc._sampler.units import Units
 from boundcalc._specification.design import Design
 
@@ -47,7 +47,7 @@ def as_stored(
     """From the columns pi, psu and psu_pi, with the study's kind of design and its strata."""
     size, pi, within = len(strata.codes), file.probabilities("pi"), strata.among(units)
     if not design.is_clustered:
-        stage = _one_stage(design, everyone, units, Stage(pi, within))
+        stage = _one_stage(design, everyone, units, SelectionStage(pi, within))
         return Selection(size, units, pi, stage), Layout(strata, None)
     named = design.psu is not None and not file.has("psu")
     labels = everyone.each(design.psu)[units] if design.psu and named else file.texts("psu")
@@ -56,15 +56,15 @@ def as_stored(
     varies = abs(psu_pi / psu_pi[psus.first][psus.codes] - 1) > _STORED_DIGITS
     if varies.any() or (pi > psu_pi * (1 + _STORED_DIGITS)).any():
         raise InputError("[sample]: a PSU must have one probability, no less than its units' pi.")
-    first = Stage(psu_pi[psus.first])
+    first = SelectionStage(psu_pi[psus.first])
     if design.kind == "cluster" or design.first_stage != "poisson":
         takes = _psus_taken(design, everyone, units, psu_pi)
-        first = Stage(first.pi, within.among(psus.first), takes=takes)
+        first = SelectionStage(first.pi, within.among(psus.first), takes=takes)
     if design.first_stage == "systematic" and design.psu:
         first = replace(first, order=_ranks(design, everyone, units)[psus.first])
     second = None
     if design.kind == "two_stage":
-        second = Stage(
+        second = SelectionStage(
             np.minimum(pi / psu_pi, 1), None if design.unit_pi and not design.take else psus
         )
     selection = Selection(size, units, pi, first, psus, second)
@@ -83,11 +83,13 @@ def _all_psus(design: Design, everyone: Units, strata: Groups, selection: Select
     return Groups.by(codes)
 
 
-def _one_stage(design: Design, everyone: Units, units: Indices, stage: Stage) -> Stage:
+def _one_stage(
+    design: Design, everyone: Units, units: Indices, stage: SelectionStage
+) -> SelectionStage:
     """A stage of fixed size, with what the variance under this kind of design needs."""
     pi = stage.pi
     if design.kind == "poisson":
-        return Stage(pi)
+        return SelectionStage(pi)
     if design.kind == "pps":
         return replace(stage, draws=_draws(design, everyone, units, stage))
     if design.kind == "systematic":
@@ -102,7 +104,7 @@ def _one_stage(design: Design, everyone: Units, units: Indices, stage: Stage) ->
     return stage
 
 
-def _draws(design: Design, everyone: Units, units: Indices, stage: Stage) -> Floats:
+def _draws(design: Design, everyone: Units, units: Indices, stage: SelectionStage) -> Floats:
     """Each stratum's number of draws d: exact if π = 1 − (1 − p)^d for the declared measure."""
     groups, rates = stage.groups, -np.log1p(-np.minimum(stage.pi, CERTAIN))
     if design.measure is not None:

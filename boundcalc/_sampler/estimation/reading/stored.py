@@ -27,7 +27,7 @@ from boundcalc._sampler.groups import Indices
 from boundcalc._sampler.selection.designs import Layout, groups_of
 from boundcalc._sampler.selection.listing import listed_units, stratum_labels
 from boundcalc._sampler.selection.sample import COLUMNS
-from boundcalc._sampler.selection.selected import CERTAIN, Selection, Stage
+from boundcalc._sampler.selection.selected import CERTAIN, Selection, SelectionStage
 from boundcalc._sampler.units import Units
 from boundcalc._specification.design import Design
 from boundcalc._specification.specification import Specification
@@ -198,5 +198,5 @@ def _with_stand_ins(selection: Selection, missing: Indices) -> Selection:
     repeated = within.order[np.repeat(within.starts, missing)]
     places = np.concatenate([np.arange(len(selection.units)), repeated])
     pi = selection.pi[places]
-    stage = Stage(pi, within.among(places))
+    stage = SelectionStage(pi, within.among(places))
     return replace(selection, units=selection.units[places], pi=pi, first=stage)
