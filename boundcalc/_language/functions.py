@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from boundcalc._language import large_gamma
-from boundcalc._language.graph import HALF, ONE, ZERO, Call, Node, Operand, call
+from boundcalc._language.graph import HALF, ZERO, Call, Node, Operand, call
 from boundcalc._language.inverses import CheckedInverse
 from boundcalc._types import Array
 
@@ -175,7 +175,6 @@ FUNCTIONS: dict[str, Function] = {
         lambda a, b: [call("average", 1, b), -call("average", call("average", a, b), b)],
     ),
     # A polynomial that is known to be tame, and to lie between 0 and 1, wherever it is used.
-    "fitted": Function(lambda x: np.clip(x, 0, 1), lambda _: [ONE]),
     "pivot": Function(lambda a, b: np.where(a <= PIVOT_FLOOR * b, 0.0, 1 / a)),
     "lgamma": Function(special.gammaln, lambda x: [call("digamma", x)]),
     "digamma": Function(special.digamma),

@@ -18,10 +18,11 @@ from typing import NamedTuple
 
 from boundcalc._language.algebra import MEMO
 from boundcalc._language.graph import ONE, ZERO, Call, Node, Product, Sum, Unknown, total
+from boundcalc._population.conditioning import Given
 from boundcalc._population.integrals import GroupMean, Integral
 from boundcalc._population.substitution import replaced
 from boundcalc._population.variables import Variable
-from boundcalc._quadrature.members import MemberIndex, is_domain_indicator
+from boundcalc._quadrature.members import MemberIndex, in_domain, is_domain_indicator
 
 _MAX_TERMS = 20_000  # each costs a pass over the rows
 _MAX_POWER = 4
@@ -137,11 +138,19 @@ def expanded(f: Node, varying: Varying, inside: frozenset[MemberIndex]) -> Polyn
     """`f` for a row that is in the domain of each index of `inside`, and of no other."""
 
     def decided(node: Node) -> Node:
-        if isinstance(node, GroupMean) and len(varying.indices(node)) == 1:
-            return _split_mean(node, varying)
         if is_domain_indicator(node) and not varying.is_constant(node):
             return ONE if varying.indices(node) <= inside else ZERO
         return node
+
+    def split(node: Node) -> Node:
+        if not isinstance(node, GroupMean) or len(indices := varying.indices(node)) > 1:
+            return node
+        if indices <= inside:
+            (index,) = indices
+            position = positions(f, varying)[index]
+            if Given(labels=node.labels).fixes(position):  # the row's whole group is in the domain
+                return LocalMean.of(in_domain(position, index) * node.inner, node.labels)
+        return _split_mean(node, varying)
 
     def at_row(node: Node) -> Node:
         indices = varying.indices(node)
@@ -156,7 +165,10 @@ def expanded(f: Node, varying: Varying, inside: frozenset[MemberIndex]) -> Polyn
             raise NotSeparableError
         return node.rebuilt([at_row(arg) if varying.indices(arg) else arg for arg in node.args])
 
-    return _polynomial(_rewritten(_rewritten(f, varying, decided), varying, at_row), varying)
+    rewritten = f
+    for rule in (decided, split, at_row):
+        rewritten = _rewritten(rewritten, varying, rule)
+    return _polynomial(rewritten, varying)
 
 
 def at_row_leaves(node: Node) -> list[Unknown]:

@@ -190,8 +190,6 @@ class _Printer:
             return (f"exp({inner}) - 1", _SUM) if name == "expm1" else (f"log(1 + {inner})", _ATOM)
         if name == "log_expit":
             return f"log(expit({self._list(args)}))", _ATOM
-        if name == "fitted":
-            return self._written(args[0])
         if name == "average":
             return self._written(args[0] / args[1])
         if node.free or not self.constant:

@@ -86,6 +86,10 @@ CASES = {
         "target": {"r": {"of": "E[Y]/E[x]", "by": "k"}, "v": {"of": "Var[Y]", "by": "k"}},
     },
     "median": {"phase2": NORMAL, "target": {"q": {"of": "Quantile[Y, 0.5]", "by": "k"}}},
+    "median of each stratum": {
+        "phase2": NORMAL,
+        "target": {"q": {"of": "Quantile[Y, 0.5]", "by": "region"}},
+    },
     "national poverty line": {
         "phase2": NORMAL,
         "target": {"poor": {"of": "P[Y < 0.8*E[Y]]", "by": "k"}},

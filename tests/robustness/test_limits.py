@@ -40,7 +40,7 @@ PAST = [
     (target("E[Y] * 1e309"), "limit is 1e±308"),
     ({"phase1": CHAIN}, "limit of 400"),
     ({"phase1": {f"X{k}": "Normal(0, 1)" for k in range(200)}}, "limit of 200 variables"),
-    ({"target": {f"t{k}": "E[Y]" for k in range(101)}}, "limit of 100"),
+    ({"target": {f"t{k}": "E[Y]" for k in range(50_001)}}, "limit of 50,000"),
     ({"phase1": {"X": "Binomial(1e15, 0.5)"}, **target("E[Y * X^0.25]")}, "more grid points"),
     (target("E[Y * (sin(1e5 * X) > 0)]"), "more grid points|do not converge"),
     (
