@@ -25,7 +25,7 @@ from boundcalc._quadrature.scope import TooCostlyError
 from boundcalc._specification.specification import Specification
 from boundcalc._types import Array
 
-SIEVE = "spline sieve"
+SIEVE = "sieve"
 STANDARD_ERRORS = 5  # in a stated error; Student's t with 7 degrees passes it once in 600
 _REPLICATES = range(1, 9)  # seeds; the points on which a design is chosen have seed 0
 _SIZES = (24, 48, 80, 150, 320)  # the most coefficients in each stage after the first
