@@ -11,6 +11,7 @@ from planning.studies import POISSON, QUARTER, pasted_back, through_origin
 from scipy import integrate, optimize, stats
 
 from boundcalc import NoAnswerError, Study
+from boundcalc._planning.chosen import held_fixed
 
 ON_X = "E[Y | D, X] = b*D + g(X)"
 NORMALS = {"X": "Normal(0, 1)", "D": "Normal(X, 1)"}
@@ -204,3 +205,83 @@ def test_a_result_does_not_depend_on_what_was_asked_before():
     asked = study()
     asked.optimize()
     assert asked.bounds().to_dict() == study().bounds().to_dict()
+
+
+def cohort(rows, **tables):
+    """A binary costly covariate whose law is known up to a slope."""
+    frame = pd.DataFrame({"x": np.random.default_rng(0).normal(size=rows)})
+    return Study(
+        frame=frame,
+        parameters={"a": -2, "b": 1, "c": 0.5},
+        phase1={"Y": "Bernoulli(expit(a + b*Z + x))"},
+        phase2={"Z": "Bernoulli(expit(c*x))"},
+        model={"assume": ["law(Y)", "law(Z)"], "unknown": [*"abc"]},
+        **{"target": {"b": "b"}, "design": POISSON, "optimize": QUARTER} | tables,
+    )
+
+
+@pytest.fixture
+def no_exact_route(monkeypatch):
+    return lambda: monkeypatch.setattr("boundcalc._planning.routes.choice._MOST_EXACT_UNKNOWNS", 0)
+
+
+@pytest.mark.parametrize(
+    "tables",
+    [
+        {"design": POISSON | {"response": "where(Y == 1, 0.9, 0.6)"}},
+        {"target": {"b": "b", "c": "c"}, "optimize": QUARTER | {"criterion": "D"}},
+        {"optimize": {"floor": 0.05, "phase1_cost": 0.05}},
+        {"optimize": {"floor": 0.05, "draw_rate": 0.3}, "design": {"kind": "pps"}},
+        {"optimize": QUARTER | {"cost": "1 + abs(x)", "budget_per_unit": 0.42}},
+    ],
+)
+def test_the_sieve_agrees_with_the_exact_route_on_a_frame(tables, no_exact_route):
+    exact = cohort(40, **tables).optimize()
+    no_exact_route()
+    best = cohort(40, **tables).optimize()
+    assert (exact.route, best.route) == ("levels", "sieve") and exact.gap <= 1e-8
+    outlay = best.cost / exact.cost if "phase1_cost" in tables.get("optimize", {}) else 1
+    assert_near_least(best, exact.criterion / outlay, 1e-7)
+
+
+def test_a_large_frame_gets_the_bounds_of_its_design():
+    """The information is linear in π, so it can be summed by hand."""
+    best = cohort(6000).optimize()
+    x = np.random.default_rng(0).normal(size=6000)
+    y, z = np.indices((2, 2))[..., None] * np.ones(x.size)
+    risk, share = stats.logistic.cdf(z + x - 2), stats.logistic.cdf(x / 2)
+    joint = abs(1 - y - risk) * abs(1 - z - share) / x.size
+    scores = np.array([y - risk, (y - risk) * z, (z - share) * x])
+    seen = (scores * joint).sum(2, keepdims=True) / joint.sum(1, keepdims=True)
+    pi = best.pi(x=x, Y=[[0], [1]])[:, None]
+    information = sum(
+        np.einsum("ayzx,byzx,yzx->ab", part, part, joint * weight)
+        for part, weight in [(seen + 0 * scores, 1), (scores - seen, pi)]
+    )
+    assert best.route == "sieve" and best.gap <= 1e-3
+    assert best.criterion == pytest.approx(np.linalg.inv(information)[1, 1], rel=1e-6)
+    assert (joint * pi).sum() == pytest.approx(0.25, rel=1e-6)
+
+
+def test_a_design_is_held_fixed_where_the_guess_was_wrong():
+    study = treated({"X": "Uniform(0, 1)", "D": "Normal(X, 1)"}, "1 + s*X", parameters={"s": 1})
+    c = least_by_dose(lambda f: integrate.quad(f, 1, 2)[0])[1]
+
+    def bound(c):
+        def information(x):
+            return (0.05 + 0.95 * stats.chi2.sf(c * c * (1 + x), 3)) / (1 + 3 * x)
+
+        return 1 / integrate.quad(information, 0, 1)[0]
+
+    (row,) = study.sweep({"s": [3]}, verb="loss").to_frame().itertuples()
+    assert row.sigma_fp == pytest.approx(bound(c) - bound(0), abs=row.rel_error * bound(c))
+    assert row.rel_error < 5e-3
+
+
+def test_a_design_with_integrals_stays_fixed_when_the_parameters_change():
+    study = cohort(40).set({"phase2.Z": "Normal(c*x, 1)"})
+    best = study.replace(frame={"file": pd.DataFrame({"x": np.linspace(-2, 2, 600)})}).optimize()
+    pi, points = held_fixed(best._solution), {"x": np.linspace(-2, 2, 50), "Y": np.ones(50)}
+    elsewhere = study.set(b=0.2)._spec.population.quadrature.grid()
+    assert best.route == "sieve"
+    assert elsewhere.at([pi], points)[0] == pytest.approx(best.pi(points), rel=1e-9)

@@ -1,7 +1,7 @@
-"""Random optimal designs over two or three continuous variables, for the table in docs/planning.md.
+"""Random optimal designs over two or three continuous variables, for docs/optimal-designs.md.
 
-Each is also found to a looser gap, on other grids. An answer is wrong if the two differ by more
-than their stated errors.
+Each is also found to a smaller gap, with other terms, points and smoothing. An answer is wrong if
+the two differ by more than their stated errors.
 """
 
 import argparse
@@ -71,15 +71,15 @@ def study(kind, seed, third=False):
 
 
 def outcome(kind, seed, third):
-    """The gap, the whole error, the seconds, and whether the looser answer is wrong."""
+    """The gap, the whole error, the CPU seconds, and whether the two answers disagree."""
     try:
-        own, start = study(kind, seed, third), time.perf_counter()
-        close, end = own.optimize(), time.perf_counter()
-        loose = own.set({"optimize.gap": 1e-6}).optimize()
+        random_study, start = study(kind, seed, third), time.process_time()
+        usual, end = random_study.optimize(), time.process_time()
+        closer = random_study.set({"optimize.gap": 1e-4}).optimize()
     except NoAnswerError:
         return None
-    wrong = abs(loose.criterion / close.criterion - 1) > loose.rel_error + close.rel_error
-    return close.gap, close.rel_error, end - start, wrong
+    wrong = abs(usual.criterion / closer.criterion - 1) > usual.rel_error + closer.rel_error
+    return usual.gap, usual.rel_error, end - start, wrong
 
 
 def main():
@@ -87,17 +87,18 @@ def main():
     parser.add_argument("--each", type=int, default=10)
     parser.add_argument("--seed", type=int, default=2026)
     parser.add_argument("--variables", type=int, choices=[2, 3], default=2)
+    parser.add_argument("--jobs", type=int, default=1)
     given = parser.parse_args()
-    print("| kind | to 1e-8 | refused | wrong | widest gap | median error | seconds | longest |")
+    print("| kind | to 1e-3 | refused | wrong | widest gap | median error | seconds | longest |")
     print("|---" * 8 + "|")
-    with ProcessPoolExecutor(2) as pool:
+    with ProcessPoolExecutor(given.jobs) as pool:
         seeds = range(given.seed, given.seed + given.each)
         own = partial(outcome, third=given.variables == 3)
         runs = {kind: pool.map(own, [kind] * given.each, seeds) for kind in KINDS}
         for kind, found in runs.items():
             gaps, errors, seconds, wrong = zip(*filter(None, found), strict=True)
-            counts = sum(gap <= 1e-8 for gap in gaps), given.each - len(gaps), sum(wrong)
-            times = map(round, (statistics.median(seconds), max(seconds)))
+            counts = sum(gap <= 1e-3 for gap in gaps), given.each - len(gaps), sum(wrong)
+            times = f"{statistics.median(seconds):.1f}", f"{max(seconds):.1f}"
             cells = map(
                 str, (kind, *counts, f"{max(gaps):.0e}", f"{statistics.median(errors):.0e}", *times)
             )

@@ -122,6 +122,3 @@ def _with_quadrature(spec: Specification, quadrature: Quadrature) -> Specificati
     population = copy.copy(spec.population)
     population.quadrature = quadrature
     return replace(spec, population=population)
-
-
-steadied = with_quadrature_for

@@ -108,11 +108,6 @@ class Goal:
             )
         return LagrangeWeights(objective * np.linalg.inv(sigma) / len(sigma), resources)
 
-    prices = lagrange_weights
-
-
-Prices = LagrangeWeights
-
 
 @dataclass(frozen=True)
 class CellOptimum:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from boundcalc._language.graph import Node
-from boundcalc._planning.convex.problem import Prices
+from boundcalc._planning.convex.problem import LagrangeWeights
 from boundcalc._planning.routes.interface import DesignProblem
 from boundcalc._planning.routes.sieve.expansion import Expansion
 from boundcalc._planning.routes.sieve.galerkin import Integrand, QuadraticForm
@@ -76,11 +76,11 @@ class FreshProblem:
         return uses
 
     def design(
-        self, smoothing: Smoothing, coefficients: Array, prices: Prices, binds: bool
+        self, smoothing: Smoothing, coefficients: Array, lagrange: LagrangeWeights, binds: bool
     ) -> FreshDesign:
-        """The design that these coefficients and prices give, adjusted to meet its limits here."""
+        """The design that these coefficients and weights give, adjusted to meet its limits here."""
         integrand = self.form.integrand(coefficients)
-        rule, log_rate = self._rule(smoothing, integrand, prices)
+        rule, log_rate = self._rule(smoothing, integrand, lagrange)
         design = FreshDesign(self, rule, log_rate, coefficients, integrand, binds).meeting_limits()
         coefficients = self.form.saddle_point(self.response * design.pi)[0]
         design = replace(
@@ -89,22 +89,22 @@ class FreshProblem:
         return design if self.goal.limits is None else design.meeting_limits()
 
     def _rule(
-        self, smoothing: Smoothing, integrand: Integrand, prices: Prices
+        self, smoothing: Smoothing, integrand: Integrand, lagrange: LagrangeWeights
     ) -> tuple[UnitRule, Array]:
-        """The best rule at these prices, and its log rate at each point."""
-        rule = UnitRule(smoothing, float(prices.resources @ self._counts_draws))
-        parts = integrand.weighted(prices.variance)
-        price = (prices.resources * ~self._counts_draws) @ self._costs
+        """The best rule at these weights, and its log rate at each point."""
+        rule = UnitRule(smoothing, float(lagrange.resources @ self._counts_draws))
+        parts = integrand.weighted(lagrange.variance)
+        cost = (lagrange.resources * ~self._counts_draws) @ self._costs
         a, b = parts.a / self.response, parts.b * self.response
-        return rule, rule.log_rate(a, b, price, self.floor, self.ceiling)
+        return rule, rule.log_rate(a, b, cost, self.floor, self.ceiling)
 
-    def least_lagrangian(self, coefficients: Array, prices: Prices) -> Array:
-        """At each point, the least over π of the integrand of Σ_sp plus the price of π.
+    def least_lagrangian(self, coefficients: Array, lagrange: LagrangeWeights) -> Array:
+        """At each point, the least over π of the integrand of Σ_sp plus the weighted cost of π.
 
         Its mean is the dual function: no design has a lower Lagrangian.
         """
         integrand = self.form.integrand(coefficients)
-        rule, log_rate = self._rule(Smoothing(), integrand, prices)
+        rule, log_rate = self._rule(Smoothing(), integrand, lagrange)
         pi = rule.pi(log_rate, self.floor, self.ceiling)
-        variance = integrand.weighted(prices.variance).at(self.response * pi)
-        return variance + prices.resources @ self.uses(pi)
+        variance = integrand.weighted(lagrange.variance).at(self.response * pi)
+        return variance + lagrange.resources @ self.uses(pi)

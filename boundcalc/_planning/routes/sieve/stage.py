@@ -13,16 +13,15 @@ import numpy as np
 
 from boundcalc._bounds.design_operator import DesignOperator
 from boundcalc._bounds.solver import Solution, Solver
-from boundcalc._bounds.tangent import chains, iterates
+from boundcalc._bounds.tangent import chains, conditions, iterates
 from boundcalc._errors import NoAnswerError
 from boundcalc._language.functions import less
 from boundcalc._language.graph import ZERO, Node, total
 from boundcalc._language.numerical import Numerical
 from boundcalc._planning.cells.feasible import Feasible, OutOfReachError, feasible
 from boundcalc._planning.cells.form import with_numbers
-from boundcalc._planning.cells.layout import axes_of
-from boundcalc._planning.cells.tabulation import Tabulated, box_nodes, steadied
-from boundcalc._planning.convex.problem import CellOptimum, Prices
+from boundcalc._planning.cells.tabulation import Tabulated, box_nodes, with_quadrature_for
+from boundcalc._planning.convex.problem import CellOptimum, LagrangeWeights
 from boundcalc._planning.convex.solver import solve
 from boundcalc._planning.convex.variance import Linearization, square_root
 from boundcalc._planning.routes.interface import SIEVE_GAP, DesignProblem, OptimizedDesign
@@ -39,6 +38,8 @@ from boundcalc._types import Array
 
 _TOLERANCE = 1e-5  # of the interior-point method; its error enters the gap
 _LIGHT = 0.1  # of the mean weight: lighter points are settled only as far as they matter
+_FORMULA_SHARE = 0.2  # of the gap aimed at, which may be spent on a short formula
+_ITERATIVE_ACCURACY = 1e-5  # more digits would take longer than the search did
 _ENOUGH_FOR_COSTS = 2**12  # points
 _ROUNDING = 1e-20  # of Σ_sp: what is left of a variance that is 0
 
@@ -57,18 +58,18 @@ class SieveVariance:
 
 @dataclass(frozen=True, eq=False)
 class PointOptimum:
-    """The optimum over some points, with the saddle point and the Lagrangian's prices there."""
+    """The optimum over some points, with the saddle point and the Lagrangian's weights there."""
 
     optimum: CellOptimum
     coefficients: Array
-    prices: Prices
+    lagrange: LagrangeWeights
 
 
 @dataclass(frozen=True, eq=False)
 class Stage:
     """The `design`'s gap has two parts: the `duality_gap` in this sieve, and the `truncation`.
 
-    No design's Lagrangian at `prices` is below `least`.
+    No design's Lagrangian with the weights `lagrange` is below `least`.
     """
 
     problem: DesignProblem
@@ -76,27 +77,48 @@ class Stage:
     duality_gap: float
     truncation: float
     at_points: FreshDesign
-    prices: Prices
+    lagrange: LagrangeWeights
     least: float
+    solver: SieveSolver
+    expansion: Expansion
 
     def as_formula(self) -> OptimizedDesign | None:
-        """Along one variable, the design in pieces, with its bounds found as any formula's are."""
-        problem, design, aim = self.problem, self.design, self.problem.aim(SIEVE_GAP)
-        spec, goal = problem.spec, problem.goal
-        pi = in_pieces(design.bound.operator.pi, self.at_points, spec, aim / 5)
+        """The design as a broken line, if it varies along one variable only."""
+        problem, design = self.problem, self.design
+        loss, goal = problem.aim(SIEVE_GAP) * _FORMULA_SHARE, problem.goal
+        pi = in_pieces(design.bound.operator.pi, self.at_points, problem.spec, loss)
         if pi is None:
             return None
-        # Full accuracy is cheap along one variable, and of no use at a greater cost.
-        is_cheap = len(axes_of(spec)) <= 1 and not iterates(chains(spec.model, DesignOperator()))
-        accuracy = ACCURACY if is_cheap else max(aim / 100, ACCURACY)
+        bound, spent, truncation = self._solved_exactly(pi) or self._solved_in_sieve(pi)
+        unused = -design.solution.multipliers @ goal.excess(bound.sigma_sp, spent)
+        gap = _lagrangian(self.lagrange, bound.sigma_sp, spent) + unused - self.least
+        gap = _of_least(gap + truncation)
+        return replace(design, bound=bound, gap=gap, spent=spent).with_overrun(goal)
+
+    def _solved_exactly(self, pi: Node) -> tuple[Solution, Array, float] | None:
+        """As `bounds` would, if that is cheap: with one continuous variable to condition on."""
+        spec = self.problem.spec
+        givens = [spec.population.phase1, *conditions(spec.model)]
+        if len({v for given in givens for v in given.variables if not v.law.discrete}) > 1:
+            return None
+        is_iterative = iterates(chains(spec.model, DesignOperator()))
+        accuracy = _ITERATIVE_ACCURACY if is_iterative else ACCURACY
         try:
-            bound = Solver(steadied(spec, pi), pi, accuracy=accuracy).solve()
+            bound = Solver(with_quadrature_for(spec, pi), pi, accuracy=accuracy).solve()
         except NoAnswerError:
             return None
-        spent = _spent(problem, bound)
-        unused = -design.solution.multipliers @ goal.excess(bound.sigma_sp, spent)
-        gap = _lagrangian(self.prices, bound.sigma_sp, spent) + unused - self.least
-        return replace(design, bound=bound, gap=_of_least(gap), spent=spent).with_overrun(goal)
+        return bound, _spent(self.problem, bound), 0.0
+
+    def _solved_in_sieve(self, pi: Node) -> tuple[Solution, Array, float]:
+        fresh = self.at_points.problem
+        (selected,) = fresh.points.at([pi])
+        coefficients = fresh.form.saddle_point(observed := selected * fresh.response)[0]
+        values, uses = fresh.form.integrand(coefficients).at(observed), fresh.uses(selected)
+        bound, errors = self.solver.bounds(
+            self.expansion, fresh.points, pi, coefficients, values, np.vstack([selected, uses])
+        )
+        truncation = float(np.vdot(self.lagrange.variance, errors.from_s))
+        return bound, uses @ fresh.points.weights, truncation
 
 
 class SieveSearch:
@@ -132,11 +154,13 @@ class SieveSearch:
         primal = self._solved(table, space, smoothing)
         dual = self._solved(table, space, Smoothing())
 
-        box, prices = problem.box(space), dual.prices
+        box, lagrange = problem.box(space), dual.lagrange
         fresh = FreshProblem(problem, expansion, solver.fresh_points(expansion), box)
         binds = bool(primal.optimum.multipliers.any())
-        chosen = fresh.design(smoothing, primal.coefficients, primal.prices, binds)
-        pi = self._pi(_weighted(expansion, primal.coefficients, primal.prices), primal, chosen, box)
+        chosen = fresh.design(smoothing, primal.coefficients, primal.lagrange, binds)
+        pi = self._pi(
+            _weighted(expansion, primal.coefficients, primal.lagrange), primal, chosen, box
+        )
         values, uses = chosen.integrand.at(fresh.response * chosen.pi), fresh.uses(chosen.pi)
         bound, errors = solver.bounds(
             expansion, fresh.points, pi, chosen.coefficients, values, np.vstack([chosen.pi, uses])
@@ -144,23 +168,25 @@ class SieveSearch:
 
         # More terms in u would lower the lower bound, and more in s would raise the design's Σ_sp.
         stiffness = 1 - less(box[0], pi) * less(pi, box[1]) * (1 - epsilon / 2)
-        below = errors.from_rescaling(_weighted(expansion, chosen.coefficients, prices), stiffness)
-        below += float(np.vdot(prices.variance, errors.from_u))
-        truncation = below + float(np.vdot(prices.variance, errors.from_s))
+        below = errors.from_rescaling(
+            _weighted(expansion, chosen.coefficients, lagrange), stiffness
+        )
+        below += float(np.vdot(lagrange.variance, errors.from_u))
+        truncation = below + float(np.vdot(lagrange.variance, errors.from_s))
         solver.sieve.adapt(level, errors.places)
 
         weights, standard_error = fresh.points.weights, fresh.points.standard_error
-        reached = _lagrangian(prices, values, uses)
-        least = fresh.least_lagrangian(dual.coefficients, prices)
+        reached = _lagrangian(lagrange, values, uses)
+        least = fresh.least_lagrangian(dual.coefficients, lagrange)
         optimum = replace(primal.optimum, multipliers=dual.optimum.multipliers)
         unused = -optimum.multipliers @ goal.excess(bound.sigma_sp, spent := uses @ weights)
         duality_gap = max(float(weights @ (reached - least) + unused), 0.0)
         allowance = STANDARD_ERRORS * (standard_error(reached - least) + standard_error(reached))
         gap = _of_least(duality_gap + truncation)
         design = OptimizedDesign(bound, gap, float(allowance), spent, table, space, optimum)
-        lower = float(weights @ least) - below
+        design, lower = design.with_overrun(goal), float(weights @ least) - below
         return Stage(
-            problem, design.with_overrun(goal), duality_gap, truncation, chosen, prices, lower
+            problem, design, duality_gap, truncation, chosen, lagrange, lower, solver, expansion
         )
 
     def _tabulated(self, expansion: Expansion, points: Points) -> tuple[Tabulated, Feasible]:
@@ -192,9 +218,11 @@ class SieveSearch:
         with np.errstate(all="ignore"):
             optimum = solve(self._goal, cells, variance, space.level, _TOLERANCE)
         q = optimum.pi
-        prices = self._goal.prices(variance(q).sigma, cells.spent(q), optimum.multipliers)
+        lagrange = self._goal.lagrange_weights(
+            variance(q).sigma, cells.spent(q), optimum.multipliers
+        )
         coefficients = variance.form.saddle_point(smoothing.observed(q, variance.response)[0])[0]
-        return PointOptimum(replace(optimum, pi=q**smoothing.exponent), coefficients, prices)
+        return PointOptimum(replace(optimum, pi=q**smoothing.exponent), coefficients, lagrange)
 
     def _pi(
         self,
@@ -208,11 +236,11 @@ class SieveSearch:
         phase1, response = spec.population.phase1, spec.design.response
         a = total(covariance(each.u, each.u, phase1) for each in directions) / response
         b = total(covariance(each.s, each.s, phase1) for each in directions) * response
-        if chosen.integrand.weighted(primal.prices.variance).a.max() < _ROUNDING:
+        if chosen.integrand.weighted(primal.lagrange.variance).a.max() < _ROUNDING:
             a = ZERO
-        prices = zip(budgets, primal.prices.resources.tolist(), strict=True)
-        price = total(budget.cost * price for budget, price in prices if budget.cost)
-        arguments = [a, b, price, *box]
+        multipliers = zip(budgets, primal.lagrange.resources.tolist(), strict=True)
+        cost = total(budget.cost * weight for budget, weight in multipliers if budget.cost)
+        arguments = [a, b, cost, *box]
         endless = {v for node in arguments for v in node.variables if not v.law.levels}
         rule = replace(chosen.rule, is_scattered=len(endless) > 1)
         return with_numbers(Numerical.of(rule, arguments), self._problem.census.grid)
@@ -223,14 +251,16 @@ def _spent(problem: DesignProblem, bound: Solution) -> Array:
     return bound.grid.values([expect(budget.use(pi)) for budget in problem.limits.budgets])
 
 
-def _weighted(expansion: Expansion, coefficients: Array, prices: Prices) -> list[Direction]:
+def _weighted(
+    expansion: Expansion, coefficients: Array, lagrange: LagrangeWeights
+) -> list[Direction]:
     """Combinations of the targets whose variances add up to the Lagrangian's term in Σ_sp."""
-    return [expansion.direction(c) for c in (coefficients @ square_root(prices.variance)).T]
+    return [expansion.direction(c) for c in (coefficients @ square_root(lagrange.variance)).T]
 
 
-def _lagrangian(prices: Prices, sigma: Array, spent: Array) -> Array:
+def _lagrangian(lagrange: LagrangeWeights, sigma: Array, spent: Array) -> Array:
     """Linear in Σ_sp and in the budgets' use, on the scale of the objective's logarithm."""
-    return np.tensordot(prices.variance, sigma, 2) + prices.resources @ spent
+    return np.tensordot(lagrange.variance, sigma, 2) + lagrange.resources @ spent
 
 
 def _of_least(gap: float) -> float:

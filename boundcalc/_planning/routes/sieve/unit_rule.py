@@ -1,9 +1,11 @@
 """One unit's best π, given the saddle's coefficients and the multipliers of the budgets.
 
-Unsmoothed, it minimises a/π − bπ + price × π − per_draw × log(1 − π) between the floor and the
-ceiling. That is a jump where a = 0, and leaves π undetermined for units that tie. So the search
-lets information grow like π^(1 − ε) instead. A jump then becomes a steep power, tied units share
-the sample smoothly, and the criterion loses about ε².
+Unsmoothed, it minimises a/π − bπ + cost × π − per_draw × log(1 − π) between the floor and the
+ceiling, where `cost` and `per_draw` include the multipliers.
+
+That is a jump where a = 0, and leaves π undetermined for units that tie. So the search lets
+information grow like π^(1 − ε) instead. A jump then becomes a steep power, tied units share the
+sample smoothly, and the criterion loses about ε².
 """
 
 from __future__ import annotations
@@ -50,10 +52,10 @@ class Smoothing:
 
 @dataclass(frozen=True)
 class UnitRule:
-    """π as a function of (a, b, price, floor, ceiling), with a and b already allowing for response.
+    """π as a function of (a, b, cost, floor, ceiling), with a and b already allowing for response.
 
-    It works on the logarithm of the *rate*: π, or the expected number of draws where draws have a
-    price. `shift` is added to that before the floor and ceiling are applied.
+    It works on the logarithm of the *rate*: π, or the expected number of draws where draws are
+    limited. `shift` is added to that before the floor and ceiling are applied.
     """
 
     smoothing: Smoothing
@@ -78,7 +80,7 @@ class UnitRule:
 
     def log_rate(self, *arguments: Array) -> Array:
         """Where the marginal gain in precision equals the marginal cost."""
-        a, b, price, floor, ceiling = arguments
+        a, b, cost, floor, ceiling = arguments
         epsilon, anchor = self.smoothing.epsilon, self.smoothing.anchor
         low, high = self.log_rate_of(floor) - WIDEST_SHIFT, self.log_rate_of(ceiling) + WIDEST_SHIFT
         if self.per_draw:
@@ -90,8 +92,8 @@ class UnitRule:
                 np.log(-np.expm1(-np.exp(x))) if self.per_draw else x
             ) / self.smoothing.exponent
             t = log_q - np.log(anchor)
-            cost = price - self.per_draw / np.expm1(log_q) if self.per_draw else price
-            return np.log((a * np.exp(-2 * (1 - epsilon) * t) + b) / cost) - epsilon * t
+            marginal = cost - self.per_draw / np.expm1(log_q) if self.per_draw else cost
+            return np.log((a * np.exp(-2 * (1 - epsilon) * t) + b) / marginal) - epsilon * t
 
         with np.errstate(all="ignore"):
             width = high - low
@@ -101,15 +103,15 @@ class UnitRule:
                 low = low + width * (log_gain_over_cost(low + width) > 0)
             left, right = log_gain_over_cost(low), log_gain_over_cost(low + width)
             share = np.where(left > 0, np.where(right < 0, left / (left - right), 1), 0)
-        return np.where(np.isnan(a + b + price), np.nan, low + width * share)
+        return np.where(np.isnan(a + b + cost), np.nan, low + width * share)
 
     def formula(self, *arguments: Node) -> Node | None:
-        """A power of a or of b, if the other is 0 and draws have no price."""
-        a, b, price, floor, ceiling = arguments
+        """A power of a or of b, if the other is 0 and draws are not limited."""
+        a, b, cost, floor, ceiling = arguments
         epsilon, anchor = self.smoothing.epsilon, self.smoothing.anchor
-        if self.per_draw or (a is not ZERO and b is not ZERO) or price is ZERO:
+        if self.per_draw or (a is not ZERO and b is not ZERO) or cost is ZERO:
             return None
         gain, unit, order = (b, 1.0, epsilon) if a is ZERO else (a, anchor**-2, 2 - epsilon)
         power = self.smoothing.exponent / order
         scale = (1 - epsilon) * unit * float(anchor * np.exp(self.shift)) ** (1 / power)
-        return clip((rounded(scale, 10) * gain / price) ** rounded(power, 10), floor, ceiling)
+        return clip((rounded(scale, 10) * gain / cost) ** rounded(power, 10), floor, ceiling)
