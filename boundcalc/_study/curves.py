@@ -13,7 +13,7 @@ from boundcalc._bounds.solver import Solver
 from boundcalc._display.precision import PrecisionCurves
 from boundcalc._errors import BoundcalcError, InputError
 from boundcalc._language.graph import Node
-from boundcalc._planning.chosen import bounds_under, bounds_with, design_with, pi_at_fraction
+from boundcalc._planning.chosen import bounds_with, design_with, pi_at_fraction
 from boundcalc._planning.options import BUDGET_KEYS, class_ceiling
 from boundcalc._population.expectation import expect
 from boundcalc._types import Array
@@ -82,7 +82,7 @@ def curves(
             if planned:
                 shaped = replace(spec, design=design_with(spec, planned))
                 scaled = pi_at_fraction(shaped, outlay, cost)
-                best = bounds_under(spec, scaled, _ACCURACY)
+                best = Solver(spec, scaled, accuracy=_ACCURACY).solve()
             else:
                 best = study.replace(optimize=limits | budget).optimize()
         except BoundcalcError as refusal:  # such as a budget below what the floors take
