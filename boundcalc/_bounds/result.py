@@ -12,10 +12,16 @@ from boundcalc._bounds import anticipated
 from boundcalc._bounds.clustering import is_carried_over
 from boundcalc._bounds.points import common_shape, evaluate, indicators, witnesses
 from boundcalc._bounds.solver import Solution, Solver
-from boundcalc._bounds.summary import bounds_blocks, study_blocks, study_dict
+from boundcalc._bounds.summary import (
+    answer_blocks,
+    bounds_blocks,
+    bounds_table,
+    study_blocks,
+    study_dict,
+)
 from boundcalc._bounds.variances import Projection, Variances
 from boundcalc._language.graph import Node
-from boundcalc._output.document import Block
+from boundcalc._output.document import Block, Table
 from boundcalc._output.result import frozen, jsonable
 from boundcalc._population.expectation import covariance, expect
 from boundcalc._specification.design import Design
@@ -45,6 +51,8 @@ _UNEQUAL_NOTE = (
     "With correlated units, the model's estimator is not uncorrelated with its error about the"
     " census value, so Σ_sp is not quite Σ_F + Σ_fp."
 )
+# These do not apply to a design that was chosen for GREG or the conventional estimator.
+EFFICIENT_ESTIMATOR_NOTES = (_FLOOR_NOTE, _CENSUS_NOTE, _ANTICIPATED_NOTE, _UNEQUAL_NOTE)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -98,7 +106,12 @@ class Bounds(Variances):
         return evaluate(nodes, points, values, self._spec.population, self._solution.grid)
 
     def _blocks(self) -> list[Block]:
-        return [*study_blocks(self._spec, self._design), *bounds_blocks(self)]
+        *title, study = study_blocks(self._spec, self._design)
+        *tables, accuracy, notes = bounds_blocks(self)
+        return [*title, *answer_blocks(self), *tables, study, accuracy, notes]
+
+    def _main_table(self) -> Table:
+        return bounds_table(self)
 
     def to_dict(self) -> dict[str, Any]:
         keys = ("targets", "values", "sigma_F", "sigma_sp", "sigma_fp", "godambe_joshi", "fraction")
@@ -140,11 +153,16 @@ def bounds_of(
         solution.basis, solution.size, frozen(lower), frozen(lower + solution.gaps), history
     )
     rel_error = float(solution.rel_error + error)
-    own = [_CENSUS_NOTE] * bool(spec.model.restrictions) + [_FLOOR_NOTE]
+    general = [_CENSUS_NOTE] * bool(spec.model.restrictions and design.is_declared)
+    # With no model and nothing to predict from, the plain estimator has nothing to fit.
+    if spec.model.restrictions or (design.is_declared and spec.population.phase1_names):
+        general.append(_FLOOR_NOTE)
     if solution.gaps.max() > 0 and (solution.gaps > 1e-6 * lower).any():
-        own.insert(0, "The bracket is open in this basis. Σ_sp and Σ_fp stand at its lower end.")
+        general.insert(
+            0, "The bracket is open in this basis. Σ_sp and Σ_fp stand at its lower end."
+        )
     elif rel_error > 1e-6:
-        own.insert(0, f"These integrals are hard: the bounds are good to {rel_error:.1e} only.")
+        general.insert(0, f"These integrals are hard: the bounds are good to {rel_error:.1e} only.")
     return Bounds(
         targets=tuple(spec.names),
         values=frozen(solution.values),
@@ -155,7 +173,7 @@ def bounds_of(
         rel_error=rel_error,
         projection=projection,
         size=spec.size,
-        notes=(*notes, *own),
+        notes=(*notes, *general),
         _spec=spec,
         _design=design,
         _solution=solution,

@@ -5,19 +5,27 @@ from matplotlib.axes import Axes
 
 from boundcalc._bounds.result import Bounds
 from boundcalc._display.profile import Profile, Series
-from boundcalc._display.style import axes_or_new, finished, label_levels, literal, look, position
+from boundcalc._display.style import (
+    axes_or_new,
+    finished,
+    label_levels,
+    literal,
+    look,
+    plain_ticks,
+    position,
+)
 from boundcalc._errors import InputError
 from boundcalc._planning.cells.stratified import stratum_means
 from boundcalc._population.expectation import expect
 from boundcalc._specification.strata import enumerate_strata
 
 
-def inclusion(bounds: Bounds, found: str | None, x: str | None, ax: Axes | None) -> Axes:
-    """`found` names the design that `bounds` are for, unless it is the declared one."""
+def inclusion(bounds: Bounds, chosen: str | None, x: str | None, ax: Axes | None) -> Axes:
+    """`chosen` names the design that `bounds` are for, unless it is the declared one."""
     population, design, solution = bounds._spec.population, bounds._spec.design, bounds._solution
-    rules = {found: (solution.operator.pi, solution.grid)} if found else {}
+    rules = {chosen: (solution.operator.pi, solution.grid)} if chosen else {}
     if design.pi:
-        rules["declared π"] = design.pi, population.quadrature.grid() if found else solution.grid
+        rules["declared π"] = design.pi, population.quadrature.grid() if chosen else solution.grid
     names = population.phase1_names
     if x is None and (design.constant_in_strata or not names):
         strata = enumerate_strata(design.strata, population)
@@ -37,16 +45,17 @@ def inclusion(bounds: Bounds, found: str | None, x: str | None, ax: Axes | None)
         profile.draw(ax := axes_or_new(ax), axis, several)
         xlabel = literal(axis.name)
     ax.set_ylim(0, 1.08 * ax.dataLim.y1)
-    return finished(ax, xlabel, "inclusion probability π")
+    plain_ticks(ax.yaxis, percent=True)
+    return finished(ax, xlabel, "chance of selection, π")
 
 
 def influence(bounds: Bounds, x: str | None, target: str | None, ax: Axes | None) -> Axes:
     j, population = position("target", target, bounds.targets), bounds._spec.population
     if not population.named:
         raise InputError("The study has no variable against which to plot the influence function.")
-    operator, own = bounds._solution.operator, bounds._solution.influences[j]
+    operator, phi = bounds._solution.operator, bounds._solution.influences[j]
     profile = Profile(population, list(population.named))
-    nodes = [operator.m_inverse(own.gradient), expect(own.gradient, operator.phase1), own.full]
+    nodes = [operator.m_inverse(phi.gradient), expect(phi.gradient, operator.phase1), phi.full]
     sampled, unsampled, full, pi = bounds._solution.grid.at([*nodes, operator.pi], profile.points)
     several = [
         Series("sampled", sampled, pi),

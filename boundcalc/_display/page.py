@@ -3,7 +3,7 @@
 import base64
 import io
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from html import escape
 
@@ -38,7 +38,24 @@ img { max-width: 100% }
 [mathvariant^="bold"] { font-weight: bold }
 math { font-family: "Cambria Math", "STIX Two Math", "Latin Modern Math", "DejaVu Math TeX Gyre",
   "DejaVu Serif", math }
-@media print { body { font-size: 10.5pt; margin: 0 auto } }
+td[style*="right"] { white-space: nowrap }
+.answer { border-left: 4px solid #0072b2; background: #f2f7fb; padding: 0.1rem 1rem }
+.answer > :first-child p { font-size: 1.15rem }
+summary { margin-top: 1.2rem; border-bottom: 1px solid #bbb; cursor: pointer }
+summary h2 { display: inline; border: 0; font-size: 1.15rem }
+section:not(.background) + .background { margin-top: 3rem }
+@media screen { details:not([open]) + div { display: none } }
+@media (max-width: 30rem) { h1 { font-size: 1.5rem } th, td { padding: 0.2rem 0.4rem } }
+@media print {
+  body { font-size: 10.5pt; margin: 0 auto }
+  .boundcalc:has(table) { overflow: visible }
+  table { font-size: 8.5pt }
+  th, td { padding: 0.15rem 0.4rem }
+  td:first-child { overflow-wrap: anywhere; min-width: 6em }
+  details { break-after: avoid }
+  summary { list-style: none }
+  img { max-width: 75% }
+}
 """
 
 
@@ -49,6 +66,15 @@ class Picture:
 
 
 Part = Block | Picture
+
+
+@dataclass(frozen=True)
+class PageSection:
+    """One that `is_folded` shows only its heading until it is clicked, and is open in print."""
+
+    heading: str
+    parts: Sequence[Part]
+    is_folded: bool = False
 
 
 def picture(draw: Callable[[Axes], object], caption: str, height: float = SIZE[1]) -> Picture:
@@ -62,12 +88,10 @@ def picture(draw: Callable[[Axes], object], caption: str, height: float = SIZE[1
     return Picture(file.getvalue(), caption)
 
 
-def page(title: str, sections: Mapping[str, Sequence[Part]]) -> str:
+def page(title: str, answer: Sequence[Part], sections: Sequence[PageSection]) -> str:
+    """The whole page: the title, the `answer` in a box, and then the sections."""
     title = escape(one_line(title))
-    body = [
-        "\n".join(["<section>", f"<h2>{escape(heading)}</h2>", *map(_part, parts), "</section>"])
-        for heading, parts in sections.items()
-    ]
+    body = ['<section class="answer">', *map(_part, answer), "</section>", *map(_section, sections)]
     lines = [
         '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">',
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
@@ -77,6 +101,15 @@ def page(title: str, sections: Mapping[str, Sequence[Part]]) -> str:
         "</body>\n</html>\n",
     ]
     return "\n".join(lines)
+
+
+def _section(section: PageSection) -> str:
+    heading, parts = f"<h2>{escape(section.heading)}</h2>", "\n".join(map(_part, section.parts))
+    if not section.is_folded:
+        return f"<section>\n{heading}\n{parts}\n</section>"
+    # The parts follow the <details>, since not every browser can print a closed one's inside.
+    toggle = f"<details><summary>{heading}</summary></details>"
+    return f'<section class="background">\n{toggle}\n<div>\n{parts}\n</div>\n</section>'
 
 
 def _part(part: Part) -> str:

@@ -76,11 +76,11 @@ class Profile:
                 shift = 0.12 * (k - (len(several) - 1) / 2)
                 _points(ax, x.values + shift, series, units, k)
             elif curves := self._curves(series.values, units):
-                for g, (name, own) in enumerate(curves.items()):
+                for g, (name, members) in enumerate(curves.items()):
                     marks = {"marker": MARKERS[g], "markevery": 0.12} if name else {"marker": ""}
                     label = f"{series.label}, {name}" if name else series.label
                     style = look(k, zorder=3, label=label, **marks)
-                    ax.plot(x.values[own], series.values[own], **style)
+                    ax.plot(x.values[members], series.values[members], **style)
             else:
                 _points(ax, x.values, series, units, k)
         if x.levels:
@@ -96,7 +96,7 @@ class Profile:
                     f"{literal(other.name)} = {literal(level)}": units[other.values[units] == g]
                     for g, level in enumerate(other.levels)
                 }
-                if all(_is_curve(values[own]) for own in curves.values()):
+                if all(_is_curve(values[members]) for members in curves.values()):
                     return curves
         return None
 

@@ -7,9 +7,11 @@ import matplotlib
 from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
+from matplotlib.font_manager import FontProperties
 
 from boundcalc._errors import InputError, suggestion
 from boundcalc._output.cells import one_line
+from boundcalc._output.numbers import number
 
 SIZE = (6.4, 4.0)  # inches
 # From Okabe and Ito's palette for colour-blind readers.
@@ -18,7 +20,7 @@ DASHES = ("-", "--", ":", "-.", (0, (7, 2)), (0, (4, 1, 1, 1, 1, 1)))
 MARKERS = ("o", "s", "^", "D", "v", "P", "X")
 CENTRES = {"sp": "superpopulation value", "fp": "census value"}
 _LONGEST = 36  # characters of a label
-_FITS_INSIDE = 5  # entries of a legend
+_FITS_ABOVE = 6  # entries of a legend
 
 
 def look(series: int, **changes: Any) -> dict[str, Any]:
@@ -47,11 +49,11 @@ def position(key: str, name: str | None, names: Sequence[str]) -> int:
     return 0 if name is None else names.index(name)
 
 
-def axes_or_new(ax: Axes | None) -> Axes:
+def axes_or_new(ax: Axes | None, height: float = SIZE[1]) -> Axes:
     if ax is None:
         import matplotlib.pyplot as plt
 
-        ax = plt.figure(figsize=SIZE, layout="constrained").add_subplot()
+        ax = plt.figure(figsize=(SIZE[0], height), layout="constrained").add_subplot()
     if not isinstance(ax, Axes):
         raise InputError(f"ax: expected one Matplotlib Axes, and got {type(ax).__name__}.")
     ax.spines[["top", "right"]].set_visible(False)
@@ -59,13 +61,21 @@ def axes_or_new(ax: Axes | None) -> Axes:
 
 
 def finished(ax: Axes, xlabel: str, ylabel: str, title: str = "") -> Axes:
+    """Label the axes, and put the legend outside them, where it can cover no data."""
     ax.set(xlabel=xlabel, ylabel=ylabel)
+    labels, rows = ax.get_legend_handles_labels()[1], 0
+    style: dict[str, Any] = {"fontsize": "small", "handlelength": 3, "edgecolor": "0.7"}
+    points = FontProperties(size="small").get_size_in_points()
+    if len(labels) > _FITS_ABOVE:
+        ax.legend(loc="upper left", bbox_to_anchor=(1, 1), **style)
+    elif labels:
+        # In font sizes: a letter is about 0.55 wide, and a handle with its spaces 6.
+        entry = (0.55 * max(map(len, labels)) + 6) * points
+        columns = max(1, int(ax.bbox.width * 72 / ax.figure.dpi / entry))
+        rows = -(-len(labels) // columns)
+        ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, **style)
     if title:
-        ax.set_title(title, loc="left", fontsize="medium")
-    if count := len(ax.get_legend_handles_labels()[0]):
-        beside = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
-        place: dict[str, Any] = beside if count > _FITS_INSIDE else {"loc": "best"}
-        ax.legend(fontsize="small", handlelength=3, edgecolor="0.6", **place)
+        ax.set_title(title, loc="left", fontsize="medium", pad=6 + (1.6 * rows + bool(rows)) * points)
     return ax
 
 
@@ -78,11 +88,24 @@ def label_levels(ax: Axes, labels: Sequence[str]) -> None:
     ax.set_xlim(-0.5, len(labels) - 0.5)
 
 
-def plain_log_ticks(axis: Axis) -> None:
+def plain_ticks(axis: Axis, *, percent: bool = False) -> None:
+    """Numbers for reading, with no power of ten set apart at the end of the axis."""
+    axis.set_major_formatter(ticker.FuncFormatter(_percentage if percent else _plain))
+
+
+def _plain(value: float, _: int) -> str:
+    return number(value, 8)
+
+
+def _percentage(value: float, _: int) -> str:
+    return f"{number(100 * value, 8)}%"
+
+
+def plain_log_ticks(axis: Axis, *, percent: bool = False) -> None:
     """Ordinary numbers on a logarithmic axis, at a spacing that suits its span."""
     low, high = axis.get_view_interval()
     steps = (1, 1.5, 2, 3, 5, 7) if high < 12 * low else (1, 2, 5) if high < 1e3 * low else (1,)
     narrow = high < 3 * low
     axis.set_major_locator(ticker.MaxNLocator(5) if narrow else ticker.LogLocator(subs=steps))
-    axis.set_major_formatter(ticker.StrMethodFormatter("{x:,.8g}"))
+    plain_ticks(axis, percent=percent)
     axis.set_minor_locator(ticker.NullLocator())

@@ -13,24 +13,33 @@ from boundcalc._display.style import (
     CENTRES,
     COLOURS,
     DASHES,
+    SIZE,
     axes_or_new,
     finished,
     literal,
     look,
+    plain_ticks,
     position,
 )
 from boundcalc._errors import InputError, NoAnswerError
+from boundcalc._output.numbers import approximate
 from boundcalc._sampler.simulation.result import Simulation
 
 _NO_SPREAD = 1e-14  # of Σ_sp
+_MOST_BARS = 40
 
 
 def split(bars: Sequence[tuple[str, Bounds, int]], shares: bool, ax: Axes | None) -> Axes:
     """A bar for each label, bounds and target. With `shares`, each is scaled to its Σ_sp."""
+    if len(bars) > _MOST_BARS:
+        raise InputError(
+            f"target: {len(bars):,} bars cannot be told apart. Name one target, or use at most"
+            f" {_MOST_BARS}."
+        )
     full, sampling = np.array([(b.sigma_F[j, j], b.sigma_fp[j, j]) for _, b, j in bars]).T
     whole, places = full + sampling, np.arange(len(bars))
     scale = np.where(whole > 0, whole, 1) if shares else 1
-    ax = axes_or_new(ax)
+    ax = axes_or_new(ax, max(SIZE[1], 1.1 + 0.5 * len(bars)))
     ax.barh(places, full / scale, 0.5, color=COLOURS[0], label="Σ_F: left by a census")
     hatched: dict[str, Any] = {"facecolor": "none", "edgecolor": COLOURS[1], "hatch": "////"}
     ax.barh(places, sampling / scale, 0.5, full / scale, label="Σ_fp: added by sampling", **hatched)
@@ -41,14 +50,14 @@ def split(bars: Sequence[tuple[str, Bounds, int]], shares: bool, ax: Axes | None
     ax.set_ylim(len(bars) - 0.5, -0.7)
     if shares:
         ax.xaxis.set_major_formatter(PercentFormatter(1))
-    finished(ax, "share of Σ_sp" if shares else "Σ_sp = Σ_F + Σ_fp (N × variance)", "")
-    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, fontsize="small", frameon=False)
-    return ax
+    else:
+        ax.xaxis.set_major_locator(MaxNLocator(4))
+        plain_ticks(ax.xaxis)
+    return finished(ax, "share of Σ_sp" if shares else "Σ_sp = Σ_F + Σ_fp (N × variance)", "")
 
 
 def _sum_of(a: float, b: float) -> str:
-    form = ",.0f" if 1e3 <= a + b < 1e9 else ".4g"
-    return f"{a:{form}} + {b:{form}} = {a + b:{form}}"
+    return "{} + {} = {}".format(*(approximate(part, 7) for part in (a, b, a + b)))
 
 
 def bracket(families: Mapping[str, Sequence[Bounds]], target: str | None, ax: Axes | None) -> Axes:
@@ -94,24 +103,24 @@ def errors(simulation: Simulation, target: str | None, centre: str | None, ax: A
     sd, shown = bound**0.5, [row for row in rows if row.centre == centre and row.sd is not None]
     if not shown:
         raise NoAnswerError("Nearly every repetition failed, so there are no errors to plot.")
-    found = [simulation.errors(row.target, row.estimator, centre) for row in shown]
-    found = [values[np.isfinite(values)] for values in found]
-    reaches = [max(3.5 * sd, np.quantile(abs(values), 0.99)) for values in found]
+    samples = [simulation.errors(row.target, row.estimator, centre) for row in shown]
+    samples = [values[np.isfinite(values)] for values in samples]
+    reaches = [max(3.5 * sd, np.quantile(abs(values), 0.99)) for values in samples]
     ax = axes_or_new(ax)
-    for k, (row, values, reach) in enumerate(zip(shown, found, reaches, strict=True)):
+    for k, (row, values, reach) in enumerate(zip(shown, samples, reaches, strict=True)):
         edges = np.linspace(-reach, reach, int(np.clip(values.size**0.5, 8, 40)) + 1)
         # Divided by all repetitions, so that errors beyond the edges still count.
-        heights = np.histogram(values, edges)[0] / (values.size * (edges[1] - edges[0]))
+        densities = np.histogram(values, edges)[0] / (values.size * (edges[1] - edges[0]))
         label = f"{row.estimator}: {row.sd_ratio or 0:.2f}"
-        colour = [own for own in COLOURS if own != COLOURS[2]][k]
+        colour = [other for other in COLOURS if other != COLOURS[2]][k]
         style = {"alpha": 0.35} if k == 0 else {"linestyle": DASHES[k], "linewidth": 1.6}
-        ax.stairs(heights, edges, fill=k == 0, color=colour, label=label, **style)
+        ax.stairs(densities, edges, fill=k == 0, color=colour, label=label, **style)
     z = np.linspace(-4.5, 4.5, 181)
     density = np.exp(-(z**2) / 2) / (sd * (2 * np.pi) ** 0.5)
     ax.plot(sd * z, density, color=COLOURS[2], label="the bound: 1")
     ax.set_ylim(0, 1.15 * ax.dataLim.y1)
     xlabel = f"√N × error about the {CENTRES[centre]}"
-    finished(ax, xlabel, "density", literal(bounds.targets[j]))
-    small = {"fontsize": "small", "title_fontsize": "small"}
-    ax.legend(loc="upper right", title="SD ÷ bound", edgecolor="0.6", **small)
-    return ax
+    ax.xaxis.set_major_locator(MaxNLocator(5, symmetric=True))
+    plain_ticks(ax.xaxis)
+    ax.set_yticks([])
+    return finished(ax, xlabel, "density", f"{literal(bounds.targets[j])}, with each SD ÷ bound")

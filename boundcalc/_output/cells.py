@@ -46,7 +46,8 @@ def spell(cell: object, digits: int) -> str:
         return "–"
     if math.isinf(number):
         return "∞" if number > 0 else "-∞"
-    return f"{number:.{digits}g}"
+    text = f"{number:.{digits}g}"
+    return f"{float(text):,.0f}" if "e+" in text and abs(number) < 1e15 else text
 
 
 def spelled_rows(table: Table) -> list[list[str]]:

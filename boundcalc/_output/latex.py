@@ -81,5 +81,5 @@ def _cell(cell: object, digits: int) -> str:
     text = spell(cell, digits)
     if not is_number(cell) or not text[-1].isdigit():
         return latex_text(text)
-    mantissa, _, exponent = text.partition("e")
+    mantissa, _, exponent = text.replace(",", "{,}").partition("e")
     return rf"${mantissa} \times 10^{{{int(exponent)}}}$" if exponent else f"${mantissa}$"

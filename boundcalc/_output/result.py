@@ -46,10 +46,12 @@ class Result(ABC):
         """The result's main table."""
         import pandas as pd
 
-        for block in self._blocks():
-            if isinstance(block, Table):
-                return pd.DataFrame([list(row) for row in block.rows], columns=list(block.columns))
-        return pd.DataFrame()
+        if (table := self._main_table()) is None:
+            return pd.DataFrame()
+        return pd.DataFrame([list(row) for row in table.rows], columns=list(table.columns))
+
+    def _main_table(self) -> Table | None:
+        return next((block for block in self._blocks() if isinstance(block, Table)), None)
 
     def to_csv(self, path: str | os.PathLike[str] | None = None) -> str:
         """The main table as CSV, with every digit. With a `path`, it is written there too."""

@@ -5,12 +5,12 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Protocol
 
-from boundcalc._bounds.result import Bounds, bounds_of
+from boundcalc._bounds.result import EFFICIENT_ESTIMATOR_NOTES, Bounds, bounds_of
 from boundcalc._bounds.solver import Solution
 from boundcalc._errors import InputError
 from boundcalc._planning.by_unit import UnitSearch
 from boundcalc._planning.chosen import bounds_with
-from boundcalc._planning.options import Limits, chosen_by_stratum
+from boundcalc._planning.options import Limits, chosen_by_stratum, read_estimator
 from boundcalc._planning.planned import PlannedDesign
 from boundcalc._planning.sizing.precision import Precision
 from boundcalc._planning.stratified.search import StratifiedSearch
@@ -52,4 +52,6 @@ def bounds_of_planned(
         kept = [note for note in spec.notes if "positivity" not in note]
         bounds = bounds_of(spec, planned.design, planned.bound, (*notes, *kept))
         bounds = replace(bounds, rel_error=float(bounds.rel_error + error))
-    return replace(bounds, notes=tuple(dict.fromkeys(bounds.notes)))
+    beside_the_point = () if read_estimator(spec) == "efficient" else EFFICIENT_ESTIMATOR_NOTES
+    notes = [note for note in dict.fromkeys(bounds.notes) if note not in beside_the_point]
+    return replace(bounds, notes=tuple(notes))

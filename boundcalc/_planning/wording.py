@@ -11,7 +11,11 @@ import numpy as np
 
 from boundcalc._bounds.summary import study_dict
 from boundcalc._language.graph import ONE
-from boundcalc._output.document import Block, Cell, Heading, Paragraph, Spelled, Table
+from boundcalc._output.document import Block, Cell, Heading, Paragraph, Table
+from boundcalc._output.numbers import number as number
+from boundcalc._output.numbers import percent as percent
+from boundcalc._output.numbers import shown as shown
+from boundcalc._output.numbers import shown_percent as shown_percent
 from boundcalc._planning.allocation import Allocation
 from boundcalc._planning.alternatives import Alternatives
 from boundcalc._planning.options import ESTIMATORS
@@ -27,32 +31,6 @@ NO_ICC = (
     "No icc is declared, so this takes the units of a PSU to be uncorrelated. If they are"
     " correlated, as they usually are, the sample is less precise than stated."
 )
-
-
-def number(value: float, digits: int = 4) -> str:
-    """For reading: thousands are separated, and `digits` digits are shown unless that is fewer."""
-    if not math.isfinite(value):
-        return "–"
-    if 10 ** (digits - 1) <= abs(value) < 1e15:
-        return f"{value:,.0f}"
-    return f"{value + 0.0:,.{digits}g}"
-
-
-def percent(share: float, *, signed: bool = False) -> str:
-    if not math.isfinite(share):
-        return "–"
-    return f"{share:+z.1%}" if signed else f"{number(100 * share, 3)}%"
-
-
-def shown(value: float | None, digits: int = 4) -> Cell:
-    """A cell that prints by `number`, and keeps every digit for a workbook."""
-    return (
-        None if value is None or not math.isfinite(value) else Spelled(value, number(value, digits))
-    )
-
-
-def shown_percent(share: float, *, signed: bool = False) -> Cell:
-    return Spelled(share, percent(share, signed=signed)) if math.isfinite(share) else None
 
 
 def counted(count: float, noun: str, plural: str = "") -> str:

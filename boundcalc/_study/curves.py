@@ -4,18 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from boundcalc._bounds.solver import Solver
 from boundcalc._display.precision import PrecisionCurves
-from boundcalc._errors import BoundcalcError, InputError
-from boundcalc._language.graph import Node
-from boundcalc._planning.chosen import bounds_with, design_with, pi_at_fraction
-from boundcalc._planning.options import BUDGET_KEYS, class_ceiling
+from boundcalc._errors import BoundcalcError, InputError, NoAnswerError
+from boundcalc._planning.chosen import bounds_with, pi_at_fraction
+from boundcalc._planning.optimum import Optimum
+from boundcalc._planning.options import BUDGET_KEYS, PSU_KEYS, class_ceiling, read_estimator
+from boundcalc._planning.plan import Plan
 from boundcalc._population.expectation import expect
+from boundcalc._population.law import NeedsFamilyError
 from boundcalc._types import Array
 
 if TYPE_CHECKING:
@@ -26,15 +28,15 @@ _SPAN = 3  # on each side of the study's own sampling fraction
 _ACCURACY, _GAP = 1e-5, 1e-3  # far finer than the eye
 
 
-def fractions_around(study: Study, fraction: float | None, count: int) -> list[float]:
-    """Evenly spaced on a log scale about `fraction`, or else about the study's own."""
+def fractions_around(study: Study, count: int) -> list[float]:
+    """Evenly spaced on a log scale about the study's sampling fraction."""
     spec = study._spec
     number = spec.population.quadrature.number
-    if fraction is None and spec.design.pi:
+    if spec.design.pi:
         fraction = number(expect(spec.design.pi), _ACCURACY)
-    elif fraction is None and spec.tables.get("plan"):
+    elif spec.tables.get("plan"):
         fraction = study.plan().n_real / spec.size if spec.size else 0.1
-    elif fraction is None:
+    else:
         fraction = study.optimize().fraction
     most = 1.0
     with suppress(InputError):
@@ -43,16 +45,57 @@ def fractions_around(study: Study, fraction: float | None, count: int) -> list[f
     return np.geomspace(fraction / _SPAN, top, count).tolist()
 
 
-def curves(
-    study: Study,
-    fractions: Sequence[float],
-    x: str | None,
-    centre: str,
-    planned: Node | None = None,
-) -> PrecisionCurves:
-    """`x` is "n" or "cost". None means cost if the study declares one.
+def needs_chosen_design(study: Study) -> bool:
+    """Whether the study's design has more to it than a π that is chosen for the bound."""
+    spec = study._spec
+    in_psus = spec.design.psus or any(k in (spec.tables.get("optimize") or {}) for k in PSU_KEYS)
+    return bool(in_psus or spec.design.cuts or read_estimator(spec) != "efficient")
 
-    A `planned` π is scaled to each outlay, and takes the place of the optimum.
+
+def chosen_curves(
+    chosen: Plan | Optimum, fractions: Sequence[float] | None, centre: str | None
+) -> PrecisionCurves:
+    """Each estimator's standard errors as the chosen design grows in the same proportions.
+
+    The centre is by default the plan's, or else "fp".
+    """
+    alternatives = chosen._alternatives
+    scalable, size = alternatives.planned.scalable, alternatives.planned.size
+    limits = alternatives.precision
+    centre = centre or (limits.centre if limits else "fp")
+    if limits and centre != limits.centre:
+        limits = None
+    beside = alternatives.full * (limits.about_sp if limits else centre == "sp")
+    top = min(_SPAN, max(0.9 * scalable.widest, 1))
+    scales = np.r_[np.geomspace(1 / _SPAN, 1, 3), np.geomspace(1, top, 3)[1:]]
+    if fractions is not None:
+        scales = np.array(fractions) / scalable.fraction(1)
+    scales = np.unique(scales)
+
+    def errors(variances: ArrayLike) -> Array:
+        return np.sqrt(np.maximum(np.asarray(variances) + beside, 0) / (size or 1))
+
+    lines = {}
+    for estimator in sorted(alternatives.estimators, key=lambda name: name != chosen.estimator):
+        with suppress(NoAnswerError, NeedsFamilyError):
+            label = "GREG" if estimator == "greg" else estimator
+            lines[label] = errors([scalable.variance(estimator, scale) for scale in scales])
+    return PrecisionCurves(
+        targets=chosen.targets,
+        centre=centre,
+        outlays=np.array([scalable.fraction(scale) for scale in scales]) * (size or 1),
+        errors=lines,
+        xlabel="sample size" if size else "sampling fraction",
+        ylabel="standard error" if size else "√N × standard error",
+        chosen=(scalable.fraction(None) * (size or 1), errors(alternatives.finite)),
+        limits=limits,
+    )
+
+
+def curves(study: Study, fractions: Sequence[float], x: str | None, centre: str) -> PrecisionCurves:
+    """The declared design scaled to each fraction, and the optimal design for the same outlay.
+
+    `x` is "n" or "cost". None means cost if the study declares one.
     """
     spec, size = study._spec, study._spec.size or 1
     limits = {k: v for k, v in (spec.tables.get("optimize") or {}).items() if k not in _BUDGETS}
@@ -62,9 +105,8 @@ def curves(
         limits.pop("cost", None)
     priced = "cost" in limits
     cost = spec.bind(limits.get("cost", 1), "[optimize] cost")
-    own = "declared design" if spec.design.pi else "equal probabilities"
-    chosen = "planned design, scaled" if planned else "optimal design"
-    labels = [f"bound, {chosen}", f"bound, {own}", f"conventional estimator, {own}"]
+    scaled = "declared design" if spec.design.pi else "equal probabilities"
+    labels = ["bound, optimal design", f"bound, {scaled}", f"conventional estimator, {scaled}"]
     outlays, variances, refusals = [], [], []
 
     def diagonal(result: Any) -> Array:
@@ -79,12 +121,7 @@ def curves(
         outlay = spec.population.quadrature.number(expect(cost * pi)) if priced else fraction
         budget = {"budget_per_unit" if priced else "fraction": outlay, "gap": _GAP}
         try:
-            if planned:
-                shaped = replace(spec, design=design_with(spec, planned))
-                scaled = pi_at_fraction(shaped, outlay, cost)
-                best = Solver(spec, scaled, accuracy=_ACCURACY).solve()
-            else:
-                best = study.replace(optimize=limits | budget).optimize()
+            best = study.replace(optimize=limits | budget).optimize()
         except BoundcalcError as refusal:  # such as a budget below what the floors take
             refusals.append(refusal)
         outlays.append(outlay * size)
@@ -97,5 +134,5 @@ def curves(
     else:
         xlabel = "cost for each unit of the population" if priced else "sampling fraction"
         ylabel = "√N × standard error"
-    found = dict(zip(labels, errors, strict=True))
-    return PrecisionCurves(spec.names, centre, np.array(outlays), found, xlabel, ylabel)
+    lines = dict(zip(labels, errors, strict=True))
+    return PrecisionCurves(spec.names, centre, np.array(outlays), lines, xlabel, ylabel)

@@ -8,42 +8,34 @@ from functools import cache, partial
 from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 from matplotlib.axes import Axes
 
 from boundcalc import __version__
-from boundcalc._bounds.result import Bounds
-from boundcalc._bounds.summary import study_blocks, study_dict
-from boundcalc._display import functions, precision, variances
-from boundcalc._display.page import Part, page, picture
+from boundcalc._bounds.summary import study_blocks, study_dict, target_lines
+from boundcalc._display import functions, limits, precision, variances
+from boundcalc._display.page import PageSection, Part, page, picture
 from boundcalc._errors import BoundcalcError
+from boundcalc._language.graph import ONE
 from boundcalc._output.document import Block, Bullets, Formula, Paragraph, Table
 from boundcalc._output.result import Result
+from boundcalc._planning.plan import Plan
+from boundcalc._sampler.simulation.result import Simulation
 from boundcalc._specification.specification import Specification
-from boundcalc._study.curves import curves, fractions_around
-from boundcalc._study.overview import HEADINGS, Overview
+from boundcalc._study.chapters import has_choice, without_repeats
+from boundcalc._study.curves import chosen_curves
+from boundcalc._study.overview import Overview, with_design
 
 if TYPE_CHECKING:
     from boundcalc._study import Study
 
-_TARGETS_PLOTTED = 3
-_BARS = 12
+_TARGETS_PLOTTED = 2
+_TARGETS_LISTED = 8  # in the bars of the bounds, and in the table of the Monte Carlo check
 _LIBRARIES = ("NumPy", "SciPy", "SymPy", "Matplotlib")
-_ALWAYS_ASSUMED = (
-    "The units are independent draws from the population described above. Its laws and parameter"
-    " values are taken as true, so every figure here is only as good as they are.",
-    "Who is sampled depends on phase 1 alone, and every sampled unit responds.",
-)
-_NOT_ASKED = {
-    "optimum": "The plan below chooses the design.",
-    "plan": "The study has no [plan], and so asks for no precision.",
-    "simulation": "No repetitions were asked for.",
-}
-_READING: list[Block] = [
+_MEANING_OF_THE_BOUND: list[Block] = [
     Paragraph(
-        "In a large population of N units, no regular estimator has a smaller standard error (SE)"
-        " than the bound allows. It has two parts: what even a census would leave unknown about"
-        " the process behind the population, and what sampling adds."
+        "In a large population of N independent units, no regular estimator has a smaller standard"
+        " error (SE) than the bound allows. It has two parts: what even a census would leave"
+        " unknown about the process behind the population, and what sampling adds."
     ),
     Formula(
         "Σ_sp = Σ_F + Σ_fp, SE = sqrt(Σ/N)",
@@ -54,33 +46,31 @@ _READING: list[Block] = [
 
 
 def report_of(study: Study, overview: Overview, time_limit: float) -> str:
-    spec, found = study._spec, overview._sections()
-    sections: dict[str, list[Part]] = {
-        "The study": _study_parts(spec),
-        "Assumptions and caveats": [Bullets([*_ALWAYS_ASSUMED, *overview.notes])],
+    """The page as HTML. `time_limit` is for the claims and for the derivation, in seconds."""
+    spec, pictures = study._spec, _pictures(overview)
+    sections = {
+        key: PageSection(
+            chapter.heading, [*chapter.blocks, *pictures.get(key, ())], chapter.is_background
+        )
+        for key, chapter in overview._chapters.items()
     }
-    pictures = _pictures(study, overview)
-    for part, heading in HEADINGS.items():
-        lacking = [Paragraph(f"Left out. {_NOT_ASKED.get(part, '')}")]
-        opening = _READING if part == "bounds" and overview.bounds else []
-        sections[heading] = [*opening, *found.get(heading, lacking), *pictures.get(part, ())]
+    answer = sections.pop("answer").parts
+    if overview.bounds and spec.design.is_declared:
+        parts = [*_MEANING_OF_THE_BOUND, *sections["bounds"].parts]
+        sections["bounds"] = PageSection("The bounds", parts, True)
+    sections["study"] = PageSection("The study", [*_study_parts(spec), _assumptions(spec)], True)
+    said = set(overview.notes)
     if spec.tables.get("claims"):
-        sections["The claims"] = _body(spec, partial(study.check, time_limit=time_limit))
-    chosen = None if spec.design.pi else overview.optimum or overview.plan
-    derived = study
-    if chosen and chosen.design and overview.bounds:
-        derived = _sized(study, overview.bounds).replace(design=chosen.design)
-    sections["The derivation"] = _body(
-        derived._spec, partial(derived.derive, time_limit=time_limit)
-    )
-    sections["How this page was made"] = _provenance(overview)
-    return page(spec.title or "Efficiency bounds", sections)
-
-
-def _sized(study: Study, bounds: Bounds) -> Study:
-    """With the population size of `bounds`, which a cost for phase 1 leaves to the optimum."""
-    size = int(bounds.size) if bounds.size else None
-    return study if size == study._spec.size else study.replace(size=size)
+        parts = _body(spec, partial(study.check, time_limit=time_limit), said)
+        sections["claims"] = PageSection("The claims", parts)
+    chosen = None if spec.design.pi else overview._chosen
+    derived = with_design(study, chosen) if chosen and overview.bounds else study
+    parts = _body(derived._spec, partial(derived.derive, time_limit=time_limit), said)
+    sections["derivation"] = PageSection("The derivation", parts, True)
+    sections["origin"] = PageSection("How this page was made", _provenance(overview), True)
+    in_order = sorted(sections.values(), key=lambda section: section.is_folded)
+    title = "A sampling plan" if overview._chosen else "Efficiency bounds"
+    return page(spec.title or title, answer, in_order)
 
 
 def _study_parts(spec: Specification) -> list[Part]:
@@ -93,7 +83,7 @@ def _study_parts(spec: Specification) -> list[Part]:
         "Parameters": [_pairs(study["parameters"] | dict(formulas))],
         "Assumed": study["assume"] or ["nothing"],
         "Unknown": [", ".join(study["unknown"])],
-        "Target": [f"{name} = {text}" for name, text in study["target"].items()],
+        "Target": target_lines(spec),
         "Design": [_pairs(spec.design.written)],
         "Limits on the design": [_pairs(spec.tables.get("optimize") or {})],
         "Precision wanted": [_pairs(spec.tables.get("plan") or {})],
@@ -117,12 +107,24 @@ def _pairs(table: Mapping[str, Any]) -> str:
     return ", ".join(f"{k} = {written(v)}" for k, v in table.items() if v is not None)
 
 
-def _body(spec: Specification, compute: Callable[[], Result]) -> list[Part]:
-    """What a result says after describing the study, or why there is none."""
+def _assumptions(spec: Specification) -> Paragraph:
+    words = "The laws and parameter values above are taken as true."
+    if spec.design.is_declared:
+        words += " Who is selected depends only on what is known for all."
+    if spec.design.response is not ONE:
+        words += " So does who responds, and units respond independently."
+    within = ", but for their correlation within a PSU" * bool(spec.icc)
+    return Paragraph(f"{words} The units are independent{within}.")
+
+
+def _body(spec: Specification, compute: Callable[[], Result], said: set[str]) -> list[Part]:
+    """What a result says beside the study and the notes already `said`, or why there is none."""
     try:
-        return [*compute()._blocks()[len(study_blocks(spec, spec.design)) :]]
+        blocks = compute()._blocks()
     except BoundcalcError as error:
         return [Paragraph(f"Left out. {error}")]
+    described = study_blocks(spec, spec.design)
+    return [*without_repeats((block for block in blocks if block not in described), said)]
 
 
 def _shown(draw: Callable[[Axes], object], caption: str, **options: float) -> Part:
@@ -132,61 +134,68 @@ def _shown(draw: Callable[[Axes], object], caption: str, **options: float) -> Pa
         return Paragraph(f"A plot is left out. {error}")
 
 
-def _pictures(study: Study, overview: Overview) -> dict[str, list[Part]]:
-    """By the part of the overview that they follow."""
-    bounds, optimum, plan = overview.bounds, overview.optimum, overview.plan
-    found: dict[str, list[Part]] = {part: [] for part in HEADINGS}
-    if bounds is None:
-        return found
-    names = bounds.targets[:_TARGETS_PLOTTED]
-    bars = [(name, bounds, j) for j, name in enumerate(bounds.targets[:_BARS])]
-    draw = partial(variances.split, bars, len(bars) > 1)
-    found["bounds"] = [_shown(draw, "The two parts of the bound.", height=1.1 + 0.6 * len(bars))]
-    if optimum:
-        draw = partial(functions.inclusion, optimum, "optimal π*", None)
-        found["optimum"] = [_shown(draw, "The chance of being sampled, before any rounding.")]
-    elif plan and plan.bounds:
-        draw = partial(functions.inclusion, plan.bounds, "planned π", None)
-        found["plan"] = [_shown(draw, "The chance of being sampled, before any rounding.")]
-    found["plan" if plan else "optimum"] += _precision_parts(study, overview, len(names))
-    if simulation := overview.simulation:
-        table = next(block for block in simulation._blocks() if isinstance(block, Table))
-        words = (
-            "The oracle is the efficient estimator, given the true conditional means and variances."
-            " Coverage is that of 95% intervals, and ± gives the Monte Carlo standard error."
-        )
-        caption = "Simulated errors of {}, against the normal curve that the bound predicts."
-        found["simulation"] = [table, Paragraph(words)]
-        found["simulation"] += [
-            _shown(partial(variances.errors, simulation, name, None), caption.format(name))
-            for name in names
-        ]
-    if len(names) < len(bounds.targets):
-        found["bounds"].append(Paragraph(f"Later plots show the first {len(names)} targets."))
-    return found
+def _pictures(overview: Overview) -> dict[str, list[Part]]:
+    """By the key of the chapter that they follow."""
+    chosen, pictures = overview._chosen, {}
+    design = chosen or overview.optimum
+    bounds = (chosen.bounds if isinstance(chosen, Plan) else chosen) or overview.bounds
+    leading = chosen or bounds
+    assert leading
+    names = limits.leading_targets(leading, _TARGETS_LISTED)
+    if design:
+        under = design.bounds if isinstance(design, Plan) else design
+        if under and has_choice(under):
+            label = "planned π" if isinstance(design, Plan) else "optimal π*"
+            draw = partial(functions.inclusion, under, label, None)
+            caption = "The chance of being selected, before any rounding."
+            pictures["allocation" if chosen else "optimum"] = [_shown(draw, caption)]
+        key = "precision" if chosen or "optimum" not in overview._chapters else "optimum"
+        pictures.setdefault(key, []).extend(_precision_pictures(overview, names[:_TARGETS_PLOTTED]))
+    if bounds and bounds._design.is_declared and (not chosen or chosen.size or design is bounds):
+        bars = [(name, bounds, bounds.targets.index(name)) for name in names]
+        caption = "The two parts of the bound"
+        if len(names) < len(bounds.targets):
+            caption += f", for {len(names)} of the {len(bounds.targets):,} targets"
+        draw = partial(variances.split, bars, len(bars) > 1)
+        pictures["bounds"] = [_shown(draw, f"{caption}.", height=1.1 + 0.6 * len(bars))]
+    if overview.simulation:
+        pictures["simulation"] = _simulation_parts(overview.simulation, names)
+    return pictures
 
 
-def _precision_parts(study: Study, overview: Overview, count: int) -> list[Part]:
-    plan = overview.plan
-    own = (plan.bounds if plan else overview.optimum) or overview.bounds
-    assert own
-    study = _sized(study, own)
-    # The least weighted sum of variances is another design than the cheapest that meets each limit.
-    apart = plan and plan.gap is not None and len(plan.targets) > 1 and plan.design
-    planned = own._solution.operator.pi if apart else None
+def _precision_pictures(overview: Overview, names: list[str]) -> list[Part]:
+    """The limits of a plan, and for each target named its error against the sample size."""
+    design, parts = overview._chosen or overview.optimum, []
+    assert design
+    if isinstance(design, Plan) and design._precision.limited.sum() > 1:
+        caption = "Each target's error as a share of its limit. Those that bind set the sample."
+        caption += " Whole numbers may leave them a little room."
+        parts.append(_shown(partial(limits.limits, design), caption, height=limits.height(design)))
+        names = [name for name in names if name in design.binding] or names[:1]
+    solved = cache(partial(chosen_curves, design, None, None))
 
-    @cache
-    def solved() -> precision.PrecisionCurves:
-        fractions = fractions_around(study, own.fraction, 5)
-        return curves(study, fractions, None, plan.centre if plan else "fp", planned)
+    def draw(name: str, ax: Axes) -> None:
+        precision.precision(solved(), design.targets.index(name), ax)
 
-    def draw(j: int, ax: Axes) -> None:
-        precision.precision(solved(), j, ax, plan.se_wanted[j] if plan and own.size else np.nan)
+    caption = "How the error of {} falls as this design grows in the same proportions, on"
+    caption += " logarithmic axes."
+    if design.size:
+        caption += f" The population has {int(design.size):,} units."
+    return parts + [_shown(partial(draw, name), caption.format(name)) for name in names]
 
-    caption = "How the standard error of {} falls as the sample grows, on logarithmic axes."
-    if study._spec.size:
-        caption += f" The population has {study._spec.size:,} units."
-    return [_shown(partial(draw, j), caption.format(own.targets[j])) for j in range(count)]
+
+def _simulation_parts(simulation: Simulation, names: list[str]) -> list[Part]:
+    table = next(block for block in simulation._blocks() if isinstance(block, Table))
+    rows = [row for row in table.rows if row[0] in names]
+    words = (
+        "The oracle is the efficient estimator, given the true conditional means and variances."
+        " Coverage is that of 95% intervals, and ± gives the Monte Carlo standard error."
+    )
+    if len(rows) < len(table.rows):
+        words += f" The table shows {len(names)} of the {len(simulation.bounds.targets):,} targets."
+    caption = f"Simulated errors of {names[0]}, against the normal curve that the bound predicts."
+    errors = _shown(partial(variances.errors, simulation, names[0], None), caption)
+    return [Table(table.columns, rows), Paragraph(words), errors]
 
 
 def _provenance(overview: Overview) -> list[Part]:

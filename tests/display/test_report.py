@@ -42,8 +42,11 @@ INSPECTOR = """<iframe src="report.html" width="700" height="500"></iframe><pre>
 onload = () => {
   const page = frames[0].document, all = name => [...page.querySelectorAll(name)];
   const box = element => element.getBoundingClientRect();
+  const hidden = all(".background > div").filter(e => box(e).height == 0).length;
+  all("summary").forEach(heading => heading.click());
   document.querySelector("pre").textContent = JSON.stringify({
     title: page.title,
+    unfolded: hidden > 3 && all(".background > div").every(e => box(e).height > 0),
     tags: all("script, b, link, iframe, a").length,
     fetched: frames[0].performance.getEntriesByType("resource").length,
     drawn: all("img").map(image => image.naturalWidth > 0),
@@ -79,7 +82,7 @@ def test_it_holds_the_study_its_results_and_their_origin(written):
         MARKUP,
         "X ~ Uniform(low=-1, high=1)",
         "rho = 0.2",
-        f"{4 * np.sinh(1):.7g}",  # Σ_fp
+        f"{4 * np.sinh(1):.4g}",  # Σ_fp
         f"Sample {np.ceil(2000 / (1 + 5 / np.sinh(1))):.0f} of 2,000",
         overview.simulation.verdict,
         "<b>claim",
@@ -106,6 +109,7 @@ def test_a_browser_shows_its_plots_and_formulas_offline(written, tmp_path):
     dom = subprocess.run([browser, *flags], capture_output=True, timeout=180, check=True).stdout
     seen = json.loads(unescape(re.search("<pre>(.*?)</pre>", dom.decode())[1]))
     assert set(seen.pop("stacked")) == {True}
+    assert seen.pop("unfolded")
     assert seen == {"title": MARKUP, "tags": 0, "fetched": 0, "drawn": [True] * 4, "clipped": 0}
 
 
@@ -114,7 +118,7 @@ def test_parts_that_do_not_apply_are_named(mean, tmp_path):
     mean.replace(size=None, design={"kind": "srswor"}, plan={"se": 0.1}).report(path)
     text = words(path)
     assert f"Sample {np.ceil(100 * np.sinh(1)):.0f} units" in text
-    for heading in ("The bounds", "The optimal design", "Monte Carlo check", "The derivation"):
+    for heading in ("Monte Carlo check", "The derivation"):
         assert re.search(rf"{heading}\s+Left out\. \S", text)
 
 
