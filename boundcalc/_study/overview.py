@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from boundcalc._study.chapters import Chapter
 
 T = TypeVar("T")
+_NEEDS_SIZE = "It needs the size of the population, which the plan takes as very large."
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -120,7 +121,7 @@ def overview(study: Study, reps: int, seed: int, progress: bool) -> Overview:
     if chosen := None if has_rate else optimum or plan:
         bounds = optimum or (plan.bounds if plan else None)
     if not bounds:
-        skipped["bounds"] = skipped["simulation"] = "They need a size, or a sampling rate."
+        skipped["bounds"] = skipped["simulation"] = _NEEDS_SIZE
     elif reps:
 
         def check() -> Simulation:

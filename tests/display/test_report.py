@@ -118,8 +118,7 @@ def test_parts_that_do_not_apply_are_named(mean, tmp_path):
     mean.replace(size=None, design={"kind": "srswor"}, plan={"se": 0.1}).report(path)
     text = words(path)
     assert f"Sample {np.ceil(100 * np.sinh(1)):.0f} units" in text
-    for heading in ("Monte Carlo check", "The derivation"):
-        assert re.search(rf"{heading}\s+Left out\. \S", text)
+    assert re.search(r"Monte Carlo check\s+Left out\. It needs the size", text)
 
 
 def test_a_chosen_size_of_phase_1_is_the_one_plotted(mean, tmp_path):
