@@ -75,7 +75,9 @@ def finished(ax: Axes, xlabel: str, ylabel: str, title: str = "") -> Axes:
         rows = -(-len(labels) // columns)
         ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, **style)
     if title:
-        ax.set_title(title, loc="left", fontsize="medium", pad=6 + (1.6 * rows + bool(rows)) * points)
+        ax.set_title(
+            title, loc="left", fontsize="medium", pad=6 + (1.6 * rows + bool(rows)) * points
+        )
     return ax
 
 

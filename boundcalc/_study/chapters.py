@@ -142,7 +142,7 @@ def has_choice(bounds: Bounds) -> bool:
 def _optimum_blocks(optimum: Optimum) -> list[Block]:
     """The optimum in short, for a study that did not ask for it."""
     return [
-        Paragraph(optimum._answer()[0]),
+        *[Paragraph(words) for words in optimum._answer()[:-1] if words],  # less the guesses
         *wording.design_blocks(optimum.formula, optimum.strata),
         *optimum._precision_blocks(False),
         Bullets([note for note in optimum.notes if note not in optimum._spec.notes]),

@@ -92,10 +92,13 @@ def chosen_curves(
     )
 
 
-def curves(study: Study, fractions: Sequence[float], x: str | None, centre: str) -> PrecisionCurves:
+def curves(
+    study: Study, fractions: Sequence[float], x: str | None, centre: str, *, optimal: bool = True
+) -> PrecisionCurves:
     """The declared design scaled to each fraction, and the optimal design for the same outlay.
 
-    `x` is "n" or "cost". None means cost if the study declares one.
+    `x` is "n" or "cost". None means cost if the study declares one. Unless `optimal`, only the
+    declared design is solved.
     """
     spec, size = study._spec, study._spec.size or 1
     limits = {k: v for k, v in (spec.tables.get("optimize") or {}).items() if k not in _BUDGETS}
@@ -121,7 +124,8 @@ def curves(study: Study, fractions: Sequence[float], x: str | None, centre: str)
         outlay = spec.population.quadrature.number(expect(cost * pi)) if priced else fraction
         budget = {"budget_per_unit" if priced else "fraction": outlay, "gap": _GAP}
         try:
-            best = study.replace(optimize=limits | budget).optimize()
+            if optimal:
+                best = study.replace(optimize=limits | budget).optimize()
         except BoundcalcError as refusal:  # such as a budget below what the floors take
             refusals.append(refusal)
         outlays.append(outlay * size)

@@ -22,7 +22,7 @@ from boundcalc._planning.plan import Plan
 from boundcalc._sampler.simulation.result import Simulation
 from boundcalc._specification.specification import Specification
 from boundcalc._study.chapters import has_choice, without_repeats
-from boundcalc._study.curves import chosen_curves
+from boundcalc._study.curves import chosen_curves, curves, fractions_around
 from boundcalc._study.overview import Overview, with_design
 
 if TYPE_CHECKING:
@@ -149,9 +149,9 @@ def _pictures(overview: Overview) -> dict[str, list[Part]]:
             draw = partial(functions.inclusion, under, label, None)
             caption = "The chance of being selected, before any rounding."
             pictures["allocation" if chosen else "optimum"] = [_shown(draw, caption)]
-        key = "precision" if chosen or "optimum" not in overview._chapters else "optimum"
-        pictures.setdefault(key, []).extend(_precision_pictures(overview, names[:_TARGETS_PLOTTED]))
-    if bounds and bounds._design.is_declared and (not chosen or chosen.size or design is bounds):
+    if overview._study._spec.design.is_declared:
+        pictures["precision"] = _precision_pictures(overview, names[:_TARGETS_PLOTTED])
+    if bounds and bounds._design.is_declared:
         bars = [(name, bounds, bounds.targets.index(name)) for name in names]
         caption = "The two parts of the bound"
         if len(names) < len(bounds.targets):
@@ -165,22 +165,26 @@ def _pictures(overview: Overview) -> dict[str, list[Part]]:
 
 def _precision_pictures(overview: Overview, names: list[str]) -> list[Part]:
     """The limits of a plan, and for each target named its error against the sample size."""
-    design, parts = overview._chosen or overview.optimum, []
-    assert design
+    design, study, parts = overview._chosen, overview._study, []
     if isinstance(design, Plan) and design._precision.limited.sum() > 1:
         caption = "Each target's error as a share of its limit. Those that bind set the sample."
         caption += " Whole numbers may leave them a little room."
         parts.append(_shown(partial(limits.limits, design), caption, height=limits.height(design)))
         names = [name for name in names if name in design.binding] or names[:1]
-    solved = cache(partial(chosen_curves, design, None, None))
+
+    @cache
+    def solved() -> precision.PrecisionCurves:
+        if design:
+            return chosen_curves(design, None, None)
+        return curves(study, fractions_around(study, 5), "n", "fp", optimal=False)
 
     def draw(name: str, ax: Axes) -> None:
-        precision.precision(solved(), design.targets.index(name), ax)
+        precision.precision(solved(), study._spec.names.index(name), ax)
 
     caption = "How the error of {} falls as this design grows in the same proportions, on"
     caption += " logarithmic axes."
-    if design.size:
-        caption += f" The population has {int(design.size):,} units."
+    if size := design.size if design else study._spec.size:
+        caption += f" The population has {int(size):,} units."
     return parts + [_shown(partial(draw, name), caption.format(name)) for name in names]
 
 
