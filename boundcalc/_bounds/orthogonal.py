@@ -15,6 +15,7 @@ class Orthogonal:
     """
 
     def __init__(self, vectors: Sequence[Node], originals: Sequence[Node], inner: Inner) -> None:
+        self._inner = inner
         self.vectors: list[Node] = []
         self.weights: list[Node] = []
         self.shrinkage: list[Node] = []  # the square of what cancelled, over what is left
@@ -41,6 +42,15 @@ class Orthogonal:
         for value, row in zip(values, self._coefficients, strict=True):
             carried.append(value - total(c * v for c, v in zip(row, carried, strict=True)))
         return carried
+
+    def products(self, f: Node) -> list[Node]:
+        """⟨f, e⟩ for each orthogonal vector e."""
+        return [self._inner(f, e) for e in self.vectors]
+
+    def representer(self, rates: Sequence[Node]) -> Node:
+        """The function in the span whose products with the orthogonal vectors are `rates`."""
+        parts = zip(self.vectors, self.weights, rates, strict=True)
+        return total(e * weight * rate for e, weight, rate in parts)
 
     def unmatched(self, values: Sequence[Node]) -> list[tuple[Node, Node, Node]]:
         """For each vector: its weight, the function there, and the size of the terms in that.

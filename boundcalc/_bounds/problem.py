@@ -8,13 +8,18 @@ from functools import cached_property
 from typing import Any
 
 from boundcalc._bounds.bases import Basis
+from boundcalc._bounds.by_rows import RowByRow
 from boundcalc._bounds.design_operator import DesignOperator
 from boundcalc._bounds.galerkin import FixedBasis, Growth
-from boundcalc._bounds.tangent import Tangent
-from boundcalc._language.graph import Node
+from boundcalc._bounds.separable import SeparableBasis
+from boundcalc._bounds.tangent import Tangent, always_given
+from boundcalc._language.graph import Node, total
+from boundcalc._population.conditioning import Given
 from boundcalc._population.expectation import expect
 from boundcalc._specification.specification import Specification
 from boundcalc._specification.targets import Target
+
+_LONG_FRAME = 1000  # rows, past which a pass over them at every step of an iteration is slow
 
 
 @dataclass(frozen=True)
@@ -39,7 +44,9 @@ class Problem:
         self, spec: Specification, operator: DesignOperator, level: int | None, basis: Basis | None
     ) -> None:
         self._spec, self.operator, self._level, self._basis = spec, operator, level, basis
-        self.tangent = Tangent(spec.model, DesignOperator(), level)
+        self._rows = spec.population.setting.rows
+        self.tangent = Tangent(spec.model, DesignOperator(), level, self._rows)
+        self._parts: dict[tuple[Tangent, int], tuple[Node, list[Node]]] = {}
 
     @cached_property
     def full(self) -> list[Node]:
@@ -48,7 +55,7 @@ class Problem:
 
     @cached_property
     def _observed(self) -> Tangent:
-        return Tangent(self._spec.model, self.operator, self._level)
+        return Tangent(self._spec.model, self.operator, self._level, self._rows)
 
     def influence(self, target: Target) -> Influence:
         """In closed form: the gradient that is shortest in the design's metric is M d."""
@@ -60,14 +67,46 @@ class Problem:
     def closed_form(self) -> tuple[Influence, ...]:
         return tuple(map(self.influence, self._spec.targets))
 
+    @property
+    def is_tabulated(self) -> bool:
+        """Whether the information comes as a matrix, from which the bounds follow with no pass."""
+        return isinstance(self.tangent.basis, SeparableBasis)
+
+    def _from_information(self, tangent: Tangent, j: int, k: int) -> Node:
+        """⟨a_j, a_k⟩ + r_jᵀ I⁻¹ r_k, for the gradients' parts a off the scores, and rates r."""
+        for place in (j, k):
+            if (tangent, place) not in self._parts:
+                self._parts[tangent, place] = tangent.bound_parts(self._spec.targets[place])
+        (a, first), (b, second) = self._parts[tangent, j], self._parts[tangent, k]
+        terms = zip(first, tangent.basis.weights, second, strict=True)
+        return tangent.operator.inner(a, b) + total(r * weight * s for r, weight, s in terms)
+
+    def full_data(self, j: int, k: int) -> Node:
+        """An entry of Σ_F."""
+        if self.is_tabulated:
+            return self._from_information(self.tangent, j, k)
+        return expect(self.full[j] * self.full[k])
+
     def finite_population(self, j: int, k: int) -> Node:
-        """An entry of Σ_fp as a sum of squares, which a difference of two bounds is not."""
+        """An entry of Σ_fp. As a sum of squares it keeps more digits than as a difference."""
+        if self.is_tabulated:
+            return self._from_information(self._observed, j, k) - self.full_data(j, k)
         a, b, phase1 = self.closed_form[j], self.closed_form[k], self.operator.phase1
         within = (a.gradient - expect(a.gradient, phase1)) * (
             b.gradient - expect(b.gradient, phase1)
         )
         sampling = expect((1 / self.operator.observed_pi - 1) * expect(within, phase1))
         return sampling + expect((a.gradient - a.full) * (b.gradient - b.full))
+
+    @cached_property
+    def by_rows(self) -> RowByRow | None:
+        """The solver for a long frame whose row every assumption is given; else None."""
+        spec, phase1 = self._spec, self.operator.phase1
+        given = Given(always_given(spec.model).variables & phase1.variables)
+        is_long = self.is_tabulated or self._rows >= _LONG_FRAME
+        if self._level is not None or spec.population.row not in given.variables or not is_long:
+            return None
+        return RowByRow(spec.model, self.tangent, self.operator, given, spec.targets, self.full)
 
     @cached_property
     def growths(self) -> list[Growth]:

@@ -39,6 +39,7 @@ from boundcalc._types import Array
 __all__ = ["CLOSED_FORM", "ITERATION", "Influence", "Solution", "Solver"]
 
 CLOSED_FORM, ITERATION = "closed form", "iteration"  # where d needs no basis
+_BY_ROWS = "efficient scores, found row by row"
 _WORST_GAP = 1e-3
 _FULL = (
     "Σ_F, the full-data bound,",
@@ -182,6 +183,9 @@ class Solver:
         """A continuous surrogate is tried on common nodes first, which spare it a dimension."""
         read, phase1 = partial(self.read, fixed=fixed), self.operator.phase1
         found = []
+        if self.quadrature.anchors and self._is_by_rows():
+            self._check_finite(fixed, self.spec.population.quadrature.thinned())
+            return self.quadrature.converge_on_few_rows(read, self.accuracy)
         if self.quadrature.anchors:
             self._check_finite(fixed)
         elif _has_surrogate(phase1):
@@ -197,7 +201,10 @@ class Solver:
                 found.append(self.quadrature.converge(read, self.accuracy))
         return min(found, key=lambda result: result.error)
 
-    def _check_finite(self, fixed: Fixed | None) -> None:
+    def _is_by_rows(self) -> bool:
+        return not (self._crossed or self.basis) and self.problem().by_rows is not None
+
+    def _check_finite(self, fixed: Fixed | None, quadrature: Quadrature | None = None) -> None:
         """Common nodes cannot tell divergence, so the first step is tried on ordinary ones."""
         if self._crossed:
             moments = [r.residual for r in self.spec.model.restrictions if isinstance(r, Moment)]
@@ -211,7 +218,7 @@ class Solver:
                 values = np.concatenate(parts, axis=None)
                 return Reading(values, abs(values), None)
 
-            self.spec.population.quadrature.converge(read, 1e-2)
+            (quadrature or self.spec.population.quadrature).converge(read, 1e-2)
 
         with computing(*_FULL):
             settle([expect(f**2) for f in starts])
@@ -230,7 +237,7 @@ class Solver:
         with computing("A target's value", "The expectation that defines it does not exist."):
             values = representatives.vector(grid, [t.value for t in representatives.spec.targets])
         with computing(*_FULL):
-            full_data = entries(grid, lambda j, k: expect(full[j] * full[k]))
+            full_data = entries(grid, problem.full_data)
         sigma_F = representatives.matrix(full_data)
         influences: Sequence[Influence]
         with computing(*(_IN_BASIS if self.basis else _DESIGN)):
@@ -287,6 +294,9 @@ class Solver:
         if self.basis:
             trials, rank = problem.fixed_basis.solve(grid, problem.full)
             return [[trial] for trial in trials], rank, self.basis.name
+        if problem.by_rows:
+            trials = problem.by_rows.solve(grid, self.accuracy / 10, fixed)
+            return [[trial] for trial in trials], len(problem.tangent.scores) + 1, _BY_ROWS
         grown = [growth.until(grid, self.accuracy / 1000, fixed) for growth in problem.growths]
         return grown, max(map(len, grown)), "grown from the residual"
 

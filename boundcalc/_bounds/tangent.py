@@ -5,15 +5,17 @@ one score for each unknown. In a design's metric, the same steps give the gradie
 """
 
 from collections.abc import Callable, Mapping
+from functools import partial
 
 import numpy as np
 
 from boundcalc._bounds.chain import Chain, Ratio, Sums, entangled
 from boundcalc._bounds.design_operator import DesignOperator
 from boundcalc._bounds.orthogonal import Orthogonal
+from boundcalc._bounds.separable import ScoreBasis, SeparableBasis, tabulated_basis
 from boundcalc._errors import NoAnswerError
 from boundcalc._language.functions import pivot
-from boundcalc._language.graph import ZERO, Node, Unknown, call, total
+from boundcalc._language.graph import ONE, ZERO, Node, Unknown, call, total
 from boundcalc._population.backfitting import steps_at
 from boundcalc._population.conditioning import Given
 from boundcalc._population.expectation import expect
@@ -39,6 +41,16 @@ def conditions(model: Model) -> list[Given]:
     ]
     givens += [side for side in sides if isinstance(side, Given)]
     return givens + [domain(function) for function in model.truth.functions]
+
+
+def always_given(model: Model) -> Given:
+    """The variables that every condition holds. Their functions pass through the projection."""
+    variables = [given.variables for given in conditions(model)]
+    return Given(frozenset.intersection(*variables)) if variables else Given()
+
+
+def _weighted_product(weight: Node, given: Given, a: Node, b: Node) -> Node:
+    return weight * expect(a * b, given)
 
 
 def nests_with(model: Model, phase1: Given) -> bool:
@@ -89,10 +101,17 @@ class Tangent:
     """The tangent space of `model`, with the inner product of `operator`.
 
     `scores[k]` moves the k-th unknown parameter at unit rate, and `basis` is their orthogonal form.
-    A projection with no closed form is iterated, for longer at a higher `level`.
+    A projection with no closed form is iterated, for longer at a higher `level`. Given the number
+    of `rows` in the frame, 0 if there is none, many scores are made orthogonal in numbers.
     """
 
-    def __init__(self, model: Model, operator: DesignOperator, level: int | None = None) -> None:
+    def __init__(
+        self,
+        model: Model,
+        operator: DesignOperator,
+        level: int | None = None,
+        rows: int | None = None,
+    ) -> None:
         self.operator, self.unknowns = operator, model.parameters
         self._series_error = attainable_accuracy(model)
         self.sweeps = 0 if level is None else 2 + 3 * level
@@ -109,7 +128,23 @@ class Tangent:
         gross = [
             total(chain.gross.get(theta, ZERO) for chain in self.chains) for theta in self.unknowns
         ]
-        self.basis = Orthogonal(self.scores, gross, operator.inner)
+        self.basis: ScoreBasis
+        if rows is not None and level is None and (basis := self._tabulated(model, gross, rows)):
+            self.basis = basis
+        else:
+            self.basis = Orthogonal(self.scores, gross, operator.inner)
+
+    def _tabulated(self, model: Model, gross: list[Node], rows: int) -> SeparableBasis | None:
+        if gross != self.scores or not model.restrictions:
+            return None
+        given, operator = always_given(model), self.operator
+        if operator.observed_pi is ONE or given.includes(operator.phase1):
+            # The scores have mean 0 given phase 1, so M⁻¹ only divides them by p.
+            local = partial(_weighted_product, 1 / operator.observed_pi, given)
+        else:
+            given = Given(given.variables & operator.phase1.variables)
+            local = partial(operator.inner, given=given)
+        return tabulated_basis(self.scores, given, local, rows)
 
     def orthocomplement(self, f: Node) -> Node:
         """The part of f that the model rules out while its unknowns stand still."""
@@ -128,12 +163,18 @@ class Tangent:
         self, influence: Node, slopes: Mapping[Unknown, Node] | None = None
     ) -> Node:
         """Of all gradients of a target, the shortest. With no slopes, this is the projection Π."""
-        rates = self.basis.carried([(slopes or {}).get(theta, ZERO) for theta in self.unknowns])
-        along = (
-            e * weight * (rate + self.operator.inner(influence, e))
-            for e, weight, rate in zip(self.basis.vectors, self.basis.weights, rates, strict=True)
-        )
-        return influence - self.orthocomplement(influence) + total(along)
+        along = self.basis.representer(self._rates(influence, slopes))
+        return influence - self.orthocomplement(influence) + along
+
+    def _rates(self, influence: Node, slopes: Mapping[Unknown, Node] | None) -> list[Node]:
+        """The rate at which the target moves along each vector of `basis`."""
+        direct = self.basis.carried([(slopes or {}).get(theta, ZERO) for theta in self.unknowns])
+        return [a + b for a, b in zip(direct, self.basis.products(influence), strict=True)]
+
+    def bound_parts(self, target: Target) -> tuple[Node, list[Node]]:
+        """The efficient gradient's part off the scores, and its products with `basis`."""
+        off_scores = target.influence - self.orthocomplement(target.influence)
+        return off_scores, self._rates(target.influence, target.slopes)
 
     def check(self, grid: Grid, targets: tuple[Target, ...], fixed: Fixed | None = None) -> float:
         """Refuse a target that is not identified. Return the error of cancellation and series."""
@@ -167,7 +208,7 @@ class Tangent:
 
 
 def identified(
-    basis: Orthogonal,
+    basis: ScoreBasis,
     unknowns: list[Unknown],
     target: Target,
     grid: Grid,

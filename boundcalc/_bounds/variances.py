@@ -112,7 +112,7 @@ class Variances(Result):
         if (estimator := estimator_named(name, spec, design)) is None:
             return None
         full = [influence.full for influence in self._solution.represented]
-        accuracy = max(ACCURACY, min(self.rel_error, 1e-4))
+        accuracy = max(ACCURACY, min(self.rel_error, 1e-3))
         entries = anticipated.estimator_entries(spec, design, estimator, full)
         try:
             (about_census, *correlated), error = anticipated.matrices(

@@ -24,11 +24,13 @@ from boundcalc._population.integrals import (
     Solved,
     level,
 )
+from boundcalc._population.matrices import Element, GramFactor, JointMeans
 from boundcalc._population.variables import Variable, ancestry, in_order
 from boundcalc._quadrature.axes import MAX_NODES
 from boundcalc._quadrature.copies import over_copy
 from boundcalc._quadrature.draws import draw_scope
 from boundcalc._quadrature.evaluator import DivergenceError
+from boundcalc._quadrature.gram import element, gram_factor, joint_means
 from boundcalc._quadrature.integration import Integrator
 from boundcalc._quadrature.member_expansion import NotSeparableError
 from boundcalc._quadrature.member_sums import grouped_integral, is_by_member
@@ -312,6 +314,9 @@ class Grid(Integrator):
         Root: _root,
         LeastSquares: _fit,
         Solved: _solved,
+        JointMeans: joint_means,
+        GramFactor: gram_factor,
+        Element: element,
     }
 
 

@@ -35,6 +35,7 @@ BLOCK = 1 << 17
 _ROW_BLOCK = 1 << 15
 _MAX_ROOTS = 400
 _ANCHORED_BLOCK = 1 << 21
+_ANCHORED_ROW_BLOCK = 1 << 11  # so few that all of a solver's steps on them stay in the store
 _ANCHORED_CAPACITY = 1 << 26
 Anchors = Mapping[Variable, frozenset[Variable]]
 
@@ -54,6 +55,7 @@ class Integrator(Evaluator):
         # would magnify any difference in rounding.
         self._own_axes = {v: -1 - k for k, v in enumerate(reversed(in_order(anchors)))}
         self._block = _ANCHORED_BLOCK if anchors else BLOCK
+        self._row_block = _ANCHORED_ROW_BLOCK if anchors else _ROW_BLOCK
         self._covers: dict[Variable, Cover] = {}
         self.rough = False  # whether a jump could not be given a breakpoint
         self.hermite: set[Variable] = set()  # variables whose tails no rule has followed
@@ -72,12 +74,12 @@ class Integrator(Evaluator):
     def integrate(self, node: Integral, scope: Scope) -> Array:
         (variable,) = node.over
         cuts = () if variable.law.discrete else self.cuts(node.integrand, variable)
-        width = self._width(variable) * (1 + len(cuts))
+        width = self.width(variable) * (1 + len(cuts))
         if scope.size > 1 and scope.size * width > 2 * self._block:
             axis, parts = self.store.blocks(scope, self._block // width)
             values = [np.broadcast_to(self.integrate(node, part), part.shape) for part in parts]
             return np.concatenate(values, axis)
-        axis = scope.free_axis(self._own_axes.get(variable), len(self._own_axes))
+        axis = self.axis_for(variable, scope)
         if node.surface:
             pieces = iter([self._on_surface(node.surface, variable, scope, axis)])
         else:
@@ -89,6 +91,9 @@ class Integrator(Evaluator):
             total = total + weighted_sum(self, f, rule, axis, variable, scope, lenient)
             self.work += 2 * f.size
         return trimmed(total)
+
+    def axis_for(self, variable: Variable, scope: Scope) -> int:
+        return scope.free_axis(self._own_axes.get(variable), len(self._own_axes))
 
     def cuts(self, integrand: Node, variable: Variable) -> tuple[Cut, ...]:
         cuts = self.breakpoints.cuts(self, integrand, variable)
@@ -125,9 +130,10 @@ class Integrator(Evaluator):
                 raise TooCostlyError
         return np.unique(np.concatenate([np.ravel(self.evaluate(x, scope)) for x in cut.roots]))
 
-    def _width(self, variable: Variable) -> int:
+    def width(self, variable: Variable) -> int:
+        """The points of the variable's rule on one panel, or the rows that are taken at once."""
         if variable.is_frame:
-            return min(_ROW_BLOCK, self.setting.rows)
+            return min(self._row_block, self.setting.rows)
         level = self.resolution.level(variable)
         if variable in self.resolution.gauss:
             return len(rules.legendre(min(level, rules.TOP_GAUSS_LEVEL)).p)
@@ -157,10 +163,10 @@ class Integrator(Evaluator):
     def _rows(self, axis: int) -> Iterator[tuple[Binding, Axis]]:
         columns, weights = self.setting.columns, self.setting.row_weights
         count = self.setting.rows
-        for start in range(0, count, _ROW_BLOCK):
-            part = slice(start, start + _ROW_BLOCK)
+        for start in range(0, count, self._row_block):
+            part = slice(start, start + self._row_block)
             values = {name: along(column[part], axis) for name, column in columns.items()}
-            size = min(_ROW_BLOCK, count - start)
+            size = min(self._row_block, count - start)
             shares = np.full(size, 1 / count) if weights is None else weights[part]
             binding = self.store.binding(("rows", axis, start), (), values)
             yield binding, Axis(values, along(shares, axis))

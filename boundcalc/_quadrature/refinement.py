@@ -6,6 +6,8 @@ from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import TypeVar
 
+import numpy as np
+
 from boundcalc._errors import NoAnswerError
 from boundcalc._language.graph import Node
 from boundcalc._population.variables import Variable, in_order
@@ -14,7 +16,7 @@ from boundcalc._quadrature.evaluator import DivergenceError, Setting
 from boundcalc._quadrature.grid import Grid
 from boundcalc._quadrature.integration import Anchors
 from boundcalc._quadrature.normal_indices import INDICES
-from boundcalc._quadrature.rules import Resolution
+from boundcalc._quadrature.rules import TOP_GAUSS_LEVEL, Resolution
 from boundcalc._quadrature.scope import TooCostlyError
 from boundcalc._quadrature.search import Converged, NoConvergenceError, Reading, ResolutionSearch
 
@@ -25,6 +27,10 @@ ACCURACY = 1e-9
 _WORK = 3e9  # operations for one result, besides those that each row of a frame is allowed
 _WORK_PER_ROW = 1e4
 _COMMON_NODES_WORK = 4  # times as much on common nodes, where every step of a solver is a grid
+_ROUGH_POWER = 12  # 4,096 Sobol points
+_FEW_ROWS = 128  # of a long frame, on which the rules for the other variables are chosen
+_FRAME_ACCURACY = 1e-11  # for each row: more digits cost a long frame more than they are worth
+_ALL_ROWS_WORK = 4  # times the budget, for the few readings that are known to suffice
 _NUMERICAL_ACCURACY = 1e-3  # no breakpoints are known in a function that has no formula
 
 
@@ -77,6 +83,13 @@ class Quadrature:
         self._first_grid = self._first_grid or self.grid(self.start)
         return self._first_grid
 
+    def on_a_first_grid(self, read: Callable[[Grid], T]) -> T:
+        """A rough result: on the coarsest tensor rule, or on Sobol points if that is too large."""
+        try:
+            return read(self.grid())
+        except TooCostlyError:
+            return read(self.grid(replace(self.start, power=_ROUGH_POWER)))
+
     def converge(
         self, read: Callable[[Grid], Reading[T]], accuracy: float = ACCURACY
     ) -> Converged[T]:
@@ -110,6 +123,45 @@ class Quadrature:
         if tensor.wide and result.error > max(accuracy, 1e-6):
             return min(result, search().sample(self.start), key=lambda r: r.error)
         return result
+
+    def thinned(self) -> Quadrature:
+        """The same integrals over a few of the frame's rows, with each column's extremes."""
+        setting = self.setting
+        if setting.rows <= 2 * _FEW_ROWS:
+            return self
+        extremes = [end(c) for c in setting.columns.values() for end in (np.argmin, np.argmax)]
+        spread = np.random.default_rng(0).choice(setting.rows, _FEW_ROWS, replace=False)
+        rows = np.unique(np.r_[extremes, spread])
+        columns = {name: column[rows] for name, column in setting.columns.items()}
+        weights = None if setting.row_weights is None else setting.row_weights[rows]
+        shares = None if weights is None else weights / weights.sum()
+        few = Quadrature(replace(setting, columns=columns, row_weights=shares), self.variables)
+        return few.anchored(self.anchors)
+
+    def converge_on_few_rows(
+        self, read: Callable[[Grid], Reading[T]], accuracy: float = ACCURACY
+    ) -> Converged[T]:
+        """As `converge`, where each row of a long frame has integrals of its own.
+
+        The search, with its checks, is made on a few rows. It shows which Gauss rules are fine
+        enough, and the whole frame is read on two of those, whose difference tests that.
+        """
+        few = self.thinned()
+        if few is self or self.setting.rules:
+            return self.converge(read, accuracy)
+        reference = few.converge(read, accuracy)
+        if not reference.grid.refinable:
+            return self.converge(read, accuracy)
+        aim = max(accuracy, reference.error, _FRAME_ACCURACY * self.setting.rows)
+        gauss = frozenset(v for v in self.variables if not v.law.discrete)
+        for level in range(TOP_GAUSS_LEVEL):
+            resolution = Resolution(base=level, gauss=gauss)
+            reading = read(few.grid(resolution))
+            missed = reading.distance(replace(reading, values=reference.values))
+            if missed <= aim:
+                search = ResolutionSearch(self.grid, read, accuracy, self.budget * _ALL_ROWS_WORK)
+                return search.confirm(resolution, aim, reference.error + missed)
+        return self.converge(read, accuracy)
 
     def _by_given_rules(self, read: Callable[[Grid], Reading[T]], accuracy: float) -> Converged[T]:
         """A rule that the user fixes cannot be refined, so the default rules measure its error."""

@@ -25,6 +25,8 @@ _CHEAP = 2e6  # operations, below which a variable is judged with the others as 
 _WORST_STATED = 1e-3  # a larger change between two rules is no guide to their error
 _WORST_SAMPLED = 2e-2  # replicates measure their error directly, so they may state a larger one
 _REPLICATES = 16
+_FINEST_SAMPLED, _USABLE = 1e-6, 1e-3  # what Sobol points aim at; and settle for, far from that
+_MOST_POWER = 17  # 2^17 points in a replicate
 _QUICK = 4  # grids that even an easy result takes, so that they are no news
 _GRIDS_KEPT = 4  # with their arrays; a search returns only to its latest few
 
@@ -170,6 +172,20 @@ class ResolutionSearch(Generic[T]):
         unseen = self._tail_changes(finest)
         return self._result(finest, max(error, 3 * max(unseen.values(), default=0)))
 
+    def confirm(self, resolution: Resolution, aim: float, known: float) -> Converged[T]:
+        """Refine from rules that are `known` to err little on part of the population."""
+        while True:
+            coarse = self.reading(resolution)
+            finer = _raised(resolution, self.keys)
+            error = 3 * coarse.distance(best := self.reading(finer))
+            if error <= 30 * aim or finer == resolution or self.left < 2 * self.cost:
+                break
+            resolution = finer
+        if error > _WORST_STATED:
+            raise NoConvergenceError(error / 3, "")
+        error += known + _ROUNDING + 2 * self.rounding
+        return Converged(best.values, error, best.detail, self._grid(finer))
+
     def _result(self, resolution: Resolution, error: float) -> Converged[T]:
         best = self.reading(resolution)
         grid = self._grid(resolution)
@@ -244,7 +260,7 @@ class ResolutionSearch(Generic[T]):
 
     def sample(self, start: Resolution) -> Converged[T]:
         """Independent scramblings of Sobol points, whose spread measures the error."""
-        self.goal = max(self.goal, 1e-7)
+        aim, self.goal = 3 * self.goal, max(self.goal, _FINEST_SAMPLED / 10)
         settled = self.run(replace(start, power=8))
         resolution, self.left = settled.grid.resolution, self._budget
         unseen = self._beyond_points(resolution)
@@ -259,9 +275,16 @@ class ResolutionSearch(Generic[T]):
             error = mean.distance(replace(mean, values=mean.values + spread))
             affordable = int(np.log2(max(0.6 * self.left / max(before - self.left, 1), 1)))
             # Replicates that agree exactly have more likely all missed a rare event.
-            if _ROUNDING < error <= max(self.goal, 1e-6) or power >= 17 or affordable < 1:
+            reached = _ROUNDING < error <= max(aim - unseen, aim / 2, _FINEST_SAMPLED)
+            if reached or power >= _MOST_POWER or affordable < 1:
                 break
-            power = min(power + min(affordable, 4), 17)
+            # The error falls about as 1/n. Digits that are out of reach are not worth the budget.
+            room = min(affordable, _MOST_POWER - power)
+            is_hopeless = aim < _FINEST_SAMPLED < error / 2 ** (1.5 * room)
+            if is_hopeless and error <= _USABLE:
+                break
+            wanted = np.log2(max(error, _ROUNDING) / (_USABLE if is_hopeless else aim)) + 0.5
+            power += min(room, 4, int(np.ceil(wanted)) if wanted > 0 else 4)
         error += settled.error + unseen
         if error > _WORST_SAMPLED:
             raise NoConvergenceError(error, ", ".join(v.name for v in in_order(self.wide)))

@@ -1,9 +1,11 @@
 """Integrals over many variables: a tensor rule while that is affordable, else Sobol points."""
 
+from collections.abc import Iterator, Sequence
 from functools import lru_cache
 
 import numpy as np
 
+from boundcalc._language.graph import Node
 from boundcalc._language.numerical import scattered_variables
 from boundcalc._population.expectation import tensor_size
 from boundcalc._population.integrals import Integral
@@ -33,31 +35,45 @@ def integrate_many(grid: Integrator, node: Integral, scope: Scope) -> Array:
         if tensor_size(node.over, 24 if rough else 11) > _MAX_TENSOR:
             raise TooCostlyError
         return grid.evaluate(node.nested(), scope)
-    integrand, over = node.integrand, list(node.over)
+    before, sampled, after = with_own_rules(grid, node.integrand, node.over)
+    if before:
+        rest = Integral.of(node.integrand, sampled, lenient=node.lenient)
+        return grid.evaluate(Integral.of(rest, before, lenient=node.lenient), scope)
+    integrand = Integral.of(node.integrand, after, lenient=node.lenient).nested()
+    axis, total = scope.free_axis(), np.zeros(())
+    for points in point_blocks(grid, sampled, scope):
+        f = reaching(grid.evaluate(integrand, points), axis)
+        total = total + f.mean(axis, keepdims=True) * points.shape[axis]
+    if not np.isfinite(total).all():
+        grid.trouble = grid.trouble or DivergenceError(None, "where its integrand overflows")
+    return trimmed(total / 2**grid.resolution.power)
+
+
+def with_own_rules(
+    grid: Integrator, integrand: Node, over: Sequence[Variable]
+) -> tuple[list[Variable], list[Variable], list[Variable]]:
+    """The variable, if any, that keeps its own rule outside the Sobol points; those that lie at
+    the points; and the one, if any, that keeps its rule inside them."""
+    scattered = scattered_variables(integrand).intersection(over)
+    probe = None if scattered else grid.resolution.probe
+    if isinstance(probe, Variable) and probe in over and not probe.parents.intersection(over):
+        return [probe], [v for v in over if v is not probe], []
     leaves = [v for v in over if not v.law.discrete and not any(v in u.parents for u in over)]
     # Integrating one variable across a jump makes the rest smooth, and finds a rare event.
     crossed = [v for v in leaves if not scattered and grid.cuts(integrand, v)]
     crossed.sort(key=lambda v: sum(not cut.graded for cut in grid.cuts(integrand, v)))
-    probe = None if scattered else grid.resolution.probe
-    if isinstance(probe, Variable) and probe in over and not probe.parents.intersection(over):
-        rest = Integral.of(integrand, [v for v in over if v is not probe], lenient=node.lenient)
-        return grid.evaluate(Integral.of(rest, [probe], lenient=node.lenient), scope)
     if probe and len(crossed) > _FEW_CROSSED:
         crossed = []  # a probe looks at tails alone, and each of so many would cost too much
-    for kept in [v for v in leaves if v == probe] or crossed[-1:]:
-        over.remove(kept)
-        integrand = Integral.of(integrand, [kept], lenient=node.lenient)
+    inside = [v for v in leaves if v == probe] or crossed[-1:]
+    return [], [v for v in over if v not in inside], inside
+
+
+def point_blocks(grid: Integrator, over: list[Variable], scope: Scope) -> Iterator[Scope]:
+    """`scope` with the variables at the grid's Sobol points, some of the points at a time."""
     points = sobol_points(len(over), grid.resolution.power, grid.resolution.seed)
-    step = max(1, min(_POINTS_AT_ONCE, BLOCK // scope.size))
-    axis, total = scope.free_axis(), np.zeros(())
+    step, axis = max(1, min(_POINTS_AT_ONCE, BLOCK // scope.size)), scope.free_axis()
     for start in range(0, points.shape[1], step):
-        block = points[:, start : start + step]
-        inner = _placed(grid, over, block, scope, axis, (start, step))
-        f = reaching(grid.evaluate(integrand, inner), axis)
-        total = total + f.mean(axis, keepdims=True) * block.shape[1]
-    if not np.isfinite(total).all():
-        grid.trouble = grid.trouble or DivergenceError(None, "where its integrand overflows")
-    return trimmed(total / points.shape[1])
+        yield _placed(grid, over, points[:, start : start + step], scope, axis, (start, step))
 
 
 def sampled_scope(grid: Integrator, over: list[Variable], scope: Scope) -> Scope:

@@ -70,7 +70,7 @@ def closed_form(spec: Specification, census: Solution, pairs: Pairs) -> Form | N
     steps, phase1, grid = chains(spec.model, DesignOperator()), spec.population.phase1, census.grid
     if iterates(steps) or not all(_is_free_of_pi(s, phase1) for c in steps for s in c.steps):
         return None
-    tangent = Tangent(spec.model, DesignOperator())
+    tangent = Tangent(spec.model, DesignOperator(), rows=spec.population.setting.rows)
     free = [t.influence - tangent.orthocomplement(t.influence) for t in spec.targets]
     form = of_gradients(free, phase1, pairs, grid, spec.design.response)
     lengths = np.sqrt(grid.values(tangent.basis.weights)).tolist()

@@ -1,0 +1,69 @@
+"""A costly covariate Z beside a cohort's rows, against a dense projection within each row."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy.special import expit
+
+from boundcalc import Study
+
+A, C, B = np.array([0.0, 0.5, -0.2]), np.array([-2.0, 0.3, 0.2]), 0.6
+MODELS = {
+    "law": {"assume": ["law(D)", "law(Z)"], "unknown": ["a", "b", "c"]},
+    "mean": {"assume": ["mean(D)", "mean(Z)"], "unknown": ["a", "b", "c"]},
+    "free": {"assume": ["law(D)"], "unknown": ["b", "c"]},
+}
+
+
+@pytest.fixture(scope="module")
+def cohort():
+    rng = np.random.default_rng(1)
+    return pd.DataFrame({"u": rng.normal(size=1500), "v": rng.exponential(size=1500)})
+
+
+def study_of(cohort, model):
+    return Study(
+        parameters={"a": A.tolist(), "c": C.tolist(), "b": B},
+        frame={"file": cohort},
+        phase1={"D": "Bernoulli(expit(c[1] + c[2]*u + c[3]*v + b*Z))"},
+        phase2={"Z": "Normal(a[1] + a[2]*u + a[3]*v, 1)"},
+        model=MODELS[model],
+        target={"b": "b", "mean": "E[Z]"},
+        design={"kind": "poisson", "pi": "where(D == 1, 0.9, 0.1*expit(u))"},
+    )
+
+
+def dense_bound(cohort, model, pi):
+    """Σ_sp for b and E[Z]. Arrays are by row, value of D and node of Z; `pi` by row and D."""
+    x = np.c_[np.ones(len(cohort)), cohort]
+    error, weights = np.polynomial.hermite_e.hermegauss(24)
+    weights /= weights.sum()
+    z = ((x @ A)[:, None] + error)[:, None, :]
+    mu, d = expit((x @ C)[:, None, None] + B * z), np.array([0, 1])[:, None]
+    mass = np.where(d, mu, 1 - mu) * weights
+    scores = [(d - mu) * z, *[(d - mu) * c[:, None, None] for c in x.T]]
+    scores += [error * c[:, None, None] + 0 * mass for c in x.T] * (model != "free")
+    # Normalised Hermite polynomials span the changes in the law of Z that the model leaves open.
+    hermite = np.polynomial.hermite_e.hermevander(error, 14).T
+    hermite /= np.sqrt(hermite**2 @ weights)[:, None]
+    nuisance = hermite[{"law": 15, "mean": 2, "free": 1}[model] :]
+    f = np.array([*scores, *[h + 0 * mass for h in nuisance]])
+    between = (f * mass).sum(-1, keepdims=True) / mass.sum(-1, keepdims=True)
+    m_f = pi[..., None] * f + (1 - pi[..., None]) * between
+    gram, p = np.einsum("jndz,kndz->njk", f * mass, m_f, optimize=True), len(scores)
+    of_mean = np.einsum("jndz,z->nj", f * mass, error)[..., None]
+    inverse = np.linalg.inv(gram[:, p:, p:])
+    information = (gram[:, :p, :p] - gram[:, :p, p:] @ inverse @ gram[:, p:, :p]).mean(0)
+    rates = (of_mean[:, :p] - gram[:, :p, p:] @ inverse @ of_mean[:, p:]).mean(0)
+    rates = np.c_[np.eye(p)[0], rates]
+    rest = (of_mean[:, p:].transpose(0, 2, 1) @ inverse @ of_mean[:, p:]).mean() + (x @ A).var()
+    return rates.T @ np.linalg.solve(information, rates) + np.diag([0, rest])
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_the_bound_is_the_dense_one(cohort, model):
+    bounds = study_of(cohort, model).bounds()
+    pi = np.c_[0.1 * expit(cohort.u), np.full(len(cohort), 0.9)]
+    assert bounds.rel_error < 1e-6
+    assert_allclose(bounds.sigma_sp, dense_bound(cohort, model, pi), 1e-6)
