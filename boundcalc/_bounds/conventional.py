@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from boundcalc._bounds.design_operator import DesignOperator
 from boundcalc._bounds.design_variance import least_squares_residual
-from boundcalc._bounds.orthogonal import Orthogonal
+from boundcalc._bounds.separable import ScoreBasis, weighted_basis
 from boundcalc._bounds.tangent import Tangent, identified
 from boundcalc._errors import NoAnswerError
 from boundcalc._language.algebra import derivative
@@ -17,13 +17,13 @@ from boundcalc._language.graph import (
     call,
     is_comparison,
     substitute,
-    total,
     walk,
 )
 from boundcalc._language.operators import Mean, Operator, Quantile, outermost
 from boundcalc._population.conditioning import Given, conditioning
 from boundcalc._population.expectation import NOTHING, covariance, expect
 from boundcalc._population.law import NeedsFamilyError
+from boundcalc._quadrature.grid import Grid
 from boundcalc._specification.covariates import (
     MOST_DEFAULT_LEVELS,
     default_covariates,
@@ -150,15 +150,14 @@ def _fitted(spec: Specification, pi: Node | None) -> Estimator | None:
     moves = [rates(first).get(theta, ZERO) for theta in unknowns]
     if isinstance(first, Moment) and any(map(_is_rough, walk(first.equation.h))):
         return None
-    basis = Orthogonal(moves, moves, lambda a, b: expect(weight * a * b))
+    basis = weighted_basis(moves, weight, first.given, spec.population.setting.rows)
     if not _identifies(spec, basis):
         return None
     residual = -first.residual if isinstance(first, Moment) else ONE
     terms = []
     for target in spec.targets:
         slopes = basis.carried([target.slopes.get(theta, ZERO) for theta in unknowns])
-        parts = zip(basis.vectors, basis.weights, slopes, strict=True)
-        terms.append(target.influence + weight * residual * total(e * w * s for e, w, s in parts))
+        terms.append(target.influence + weight * residual * basis.representer(slopes))
     method = "maximum likelihood"
     if isinstance(first, Moment):
         method = "instrumental variables" if _is_instrumented(first) else "least squares"
@@ -194,10 +193,12 @@ def _is_instrumented(moment: Moment) -> bool:
     return not all(map(moment.given.fixes, slopes))
 
 
-def _identifies(spec: Specification, basis: Orthogonal) -> bool:
-    grid = spec.population.quadrature.grid()
-    try:
+def _identifies(spec: Specification, basis: ScoreBasis) -> bool:
+    def holds(grid: Grid) -> bool:
         return all(identified(basis, spec.model.parameters, t, grid) for t in spec.targets)
+
+    try:
+        return spec.population.quadrature.on_a_first_grid(holds)
     except (NoAnswerError, NeedsFamilyError):
         return False
 
