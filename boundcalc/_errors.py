@@ -4,17 +4,20 @@ from collections.abc import Iterable
 
 
 class BoundcalcError(Exception):
-    """A refusal. Its message names the key, the cause and the way out."""
+    """A refusal. Its message names the key, the cause and the way out.
+
+    It is the base of `InputError` and `NoAnswerError`. `exit_status` is that of the command.
+    """
 
     exit_status = 2
 
 
 class InputError(BoundcalcError, ValueError):
-    """The study, a file or an argument is at fault."""
+    """The study, a file or an argument is at fault, as with an unknown key or a missing column."""
 
 
 class NoAnswerError(BoundcalcError, ArithmeticError):
-    """The study is well formed, but no trustworthy answer exists."""
+    """The study is well formed, but no trustworthy answer exists, as with an infinite bound."""
 
     exit_status = 3
 

@@ -29,6 +29,12 @@ class Allocation(Result):
     `cost` is that of the whole numbers, and `se_sp` and `se_fp` are their standard errors by
     target, for the estimator that was planned for. `exact` says that no other whole numbers do
     better. `to_frame()` gives the arrays as a table.
+
+    >>> study = Study(phase1={"X": "Bernoulli(0.5)"}, phase2={"Y": "Normal(0, 1 + 2*X)"},
+    ...               target={"mu": "E[Y]"}, design={"kind": "stratified", "strata": "X"},
+    ...               size=1000, optimize={"n": 100})
+    >>> study.optimize().strata.n.tolist()
+    [25, 75]
     """
 
     labels: tuple[str, ...]

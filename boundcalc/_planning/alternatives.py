@@ -23,6 +23,12 @@ from boundcalc._types import Array
 
 _BINDS = 1e-6  # a limit with less than this share of its room to spare is one that binds
 _SMALLEST = 1e-9  # the least scale that is tried
+_SAME_VARIANCE = 1e-9  # relative; two estimators this close need the same sample
+_ESTIMATOR_ACCURACY = 1e-10  # of another estimator's n, which is reported to the unit
+_GUESS_ACCURACY = 1e-6  # of the n under another guess, which is only indicative
+_COARSEST_ACCURACY = 1e-3  # of either n, however rough the bound is
+_MISSED = 1e-6  # a limit exceeded by this share at every scale is out of reach
+_SAME_SAMPLE = 1e-8  # relative; a sample this near the planned one is the planned one
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,8 +108,8 @@ class Alternatives:
         finite, size, n = self.finite, self.planned.size, self.n or None
         if estimator != self.estimator:
             finite = np.maximum(self.planned.scalable.variance(estimator, None), 0)
-            if self.precision and not np.allclose(finite, self.finite, 1e-9, 0):
-                n = self._needed(estimator, AS_GUESSED, 1e-10)
+            if self.precision and not np.allclose(finite, self.finite, _SAME_VARIANCE, 0):
+                n = self._needed(estimator, AS_GUESSED, _ESTIMATOR_ACCURACY)
         variances = frozen(self.full + finite), frozen(finite)
         se_sp, se_fp = (frozen(np.sqrt(v / size)) if size else None for v in variances)
         sp, fp = variances if self.sized or not self.precision else (None, None)
@@ -135,7 +141,7 @@ class Alternatives:
         counted = (before > 0) & (precision.limited if precision else True)
         changes = np.sqrt(misguess.variance * after[counted] / before[counted]) - 1
         change = float(changes[abs(changes).argmax()]) if changes.size else math.nan
-        needed = self._needed(self.estimator, misguess, 1e-6) if precision else None
+        needed = self._needed(self.estimator, misguess, _GUESS_ACCURACY) if precision else None
         return GuessOutcome(label, change, needed)
 
     def _needed(self, estimator: str, misguess: Misguess, accuracy: float) -> int | None:
@@ -144,7 +150,7 @@ class Alternatives:
         scalable, size = planned.scalable, planned.size
         assert precision and size
         precision = precision.with_variances_times(misguess.variance)
-        accuracy = max(accuracy, min(planned.bound.rel_error, 1e-3))
+        accuracy = max(accuracy, min(planned.bound.rel_error, _COARSEST_ACCURACY))
         ratios: dict[float, float] = {}
 
         def ratio(scale: float) -> float:
@@ -154,11 +160,11 @@ class Alternatives:
             return ratios[scale]
 
         scale = least_scale(ratio, 1.0, (_SMALLEST, max(scalable.widest, 1)), accuracy)
-        if min(ratios.values()) > 1 + 1e-6:
+        if min(ratios.values()) > 1 + _MISSED:
             return None
         needed = scalable.fraction(scale) * size
         # Whole numbers cost a little more than the real optimum, and so would these.
-        if abs(needed / planned.n_real - 1) <= 1e-8 + 10 * planned.bound.rel_error:
+        if abs(needed / planned.n_real - 1) <= _SAME_SAMPLE + 10 * planned.bound.rel_error:
             return self.n
         whole = whole_above(needed)
         return max(whole, self.n) if needed > planned.n_real else min(whole, self.n)

@@ -7,6 +7,9 @@ from boundcalc._planning.options import Limits
 from boundcalc._specification.specification import Specification
 from boundcalc._types import Array
 
+_AT_FLOOR = 1e-9  # a π this near its floor, relatively, is on it
+_NOTABLE_SHARE = 1e-6  # of the population; fewer units at the floor earn no note
+
 
 def design_notes(
     spec: Specification, limits: Limits, space: Feasible, pi: Array, *, planning: bool = False
@@ -17,8 +20,8 @@ def design_notes(
         notes.append(
             f"Kind '{design.kind}' gives every unit the same π: there is nothing to choose."
         )
-    share = float(cells.weights @ (pi <= cells.lower * (1 + 1e-9)))
-    if space.floor and share > 1e-6:
+    share = float(cells.weights @ (pi <= cells.lower * (1 + _AT_FLOOR)))
+    if space.floor and share > _NOTABLE_SHARE:
         # With no size, a plan's π tends to 0 and its floor with it.
         floor = f" of {space.floor:.3g}" if spec.size or not planning else ""
         notes.append(

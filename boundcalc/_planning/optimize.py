@@ -28,6 +28,8 @@ from boundcalc._specification.regularity.zero_gradient import flat_targets
 from boundcalc._specification.specification import Specification
 
 _SINGULAR = 1e-10  # an eigenvalue of the targets' correlations below which one of them is redundant
+_UNSPENT = 1e-6  # a budget with more than this share left over does not bind
+_WHOLE = 1e-12  # relative; a size this little below a whole number is that number
 
 
 def optimize(spec: Specification) -> Optimum:
@@ -110,7 +112,7 @@ def _budget_notes(limits: Limits, planned: PlannedDesign) -> list[str]:
         first = limits.budgets[0]
         spent = [planned.outlay / (first.amount / first.units)]
         spent += [planned.bound.fraction / (b.amount / b.units) for b in limits.budgets[1:]]
-        if max(spent) < 1 - 1e-6 - 10 * planned.bound.rel_error:
+        if max(spent) < 1 - _UNSPENT - 10 * planned.bound.rel_error:
             notes.append(
                 "The budget is not all spent: every unit that adds precision is at its ceiling."
             )
@@ -163,7 +165,7 @@ def _skipping_note(spec: Specification, limits: Limits, planned: PlannedDesign) 
 
 
 def _whole(size: float) -> int:
-    return math.floor(size * (1 + 1e-12))
+    return math.floor(size * (1 + _WHOLE))
 
 
 def _for_whole_phase1(

@@ -30,6 +30,10 @@ from boundcalc._types import Array
 if TYPE_CHECKING:
     import pandas as pd
 
+_VISIBLE_SAVING = 5e-4  # a smaller one would print as 0.0%
+_SAME_FRACTION = 1e-4  # relative; sampling fractions this close print alike
+_ROUNDING = 1e-12  # of a target's SD; a value this small is 0
+
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
@@ -181,7 +185,7 @@ class Optimum(ChosenResult, Bounds):
                 f"The standard error of {self.targets[0]} is then {number(errors[0])} about this"
                 f" population's own value, and {number(errors[1])} about the superpopulation's."
             )
-        if len(self.targets) == 1 and self.equal and self.equal.saved_fp[0] >= 5e-4:
+        if len(self.targets) == 1 and self.equal and self.equal.saved_fp[0] >= _VISIBLE_SAVING:
             saved = f"{self.equal.saved_fp[0]:.1%}"
             words.append(f"It has {saved} less sampling variance than equal probabilities.")
         others = wording.others_sentence(alternatives)
@@ -207,13 +211,13 @@ class Optimum(ChosenResult, Bounds):
                 ]
         if self.declared or self.equal:
             words += " Savings are shares of the other design's variance (fp)."
-        if self.declared and abs(self.declared.fraction / self.fraction - 1) > 1e-4:
+        if self.declared and abs(self.declared.fraction / self.fraction - 1) > _SAME_FRACTION:
             words += f" The declared design samples {percent(self.declared.fraction)} of the units."
         return [*wording.table_blocks(columns, "targets", everything), Paragraph(words)]
 
     @property
     def _values(self) -> Array:
-        noise = abs(self.values) < 1e-12 * np.sqrt(self.sigma_sp.diagonal())  # a true value of 0
+        noise = abs(self.values) < _ROUNDING * np.sqrt(self.sigma_sp.diagonal())
         return np.where(noise, 0.0, self.values)
 
     def _accuracy(self) -> str:

@@ -31,6 +31,7 @@ _JSON_KEYS = (
     *("n", "n_real", "cost", "cost_real", "centre", "se_wanted", "se_achieved", "gap"),
     *("n_conventional", "design", "binding"),
 )
+_ROUNDING = 1e-12  # relative; a number this near 0, or a whole number, is that number
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -145,7 +146,7 @@ class Plan(ChosenResult, Result):
     @property
     def _values(self) -> Array:
         values = self._bounds.values
-        noise = abs(values) < 1e-12 * np.sqrt(self._precision.full)  # a true value of 0
+        noise = abs(values) < _ROUNDING * np.sqrt(self._precision.full)  # a true value of 0
         return np.where(noise, 0.0, values)
 
     def _blocks(self) -> list[Block]:
@@ -260,7 +261,7 @@ class Plan(ChosenResult, Result):
         elif self.strata and self.gap is not None:
             phase1 = self.cost - (self.strata.cost or self.cost)
             least = max(self.cost_real / (1 + self.gap), (self.strata._least_cost or 0) + phase1)
-            least = least if priced else np.ceil(least * (1 - 1e-12))
+            least = least if priced else np.ceil(least * (1 - _ROUNDING))
             excess = max(self.cost - least, 0)
             words.append(
                 f"The whole numbers are not proved the best: {objective} is at most"

@@ -36,9 +36,16 @@ Changed = Callable[[dict[str, Any]], Specification]
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Sweep(Result):
-    """One row for each setting and target. `varied` names the leading columns.
+    """What `Study.sweep` gives: a table with one row for each setting and target.
 
-    Where a setting has no answer, its cells are None and a note gives the cause.
+    `verb` is what was asked at each setting. `columns` names the cells of each of the `rows`, and
+    `varied` the leading ones, which hold the setting. Where a setting has no answer, its cells are
+    None and a note gives the cause.
+
+    >>> study = Study(phase2={"Y": "Normal(0, 2)"}, target={"mu": "E[Y]"},
+    ...               design={"kind": "srswor", "fraction": 0.1}, size=1000)
+    >>> study.sweep({"fraction": [0.1, 0.5]}).to_frame().sigma_sp.round(6).tolist()
+    [40.0, 8.0]
     """
 
     verb: str

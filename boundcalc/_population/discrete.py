@@ -16,6 +16,7 @@ from boundcalc._population.law import (
 from boundcalc._types import Array
 
 Generator = np.random.Generator
+_MASS_TOLERANCE = 1e-12  # probabilities may miss a sum of 1 by rounding, and no more
 
 
 class Bernoulli(Law):
@@ -85,7 +86,9 @@ class Categorical(Law):
 
     def requirements(self) -> list[Requirement]:
         mass = total(p for _, p in self.levels)
-        whole = Requirement(less(1e-12, call("abs", mass - 1)), mass, "probabilities must sum to 1")
+        whole = Requirement(
+            less(_MASS_TOLERANCE, call("abs", mass - 1)), mass, "probabilities must sum to 1"
+        )
         return [*[not_negative(p, "a probability") for _, p in self.levels], whole]
 
     @staticmethod

@@ -9,6 +9,14 @@ from boundcalc._types import Array
 
 Residual = Callable[[Array], Array]
 _EPS = np.finfo(float).eps
+_JUMP = 1e-6  # a sign change by more than this share of the bracket's rise is a jump, not a root
+_SINGULAR = 1e-15  # relative; smaller singular values are rounding error
+_SOLVED = 1e-18  # of the first sum of squares; no other start need be tried
+_ROUNDING_LEVEL = 1e-26  # of the same; a step that fails here fails by rounding
+_EXACT = 1e-40  # of the same; no further step is tried
+_FIRST_DAMPING = 1e-4  # after a Gauss–Newton step has failed
+_LEAST_DAMPING = 1e-6  # below it the plain Gauss–Newton step is taken
+_MOST_DAMPING = 1e12  # above it the steps are too short to matter
 
 
 def narrow(
@@ -65,7 +73,7 @@ def crossing(f: Residual) -> Array:
                 bracketed = bracketed | new
                 inner[side] = (np.array(side * reach), outer)
     root, jump = narrow(f, a, b, fa, fb)
-    return np.where(bracketed & (jump <= 1e-6 * abs(fb - fa)), root, np.nan)
+    return np.where(bracketed & (jump <= _JUMP * abs(fb - fa)), root, np.nan)
 
 
 class Local(NamedTuple):
@@ -82,7 +90,7 @@ def by_normal_equations(state: Array, size: int) -> Local:
 
     def step(damping: float) -> Array:
         scaled = normal / np.outer(scale, scale) + damping * np.eye(size)
-        return np.linalg.lstsq(scaled, -gradient / scale, rcond=1e-15)[0] / scale
+        return np.linalg.lstsq(scaled, -gradient / scale, rcond=_SINGULAR)[0] / scale
 
     return Local(state[0] if np.isfinite(state).all() else np.inf, step)
 
@@ -95,7 +103,7 @@ def by_rows(rows: Array) -> Local:
 
     def step(damping: float) -> Array:
         scaled = np.vstack([slopes / scale, np.sqrt(damping) * np.eye(size)])
-        return np.linalg.lstsq(scaled, np.r_[-values, np.zeros(size)], rcond=1e-15)[0] / scale
+        return np.linalg.lstsq(scaled, np.r_[-values, np.zeros(size)], rcond=_SINGULAR)[0] / scale
 
     return Local(float(values @ values) if np.isfinite(rows).all() else np.inf, step)
 
@@ -110,7 +118,7 @@ def least_squares(local: Callable[[Array], Local], starts: Sequence[Array]) -> A
         point, first, reached = _descend(local, start)
         if reached < least:
             best, least = point, reached
-        if reached <= 1e-18 * first < np.inf:
+        if reached <= _SOLVED * first < np.inf:
             break
     return best
 
@@ -119,16 +127,20 @@ def _descend(local: Callable[[Array], Local], point: Array) -> tuple[Array, floa
     here, damping = local(point), 0.0
     first = here.objective
     for _ in range(200):
-        if first == np.inf or damping > 1e12:
+        if first == np.inf or damping > _MOST_DAMPING:
             break
         step = here.step(damping)
-        if (abs(step) <= _EPS * abs(point)).all() or here.objective <= 1e-40 * first:
+        if (abs(step) <= _EPS * abs(point)).all() or here.objective <= _EXACT * first:
             break
         trial = local(point + step)
         if trial.objective < here.objective:
-            point, here, damping = point + step, trial, damping / 10 if damping > 1e-6 else 0.0
-        elif here.objective <= 1e-26 * first:
+            point, here, damping = (
+                point + step,
+                trial,
+                damping / 10 if damping > _LEAST_DAMPING else 0.0,
+            )
+        elif here.objective <= _ROUNDING_LEVEL * first:
             break
         else:
-            damping = max(10 * damping, 1e-4)
+            damping = max(10 * damping, _FIRST_DAMPING)
     return point, first, here.objective

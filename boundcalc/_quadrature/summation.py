@@ -1,4 +1,8 @@
-"""The weighted sum along an axis, with what lies past its last points, if that is finite."""
+"""The quadrature sum Σ wᵢ f(xᵢ) along one axis, plus the tails beyond its outermost points.
+
+Near each end of a panel, f is fitted by constant + scale × p^−α, where p is the probability left
+beyond the point. That is integrated exactly if α < 1. Otherwise the integral is infinite.
+"""
 
 from itertools import pairwise
 
@@ -12,7 +16,11 @@ from boundcalc._quadrature.scope import Scope, along, reaching, span
 from boundcalc._types import Array
 
 _DIVERGENT = 1 - 1e-4  # an integrand like p^−α has no integral from α = 1 on
-_FEW_ZIGZAGS = 6
+_FEW_ZIGZAGS = 6  # an integrand that turns more often than this is taken for rounding error
+_ROUNDING = 1e-16  # a part that is this share of the sum cannot change it
+_NEGLIGIBLE_MASS = 1e-12  # the probability of overflowing points that may be left out
+_NEGLIGIBLE_BORDER = 1e-13  # the share of the sum that their neighbours may then hold
+_LEAST_EXPONENT = 1e-7  # stands for α = 0, a logarithm, where the power law's formula is 0/0
 
 
 def weighted_sum(
@@ -48,7 +56,9 @@ def _without_overflow(
     beside = np.roll(lost, 1, axis) | np.roll(lost, -1, axis)
     lost_mass = np.where(lost, weights, 0).sum(axis, keepdims=True)
     border = (abs(terms) * beside).sum(axis, keepdims=True)
-    harmless = (lost_mass < 1e-12) & (border <= 1e-13 * abs(terms).sum(axis, keepdims=True))
+    harmless = (lost_mass < _NEGLIGIBLE_MASS) & (
+        border <= _NEGLIGIBLE_BORDER * abs(terms).sum(axis, keepdims=True)
+    )
     if not harmless.all() and (grid.trouble is None or not (lost_mass[~harmless] > 0.9).all()):
         worst = np.unravel_index(np.argmax(np.where(lost & ~harmless, weights, -1)), terms.shape)
         if variable.is_frame:
@@ -83,17 +93,17 @@ def _past_end(
     # Differences, so that a constant beside the power law does not blur its exponent.
     rises = [probe(k) - probe(k + 1) for k in range(rules.PROBES - 1)]
     stake = abs(rises[0]) * cut
-    if not (stake > 1e-16 * abs(total)).any():
+    if not (stake > _ROUNDING * abs(total)).any():
         return 0.0
     size = np.nansum(abs(np.where(np.isfinite(terms), terms, 0)), axis, keepdims=True)
-    matters = np.isfinite(stake) & (stake * ends.mass > 1e-16 * size)
+    matters = np.isfinite(stake) & (stake * ends.mass > _ROUNDING * size)
     outer, inner = [np.log(a / b) / np.log(rules.PROBE_RATIO) for a, b in pairwise(rises)]
     # A rise that flattens towards the end is the side of a peak.
     steep = (outer >= _DIVERGENT) & (inner >= 0.9) & (inner < outer + 0.5)
     # Given parents far out, a rare event can still be rising at the end of a tail, to no effect.
     edges = np.delete(ends.edges, side - 1, axis)
     least = np.where(np.isinf(edges), max(size.max(), 1e-60), size)
-    steep = steep & np.isfinite(stake) & (stake > 1e-16 * least)
+    steep = steep & np.isfinite(stake) & (stake > _ROUNDING * least)
     diverges = steep & matters
     if (remote := steep & ~matters & (abs(outer - inner) < 0.01) & (ends.mass > 0)).any():
         # Far out, a pole counts unless the integrand changes sign there. Then a linear π or
@@ -151,7 +161,7 @@ def _continued(
     level: int, cut: Array, outer: Array, inner: Array, near: Array, rise: Array
 ) -> Array:
     """What constant + scale × (p/cut)^−α adds past the cut. `outer` and `inner` estimate α."""
-    exponent = np.where(abs(outer) < 1e-7, 1e-7, outer)  # a logarithm is the limit at 0
+    exponent = np.where(abs(outer) < _LEAST_EXPONENT, _LEAST_EXPONENT, outer)
     weight, left_out = rules.beyond_cut(level, cut, exponent)
     extra = weight * rise / -np.expm1(-exponent * np.log(rules.PROBE_RATIO))
     # Every other level errs by as much as the exponent is in doubt, so that refinement shows it.

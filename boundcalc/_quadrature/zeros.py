@@ -1,4 +1,8 @@
-"""Where, along one variable, the cuts of an integrand fall."""
+"""The zeros, along one variable, of the functions g at which an integrand jumps or bends.
+
+They become the edges of the quadrature's panels. A zero with no formula is bracketed by a change of
+sign on a mesh, and then found by Chandrupatla's method.
+"""
 
 from collections.abc import Sequence
 
@@ -16,8 +20,10 @@ from boundcalc._quadrature.scope import Scope, TooCostlyError, along, reaching, 
 from boundcalc._quadrature.solvers import Residual, narrow
 from boundcalc._types import Array
 
-_FEW_ZEROS = 8
-_MAX_ZEROS = 1000
+_FEW_ZEROS = 8  # more changes of sign than this may be rounding error, and are tested
+_MAX_ZEROS = 1000  # each costs a panel of the rule
+_BESIDE = 1e-14  # a relative step that is just enough to cross a jump
+_NUDGE = 1e-4  # of the mesh's spacing; a smooth function hardly changes over it
 
 
 def locate(
@@ -70,7 +76,9 @@ def _search(
 
     low, high = mesh.min(axis, keepdims=True), mesh.max(axis, keepdims=True)
     # Either side of a known point too, since g may jump there.
-    beside = [point * (1 + shift) + 1e-300 * shift for point in known for shift in (-1e-14, 1e-14)]
+    beside = [
+        point * (1 + shift) + 1e-300 * shift for point in known for shift in (-_BESIDE, _BESIDE)
+    ]
     points = stacked([mesh, *beside], axis)
     points = np.sort(np.where((points >= low) & (points <= high), points, high), axis)
     points, values = np.broadcast_arrays(points, residual(points))
@@ -84,7 +92,7 @@ def _brackets(points: Array, values: Array, axis: int, residual: Residual) -> Ar
     changes = ((before > 0) != (after > 0)) & ~np.isnan(before) & ~np.isnan(after)
     if changes.sum(axis).max() > _FEW_ZEROS:
         # Where g is 0 but for rounding, the least step changes it wholly.
-        nudged = residual(span(points, axis, 0, -1) + 1e-4 * np.diff(points, axis=axis))
+        nudged = residual(span(points, axis, 0, -1) + _NUDGE * np.diff(points, axis=axis))
         wild = (abs(nudged - before) > 0.1 * (abs(before) + abs(after))).sum(axis, keepdims=True)
         changes &= wild < np.maximum(changes.sum(axis, keepdims=True) / 4, _FEW_ZEROS / 2)
     count = max(1, int(changes.sum(axis).max()))

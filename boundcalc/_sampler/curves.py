@@ -1,4 +1,8 @@
-"""Tables of costly functions of one continuous variable, refined until lines between fit them."""
+"""Linear interpolation of costly functions f(x, levels), such as E[φ | X], in a simulation.
+
+Each value would otherwise need a quadrature for every simulated unit. x is one continuous variable.
+An interval between knots is halved until f at its middle lies on the chord.
+"""
 
 import itertools
 from collections.abc import Callable, Mapping, Sequence
@@ -20,6 +24,7 @@ _SUSPECT_KNOTS = 1000  # a curve that needs more may be only what is left of a c
 _PILOT = 200_000  # draws, whose quantiles are the first knots
 # Past these limits a table would cost more than the quadrature that it saves.
 _MOST_CURVES, _MOST_KNOTS, _HALVINGS = 32, 20_000, 20
+_LEAST_SIZE = 1e-5  # of a typical curve's size; a smaller curve is fitted only as closely as that
 Place = tuple[Indices, Floats]  # the knot on the left, and the share of the way to the next
 
 
@@ -109,7 +114,7 @@ def _refined(
     squares = np.where(np.isfinite(y), y, 0)[:, 1:-1] ** 2
     sizes = np.sqrt(squares.sum(axis=1, keepdims=True) / len(x))
     # A curve that is 0 but for rounding would be halved without end.
-    tolerance = _TOLERANCE * np.maximum(sizes, 1e-5 * np.quantile(sizes, 0.75))
+    tolerance = _TOLERANCE * np.maximum(sizes, _LEAST_SIZE * np.quantile(sizes, 0.75))
     doubtful, allowed_for_rounding = np.arange(len(x) - 1), False
     for halving in range(_HALVINGS):
         middles = (x[doubtful] + x[doubtful + 1]) / 2

@@ -23,6 +23,7 @@ from boundcalc._types import Array
 MAX_UNITS = 50_000_000  # at 400 MB for each variable, what an ordinary machine can hold
 _FEW_LEVELS = 24  # past this, a binary search beats one comparison for each level
 _HALF_STEP = 2.0**-54  # keeps a uniform random number off 0, where a quantile may be infinite
+_SAME_LEVEL = 1e-14  # relative; a value this near a level differs from it only by rounding
 
 
 def draw_variables(units: Units, variables: Iterable[Variable], rng: np.random.Generator) -> None:
@@ -138,7 +139,7 @@ def record(
         units.values[variable] = values
         return
     levels = units.calculator.grid.values([value for value, _ in variable.law.levels])
-    matches = np.isclose(values[:, None], levels, rtol=1e-14, atol=0)
+    matches = np.isclose(values[:, None], levels, rtol=_SAME_LEVEL, atol=0)
     if not (known := matches.any(axis=1)).all():
         listed = ", ".join(population.levels.label(variable, level) for level in levels[:12])
         raise InputError(

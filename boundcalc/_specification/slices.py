@@ -24,7 +24,9 @@ _UNITS = 12
 
 
 def typical_units(whole: Given, columns: Mapping[str, Array]) -> list[Unit]:
-    """Seeded values of the variables, as formulas, so that they follow the parameters."""
+    """A few seeded units, at whose values the other arguments are held. Their values are formulas,
+    so that they follow the parameters.
+    """
     rng, units = np.random.default_rng(0), [dict[Node, Node]() for _ in range(_UNITS)]
     for variable in in_order(ancestry(v for node in whole.nodes for v in node.variables)):
         for unit, place in zip(units, rng.permutation(_UNITS).tolist(), strict=True):

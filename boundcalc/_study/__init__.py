@@ -41,7 +41,13 @@ class Study(Estimation, Symbolic):
     def run(self, *, reps: int = 400, seed: int = 1, progress: bool = False) -> Overview:
         """The bounds, the optimal design, the plan if there is one, and a Monte Carlo check.
 
-        The check has `reps` repetitions of the oracle; 0 leaves it out.
+        The check has `reps` repetitions of the oracle estimator; 0 leaves it out. `seed` fixes
+        them, and `progress` shows a progress bar. The result is an `Overview`.
+
+        >>> study = Study(phase2={"Y": "Normal(0, 2)"}, target={"mu": "E[Y]"},
+        ...               design={"kind": "srswor", "fraction": 0.1}, size=1000)
+        >>> study.run(reps=0).bounds.sigma_sp.round(6)
+        array([[40.]])
         """
         return overview(self, reps, seed, progress)
 
@@ -56,7 +62,8 @@ class Study(Estimation, Symbolic):
     ) -> Overview:
         """Write what `run` finds, with plots and the derivation, as one self-contained HTML page.
 
-        It returns what `run` does. `time_limit` is for the formulas, in seconds.
+        `path` is the file to write, and `time_limit` the seconds allowed for the formulas. The
+        other arguments and the result are those of `run`. Example: `study.report("survey.html")`.
         """
         from boundcalc._study.report import report_of
 

@@ -30,6 +30,8 @@ Table = Mapping[Any, Any]
 
 
 class StudyBase:
+    """The methods of `Study` that declare it, change it and give its bounds."""
+
     _fits: Fits
 
     def __init__(
@@ -106,26 +108,48 @@ class StudyBase:
         return list(filter(None, paths))
 
     def replace(self, **tables: Any) -> Self:
-        """The study with whole tables exchanged, as in `replace(design={…})`. None removes one."""
+        """A new study, with whole tables exchanged.
+
+        Each keyword is one of those of `Study`, and None removes that table.
+
+        >>> study = Study(phase2={"Y": "Normal(0, 2)"}, target={"mu": "E[Y]"},
+        ...               design={"kind": "srswor", "fraction": 0.1}, size=1000)
+        >>> study.replace(design={"kind": "poisson", "pi": 0.5}).bounds().sigma_sp.round(6)
+        array([[8.]])
+        """
         Section("", tables, (*KEYS, "rules"))
         study = copy.copy(self)
         study._read(self._tables | tables, self._folder, reuse_frame="frame" not in tables)
         return study
 
     def set(self, settings: Table | None = None, /, **parameters: Any) -> Self:
-        """The study with values changed: `set(b1=2)`, `set({"rho[1]": 0.3, "design.n": 50})`."""
+        """A new study, with single values changed.
+
+        A keyword names a parameter. `settings` takes the names that cannot be keywords: an entry of
+        a parameter, such as "rho[1]", or a key of any table, such as "design.n".
+
+        >>> study = Study(parameters={"sd": 1}, phase2={"Y": "Normal(0, sd)"},
+        ...               target={"mu": "E[Y]"}, design={"kind": "poisson", "pi": 0.1})
+        >>> study.set({"design.pi": 0.5}, sd=3).bounds().sigma_sp.round(6)
+        array([[18.]])
+        """
         tables = with_settings(self._tables, as_table(settings, "settings") | parameters)
         return self.replace(**{k: v for k, v in tables.items() if v is not self._tables.get(k)})
 
     def bounds(
         self, *, basis: str | Sequence[Any] | None = None, accuracy: float = ACCURACY
     ) -> Bounds:
-        """Σ_F, Σ_sp and Σ_fp under the declared design.
+        """The efficiency bounds Σ_F, Σ_sp and Σ_fp under the declared design, as `Bounds`.
 
-        `basis` is the one in which d is expanded: "polynomial:4", "spline:8" or a list of
-        expressions. By default it grows until the bracket for Σ_sp closes. `accuracy` is the
-        relative error that the integrals aim at; the result's `rel_error` is what they reached.
-        Example: `study.bounds().se_fp` holds each target's least standard error.
+        `basis` is the one in which d, the solution of the projection equation, is expanded:
+        "polynomial:4", "spline:8" or a list of expressions. By default it grows until the bracket
+        for Σ_sp closes. `accuracy` is the relative error that the integrals aim at; the result's
+        `rel_error` is what they reached.
+
+        >>> study = Study(phase2={"Y": "Normal(0, 2)"}, target={"mu": "E[Y]"},
+        ...               design={"kind": "srswor", "fraction": 0.1}, size=1000)
+        >>> study.bounds().se_sp.round(6)  # the least standard error: 2/√100
+        array([0.2])
         """
         if not 1e-12 <= as_number(accuracy, "accuracy") <= 0.1:
             raise InputError("accuracy: it must lie between 1e-12 and 0.1.")

@@ -17,6 +17,8 @@ _AS_PLANNED = "The sample is taken to follow the design that the study plans."
 
 
 class Estimation(Sampling):
+    """The method of `Study` that analyses a real sample."""
+
     def estimate(
         self, sample: Any = None, *, learner: Any = None, seed: int = 0, all_rows: bool = False
     ) -> Estimates:
@@ -33,10 +35,15 @@ class Estimation(Sampling):
         Returns:
             The `Estimates`, whose `rows` always hold every estimator.
 
-        Example:
-            estimates = study.estimate("sample.csv")
-            row = estimates.recommended["mu"]
-            print(row.estimate, row.lower_fp, row.upper_fp)
+        >>> import pandas as pd
+        >>> frame = pd.DataFrame({"id": range(100), "x": range(100)})
+        >>> study = Study(frame={"file": frame, "id": "id"}, phase2={"Y": "Normal(x, 1)"},
+        ...               target={"mu": "E[Y]"}, design={"kind": "srswor", "n": 20})
+        >>> sample = study.draw(seed=1).to_frame()
+        >>> sample["Y"] = sample["x"] + sample["x"] % 2  # the fieldwork
+        >>> row = study.estimate(sample).recommended["mu"]
+        >>> round(row.estimate), row.lower_fp < row.estimate < row.upper_fp
+        (50, True)
         """
         from boundcalc._sampler.estimation.options import read_options
         from boundcalc._sampler.estimation.reading.probabilities import NoProbabilitiesError

@@ -15,8 +15,21 @@ if TYPE_CHECKING:
 
 
 class Planning(StudyBase):
+    """The methods of `Study` that choose a design and a sample size."""
+
     def fit(self, variable: str | None = None) -> Fit:
-        """The regression behind a variable declared with `fit`. Name it if there are several."""
+        """The regression behind a variable that is declared with `fit`, as a `Fit`.
+
+        `variable` is its name, which is needed only if several are fitted.
+
+        >>> import pandas as pd
+        >>> pilot = pd.DataFrame({"X": [0, 1, 2] * 20, "Y": [0, 2, 4, 2, 4, 6] * 10})
+        >>> study = Study(phase1={"X": "Uniform(0, 2)"}, target={"mu": "E[Y]"},
+        ...               phase2={"Y": {"fit": "Y ~ X", "pilot": pilot}})
+        >>> fit = study.fit()
+        >>> [round(estimate, 6) for _, _, estimate, _ in fit.coefficients[:2]]
+        [1.0, 2.0]
+        """
         return self._fits.named(variable)
 
     def optimize(self) -> Optimum:

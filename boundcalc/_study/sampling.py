@@ -20,6 +20,8 @@ _CHOSEN = "No sampling rate is declared, so the sample follows the design that t
 
 
 class Sampling(Planning):
+    """The methods of `Study` that simulate and draw samples."""
+
     def simulate(
         self,
         *,
@@ -53,9 +55,11 @@ class Sampling(Planning):
         Returns:
             A `Simulation`, with its `verdict` and a row for each target, estimator and centre.
 
-        Example:
-            result = study.simulate(reps=500, seed=1)
-            print(result.confirmed, result.to_frame())
+        >>> study = Study(phase2={"Y": "Normal(0, 2)"}, target={"mu": "E[Y]"},
+        ...               design={"kind": "srswor", "fraction": 0.1}, size=1000)
+        >>> result = study.simulate(reps=100, seed=1, estimators="oracle")
+        >>> result.confirmed, result.errors("mu", "oracle", "fp").shape
+        (True, (100,))
         """
         from boundcalc._sampler.estimation.options import read_options
         from boundcalc._sampler.simulation.monte_carlo import SimulationOptions, simulate
@@ -96,8 +100,13 @@ class Sampling(Planning):
         Returns:
             A `Sample`, with one row for each selected unit and its inclusion probability.
 
-        Example:
-            study.draw(seed=1).save("sample.csv")
+        >>> import pandas as pd
+        >>> frame = pd.DataFrame({"id": range(100), "x": range(100)})
+        >>> study = Study(frame={"file": frame, "id": "id"}, phase2={"Y": "Normal(x, 1)"},
+        ...               target={"mu": "E[Y]"}, design={"kind": "srswor", "n": 20})
+        >>> sample = study.draw(seed=1)
+        >>> sample.n, sample.size
+        (20, 100)
         """
         from boundcalc._sampler.selection.draw import draw
 

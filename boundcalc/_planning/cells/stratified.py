@@ -41,6 +41,7 @@ from boundcalc._types import Array
 _FEW = 32  # strata whose rates are parameters of one graph
 _BRACKET = 1e-15  # Var(d|X) is only as good as the root of the bracket's width
 _CLOSE = 5e-11  # a discretised model this near the true Σ_sp may stand for it
+_ACCURACY = 1e-10  # of the strata's moments, well within the gap of 1e-8 that is aimed at
 
 
 def on_strata(spec: Specification, form: Form | None, limits: Limits, strata: Strata) -> Tabulated:
@@ -56,7 +57,7 @@ def on_strata(spec: Specification, form: Form | None, limits: Limits, strata: St
             sizes[1 : 1 + len(fields)] += _error_scales(form, sizes[1:, 0])[:, None]
         return Reading(totals, sizes, (weights, means))
 
-    result = spec.population.quadrature.converge(read, 1e-10)
+    result = spec.population.quadrature.converge(read, _ACCURACY)
     weights = result.values[0]
     means = result.values[1:] / weights if result.grid.resolution.power else result.detail[1]
     variance, error = (
@@ -83,7 +84,7 @@ def converged_means(
         sizes[1:] += beside
         return Reading(totals, sizes[:, None], (weights, means))
 
-    result = spec.population.quadrature.converge(read, 1e-10)
+    result = spec.population.quadrature.converge(read, _ACCURACY)
     weights = result.values[0]
     means = result.values[1:] / weights if result.grid.resolution.power else result.detail[1]
     return weights, means, result

@@ -24,6 +24,10 @@ _MOST_STEPS = 200  # about 20 are usual
 _CONVERGED = 1e-15  # complementarity relative to cost, at which rounding error takes over
 _AT_LIMIT = 1e-9  # a π this near a limit, relatively, is put on it
 _RIDGE = 1e-14  # keeps the Newton system regular when two limits are the same
+_BROKEN = 1e-14  # a limit exceeded by less than this share of its room is met but for rounding
+_STATIONARY = 1e-9  # the relative residual of the KKT equations at which they hold
+_AT_FLOOR = 1e-12  # a 1/π within this share of its range from the floor's is put on it
+_TO_BOUNDARY = 0.995  # the share of the way to a limit that a step may go, to stay inside
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +72,7 @@ def solve_bethel(problem: BethelProblem) -> BethelOptimum:
     # A limit on one cell becomes that cell's floor, which is all there is to most domain plans.
     lower, upper = problem.implied_lower(), problem.upper
     pi, multipliers = lower.copy(), np.zeros(problem.room.size)
-    rows = np.flatnonzero(problem.broken_at(lower, 1e-14) & (problem.slack > 0))
+    rows = np.flatnonzero(problem.broken_at(lower, _BROKEN) & (problem.slack > 0))
     joint = problem.variances[rows]
     cells = np.flatnonzero((lower < upper) & (joint.sum(axis=0) > 0))
     if cells.size:
@@ -141,7 +145,7 @@ def _interior_point(
         gain, penalty = cost / inverse**2, by_cell @ lagrange
         mu = float(np.mean(distance * dual / weight))
         residual = float(np.max(abs(penalty - gain - at_ceiling + at_floor) / (gain + penalty)))
-        if mu < _CONVERGED and (residual < 1e-9 or mu < _CONVERGED**2):
+        if mu < _CONVERGED and (residual < _STATIONARY or mu < _CONVERGED**2):
             break
         pull = centring * mu * weight / distance
         ratio = dual / distance
@@ -163,7 +167,7 @@ def _interior_point(
         centring = float(np.clip(max((1 - min(reach, dual_reach)) ** 2, residual), 0.02, 0.8))
     extra, below, slack = np.split(distance, [count, 2 * count])
     lagrange = np.where(slack < dual[2 * count :] / weight[2 * count :], dual[2 * count :], 0.0)
-    extra = np.where(below < 1e-12 * width, width, extra)
+    extra = np.where(below < _AT_FLOOR * width, width, extra)
     return np.where(extra < _AT_LIMIT * np.minimum(least, width), 0.0, extra), lagrange
 
 
@@ -179,4 +183,4 @@ def _start(shares: sparse.csr_array, cost: Array, width: Array) -> Array:
 
 def _reach(values: Array, steps: Array) -> float:
     """The longest step, up to 1, that stops just short of making a value 0."""
-    return 1 / max(1.0, -float((steps / values).min()) / 0.995)
+    return 1 / max(1.0, -float((steps / values).min()) / _TO_BOUNDARY)

@@ -13,7 +13,8 @@ from boundcalc._planning.convex.problem import CellOptimum, Cells, Goal, Lagrang
 from boundcalc._planning.convex.variance import Linearization
 from boundcalc._types import Array
 
-_NEGLIGIBLE = 1e-11
+_NEGLIGIBLE = 1e-11  # a gap this small is not worth tightening
+_UPHILL = 1e-3  # a relative rise in the bound that rounding cannot explain
 
 
 def certified_gap(
@@ -44,7 +45,7 @@ def certified_gap(
         for sign in (1.0, -1.0):
             for exponent in np.arange(-13, 0.1, 0.5):
                 trial = bound(1 + sign * 10**exponent)
-                if trial > gain * (1 + 1e-3):
+                if trial > gain * (1 + _UPHILL):
                     break
                 gain = min(gain, trial)
     gain = max(gain, 0.0)

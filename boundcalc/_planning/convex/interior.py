@@ -24,6 +24,14 @@ from boundcalc._planning.convex.variance import (
 from boundcalc._types import Array
 
 _MEMORY = 40  # steps that the BFGS update remembers
+_LEAST_SCALE = 1e-6  # of the objective's gradient, so that a flat objective still has a barrier
+_FASTEST_FALL = 1e-3  # of the complementarity in one step; a faster one loses the central path
+_RIDGE = 1e-9  # the share of Neyman's curvature that is added to the Hessian
+_LEAST_STEP = 1e-9  # relative; over a shorter step the secant is only rounding error
+_AT_LIMIT = 1e-8  # a π this near its floor or ceiling, relatively, may be put on it
+_TO_BOUNDARY = 0.995  # the share of the way to a limit that a step may go, to stay inside
+_POWELL = 0.05  # the least share of the expected curvature that a BFGS update may show
+_MOST_STALLED = 40  # steps without progress, after which the best iterate is returned
 
 
 @dataclass(frozen=True)
@@ -65,7 +73,7 @@ def interior_point(
     point = _linearised(goal, cells, variance, start)
     count = point.excess.size
     primal = (start - cells.lower)[free], (cells.upper - start)[free], np.full(count, 0.1)
-    size = 0.1 * max(float(weights @ np.abs(point.gradients[0] * start)[free]), 1e-6)
+    size = 0.1 * max(float(weights @ np.abs(point.gradients[0] * start)[free]), _LEAST_SCALE)
     # A stiffer barrier keeps the lightest cells from cutting every step short.
     stiffness = np.maximum(cells.light / weights, 1) if cells.light else 1.0
     pushes = size * stiffness
@@ -91,7 +99,7 @@ def interior_point(
         if (
             error < tolerance * size
             or (stalled > 5 and best_error < 1e3 * tolerance)
-            or stalled > 40
+            or stalled > _MOST_STALLED
         ):
             break
         if point.tangent.curvature is None:
@@ -103,7 +111,7 @@ def interior_point(
         affine = newton((0.0, 0.0, 0.0))
         reach = _reach(state.primal, affine.primal), _reach(state.dual, affine.dual)
         hoped = state.moved(affine, *reach).complementarity(weights, cells.light)
-        target = max(mu * (hoped / mu) ** 3, min(0.03 * residual, 0.7 * mu), 1e-3 * mu)
+        target = max(mu * (hoped / mu) ** 3, min(0.03 * residual, 0.7 * mu), _FASTEST_FALL * mu)
         if cells.light:  # where designs tie, rounding would steer any step past the tolerance
             target = max(target, 0.3 * tolerance * size)
         damping = min(reach)
@@ -117,8 +125,10 @@ def interior_point(
         # 1/π is far from its tangent once π has changed severalfold.
         change = step.primal[0] / point.pi[free]
         trust = 1 / max(1.0, -float(change.min()) / 0.8)
-        length = min(0.995 * _reach(state.primal, step.primal, 1 / 0.995), trust)
-        state = state.moved(step, length, 0.995 * _reach(state.dual, step.dual, 1 / 0.995))
+        length = min(_TO_BOUNDARY * _reach(state.primal, step.primal, 1 / _TO_BOUNDARY), trust)
+        state = state.moved(
+            step, length, _TO_BOUNDARY * _reach(state.dual, step.dual, 1 / _TO_BOUNDARY)
+        )
         pi = point.pi.copy()
         pi[free] = np.minimum(cells.lower[free] + state.primal[0], cells.upper[free])
         point = _linearised(goal, cells, variance, pi)
@@ -156,7 +166,7 @@ def _curvature(
     else:
         curvature = _of_logarithm(goal, point, lagrange, multipliers, tangent.curvature)
     # A trace of Neyman's curvature keeps the elimination stable where cells tie.
-    diagonal = curvature.diagonal + 1e-9 * sensitivity / pi
+    diagonal = curvature.diagonal + _RIDGE * sensitivity / pi
     for resource, multiplier in zip(cells.resources, lagrange.resources, strict=True):
         if resource.draws:
             diagonal += multiplier / (1 - pi) ** 2
@@ -197,16 +207,16 @@ def _secant_update(
     used = 0
     for (old_pi, old), (pi, new) in pairwise(history):
         step, change = pi - old_pi, shares @ (new - old)
-        if np.abs(step / pi).max() < 1e-9:  # the change of gradient is rounding error
+        if np.abs(step / pi).max() < _LEAST_STEP:  # the change of gradient is rounding error
             continue
         weighted, known = weights * step, factors[:used]
         image = curvature.diagonal * step + (signs[:used] * (known @ weighted)) @ known
         expected, observed = float(weighted @ image), float(weighted @ change)
         if expected <= 0:
             continue
-        if observed < 0.05 * expected:
-            blend = 0.95 * expected / (expected - observed)
-            change, observed = blend * change + (1 - blend) * image, 0.05 * expected
+        if observed < _POWELL * expected:
+            blend = (1 - _POWELL) * expected / (expected - observed)
+            change, observed = blend * change + (1 - blend) * image, _POWELL * expected
         factors[used : used + 2] = change / np.sqrt(observed), image / np.sqrt(expected)
         used += 2
     return Curvature(curvature.diagonal, factors[:used], signs[:used])
@@ -264,7 +274,7 @@ def _snapped(
     (above, below, slack), (floor, ceiling, multipliers) = state.primal, state.dual
     pi = point.pi.copy()
     inner = pi[free]
-    at_floor = (above < 1e-8 * inner) & (floor * inner > size * above / inner)
-    at_ceiling = (below < 1e-8 * inner) & (ceiling * inner > size * below / inner)
+    at_floor = (above < _AT_LIMIT * inner) & (floor * inner > size * above / inner)
+    at_ceiling = (below < _AT_LIMIT * inner) & (ceiling * inner > size * below / inner)
     pi[free] = np.where(at_floor, cells.lower[free], np.where(at_ceiling, cells.upper[free], inner))
     return CellOptimum(pi, np.where(multipliers > size * slack, multipliers, 0.0))

@@ -15,6 +15,7 @@ from boundcalc._types import Array
 
 Pairs = tuple[NDArray[np.intp], NDArray[np.intp]]
 Inverse = Callable[[Array], Array]  # of each row
+_SINGULAR = 1e-14  # smaller eigenvalues are rounding error
 
 
 def entries(size: int, diagonal: bool = False) -> Pairs:
@@ -163,7 +164,7 @@ def square_root(matrix: Array) -> Array:
     used = np.diag(matrix) > 0
     scale = np.sqrt(np.diag(matrix)[used])
     values, vectors = np.linalg.eigh(matrix[np.ix_(used, used)] / np.outer(scale, scale))
-    kept = values > 1e-14
+    kept = values > _SINGULAR
     root = np.zeros((len(matrix), int(kept.sum())))
     root[used] = scale[:, None] * vectors[:, kept] * np.sqrt(values[kept])
     return root

@@ -16,12 +16,13 @@ from scipy.sparse.csgraph import connected_components
 
 from boundcalc._planning.convex.bethel import BethelProblem, solve_bethel
 from boundcalc._planning.convex.problem import FEASIBLE
-from boundcalc._planning.integer.knapsack import Knapsack, best_allocation, cost_step
+from boundcalc._planning.integer.knapsack import SAME_COST, Knapsack, best_allocation, cost_step
 from boundcalc._planning.integer.wright import wright
 from boundcalc._types import Array
 
 _MOST_LIMITS = 12  # in one group; past it the enumeration is slow, and proves nothing
 _ROUNDS = 6  # of adding the limits that were left out and then broken; after them all are added
+_WHOLE = 1e-12  # relative; a bound this little above a whole number of steps is not rounded up
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,7 +116,7 @@ class _Groups:
             linear = np.vstack([cost, np.zeros(inverse.shape)])
             knapsack = Knapsack(dense, linear, bounds, fewest, most)
             counts, exact = best_allocation(knapsack, multipliers)
-            if rows.size == 1 and np.ptp(cost) <= 1e-13 * cost[0]:
+            if rows.size == 1 and np.ptp(cost) <= SAME_COST * cost[0]:
                 # Several allocations of the least total may suffice: take the most precise.
                 counts = wright(dense[1], fewest, most, int(counts.sum()), self.precedence[strata])
             if exact:
@@ -133,8 +134,8 @@ class _Groups:
             float(cost @ best + weighted @ (1 / best) - multipliers @ bounds), cost @ fewest
         )
         if step := cost_step(cost):
-            least = step * math.ceil(least / step * (1 - 1e-12))
-        return strata, WholeNumbers(counts, bool(cost @ counts <= least * (1 + 1e-13)), least)
+            least = step * math.ceil(least / step * (1 - _WHOLE))
+        return strata, WholeNumbers(counts, bool(cost @ counts <= least * (1 + SAME_COST)), least)
 
 
 def _trimmed(

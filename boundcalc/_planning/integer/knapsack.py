@@ -17,6 +17,9 @@ from boundcalc._types import Array
 _STATES = (2_000, 50_000)  # partial allocations kept: in a quick search, and then a thorough one
 _STRATA = 80  # those with the least regret, which are the only ones moved
 _STEPS = np.arange(-24.0, 25.0)  # the changes to one stratum that are tried
+SAME_COST = 1e-13  # relative; costs this close differ only by rounding
+_MARGIN = 1e-9  # keeps an allocation that saves exactly one step of cost within the search
+_LEAST_MULTIPLIER = 1e-12  # of the largest; a multiplier of 0 could not be scaled up
 
 
 @dataclass(frozen=True)
@@ -43,8 +46,8 @@ def best_allocation(problem: Knapsack, multipliers: Array) -> tuple[Array, bool]
     room = problem.bounds - totals[1:]
     # An improvement must save at least one whole unit of cost where costs are whole.
     least_gain = 0.0 if problem.inverse[0].any() else cost_step(problem.linear[0])
-    least_gain = least_gain or 1e-13 * abs(totals[0])
-    allowed = float(shares[1:] @ room) - least_gain * (1 - 1e-9)
+    least_gain = least_gain or SAME_COST * abs(totals[0])
+    allowed = float(shares[1:] @ room) - least_gain * (1 - _MARGIN)
     if allowed < 0:
         return counts, True
 
@@ -104,7 +107,7 @@ def _search(
 def _lagrangian_allocation(problem: Knapsack, multipliers: Array) -> tuple[Array, Array]:
     """The last feasible minimiser of the Lagrangian as the multipliers are scaled down."""
     typical = problem.totals(problem.lower)[0] / np.abs(problem.bounds)
-    multipliers = np.maximum(multipliers, 1e-12 * (multipliers.max() or typical))
+    multipliers = np.maximum(multipliers, _LEAST_MULTIPLIER * (multipliers.max() or typical))
 
     def at(exponent: float) -> tuple[Array, Array]:
         shares = np.append(1.0, multipliers * math.exp(exponent))
@@ -145,9 +148,9 @@ def _undominated(changes: Array) -> Array:
 
 def cost_step(costs: Array) -> float:
     """The step in which the total cost of whole units moves, or 0 if it has none."""
-    if np.ptp(costs) <= 1e-13 * costs[0]:
+    if np.ptp(costs) <= SAME_COST * costs[0]:
         return float(costs[0])
     cents = np.round(100 * costs)
-    if costs.max() < 1e12 and np.allclose(cents, 100 * costs, rtol=1e-13, atol=0):
+    if costs.max() < 1e12 and np.allclose(cents, 100 * costs, rtol=SAME_COST, atol=0):
         return float(np.gcd.reduce(cents.astype(np.int64))) / 100
     return 0.0

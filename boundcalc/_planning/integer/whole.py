@@ -1,4 +1,9 @@
-"""From optimal inclusion probabilities to whole sample sizes by stratum."""
+"""Whole sample sizes n_h by stratum, from the optimal inclusion probabilities π*.
+
+Near π* each variance is approximated by Σ_h a_h/n_h, whose best whole numbers come from Wright's
+method or a knapsack search. Where that form is not exact, units are then exchanged between strata
+for as long as the true criterion improves.
+"""
 
 import math
 from collections.abc import Iterator
@@ -12,7 +17,7 @@ from boundcalc._planning.convex.problem import FEASIBLE, CellOptimum, Cells, Goa
 from boundcalc._planning.convex.solver import bethel_problem
 from boundcalc._planning.convex.variance import ClosedForm, Linearization, Variance
 from boundcalc._planning.integer.cheapest import WholeNumbers, cheapest_counts, whole_limits
-from boundcalc._planning.integer.knapsack import Knapsack, best_allocation
+from boundcalc._planning.integer.knapsack import SAME_COST, Knapsack, best_allocation
 from boundcalc._planning.integer.wright import wright
 from boundcalc._types import Array
 
@@ -21,6 +26,8 @@ _REPAIRS = 80  # rounds of adding units; the step doubles every fourth
 _TRIALS = 3000  # exchanges
 _DOUBT = 0.6  # without convexity, a move is tried if its slopes promise this share of what it loses
 _BOX, _BOX_STRATA, _TANGENTS = 100_000, 30, 60  # allocations, strata and variances in one search
+_IMPROVEMENT = 1e-12  # the least relative gain that counts, so that rounding cannot cause a cycle
+_WHOLE = 1e-9  # a ratio of costs this near a whole number is that number
 
 
 @dataclass(frozen=True)
@@ -91,7 +98,7 @@ def _within_budgets(problem: WholeProblem, solution: CellOptimum) -> tuple[Array
     )
     inverse = np.maximum(slopes, 0) * (pi * problem.sizes) ** 2 / size
     budgets = goal.budgets[at] * size * (1 + FEASIBLE / 2)
-    if np.ptp(costs[at], axis=1).max() <= 1e-13 * costs[at].min():
+    if np.ptp(costs[at], axis=1).max() <= SAME_COST * costs[at].min():
         total = min(math.floor((budgets / costs[at, 0]).min()), int(upper.sum()))
         return wright(inverse, lower, upper, total, problem.precedence), True
     inverses = np.vstack([inverse, np.zeros((at.size, pi.size))])
@@ -142,12 +149,17 @@ def _exchange(problem: WholeProblem, counts: Array, convex: bool) -> Array:
         objective = goal.objective(tangent.sigma, spent)
         for moved in _promising_moves(problem, counts, tangent, spent, convex):
             trials += 1
-            judged = problem.judge(moved)
-            change = goal.objective(judged[0].sigma, judged[1]) / objective - 1
+            new_tangent, new_spent, new_excess = problem.judge(moved)
+            change = goal.objective(new_tangent.sigma, new_spent) / objective - 1
             # At equal cost, more precision to spare is what later lets a unit be dropped.
-            spare = goal.limits is not None and change < 1e-13 and judged[2] < excess - 1e-12
-            if judged[2] <= FEASIBLE and (change < -1e-12 or spare):
-                counts, (tangent, spent, excess), improved = moved, judged, True
+            spare = (
+                goal.limits is not None
+                and change < SAME_COST
+                and new_excess < excess - _IMPROVEMENT
+            )
+            if new_excess <= FEASIBLE and (change < -_IMPROVEMENT or spare):
+                counts, tangent, spent, excess = moved, new_tangent, new_spent, new_excess
+                improved = True
                 break
     return counts
 
@@ -176,7 +188,7 @@ def _nearby(problem: WholeProblem, counts: Array) -> tuple[Array, bool]:
     for _ in range(_TANGENTS):
         tangent, used, excess = problem.judge(trial)
         value = math.log(goal.objective(tangent.sigma, used))
-        if excess <= FEASIBLE and value < least - 1e-12:
+        if excess <= FEASIBLE and value < least - _IMPROVEMENT:
             counts, least = trial, value
         steps, kept = (left - trial) / problem.size, (left != trial).any(axis=1)
         if goal.limits is None:
@@ -189,7 +201,7 @@ def _nearby(problem: WholeProblem, counts: Array) -> tuple[Array, bool]:
             for unit, over in zip(np.eye(excesses.size), excesses, strict=True):
                 matrix = goal.lagrange_weights(tangent.sigma, used, unit).variance
                 kept &= over - steps @ tangent.sensitivity(matrix) <= FEASIBLE
-        kept &= floors < least - 1e-12
+        kept &= floors < least - _IMPROVEMENT
         left, floors = left[kept], floors[kept]
         if not floors.size:
             return counts, bool((first == lower).all() and (last == upper).all())
@@ -212,8 +224,8 @@ def _promising_moves(
     moves = {(h, 1, h, 0) for h in takers} | {(k, 0, k, 1) for k in givers}
     for h in takers:
         for k in givers[givers != h]:
-            moves |= {(h, 1, k, 1), (h, 1, k, math.ceil(cost[h] / cost[k] - 1e-9))}
-            moves.add((h, math.floor(cost[k] / cost[h] + 1e-9), k, 1))
+            moves |= {(h, 1, k, 1), (h, 1, k, math.ceil(cost[h] / cost[k] - _WHOLE))}
+            moves.add((h, math.floor(cost[k] / cost[h] + _WHOLE), k, 1))
     if goal.limits is not None:
         # What one more unit in a stratum takes off the excess over each limit.
         relief = (
@@ -226,7 +238,9 @@ def _promising_moves(
         extra = (up * costs[:, h] - down * costs[:, k]) / problem.size
         downhill = up * gain[h] > down * gain[k] * (1 if convex else _DOUBT)
         if goal.limits is not None:
-            hopeful = extra[0] < -1e-13 * spent[0] or (extra[0] < 1e-13 * spent[0] and downhill)
+            hopeful = extra[0] < -SAME_COST * spent[0] or (
+                extra[0] < SAME_COST * spent[0] and downhill
+            )
             rise = down * relief[:, k] * (1 if convex else _DOUBT) - up * relief[:, h]
             hopeful = hopeful and (excess + rise <= FEASIBLE).all()
         else:

@@ -13,6 +13,7 @@ from boundcalc._types import Array
 
 _EXCEPTIONS = 24  # the most rows that a formula names one by one
 _FEW = 12
+_NEGLIGIBLE_MISFIT = 1e-11  # in all; well within the gap of 1e-8 that is aimed at
 
 
 def many_tie(variance: ClosedForm, inside: Array) -> bool:
@@ -34,7 +35,7 @@ def matched(
     values = grid.at([rule], grid.setting.columns)[0] if rule.variables else grid.value(rule)
     values = np.broadcast_to(values, pi.shape)
     misfit = np.nan_to_num(abs(values - pi), nan=1.0) * weights / (weights @ pi)
-    if misfit.sum() <= 1e-11:
+    if misfit.sum() <= _NEGLIGIBLE_MISFIT:
         return rule, values
     leaves = {leaf for node in used for leaf in walk(node, _holds_columns) if type(leaf) is Column}
     columns = sorted(leaves, key=lambda column: column.name)
@@ -42,7 +43,7 @@ def matched(
     by_key = np.bincount(position, weights * pi) / np.bincount(position, weights)
     misfit = np.bincount(position, misfit)
     order = np.argsort(misfit)
-    worst = order[np.cumsum(misfit[order]) > 1e-11]
+    worst = order[np.cumsum(misfit[order]) > _NEGLIGIBLE_MISFIT]
     if worst.size > _EXCEPTIONS or len(keys) <= _EXCEPTIONS:
         return Lookup.of(columns, keys, by_key), by_key[position]
     for at in worst.tolist():

@@ -18,6 +18,8 @@ from boundcalc._specification.specification import Specification
 from boundcalc._types import Array
 
 _WIDEST = 1e100  # a standard error past it, or below its inverse, overflows when it is squared
+_LEAST_ROOM = 1e-15  # of the permitted variance, so that no room at all gives a finite ratio
+_ROUNDING = 1e-12  # relative to Σ_F or its root; a variance or a value this small is 0
 
 
 class NoWholeNumbersError(NoAnswerError):
@@ -69,7 +71,7 @@ class Precision:
 
     def worst_ratio(self, finite: Array, size: float) -> float:
         """The largest ratio of a diagonal entry of Σ_fp to what it may be."""
-        return float((finite / np.maximum(self.room(size), 1e-15 * size * self.se**2)).max())
+        return float((finite / np.maximum(self.room(size), _LEAST_ROOM * size * self.se**2)).max())
 
     def check_reach(self, finite: Array, size: float, *, census: bool) -> None:
         """Refuse a precision that the largest sample, with this diagonal of Σ_fp, misses."""
@@ -87,7 +89,7 @@ class Precision:
         """`finite` is the diagonal of Σ_fp under the largest sample allowed, perhaps a `census`."""
         best = self.standard_errors(finite, size)
         j = int(np.argmax(best / self.se))
-        key, exact = self.keys[j], finite[j] <= 1e-12 * self.full[j]
+        key, exact = self.keys[j], finite[j] <= _ROUNDING * self.full[j]
         reached = f"{key} = {best[j] * self.factor[j]:.6g}"
         reached += f" (a standard error of {best[j]:.6g})" * (key != "se")
         largest = f"with a census of all {size:,.0f} units"
@@ -163,7 +165,7 @@ def _check_cv(
 ) -> None:
     if (cv >= 1).any():
         raise section.error("cv", "it must be below 1. Write 5% as 0.05.")
-    noise = max(100 * census.rel_error, 1e-12) * np.sqrt(census.sigma_F.diagonal())
+    noise = max(100 * census.rel_error, _ROUNDING) * np.sqrt(census.sigma_F.diagonal())
     if (zero := (abs(census.values) <= noise) & used).any():
         name = spec.names[int(zero.argmax())]
         raise section.error("cv", f"{name} is 0, so it has no coefficient of variation. Use se.")

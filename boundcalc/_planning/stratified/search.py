@@ -48,6 +48,8 @@ _LOCAL = (
     " is the best nearby, and is not proved the best of all."
 )
 _SINGLE = "A stratum with one sampled unit gives no estimate of its own variance."
+_WHOLE_STRATUM = 1e-12  # relative; a sample this near its stratum's size is a census of it
+_AT_LIMIT = 1e-8  # a rate this near a limit, relatively, is on it
 
 
 @dataclass(frozen=True, eq=False)
@@ -307,7 +309,7 @@ class StratifiedSearch:
             return strata, rates
         counts, n = whole.counts, whole.counts.astype(np.int64)
         n.flags.writeable = False
-        fielded = np.where(counts >= sizes * (1 - 1e-12), 1.0, counts / sizes)
+        fielded = np.where(counts >= sizes * (1 - _WHOLE_STRATUM), 1.0, counts / sizes)
         finite = np.maximum(designs.variance(self.estimator, fielded), 0)
         responds = self.spec.design.response is ONE
         return replace(
@@ -327,7 +329,7 @@ class StratifiedSearch:
         box, keys = self.designs.box, np.full(rates.size, "", dtype=object)
 
         def near(limit: Array | float) -> Array:
-            return abs(rates - limit) <= 1e-8 * rates
+            return abs(rates - limit) <= _AT_LIMIT * rates
 
         keys[near(cells.lower)] = "min_n" if rates.size > 1 or "min_n" in box else "floor"
         if "floor" in box:

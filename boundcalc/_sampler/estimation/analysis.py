@@ -51,6 +51,7 @@ _SANDWICH = (
     "Standard errors of the model's unknowns are sandwich ones, and take the model to be true."
     " Their census value is the same fit to every unit."
 )
+_UNCALIBRATED = 1e-9  # g-weights this near 1 leave GREG the same as the design-weighted estimator
 
 
 @dataclass
@@ -174,7 +175,7 @@ class Analysis:
                 " fewer in [estimate] covariates."
             )
             return None
-        return None if np.allclose(calibration.g, 1, rtol=0, atol=1e-9) else GREG
+        return None if np.allclose(calibration.g, 1, rtol=0, atol=_UNCALIBRATED) else GREG
 
     def _describe(self, preferred: str | None) -> None:
         findings, covariates = self._findings, self._covariates

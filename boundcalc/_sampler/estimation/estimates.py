@@ -61,10 +61,15 @@ class Estimates(Result):
     `n_selected` counts the nonrespondents too, and is None if the sample does not list them.
     `level` is that of the intervals, and `seed` that of the folds.
 
-    Example:
-        estimates = study.estimate("sample.csv")
-        print(estimates.recommended["mu"].estimate)
-        estimates.save("weighted.csv")
+    >>> import pandas as pd
+    >>> frame = pd.DataFrame({"id": range(100), "x": range(100)})
+    >>> study = Study(frame={"file": frame, "id": "id"}, phase2={"Y": "Normal(x, 1)"},
+    ...               target={"mu": "E[Y]"}, design={"kind": "srswor", "n": 20})
+    >>> sample = study.draw(seed=1).to_frame()
+    >>> sample["Y"] = sample["x"] + sample["x"] % 2  # the fieldwork
+    >>> row = study.estimate(sample).recommended["mu"]
+    >>> round(row.estimate), row.lower_fp < row.estimate < row.upper_fp
+    (50, True)
     """
 
     size: int

@@ -15,6 +15,8 @@ from boundcalc._sampler.estimation.subpopulations import Domain
 from boundcalc._sampler.groups import Floats
 from boundcalc._sampler.units import Units
 
+_ROUNDING = 1e-12  # relative; a cumulative weight this near a quantile's level has reached it
+
 
 @dataclass(frozen=True, eq=False)
 class Feature:
@@ -97,7 +99,7 @@ class Distribution:
 
     def quantile(self, share: float) -> float:
         """The least value at which the distribution function reaches `share`."""
-        place = int(np.searchsorted(self._reached, share * self.mass * (1 - 1e-12)))
+        place = int(np.searchsorted(self._reached, share * self.mass * (1 - _ROUNDING)))
         return float(self._sorted[min(place, len(self._sorted) - 1)])
 
     def equation(self, units: Units, value: float) -> Floats:

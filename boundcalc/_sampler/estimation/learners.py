@@ -14,6 +14,7 @@ from boundcalc._sampler.groups import Floats, Groups, Indices
 BUILT_IN = ("spline", "linear")
 _PENALTIES = np.logspace(-3, 6, 19)  # from almost none to almost a linear fit
 _VARIANCE_RANGE = (0.02, 50.0)  # times the training mean square, as Chiba and Morikawa clip it
+_NEWTON_DECREMENT = 1e-4  # in log likelihood; a step that promises less changes no prediction
 
 
 class Regressor(Protocol):
@@ -175,7 +176,7 @@ class CrossFit:
         for _ in range(100):
             slope = terms @ (ratio - 1) - penalty * beta
             step = np.linalg.solve((terms * ratio) @ terms.T + np.diag(penalty), slope)
-            if slope @ step < 1e-4:
+            if slope @ step < _NEWTON_DECREMENT:
                 return beta + step
             while (trial := loss(beta + step))[0] > value:
                 step /= 2

@@ -20,6 +20,8 @@ _LEAST_RESPONDENTS = 2  # in a class, for a variance within it
 _LARGE_CLASS = 10  # selected units; a class this large is never merged for lack of respondents
 _LEAST_CHANCE = 0.01  # a fitted chance below this has nobody to stand for it
 _NEWTON_STEPS = 50
+_SINGULAR = 1e-13  # relative; smaller singular values of the information are rounding error
+_CONVERGED = 1e-16  # the score statistic for each unit at which Newton's method stops
 
 
 class ResponseModel(Protocol):
@@ -102,9 +104,9 @@ class LogisticResponse:
         weights, gamma = selected.weights / selected.weights.mean(), np.zeros(len(terms))
         for _ in range(_NEWTON_STEPS):
             chance = expit(gamma @ terms)
-            inverse = np.linalg.pinv((terms * weights * chance * (1 - chance)) @ terms.T, 1e-13)
+            inverse = np.linalg.pinv((terms * weights * chance * (1 - chance)) @ terms.T, _SINGULAR)
             score = terms @ (weights * (responded - chance))
-            if score @ inverse @ score < 1e-16 * len(chance):
+            if score @ inverse @ score < _CONVERGED * len(chance):
                 break
             step = inverse @ score
             gamma += step / max(1.0, abs(step @ terms).max() / 4)  # a long step can overshoot

@@ -57,9 +57,13 @@ class Sample(Result):
         balance: for each variable that the design balances, spreads or sorts on, how near the
             weighted sample comes to the frame's total.
 
-    Example:
-        sample = study.draw(seed=1)
-        sample.save("sample.csv")
+    >>> import pandas as pd
+    >>> frame = pd.DataFrame({"id": range(100), "x": range(100)})
+    >>> study = Study(frame={"file": frame, "id": "id"}, phase2={"Y": "Normal(x, 1)"},
+    ...               target={"mu": "E[Y]"}, design={"kind": "srswor", "n": 20})
+    >>> sample = study.draw(seed=1)
+    >>> sample.n, sample.size
+    (20, 100)
     """
 
     size: int

@@ -47,9 +47,11 @@ class Simulation(Result):
         failures: each repetition in which an estimator gave no estimate, with the cause.
         fixed: whether every sample came from one population.
 
-    Example:
-        result = study.simulate(reps=500, seed=1)
-        print(result.verdict, result.errors("mu", "oracle", "fp").std())
+    >>> study = Study(phase2={"Y": "Normal(0, 2)"}, target={"mu": "E[Y]"},
+    ...               design={"kind": "srswor", "fraction": 0.1}, size=1000)
+    >>> result = study.simulate(reps=100, seed=1, estimators="oracle")
+    >>> result.confirmed, result.errors("mu", "oracle", "fp").shape
+    (True, (100,))
     """
 
     bounds: Bounds

@@ -34,6 +34,12 @@ class Verdict:
         settings: the number of settings of the parameters at which the claim was tried.
         discrepancy: an invalid claim less the nearest valid influence function, as a formula in
             the study's names; None if no short one was found.
+
+    >>> study = Study(phase1={"Y": "Normal(0, 1)"}, target={"mu": "E[Y]"},
+    ...               claims={"uncentred": {"influence": "Y - mu + 1"}})
+    >>> verdict = study.check()["uncentred"]
+    >>> verdict.verdict, verdict.failed
+    ('invalid', 'mean zero')
     """
 
     name: str

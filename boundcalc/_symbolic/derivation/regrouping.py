@@ -1,6 +1,9 @@
-"""Short forms for what a model's projection yields, which has no structure worth keeping.
+"""Short formulas for influence functions under a model, in terms of its residuals ε.
 
-Such a formula is multiplied out, and regrouped around the residuals ε of the assumptions.
+The projection onto a model's tangent space gives a long formula, with no structure worth keeping.
+It is multiplied out, and each part that is an assumption's residual, a probability of selection or
+of response, or a long P(A = 1 | X) is replaced by a symbol: ε, π, r or p. Under E[Y | X] = a + b X,
+for example, Y − a − b X becomes ε.
 """
 
 from collections.abc import Iterable

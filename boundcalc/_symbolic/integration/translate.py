@@ -55,6 +55,7 @@ from boundcalc._symbolic.notation import ONE, ZERO, Expr
 
 _MAX_LEVELS = 40  # a choice among more is too long to read
 _ROUNDED = 1e-12  # how far a sum over the frame may lie from the fraction that it is
+_SAME_ROOT = 1e-14  # relative mean square; a formula this near the numerical root is that root
 
 
 class Quantity(Node):
@@ -305,7 +306,7 @@ class Translator:
         numbers = self.regime.numbers
         try:
             gap = expect((numbers.node(root) - node) ** 2)
-            return numbers.quadrature.number(gap, scale=1.0) < 1e-14 * (
+            return numbers.quadrature.number(gap, scale=1.0) < _SAME_ROOT * (
                 1 + numbers.quadrature.number(expect(node**2))
             )
         except (NoFormulaError, BoundcalcError):

@@ -13,6 +13,7 @@ from boundcalc._specification.unspecified import LAW_SEED
 
 Values = dict[str, float]
 _MOVE = (0.15, 0.45)  # the least and the greatest share by which a parameter moves
+_SUMS_TO_ONE = 1e-9  # a list whose sum is this near 1 is taken for probabilities
 
 
 def at_values(
@@ -112,6 +113,6 @@ def _moves(values: Values, rng: np.random.Generator) -> list[Values]:
     moves = [
         {name: float(f"{v:.4g}") for name, v in zip(values, row, strict=True)} for row in tried
     ]
-    if len(now) > 1 and abs(now.sum() - 1) < 1e-9 and now.min() >= 0:
+    if len(now) > 1 and abs(now.sum() - 1) < _SUMS_TO_ONE and now.min() >= 0:
         moves.insert(0, _shares(moves[0]))
     return moves
