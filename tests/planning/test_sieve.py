@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 from planning.least import assert_near_least
 from planning.studies import POISSON, QUARTER, pasted_back, through_origin
+from robustness import gaps
 from scipy import integrate, optimize, stats
 
 from boundcalc import NoAnswerError, Study
@@ -114,9 +115,15 @@ def least_by_arm():
     return 1 / means(price)[1]
 
 
-@pytest.mark.slow
 def test_a_jump_among_ties_in_three_variables():
     assert_near_least(treated(ARMS, "1 + V", GIVEN_THREE).optimize(), least_by_arm())
+
+
+@pytest.mark.slow
+def test_ties_whose_balance_has_kinks_along_curves():
+    """A series alone leaves a gap of 12% here."""
+    best = gaps.study("binary treatment", 2601, third=True).optimize()
+    assert best.gap <= 5e-3 and best.rel_error < 1e-2
 
 
 def test_an_event_that_few_points_meet_is_not_passed_over():

@@ -191,12 +191,12 @@ class SieveBasis:
         used = np.flatnonzero(raw)
         if not used[1:].size:
             return Number.of(float(raw[0]))
-        series = Series(self._margins, tuple(self._terms[k] for k in used), raw[used])
+        series = SieveFunction(self._margins, tuple(self._terms[k] for k in used), raw[used])
         return Numerical.of(series, self.nodes)
 
 
 @dataclass(frozen=True, eq=False)
-class Series:
+class SieveFunction:
     """Σ coefficient × product of the margins' functions, as the algorithm of a node."""
 
     margins: tuple[Margin, ...]

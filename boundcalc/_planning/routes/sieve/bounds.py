@@ -33,6 +33,7 @@ _LARGEST = 600  # coefficients in the first, which cannot be made smaller
 _FOR_THE_BASIS = 2**13  # points on which a basis is made orthonormal, where no design is fitted
 _FRESH = 2**15, 2**18  # the fewest and the most fresh points
 _ON_A_LINE = 2**14  # points that are enough to fit on, where one variable is sampled
+_MOST_VALUES = 3e7  # of the basis at those points, which takes 240 MB
 _FRESH_WORK = 6e8  # operations for tabulating them
 _PILOT = 256  # points on which the rules for phase 2 are chosen
 _INNER_ACCURACY = 5e-5  # of those rules
@@ -72,7 +73,7 @@ class SieveSolver:
         points = self.source.sample(min(size, _ON_A_LINE) if self.source.is_a_line else size, [0])
         return self._fitting.setdefault(points.weights.size, points)
 
-    def fresh_points(self, expansion: Expansion) -> Points:
+    def fresh_points(self, expansion: Expansion, effort: int = 1) -> Points:
         """Points that no design was fitted to, as many as are cheap; or the whole population."""
         if self.source.is_finite:
             everyone = self.source.everyone()
@@ -80,7 +81,8 @@ class SieveSolver:
         pilot, before = self.source.sample(4 * _PILOT, [0]), self.grid.work
         pilot.at([*expansion.fixed.values(), *expansion.within.values()])
         work = (self.grid.work - before) / pilot.weights.size + 30 * expansion.size
-        size = 2 ** int(np.log2(np.clip(_FRESH_WORK / work, *_FRESH)))
+        wanted = min(effort * np.clip(_FRESH_WORK / work, *_FRESH), _MOST_VALUES / expansion.size)
+        size = 2 ** int(np.log2(wanted))
         size = 4 * _ON_A_LINE if self.source.is_a_line else size
         if size not in self._fresh:
             self._fresh = {size: self.source.sample(size // len(_REPLICATES), _REPLICATES)}

@@ -14,7 +14,7 @@ from math import prod
 import numpy as np
 
 from boundcalc._bounds.design_operator import DesignOperator
-from boundcalc._language.graph import ONE, ZERO, Node, Number, Unknown, call, total
+from boundcalc._language.graph import ONE, ZERO, Node, Number, call, total
 from boundcalc._language.tables import distinct
 from boundcalc._planning.routes.sieve.basis import (
     Indicators,
@@ -24,7 +24,7 @@ from boundcalc._planning.routes.sieve.basis import (
     terms_up_to,
 )
 from boundcalc._planning.routes.sieve.points import Points, PointSource
-from boundcalc._planning.routes.sieve.saddle import Family, Saddle
+from boundcalc._planning.routes.sieve.saddle import Saddle, SaddleFamily
 from boundcalc._population.expectation import expect
 from boundcalc._population.variables import Variable
 from boundcalc._quadrature.grid import Grid
@@ -40,10 +40,10 @@ _PILOT = 1024  # points that show a variable's categories and scale
 
 
 @dataclass(frozen=True, eq=False)
-class Block:
+class SieveBlock:
     """A family's function × `factor` × any function of the phase-1 `nodes`, up to `level`."""
 
-    family: Family
+    family: SaddleFamily
     factor: Node
     nodes: tuple[Node, ...]
     level: int
@@ -61,8 +61,8 @@ class Block:
 class Direction:
     """The saddle at some coefficients: each family's coefficient, and its part of u or s."""
 
-    coefficients: dict[Family, Node]
-    parts: dict[Family, Node]
+    coefficients: dict[SaddleFamily, Node]
+    parts: dict[SaddleFamily, Node]
 
     @property
     def w(self) -> Node:
@@ -79,15 +79,24 @@ class Direction:
     def d(self, operator: DesignOperator) -> Node:
         return operator.m_inverse(self.u) + self.s
 
-    def rate(self, unknown: Unknown) -> Node:
-        return total(f.rates.get(unknown, ZERO) * c for f, c in self.coefficients.items())
+    def residual(self, family: SaddleFamily, operator: DesignOperator) -> Node:
+        """Half the derivative of the saddle's integrand in the family's coefficient."""
+        terms = self.coefficients.items()
+        if family.unknown:
+            rate = total(other.rates.get(family.unknown, ZERO) * c for other, c in terms)
+            return family.function * (self.w - operator.m(self.s)) + rate
+        rate = total(
+            family.rates.get(other.unknown, ZERO) * c for other, c in terms if other.unknown
+        )
+        return family.function * self.d(operator) + rate
 
 
 class Sieve:
-    """The nested expansions of one saddle."""
+    """The nested expansions of one saddle. `extra` holds further coefficients for a family."""
 
     def __init__(self, saddle: Saddle, grid: Grid, levels: Levels) -> None:
-        self.saddle, self._grid = saddle, grid
+        self.saddle = saddle
+        self.extra: dict[SaddleFamily, list[Node]] = {}
         nodes = dict.fromkeys(n for family in saddle.families for n in family.given.columns)
         self._margins = {node: _margin(node, grid, levels) for node in nodes}
 
@@ -104,9 +113,9 @@ class Sieve:
             if isinstance(margin := self._margins[node], Splines):
                 self._margins[node] = margin.adapted(level, x, error)
 
-    def blocks(self, level: int) -> list[Block]:
+    def blocks(self, level: int) -> list[SieveBlock]:
         """The targets first."""
-        blocks = [Block(target, ONE, (), 0) for target in self.saddle.targets]
+        blocks = [SieveBlock(target, ONE, (), 0) for target in self.saddle.targets]
         for family in self.saddle.families:
             seen = tuple(filter(self.saddle.phase1.fixes, family.given.columns))
             factors: list[tuple[int, Node]] = [(0, ONE)]
@@ -116,7 +125,8 @@ class Sieve:
                     factors = [
                         (j + k, f * g) for j, f in factors for k, g in more if j + k <= level
                     ]
-            blocks += [Block(family, factor, seen, level - used) for used, factor in factors]
+            blocks += [SieveBlock(family, factor, seen, level - used) for used, factor in factors]
+            blocks += [SieveBlock(family, factor, (), 0) for factor in self.extra.get(family, [])]
         return blocks
 
     def size(self, level: int) -> int:
@@ -124,7 +134,7 @@ class Sieve:
         blocks = self.blocks(level)[len(self.saddle.targets) :]
         return sum(len(terms_up_to(self.margins(b.nodes), b.level)) for b in blocks)
 
-    def entries(self, blocks: Sequence[Block]) -> tuple[Entries, Entries]:
+    def entries(self, blocks: Sequence[SieveBlock]) -> tuple[Entries, Entries]:
         """Given phase 1: the part of the quadratic form that is free of π, and the covariances.
 
         M⁻¹ divides the covariances within u by π, and M multiplies those within s by it.
@@ -162,8 +172,8 @@ class Expansion:
 
     def direction(self, coefficients: Array) -> Direction:
         """The saddle's parts as nodes, for one column of coefficients."""
-        functions: dict[Family, Node] = {}
-        parts: dict[Family, Node] = {}
+        functions: dict[SaddleFamily, Node] = {}
+        parts: dict[SaddleFamily, Node] = {}
         for block, at in zip(self.blocks, self.slices, strict=True):
             if block.nodes:
                 weight = self.bases[block.nodes].function(coefficients[at])
@@ -175,7 +185,7 @@ class Expansion:
         return Direction(functions, parts)
 
 
-def _in_u_or_s(saddle: Saddle, block: Block) -> Node:
+def _in_u_or_s(saddle: Saddle, block: SieveBlock) -> Node:
     return block.function if block.is_score else saddle.projected(block.function)
 
 
@@ -200,7 +210,7 @@ def _margin(node: Node, grid: Grid, levels: Levels) -> Margin:
     return Splines.fitted_to(x, bounded)
 
 
-def _phase2_factors(node: Node, margin: Margin, family: Family) -> list[tuple[int, Node]]:
+def _phase2_factors(node: Node, margin: Margin, family: SaddleFamily) -> list[tuple[int, Node]]:
     """Functions of one phase-2 variable, with their levels. The simplest come at level 0.
 
     For a number these are 1, its standard score z, and Chebyshev polynomials in tanh(z/3), which

@@ -11,7 +11,7 @@ from boundcalc._language.functions import clip, exp
 from boundcalc._language.graph import Node, as_node, call, product, substitute, total, walk
 from boundcalc._language.numerical import Numerical
 from boundcalc._language.tables import distinct
-from boundcalc._planning.routes.sieve.basis import Series, rounded
+from boundcalc._planning.routes.sieve.basis import SieveFunction, rounded
 from boundcalc._planning.routes.sieve.fresh import FreshDesign
 from boundcalc._planning.routes.sieve.unit_rule import UnitRule
 from boundcalc._population.variables import Variable, in_order
@@ -28,7 +28,7 @@ def written_out(pi: Node) -> Node:
     """`pi` with each of its numerical functions that has a short formula replaced by that."""
     formulas: dict[Node, Node] = {}
     for part in walk(pi):
-        if isinstance(part, Numerical) and isinstance(part.data, Series | UnitRule):
+        if isinstance(part, Numerical) and isinstance(part.data, SieveFunction | UnitRule):
             arguments = [substitute(argument, formulas) for argument in part.args]
             formulas[part] = part.data.formula(*arguments) or part
     return substitute(pi, formulas)

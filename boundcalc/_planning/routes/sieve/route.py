@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
 
@@ -22,6 +23,7 @@ _FINEST_SMOOTHING = 2.0**-10  # below this, π magnifies the sieve's error more 
 _TIED_GAP = 5e-3  # a gap that is worth no great effort; ties between designs often leave one
 # The most points × coefficients² in all stages: about 5 s, and 40 s while the gap is wider.
 _USUAL_WORK, _MOST_WORK = 4e8, 3e9
+_NOISY, _MORE_EFFORT = 4e-3, 8  # an error of the fresh points that calls for so many times more
 _OVERHEAD = 500  # the work on a point besides its coefficients
 
 
@@ -43,6 +45,11 @@ def by_sieve(problem: DesignProblem) -> Iterator[OptimizedDesign]:
     if not (stages := list(_stages(search, problem))):
         raise SieveTooSmallError
     best = min(stages, key=lambda stage: stage.design.gap)
+    if best.design.bound.rel_error - best.truncation > _NOISY:
+        fitted_on, epsilon = best.design.table.weights.size, best.at_points.rule.smoothing.epsilon
+        with suppress(NoAnswerError):
+            again = search.stage(best.expansion.level, fitted_on, epsilon, _MORE_EFFORT)
+            best = min(best, again, key=lambda s: s.design.gap + s.design.bound.rel_error)
     yield best.as_formula() or best.design
 
 

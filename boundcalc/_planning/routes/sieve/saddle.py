@@ -28,7 +28,7 @@ from boundcalc._specification.unknowns import Equation, domain
 
 
 @dataclass(frozen=True, eq=False)
-class Family:
+class SaddleFamily:
     """`function` × any function of `given`.
 
     It is the score of `unknown`, if that is set. Otherwise it is part of w, and adds `rates` × its
@@ -46,8 +46,8 @@ class Saddle:
     """The `targets`, with fixed coefficients; the other `families`; and what is projected out."""
 
     phase1: Given
-    targets: tuple[Family, ...]
-    families: tuple[Family, ...]
+    targets: tuple[SaddleFamily, ...]
+    families: tuple[SaddleFamily, ...]
     commuting: Chain
 
     def projected(self, w: Node) -> Node:
@@ -79,11 +79,13 @@ def saddle_of(spec: Specification) -> Saddle:
         if extended:
             chain = extended
         else:
-            families.append(Family(forbidden.residual, givens[k], rates))
+            families.append(SaddleFamily(forbidden.residual, givens[k], rates))
         if mean in rates and not (extended and nests):
             domains[mean] = restrictions[k].given
-    families += [Family(chain.scores.get(t, ZERO), given, {}, t) for t, given in domains.items()]
-    targets = [Family(target.influence, NOTHING, target.slopes) for target in spec.targets]
+    families += [
+        SaddleFamily(chain.scores.get(t, ZERO), given, {}, t) for t, given in domains.items()
+    ]
+    targets = [SaddleFamily(target.influence, NOTHING, target.slopes) for target in spec.targets]
     return Saddle(phase1, tuple(targets), tuple(families), chain)
 
 

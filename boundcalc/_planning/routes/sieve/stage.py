@@ -7,7 +7,9 @@ then evaluated on fresh points.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -31,7 +33,8 @@ from boundcalc._planning.routes.sieve.formula import in_pieces
 from boundcalc._planning.routes.sieve.fresh import FreshDesign, FreshProblem
 from boundcalc._planning.routes.sieve.galerkin import QuadraticForm, SieveTooSmallError
 from boundcalc._planning.routes.sieve.points import Points
-from boundcalc._planning.routes.sieve.unit_rule import Smoothing
+from boundcalc._planning.routes.sieve.pointwise import pointwise_coefficient, pointwise_family
+from boundcalc._planning.routes.sieve.unit_rule import Smoothing, UnitRule
 from boundcalc._population.expectation import covariance, expect
 from boundcalc._quadrature.refinement import ACCURACY
 from boundcalc._types import Array
@@ -41,6 +44,7 @@ _LIGHT = 0.1  # of the mean weight: lighter points are settled only as far as th
 _FORMULA_SHARE = 0.2  # of the gap aimed at, which may be spent on a short formula
 _ITERATIVE_ACCURACY = 1e-5  # more digits would take longer than the search did
 _ENOUGH_FOR_COSTS = 2**12  # points
+_SHARPER = 16  # times less smoothing, for the basis function that serves the lower bound
 _ROUNDING = 1e-20  # of Σ_sp: what is left of a variance that is 0
 
 
@@ -143,8 +147,11 @@ class SieveSearch:
         design = OptimizedDesign(bound, 0.0, 0.0, _spent(problem, bound), table, space, optimum)
         return design.with_overrun(self._goal)
 
-    def stage(self, level: int, size: int, epsilon: float) -> Stage:
-        """The design from the sieve at `level`, fitted on about `size` points."""
+    def stage(self, level: int, size: int, epsilon: float, effort: int = 1) -> Stage:
+        """The design from the sieve at `level`, fitted on about `size` points.
+
+        It is judged on `effort` times the usual number of fresh points.
+        """
         problem, goal, solver = self._problem, self._goal, self.solver
         points = solver.fitting_points(size)
         expansion = Expansion(solver.sieve, level, points)
@@ -155,12 +162,14 @@ class SieveSearch:
         dual = self._solved(table, space, Smoothing())
 
         box, lagrange = problem.box(space), dual.lagrange
-        fresh = FreshProblem(problem, expansion, solver.fresh_points(expansion), box)
+        fresh = FreshProblem(problem, expansion, solver.fresh_points(expansion, effort), box)
         binds = bool(primal.optimum.multipliers.any())
         chosen = fresh.design(smoothing, primal.coefficients, primal.lagrange, binds)
-        pi = self._pi(
-            _weighted(expansion, primal.coefficients, primal.lagrange), primal, chosen, box
-        )
+        directions = _weighted(expansion, primal.coefficients, primal.lagrange)
+        has_neyman_part = chosen.integrand.weighted(primal.lagrange.variance).a.max() > _ROUNDING
+        best_pi = partial(self._pi, primal.lagrange, box, has_neyman_part)
+        pi = with_numbers(best_pi(chosen.rule, directions), problem.census.grid)
+        self._fit_next_basis(directions, chosen.rule, best_pi)
         values, uses = chosen.integrand.at(fresh.response * chosen.pi), fresh.uses(chosen.pi)
         bound, errors = solver.bounds(
             expansion, fresh.points, pi, chosen.coefficients, values, np.vstack([chosen.pi, uses])
@@ -224,26 +233,48 @@ class SieveSearch:
         coefficients = variance.form.saddle_point(smoothing.observed(q, variance.response)[0])[0]
         return PointOptimum(replace(optimum, pi=q**smoothing.exponent), coefficients, lagrange)
 
-    def _pi(
+    def _fit_next_basis(
         self,
         directions: list[Direction],
-        primal: PointOptimum,
-        chosen: FreshDesign,
+        rule: UnitRule,
+        best_pi: Callable[[UnitRule, list[Direction]], Node],
+    ) -> None:
+        """Add pointwise solutions for the design and, nearly unsmoothed, for the lower bound."""
+        sieve, response = self.solver.sieve, self._problem.spec.design.response
+        family = pointwise_family(sieve.saddle, self.solver.variables)
+        if family is None or len(directions) != 1:
+            return
+
+        def observed(epsilon: float, trial: Direction) -> Node:
+            smoothing = replace(rule.smoothing, epsilon=epsilon)
+            pi = best_pi(UnitRule(smoothing, rule.per_draw), [trial])
+            if smoothing.keeps_variance:
+                return response * pi
+            return response * smoothing.anchor**epsilon * pi ** (1 - epsilon)
+
+        sieve.extra[family] = [
+            pointwise_coefficient(sieve.saddle, family, directions[0], partial(observed, epsilon))
+            for epsilon in (rule.smoothing.epsilon, rule.smoothing.epsilon / _SHARPER)
+        ]
+
+    def _pi(
+        self,
+        lagrange: LagrangeWeights,
         box: tuple[Node, Node],
+        has_neyman_part: bool,
+        rule: UnitRule,
+        directions: list[Direction],
     ) -> Node:
-        """The design at any unit."""
+        """The rule's π at any unit. Without a Neyman part, Var(u|X) is only rounding error."""
         spec, budgets = self._problem.spec, self._problem.limits.budgets
         phase1, response = spec.population.phase1, spec.design.response
         a = total(covariance(each.u, each.u, phase1) for each in directions) / response
         b = total(covariance(each.s, each.s, phase1) for each in directions) * response
-        if chosen.integrand.weighted(primal.lagrange.variance).a.max() < _ROUNDING:
-            a = ZERO
-        multipliers = zip(budgets, primal.lagrange.resources.tolist(), strict=True)
+        multipliers = zip(budgets, lagrange.resources.tolist(), strict=True)
         cost = total(budget.cost * weight for budget, weight in multipliers if budget.cost)
-        arguments = [a, b, cost, *box]
+        arguments = [a if has_neyman_part else ZERO, b, cost, *box]
         endless = {v for node in arguments for v in node.variables if not v.law.levels}
-        rule = replace(chosen.rule, is_scattered=len(endless) > 1)
-        return with_numbers(Numerical.of(rule, arguments), self._problem.census.grid)
+        return Numerical.of(replace(rule, is_scattered=len(endless) > 1), arguments)
 
 
 def _spent(problem: DesignProblem, bound: Solution) -> Array:

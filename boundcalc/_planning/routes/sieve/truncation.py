@@ -17,7 +17,7 @@ from boundcalc._bounds.design_operator import DesignOperator
 from boundcalc._language.graph import ZERO, Node, call, total
 from boundcalc._planning.routes.sieve.expansion import Direction
 from boundcalc._planning.routes.sieve.points import PointSource
-from boundcalc._planning.routes.sieve.saddle import Family, Saddle
+from boundcalc._planning.routes.sieve.saddle import Saddle, SaddleFamily
 from boundcalc._population.conditioning import Given, conditioning
 from boundcalc._population.expectation import NOTHING, expect
 from boundcalc._quadrature.grid import Grid
@@ -51,7 +51,7 @@ class Truncation:
         self.from_u, self.from_s = np.zeros((2, len(directions), len(directions)))
         for family in saddle.families:
             if family.given != NOTHING:
-                residuals = [self._residual(family, direction) for direction in directions]
+                residuals = [direction.residual(family, operator) for direction in directions]
                 decrement = self._decrement(family.given, residuals, self._curvature(family))
                 (self.from_s if family.unknown else self.from_u)[:] += decrement
 
@@ -67,7 +67,8 @@ class Truncation:
             if family.unknown or seen == NOTHING or saddle.projected(family.function) is ZERO:
                 continue
             residual = total(
-                each.coefficients[family] * self._residual(family, each) for each in directions
+                each.coefficients[family] * each.residual(family, self._operator)
+                for each in directions
             )
             parts = [
                 self._operator.split(each.parts[family], each.parts[family]) for each in directions
@@ -92,18 +93,7 @@ class Truncation:
             self.places[node] = np.r_[earlier_x, x[known]], np.r_[earlier_parts, (scaled**2).sum(0)]
         return _SAFETY * scaled @ scaled.T
 
-    def _residual(self, family: Family, direction: Direction) -> Node:
-        """Half the derivative of the saddle's integrand in the family's coefficient."""
-        if family.unknown:
-            unexplained = direction.w - self._operator.m(direction.s)
-            return family.function * unexplained + direction.rate(family.unknown)
-        return family.function * direction.d(self._operator) + total(
-            family.rates.get(other.unknown, ZERO) * coefficient
-            for other, coefficient in direction.coefficients.items()
-            if other.unknown
-        )
-
-    def _curvature(self, family: Family) -> Node:
+    def _curvature(self, family: SaddleFamily) -> Node:
         """A family that π does not enter is a Lagrange multiplier. Its curvature is the inverse of
         what it costs the other side to meet its constraint."""
         saddle, operator, given = self._saddle, self._operator, family.given
