@@ -14,6 +14,7 @@ from boundcalc._population.exact import surfaces
 from boundcalc._population.expectation import NOTHING
 from boundcalc._population.law import Requirement
 from boundcalc._specification.model import Model
+from boundcalc._specification.modelled_forms import with_modelled_forms
 from boundcalc._specification.population import Check, Population
 
 
@@ -72,7 +73,8 @@ def declare_target(
 
 def differentiated(declared: DeclaredTarget, model: Model) -> Target:
     """The target with its value and its gradient. One that has no gradient is refused."""
-    name, expression, functional = declared.name, declared.expression, declared.functional
+    name, expression = declared.name, declared.expression
+    functional = with_modelled_forms(declared.functional, model)
     label = f"[target] {name}"
     without_functions = model.truth.without_functions(functional, NOTHING)
     try:

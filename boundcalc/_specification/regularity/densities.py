@@ -7,6 +7,8 @@ at two distances: a difference that does not shrink with the distance is a jump.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import optimize
 
@@ -23,6 +25,7 @@ from boundcalc._types import Array
 
 _NEAR = 1e-6  # the farther distance, as a share of the spread; the point is known to about 1e-9
 _NEARER = 1 / 30
+_GROWTH = 1.3  # of the density from the farther distance to the nearer, if it is infinite
 _ROUNDING = 1e-11  # of the point itself, which a distance must pass
 _LEAST_JUMP = 1e-6  # of the density; less than this changes no printed digit
 _LEAST_DENSITY = 1e-9  # × the average around it; a root is found no closer to a true zero
@@ -78,7 +81,7 @@ def check_quantile(quantile: Quantile, population: Population, model: Model) -> 
     average, sliver = tail / probe.values(spread), chance_within(step * _NEARER)
     faults = {
         "the law has an atom": (sliver > chance_within(step) / 2) & (sliver > 1e3 * _NEAR * tail),
-        "the density is infinite": near.max(0) > 1.3 * far.max(0),
+        "the density is infinite": near.max(0) > _GROWTH * far.max(0),
         "the density vanishes, so that the quantile is not unique or moves too fast": (
             (near.min(0) <= _LEAST_DENSITY * average) | (near < 0.7 * far).all(0)
         ),
@@ -111,27 +114,37 @@ def _atom(quantile: Quantile, probe: Probe, model: Model) -> float | None:
     return None
 
 
-def check_threshold(kink: Kink, population: Population, model: Model) -> None:
-    """Refuse a comparison with an estimate, where the density of what is compared jumps."""
+def check_threshold(
+    kink: Kink, given: Sequence[Node], population: Population, model: Model
+) -> None:
+    """Refuse a comparison with an estimate, where the density of what is compared is not smooth.
+
+    The density is conditional on `given`, the conditions of an assumption.
+    """
     gap, weight = kink.gap, kink.weight * kink.change
     low, high = np.nanquantile(Probe(population, model, [gap]).values(gap), [0.02, 0.98])
     if not high > low:
         return
-    probe = Probe(population, model, [])
+    probe = Probe(population, model, given, _CONDITIONS)
     constant = _constant_part(gap)
     probe.settle([constant])
     step = _NEAR * float(high - low) + _ROUNDING * abs(float(probe.values(constant)[0]))
 
     def densities(distance: float, f: Node = weight) -> Array:
         spikes = [f * call("dirac", gap + side * distance) for side in (1, -1)]
-        return np.array([probe.values(Mean.of(spike))[0] for spike in spikes])
+        return np.array([probe.values(Mean.of(spike, given)) for spike in spikes])
 
     far, near = densities(step), densities(step * _NEARER)
-    if jumps(far, near, 0.0) and jumps(far, near, densities(step, call("abs", weight)).max()):
-        left, right = map(population.text, (kink.left, kink.right))
+    far_size, near_size = [densities(d, call("abs", weight)).max(0) for d in (step, step * _NEARER)]
+    left, right = map(population.text, (kink.left, kink.right))
+    if (near_size > _GROWTH * far_size).any():
+        raise IrregularTargetError(
+            f"{left} is compared with {right} just where its density is infinite."
+        )
+    if jumps(far, near, far_size).any():
         raise IrregularTargetError(
             f"{left} is compared with {right} just where its density jumps, or what the comparison"
-            " multiplies does. So the target has a kink as that threshold moves."
+            " multiplies does. So there is a kink as that threshold moves."
         )
 
 
