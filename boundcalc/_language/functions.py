@@ -154,6 +154,7 @@ FUNCTIONS: dict[str, Function] = {
     "log_expit": Function(special.log_expit, lambda x: [call("expit", -x)]),
     "logit": Function(special.logit, lambda p: [1 / (p * (1 - p))]),
     "Phi": Function(special.ndtr, lambda x: [exp(-(x**2) / 2) / (2 * PI) ** HALF]),
+    "log_Phi": Function(special.log_ndtr),
     "probit": Function(
         special.ndtri, lambda p: [exp(call("probit", p) ** 2 / 2) * (2 * PI) ** HALF]
     ),

@@ -24,6 +24,10 @@ FORMS = {
     "log(exp(X^2) - 1)": lambda x: log(exp(x**2) - 1),
     "log(exp(X) + exp(-X) + 1)": lambda x: log(exp(x) + exp(-x) + 1),
     "log(exp(X)/(1 + exp(X)))": lambda x: x - log(1 + exp(x)),
+    "log(1 - exp(X)/(1 + exp(X)))": lambda x: -log(1 + exp(x)),
+    "log(1 - expit(X))": lambda x: -log(1 + exp(x)),
+    "log(Phi(X))": lambda x: log(mpmath.ncdf(x)),
+    "log(1 - Phi(X))": lambda x: log(mpmath.ncdf(-x)),
 }
 
 
