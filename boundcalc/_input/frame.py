@@ -169,7 +169,7 @@ class FrameSource:
         rows, ids = scanned.rows, scanned.ids
         totals = self._row_of_totals(rows, columns)
         kept, notes = self._rows_to_keep(rows, columns)
-        notes += totals
+        notes += totals or self._inner_totals(rows, columns)
         rows = rows if kept.all() else rows[kept]
         for name in columns:
             columns[name] = columns[name].take(kept)
@@ -227,6 +227,16 @@ class FrameSource:
             f"'{summed[0]}' in the last row, {last}, is the sum of the rows above. It counts as a"
             " unit; if it is a row of totals, leave it out."
         ]
+
+    def _inner_totals(self, rows: NDArray[np.int64], columns: dict[str, FrameColumn]) -> list[str]:
+        """A note on a total at the top of the table, a subtotal, or a total with rows below it."""
+        for name, column in columns.items():
+            if total := checks.inner_total(column):
+                return [
+                    f"'{name}' in row {rows[total[0]]} is the sum of {total[1]}. It counts as a"
+                    " unit; if it is a total or a subtotal, delete such rows from the table."
+                ]
+        return []
 
     def _rows_to_keep(
         self, rows: NDArray[np.int64], columns: dict[str, FrameColumn]

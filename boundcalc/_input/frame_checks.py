@@ -10,6 +10,7 @@ from boundcalc._errors import InputError
 from boundcalc._input.column import FrameColumn
 
 Rows = NDArray[np.int64]
+_FEW_TERMS = 6  # a small whole number is too often the sum of fewer by chance
 
 
 def counted(number: int, noun: str) -> str:
@@ -100,3 +101,20 @@ def last_sums_the_others(column: FrameColumn, tolerance: float) -> bool:
     if column.levels is not None or (np.nan_to_num(others) != 0).sum() < 2:
         return False
     return bool(last != 0 and abs(last - np.nansum(others)) <= tolerance * abs(last))
+
+
+def inner_total(column: FrameColumn) -> tuple[int, str] | None:
+    """A row before the last that sums all the others or those above it, and which of the two."""
+    if column.levels is not None or (column.values < 0).any():
+        return None
+    values = np.nan_to_num(column.values)
+    with np.errstate(over="ignore", invalid="ignore"):
+        running, terms = np.cumsum(values), np.cumsum(values > 0)
+        for sums, count, words in (
+            (running, terms, "the rows above"),
+            (running[-1], terms[-1], "all the other rows"),
+        ):
+            is_sum = (abs(sums - 2 * values) < 1e-9 * values) & (count > _FEW_TERMS)
+            if is_sum[:-1].any():
+                return int(np.argmax(is_sum)), words
+    return None

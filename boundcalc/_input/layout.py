@@ -13,7 +13,7 @@ SAMPLE_ROWS = 300
 _NUMERAL = re.compile(r"[+−-]?[.,]?\d[\d.,'’\s]*([eE][+-]?\d+)?")
 _TOTAL = re.compile(
     r"(grand |overall )?(totals?|totale|totaal|totalt|sum|summe|somme|gesamt(summe|ergebnis)?"
-    r"|insgesamt|all|total \w+):?",
+    r"|insgesamt|all|sub-?total|mean|average|total \w+):?",
     re.IGNORECASE,
 )
 _REMARK = re.compile(r"(source|note|quelle|fuente)s? ?:|©|\(\d+ rows?", re.IGNORECASE)
