@@ -31,6 +31,10 @@ WITHIN_ONE_PSU = "the sampled units of the domain lie within one PSU."
 ONE_UNIT = "only one sampled unit is in the domain."
 NO_VARIATION = "the sampled values do not vary, so they show nothing of the error."
 PARTLY_SEEN = "only units that were certain to be sampled are seen, and the domain has others."
+SEPARATED = (
+    "the strata or covariates tell exactly which sampled values lie below the quantile, so the"
+    " sample shows nothing of the error."
+)
 OPEN_ENDED = "too few sampled values lie beyond the quantile to bound it."
 
 
@@ -172,6 +176,8 @@ class Inference:
         spread = (form.quantile.influence if form.quantile else self._influence).spread(data)
         if not spread > _ROUNDING * (1 if form.quantile else abs(self._estimate)):
             return OPEN_ENDED if form.quantile else NO_VARIATION
+        if form.quantile and not self._standard_errors(form.quantile.influence)[1] > _ROUNDING:
+            return SEPARATED  # Woodruff's interval would be one point
         return None
 
     def _interval(self, centre: int, freedom: float) -> tuple[float, float, float]:
