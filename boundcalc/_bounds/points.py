@@ -1,4 +1,4 @@
-"""Functions of a unit, evaluated where the user asks."""
+"""Values of φ^F, d, π and other functions of a unit, at points that the user gives by name."""
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -21,20 +21,19 @@ from boundcalc._types import Array
 def evaluate(
     nodes: Sequence[Node], points: Any, named: Mapping[str, Any], population: Population, grid: Grid
 ) -> Array:
-    """`points` is a mapping or a DataFrame, which may hold other columns too.
+    """The value of each node at the points in `points` and `named`.
 
-    The values broadcast together. The result has their shape, and a last axis for the nodes.
+    `points` is a mapping or a DataFrame, which may hold other columns too. The values broadcast
+    together. The result has their shape, and a last axis for the nodes.
     """
     if points is not None and not hasattr(points, "items"):
         raise InputError("Give the values by name, as in X=[0, 1], or in a mapping or a DataFrame.")
     given = {}
     for name, values in [*(() if points is None else points.items()), *named.items()]:
         source = population.frame.source if population.frame else None
-        declared_name = (
-            name if name in population.named or not source else source.resolve(str(name))
-        )
-        if declared_name in population.named:
-            given[declared_name] = _numbers(declared_name, values, population)
+        declared = name if name in population.named or not source else source.resolve(str(name))
+        if declared in population.named:
+            given[declared] = _numbers(declared, values, population)
         elif name in named:
             raise InputError(f"'{name}' is not a variable. {suggestion(name, population.named)}")
     shape = common_shape(*given.values())
@@ -46,7 +45,11 @@ def evaluate(
 
 
 def witnesses(node: Node) -> list[Node]:
-    """Not finite at a missing or impossible value, of which a table or a limit makes a number."""
+    """Nodes that are not finite where an input of `node` is missing or impossible.
+
+    `node` itself may be finite there, since a table or a limit can turn such an input into a
+    number.
+    """
     inputs = [n for n in walk(node) if isinstance(n, Column | Numerical)]
     variables = [variable for variable in in_order(node.variables) if not variable.is_frame]
     listed = [total(call("eq", v, x) for x, _ in v.law.levels) for v in variables if v.law.levels]
@@ -88,7 +91,7 @@ def _complete(flat: dict[str, Array], population: Population, grid: Grid) -> Non
         node = population.named[name]
         missing = [v for v in in_order(node.variables) if not v.is_frame and v.name not in flat]
         if len(missing) == 1:
-            height = Unknown.of("`height`")
-            if len(roots := solve(node, missing[0], height) or []) == 1:
+            value = Unknown.of("`height`")
+            if len(roots := solve(node, missing[0], value) or []) == 1:
                 stand_in = Variable.of(name, missing[0].law)
-                flat[missing[0].name] = grid.at([substitute(roots[0], {height: stand_in})], flat)[0]
+                flat[missing[0].name] = grid.at([substitute(roots[0], {value: stand_in})], flat)[0]

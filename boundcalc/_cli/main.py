@@ -21,7 +21,7 @@ from boundcalc._errors import BoundcalcError, NoAnswerError
 from boundcalc._recursion import recursing
 
 _VERBS = [run, bounds, *planning.VERBS, *sampling.VERBS, estimate, *symbolic.VERBS, report, example]
-_FAILED = 4
+_FAILED = 4  # the exit status when neither the input nor the study is at fault
 _INTERRUPTED, _PIPE_CLOSED = 130, 141  # as a shell reports SIGINT and SIGPIPE
 
 

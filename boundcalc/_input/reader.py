@@ -16,7 +16,7 @@ from boundcalc._input.frame_options import ReadOptions
 from boundcalc._input.numerals import shown_decimal
 
 _CELLS_AT_ONCE = 4_000  # larger batches cost more in garbage collection than they save
-_FOOTER_ROWS = 50
+_FOOTER_ROWS = 50  # rows held back, since the last of a file may be notes or totals
 
 
 @dataclass(frozen=True)

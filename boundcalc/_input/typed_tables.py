@@ -16,7 +16,7 @@ from boundcalc._input.reader import Cells, Reader, RowBatch
 if TYPE_CHECKING:
     import pandas as pd
 
-_ROWS_AT_ONCE = 65_536
+_ROWS_AT_ONCE = 65_536  # bounds the memory that one batch takes
 
 
 def needs_extra(module: str, format: str, extra: str) -> Any:

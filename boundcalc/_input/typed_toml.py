@@ -5,7 +5,7 @@ import re
 
 from boundcalc._errors import InputError
 
-MAX_DEPTH = 32
+MAX_DEPTH = 32  # keeps the TOML parser's recursion shallow
 
 _SPACES = "\u00a0\u1680\u2000-\u200a\u202f\u205f\u3000\x0b\x0c"
 _INVISIBLE = "\u00ad\u200b-\u200f\u2060\ufeff\x1a"

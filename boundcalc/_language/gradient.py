@@ -97,6 +97,8 @@ def gradient(functional: Node, given: Sequence[Node] = ()) -> Gradient:
 
 
 class _ChainRule:
+    """Collects the terms of a gradient, by reverse-mode differentiation through the operators."""
+
     def __init__(self) -> None:
         self.terms: list[GradientTerm] = []
         self.direct: dict[Unknown, list[Node]] = {}
@@ -109,7 +111,7 @@ class _ChainRule:
             if isinstance(leaf, Unknown):
                 self.direct.setdefault(leaf, []).append(weight * derivative(f, leaf))
         for inner in outermost(f):
-            reaching = weight * _without_idle_spikes(derivative(f, inner))
+            reaching = weight * _without_vanishing_spikes(derivative(f, inner))
             if reaching is ZERO:
                 continue
             if isinstance(inner, AtValue):
@@ -181,10 +183,10 @@ class _ChainRule:
         )
 
 
-def _without_idle_spikes(rate: Node) -> Node:
+def _without_vanishing_spikes(rate: Node) -> Node:
     """g δ(g) = 0: where(a > b, a, b) has a kink, like max(a, b), and no jump."""
-    idle = [s for s in spikes_in(rate) if _is_multiple(derivative(rate, s), s.args[0])]
-    return substitute(rate, dict.fromkeys(idle, ZERO))
+    vanishing = [s for s in spikes_in(rate) if _is_multiple(derivative(rate, s), s.args[0])]
+    return substitute(rate, dict.fromkeys(vanishing, ZERO))
 
 
 def _is_multiple(f: Node, g: Node) -> bool:

@@ -21,7 +21,7 @@ class Algorithm(Protocol):
 
     @property
     def is_scattered(self) -> bool:
-        """Whether it is too dear for a tensor rule, and takes Sobol points over its variables."""
+        """Whether it is too costly for a tensor rule, and takes Sobol points over its variables."""
 
     def at(self, charge: Charge, *arguments: Array) -> Array: ...
 

@@ -169,6 +169,8 @@ def _number(word: str, start: int) -> Fraction:
 
 
 class _Parser:
+    """A recursive-descent parser over the tokens of one expression."""
+
     def __init__(self, tokens: list[Syntax]) -> None:
         self.tokens, self.position, self.depth = tokens, 0, 0
 

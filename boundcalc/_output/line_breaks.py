@@ -38,8 +38,10 @@ def _chosen(breaks: Sequence[_Break], length: float, width: float) -> list[_Brea
     start, room = 0.0, width
     while length - start > room and (later := [b for b in breaks if b.offset > start]):
         fitting = [b for b in later if b.offset - start <= room] or later[:1]
-        roomy = [b for b in fitting if b.offset - start >= _SHORTEST * room or b.is_equals]
-        taken.append(min(roomy or fitting, key=lambda b: (b.depth, not b.is_equals, -b.offset)))
+        long_enough = [b for b in fitting if b.offset - start >= _SHORTEST * room or b.is_equals]
+        taken.append(
+            min(long_enough or fitting, key=lambda b: (b.depth, not b.is_equals, -b.offset))
+        )
         start, room = taken[-1].offset, width - _INDENT * (1 + min(taken[-1].depth, 2))
     # An equals sign that follows a broken side starts a line, or it would be easy to miss.
     for b in breaks:

@@ -9,8 +9,8 @@ from boundcalc._output.cells import numeric_columns, one_line, spelled_rows, vis
 from boundcalc._output.document import Block, Bullets, Formula, Heading, Paragraph, Table
 from boundcalc._output.line_breaks import broken_text
 
-_GUTTER = 3
-_NARROWEST_PROSE = 24
+_GUTTER = 3  # spaces between two columns
+_NARROWEST_PROSE = 24  # characters; a column of words is hard to read if wrapped any narrower
 
 
 def render_text(blocks: Sequence[Block]) -> str:

@@ -33,7 +33,7 @@ OPTIMIZE_KEYS = (
 )
 MEASURES = ("se", "half_width", "cv", "effect")
 PLAN_KEYS = (*MEASURES, "level", "power", "sides", "centre", "center", "estimator")
-GAP = 1e-8
+GAP = 1e-8  # the relative gap that is aimed at where it is cheap to reach
 _BELOW_ONE = 1 - 1e-12  # no number of draws makes a unit certain
 
 

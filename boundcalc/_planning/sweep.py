@@ -29,7 +29,7 @@ from boundcalc._progress import note_progress
 from boundcalc._specification.design_rates import by_draws
 from boundcalc._specification.specification import Specification
 
-MAX_SETTINGS = 10_000
+MAX_SETTINGS = 10_000  # each is a whole study to solve
 Columns = dict[str, Any]  # one value for all targets, or one for each
 Changed = Callable[[dict[str, Any]], Specification]
 

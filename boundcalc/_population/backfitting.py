@@ -97,6 +97,7 @@ class Backfitting:
         return expect(products, given)
 
     def projection(self, f: Node, steps: int) -> Node:
+        """Σₖ sₖ × aₖ for the aₖ that come nearest to f in so many steps."""
         pairs = zip(self._slopes, self.functions(f, steps), strict=True)
         return total(slope * function for slope, function in pairs)
 
@@ -121,9 +122,13 @@ class Backfitting:
             overlap = -self._dot(moved, image) * weight
             direction, image = _plus(sweep, overlap, direction), _plus(moved, overlap, image)
             gain = self._dot(residual, image)
-            due = total(expect(a**2 * size) for a, size in zip(sweep, self._sizes, strict=True))
+            expected_gain = total(
+                expect(a**2 * size) for a, size in zip(sweep, self._sizes, strict=True)
+            )
             # These are equal until all that is left is the grid's error, which steps would magnify.
-            weight = less(call("abs", gain - due), due / 2) * pivot(self._dot(image, image), due)
+            weight = less(call("abs", gain - expected_gain), expected_gain / 2) * pivot(
+                self._dot(image, image), expected_gain
+            )
             length = gain * weight
             fitted, residual = _plus(fitted, length, direction), _plus(residual, -length, image)
         return fitted

@@ -59,6 +59,8 @@ class Normal(Law):
 
 
 class _Positive(Law):
+    """A law on (0, ∞) whose parameters must all be above 0."""
+
     @property
     def support(self) -> tuple[Node | None, Node | None]:
         return ZERO, None

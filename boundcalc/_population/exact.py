@@ -30,9 +30,12 @@ Terms = dict[Node, Node]
 
 
 def by_moments(f: Node, variable: Variable) -> Node | None:
-    """A polynomial, expanded about the mean so that nothing large cancels."""
+    """E[f] over one variable, for a polynomial: Σₖ cₖ × the kth central moment. Otherwise None.
+
+    The expansion is about the mean, so that nothing large cancels.
+    """
     law = variable.law
-    if not isinstance(law, TwoMoments) and _vast(f):
+    if not isinstance(law, TwoMoments) and _is_too_large(f):
         return None
     if law.moment(1) is None or (terms := coefficients(f, variable, law.mean)) is None:
         return None
@@ -45,13 +48,13 @@ def by_moments(f: Node, variable: Variable) -> Node | None:
     return total(parts)
 
 
-def _vast(f: Node) -> bool:
+def _is_too_large(f: Node) -> bool:
     """Each expansion can multiply the size of the next, so past some size quadrature takes over."""
     return f.order[0] > 8 and len(walk(f)) > _MAX_NODES
 
 
 def by_tails(f: Node, variable: Variable) -> Node | None:
-    """A function that depends on a continuous variable through one threshold alone."""
+    """E[f] = P(Y ≤ t) f_below + P(Y > t) f_above, if f depends on Y only through Y > t."""
     if variable.law.discrete or isinstance(variable.law, TwoMoments):
         return None
     calls = [node for node in walk(f) if isinstance(node, Call) and variable in node.free]

@@ -17,7 +17,7 @@ from boundcalc._quadrature.scope import Scope, TooCostlyError, along, reaching, 
 from boundcalc._types import Array
 
 MAX_NODES = 1 << 24
-_FEW_PARENTS = 16
+_FEW_PARENTS = 16  # values of the outer variables; with more, a count's range is capped
 _NODE_WORK = 8  # operations to place one node, besides its quantile
 _EPS = np.finfo(float).eps
 
@@ -34,6 +34,8 @@ class Ends:
 
 @dataclass(frozen=True)
 class Axis:
+    """One variable's rule: E[f] ≈ Σ `weights` × f(`values`). `ends` describes what it cuts off."""
+
     values: Any
     weights: Array
     ends: Ends | None = None
@@ -48,6 +50,7 @@ def support(grid: Evaluator, law: Law, scope: Scope) -> tuple[Array, Array]:
 
 
 def discrete_axis(grid: Evaluator, variable: Variable, scope: Scope, axis: int) -> Axis:
+    """The levels of a discrete variable with their probabilities; for a count, all that matter."""
     law = variable.law
     if law.levels:
         values, weights = zip(
@@ -70,6 +73,7 @@ def discrete_axis(grid: Evaluator, variable: Variable, scope: Scope, axis: int) 
 def weighted_counts(
     grid: Evaluator, law: Law, scope: Scope, axis: int, first: Array, count: int
 ) -> Axis:
+    """`count` whole numbers from `first`, with probabilities from the ratios P(k + 1)/P(k)."""
     if count * scope.size > MAX_NODES:
         raise TooCostlyError
     values = first + along(np.arange(count, dtype=float), axis)

@@ -1,6 +1,8 @@
-"""Where an integrand is not smooth, or changes too fast for a rule to notice.
+"""The points at which an integral is split: where its integrand jumps, has a pole or is steep.
 
-Both are read from the expression, since no comparison of two rules can be trusted to see them.
+A *feature* is a function g, with the kind of trouble at g = 0: 1(Y < t) has a jump at t − Y = 0.
+Features are read from the expression, since no comparison of two rules can be trusted to see them.
+Those of an inner integrand leave features in the outer variables.
 """
 
 from __future__ import annotations
@@ -38,15 +40,18 @@ from boundcalc._quadrature.scope import Binding, Scope, TooCostlyError
 from boundcalc._types import Array
 
 _TURN = Unknown.of("`turning point`")
-_PILOT = 512
+_PILOT = 512  # random draws of each variable
 _ROOT_WORK = 1e5  # the algebra for one feature's roots, as operations on numbers
-_MAX_FEATURES = 2000
-_MAX_CROSSINGS = 400
+_MAX_FEATURES = 2000  # jumps and poles of one integrand; more are too costly to follow
+_MAX_CROSSINGS = 400  # pairs of features, whose number grows as a square
 _STEEP_RANGE = 16  # of an exponent, over the bulk of the population
 _NEAR_POLE = 0.1  # a base's least size, over its typical size
+_STEEP_POWER = 12  # a higher power of a variable changes too fast for a plain rule
 
 
 class Kind(IntEnum):
+    """How an integrand fails to be smooth at the zeros of a function g."""
+
     JUMP = 0  # a step or a kink where g = 0, smooth up to it on either side
     POLE = 1  # a singularity where g = 0
     SHARP = 2  # fast change or a singularity near g = 0, or near a turning point of g
@@ -90,6 +95,7 @@ class Breakpoints:
         return np.sort(values[~np.isnan(values)])
 
     def cuts(self, grid: Evaluator, integrand: Node, variable: Variable) -> tuple[Cut, ...]:
+        """The zeros in `variable` of the integrand's features, and the kinks of its law."""
         if (integrand, variable) not in self._cuts:
             distinct = {Cut(variable - kink, (kink,), False) for kink in variable.law.kinks}
             for feature in self.features(grid, integrand):
@@ -102,6 +108,7 @@ class Breakpoints:
         return self._cuts[integrand, variable]
 
     def features(self, grid: Evaluator, node: Node) -> frozenset[Feature]:
+        """Each jump, pole and steep stretch of `node`, as its kind and the g that is 0 there."""
         features = self._features.get(node)
         if features is None:
             features = frozenset()
@@ -127,11 +134,12 @@ class Breakpoints:
         return features
 
     def _introduced_by(self, grid: Evaluator, node: Node) -> Iterator[Feature]:
+        """The features that the outermost operation of `node` adds to those of its arguments."""
         if isinstance(node, Product):
             for base, power in node.factors:
                 if power < 0 or power.denominator != 1:
                     yield from self._pole(grid, base)
-                if not -12 <= power <= 12 and _explicit(base):
+                if not -_STEEP_POWER <= power <= _STEEP_POWER and _explicit(base):
                     yield Kind.SHARP, base
                     if sum(bool(arg.variables) for arg in node.args) > 1 and _explicit(node):
                         # Factors that rise and fall make a peak that none of them has.
@@ -194,14 +202,19 @@ class Breakpoints:
             return frozenset()  # out of reach of a tensor rule with breakpoints
         for variable in reversed(node.over):
             inner = sorted((f for f in features if variable in f[1].free), key=lambda f: f[1].order)
-            induced = self._induced(grid, [f for f in inner if self._echoes(f, variable)], variable)
+            induced = self._induced(
+                grid, [f for f in inner if self._carries_outward(f, variable)], variable
+            )
             features = features.difference(inner).union(induced)
             features = frozenset([f for f in features if variable not in f[1].free])
             features = features.union(*[self.features(grid, arg) for arg in variable.law.args])
         return features
 
-    def _echoes(self, feature: Feature, variable: Variable) -> bool:
-        """On common nodes, features would multiply at every step of the solver."""
+    def _carries_outward(self, feature: Feature, variable: Variable) -> bool:
+        """Whether a feature is followed out of the integral over `variable`.
+
+        On common nodes most are not, since they would multiply at every step of the solver.
+        """
         if variable not in self.anchors or variable.law.discrete:
             return True
         return feature[0] is not Kind.SHARP and feature[1].variables <= self.anchors[variable]
@@ -236,7 +249,7 @@ class Breakpoints:
 
 
 def _is_sought(g: Node) -> bool:
-    """Whether the zeros of g are worth a search. A numerical function is too dear for one."""
+    """Whether the zeros of g are worth a search. A numerical function is too costly for one."""
     return not is_discrete(g) and not numerical_in(g)
 
 

@@ -84,6 +84,7 @@ def pinned_axis(
 
 
 def pinned_counts(grid: Evaluator, law: Law, cover: Cover, scope: Scope, axis: int) -> Axis:
+    """The same whole numbers for all values of the parents, each with its probability."""
     first, last = cover.edges
     if (last - first) * scope.size > MAX_NODES:
         raise TooCostlyError

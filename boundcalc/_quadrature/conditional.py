@@ -15,7 +15,7 @@ from boundcalc._quadrature.grid import Grid
 from boundcalc._quadrature.scope import Binding, Scope
 from boundcalc._types import Array
 
-_WEIGHTLESS = 1e-30
+_WEIGHTLESS = 1e-30  # of the total weight; lighter points are dropped
 
 
 class Conditional:

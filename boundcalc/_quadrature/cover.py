@@ -1,4 +1,8 @@
-"""Panels fine enough for a variable's law wherever its parents stand, and no finer."""
+"""One set of quadrature panels for a variable, which serves every value of its parents.
+
+The variable's conditional law is looked at for many values of its ancestors. Each panel is made
+narrow enough for the narrowest of those laws that has mass in it, and no narrower.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -13,11 +17,11 @@ from boundcalc._quadrature.scope import Binding, Scope, TooCostlyError
 from boundcalc._types import Array
 
 _SCENARIOS = 300  # for each ancestor
-_MAX_ROWS = 20_000
-_MAX_PANELS = 2000
+_MAX_ROWS = 20_000  # of a frame, that are tried as the parents' values
+_MAX_PANELS = 2000  # bounds the cost of one variable's rule
 _WIDTH = 3.0  # of a panel, in normal scores of the narrowest law that it meets
-_LEAST_WINDOW = 4.0
-_MAX_COUNT = 20_000
+_LEAST_WINDOW = 4.0  # in normal scores; even under remote parents this much is covered
+_MAX_COUNT = 20_000  # the largest count that is covered under remote parents
 
 
 def reach(level: int) -> float:
@@ -27,7 +31,10 @@ def reach(level: int) -> float:
 
 @dataclass(frozen=True, eq=False)
 class Cover:
-    """`edges` are on a scale that takes each fixed end of the support to infinity."""
+    """The panels of one variable.
+
+    `edges` are on a scale u that takes each fixed end of the support, `low` or `high`, to infinity.
+    """
 
     low: float | None
     high: float | None
@@ -56,7 +63,7 @@ class Cover:
 
 
 def covering(grid: Evaluator, variable: Variable) -> Cover:
-    """For a count, the edges are its least and greatest values."""
+    """The panels for `variable`. For a count, the edges are its least and greatest values."""
     law, level = variable.law, grid.resolution.level(variable)
     scope, radius = _scenarios(grid, variable)
     window = np.sqrt(np.maximum(reach(level) ** 2 - radius**2, _LEAST_WINDOW**2))
@@ -85,10 +92,10 @@ def covering(grid: Evaluator, variable: Variable) -> Cover:
     if law.flat:  # its quantiles crowd at the ends, where it is no sharper
         allowed[:] = (right[-1] - left[0]) * width.min() / 4
     kept = np.isfinite(allowed) & (right > left)
-    return replace(cover, edges=_march(left[kept], right[kept], allowed[kept]))
+    return replace(cover, edges=_panel_edges(left[kept], right[kept], allowed[kept]))
 
 
-def _march(left: Array, right: Array, allowed: Array) -> Array:
+def _panel_edges(left: Array, right: Array, allowed: Array) -> Array:
     """Edges from the least `left` on, with no panel wider than an interval that it meets allows."""
     edges = [left.min()]
     for _ in range(_MAX_PANELS):

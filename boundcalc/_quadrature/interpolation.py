@@ -1,4 +1,4 @@
-"""A dear function of one number, by Chebyshev interpolation on panels that are halved as needed.
+"""A costly function of one number, by Chebyshev interpolation on panels halved as needed.
 
 The panels are fixed by the function alone, so a value does not depend on what was asked before.
 """

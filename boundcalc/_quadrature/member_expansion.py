@@ -25,7 +25,7 @@ from boundcalc._population.variables import Variable
 from boundcalc._quadrature.members import MemberIndex, in_domain, is_domain_indicator
 
 _MAX_TERMS = 20_000  # each costs a pass over the rows
-_MAX_POWER = 4
+_MAX_POWER = 4  # a higher power of a sum has too many terms to multiply out
 _AT_ROW = "`at the row's member`"
 
 

@@ -84,6 +84,11 @@ def _step_order(step: Step) -> tuple[object, ...]:
 
 
 class _Separation:
+    """Writes a function of two units as a sum of (function of one) × (function of the other).
+
+    A term may also hold steps that compare the two.
+    """
+
     def __init__(self, inner: frozenset[Node], centre: Callable[[Node], Node]) -> None:
         self._inner, self._centre = inner, centre
 

@@ -48,6 +48,8 @@ _ANY = Range(-math.inf, math.inf)
 
 
 class Ranges:
+    """Called with a node, it gives an interval that holds all of the node's values."""
+
     def __init__(self, grid: Grid) -> None:
         self._grid = grid
         self._known: dict[Node, Range] = {}

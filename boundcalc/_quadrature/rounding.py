@@ -13,7 +13,7 @@ from boundcalc._quadrature.integration import Integrator
 from boundcalc._quadrature.scope import Scope, reaching, span
 
 _EPS = np.finfo(float).eps
-_COLLAPSING = 1e10
+_COLLAPSING = 1e10  # location ÷ scale, past which neighbouring nodes may round to one value
 
 
 def shake(node: Integral, rounding: float) -> float:
@@ -45,12 +45,12 @@ def rounding_error(grid: Integrator, node: Integral, scope: Scope) -> float:
         at = scope.trying(VALUE, rule.values)
         density, *tails = [grid.evaluate(n, at) for n in (law.density(VALUE), *law.tails(VALUE))]
         # Nodes and panels come from probabilities, which are rounded too.
-        pull = abs(rule.values) * density + 4 * np.minimum(*tails)
-        f, pull = np.broadcast_arrays(reaching(f, axis), pull)
-        pull = np.minimum(span(pull, axis, 0, -1), span(pull, axis, 1, None))
+        sensitivity = abs(rule.values) * density + 4 * np.minimum(*tails)
+        f, sensitivity = np.broadcast_arrays(reaching(f, axis), sensitivity)
+        sensitivity = np.minimum(span(sensitivity, axis, 0, -1), span(sensitivity, axis, 1, None))
         moved, size = [
             np.where(np.isfinite(terms), terms, 0).sum(axis)
-            for terms in (pull * abs(np.diff(f, axis=axis)), abs(f * rule.weights))
+            for terms in (sensitivity * abs(np.diff(f, axis=axis)), abs(f * rule.weights))
         ]
         ratios.append(moved / size)
     return _EPS * max(float(np.max(r, where=np.isfinite(r), initial=0)) for r in ratios)

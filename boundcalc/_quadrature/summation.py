@@ -92,18 +92,18 @@ def _past_end(
     near, cut = probe(0), ends.cuts[side]
     # Differences, so that a constant beside the power law does not blur its exponent.
     rises = [probe(k) - probe(k + 1) for k in range(rules.PROBES - 1)]
-    stake = abs(rises[0]) * cut
-    if not (stake > _ROUNDING * abs(total)).any():
+    tail_size = abs(rises[0]) * cut
+    if not (tail_size > _ROUNDING * abs(total)).any():
         return 0.0
     size = np.nansum(abs(np.where(np.isfinite(terms), terms, 0)), axis, keepdims=True)
-    matters = np.isfinite(stake) & (stake * ends.mass > _ROUNDING * size)
+    matters = np.isfinite(tail_size) & (tail_size * ends.mass > _ROUNDING * size)
     outer, inner = [np.log(a / b) / np.log(rules.PROBE_RATIO) for a, b in pairwise(rises)]
     # A rise that flattens towards the end is the side of a peak.
     steep = (outer >= _DIVERGENT) & (inner >= 0.9) & (inner < outer + 0.5)
     # Given parents far out, a rare event can still be rising at the end of a tail, to no effect.
     edges = np.delete(ends.edges, side - 1, axis)
     least = np.where(np.isinf(edges), max(size.max(), 1e-60), size)
-    steep = steep & np.isfinite(stake) & (stake > _ROUNDING * least)
+    steep = steep & np.isfinite(tail_size) & (tail_size > _ROUNDING * least)
     diverges = steep & matters
     if (remote := steep & ~matters & (abs(outer - inner) < 0.01) & (ends.mass > 0)).any():
         # Far out, a pole counts unless the integrand changes sign there. Then a linear π or

@@ -93,8 +93,8 @@ def _brackets(points: Array, values: Array, axis: int, residual: Residual) -> Ar
     if changes.sum(axis).max() > _FEW_ZEROS:
         # Where g is 0 but for rounding, the least step changes it wholly.
         nudged = residual(span(points, axis, 0, -1) + _NUDGE * np.diff(points, axis=axis))
-        wild = (abs(nudged - before) > 0.1 * (abs(before) + abs(after))).sum(axis, keepdims=True)
-        changes &= wild < np.maximum(changes.sum(axis, keepdims=True) / 4, _FEW_ZEROS / 2)
+        erratic = (abs(nudged - before) > 0.1 * (abs(before) + abs(after))).sum(axis, keepdims=True)
+        changes &= erratic < np.maximum(changes.sum(axis, keepdims=True) / 4, _FEW_ZEROS / 2)
     count = max(1, int(changes.sum(axis).max()))
     if count > _MAX_ZEROS:
         raise TooCostlyError

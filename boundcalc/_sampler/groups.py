@@ -144,8 +144,8 @@ def _psu_sizes(units: int, low: int, high: int, rng: np.random.Generator) -> Ind
         )
     sizes = rng.integers(low, high + 1, size=min(max(count, fewest), most))
     while excess := int(sizes.sum()) - units:
-        roomy = np.flatnonzero(sizes > low if excess > 0 else sizes < high)
-        sizes[roomy[: abs(excess)]] -= 1 if excess > 0 else -1
+        adjustable = np.flatnonzero(sizes > low if excess > 0 else sizes < high)
+        sizes[adjustable[: abs(excess)]] -= 1 if excess > 0 else -1
     return sizes
 
 

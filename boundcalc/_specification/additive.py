@@ -1,4 +1,8 @@
-"""An equation that holds its unknown functions in one sum, Σₖ sₖ × gₖ(Wₖ), and their values."""
+"""The true values of unknown functions gₖ that enter an equation through one sum, Σₖ sₖ × gₖ(Wₖ).
+
+In E[Y | X, Z] = expit(g(X) + h(Z)), for example, the equation is first solved for the sum, which is
+logit E[Y | X, Z]. The sum is then split into g and h.
+"""
 
 from __future__ import annotations
 
@@ -33,13 +37,18 @@ class Additive:
     terms: Mapping[Unknown, AdditiveTerm]
 
     def left(self, functions: Mapping[Unknown, Node]) -> Node:
+        """What these functions leave of the total: total − Σₖ sₖ × gₖ."""
         return self.total - total(term.slope * functions[g] for g, term in self.terms.items())
 
 
 def as_additive(
     h: Node, given: Sequence[Node], domains: Mapping[Unknown, Given], truth: Callable[[Node], Node]
 ) -> Additive | None:
-    """None if the functions enter in some other way. `truth` settles all else that is known."""
+    """The equation h = 0 in terms of the sum, or None if the functions enter in some other way.
+
+    `domains` holds each function's arguments, and `truth` puts in the values of all else that is
+    known.
+    """
     slopes: Mapping[Unknown, Node] = gradient(h, given).slopes
     zeros = dict.fromkeys(domains, ZERO)
     if any(slopes[g].free.intersection(domains) for g in domains):

@@ -22,7 +22,7 @@ from boundcalc._specification.shape_restrictions import ShapeRestriction
 from boundcalc._specification.unknowns import out_of_reach
 from boundcalc._specification.validation import Validator
 
-_BREACH = 1e-9
+_BREACH = 1e-9  # relative; a smaller departure from an assumption is quadrature error
 _SIZE_ACCURACY = 1e-5  # a message gives three digits
 
 
@@ -37,6 +37,7 @@ def check_model(model: Model, validator: Validator) -> None:
 
 
 def check_assumption(moment: Moment, model: Model, validator: Validator) -> None:
+    """Refuse a population in which the assumed E[h | V] = 0 does not hold."""
     h, truth = model.truth(moment.equation.h), model.truth
     if h is ZERO:
         return

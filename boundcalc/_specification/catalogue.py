@@ -86,16 +86,16 @@ def declared_law(binder: Binder, tree: Syntax) -> tuple[Law, str]:
             raise binder.error(tree, f"'{keyword}' is missing. Write {usage}.")
     text = binder.expression.text
     written = [f"{word}={text[value.start : value.end]}" for word, value in given.values()]
-    echo = f"{tree.value}({', '.join(written)})" if tree.end else text
+    spelled_out = f"{tree.value}({', '.join(written)})" if tree.end else text
     if form.make is d.Categorical:
-        return _categorical(binder, {k: value for k, (_, value) in given.items()}), echo
+        return _categorical(binder, {k: value for k, (_, value) in given.items()}), spelled_out
     args = dict(form.defaults)
     for keyword, (word, value) in given.items():
         node = binder.number(value)
         if word in ("rate", "variance") and form.make is not d.Poisson:
             binder.requirements.append(positive(node, word))
         args[keyword] = form.others[word][1](node) if word in form.others else node
-    return form.make(*[args[keyword] for keyword in form.keywords]), echo
+    return form.make(*[args[keyword] for keyword in form.keywords]), spelled_out
 
 
 def _categorical(binder: Binder, given: Mapping[str, Syntax]) -> Law:

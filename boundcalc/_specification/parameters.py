@@ -10,7 +10,7 @@ from boundcalc._input.section import as_number, as_table
 from boundcalc._language.graph import Node, Parameter
 from boundcalc._language.syntax import canonical, composed
 
-_MAX_RANK = 4
+_MAX_RANK = 4  # the most indices that a parameter may have
 
 
 class StandIn(float):

@@ -37,7 +37,7 @@ from boundcalc._specification.parameters import Indexed, Parameters, is_open
 from boundcalc._specification.printer import UnprintableError, printed
 from boundcalc._specification.unspecified import LAW_SEED, Unspecified, UnspecifiedShape
 
-MAX_VARIABLES = 200
+MAX_VARIABLES = 200  # keeps the expression graph, and recursion over it, bounded
 Check = tuple[str, Requirement]  # with the key that it comes from
 
 

@@ -62,6 +62,8 @@ def number_text(value: int | Fraction) -> str:
 
 
 class _Printer:
+    """Writes nodes as text, with the study's names and only the brackets that are needed."""
+
     def __init__(
         self, names: Mapping[str, Node], levels: Levels, constant: Callable[[Node], float] | None
     ) -> None:

@@ -60,14 +60,16 @@ class DeclaredShape:
         (error,) = self.outcomes
         # asinh is odd, and has every moment under a law whose tails fall like a power.
         is_heavy = any(variable.law.heavy for variable in ancestry(error.variables))
-        tame = call("asinh", error) if is_heavy else error
+        light_tailed = call("asinh", error) if is_heavy else error
         if not self.others:
             powers = [1, 3] if len(self.unknowns) > 1 and _changes_shape(error) else [1]
-            return [Equation(Mean.of(tame**k, self.given), self.given) for k in powers], []
+            return [Equation(Mean.of(light_tailed**k, self.given), self.given) for k in powers], []
         conditions, powers = (*self.others, *self.given), [1, 2] if _changes_shape(error) else [1]
         moments = [Unknown.of(f"`moment {k} in {self.text}`", *self.given) for k in powers]
         sides = zip(powers, moments, strict=True)
-        return [Equation(Mean.of(tame**k, conditions) - c, conditions) for k, c in sides], moments
+        return [
+            Equation(Mean.of(light_tailed**k, conditions) - c, conditions) for k, c in sides
+        ], moments
 
 
 def _unknowns_in(nodes: Sequence[Node]) -> list[Unknown]:

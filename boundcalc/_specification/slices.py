@@ -20,7 +20,7 @@ from boundcalc._population.variables import Variable, ancestry, in_order
 from boundcalc._types import Array
 
 Unit = Mapping[Node, Node]
-_UNITS = 12
+_UNITS = 12  # enough that some unit has a slope away from 0
 
 
 def typical_units(whole: Given, columns: Mapping[str, Array]) -> list[Unit]:

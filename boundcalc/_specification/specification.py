@@ -28,12 +28,12 @@ from boundcalc._specification.target_reader import read_targets
 from boundcalc._specification.targets import Target
 from boundcalc._specification.validation import Validator
 
-FORMAT = 1
+FORMAT = 1  # the newest format of study file that can be read
 SECTIONS = ("parameters", "frame", "phase1", "phase2", "model", "notation", "target", "design")
 TASKS = ("optimize", "plan", "claims", "estimate")
 KEYS = ("title", "size", "format", *SECTIONS, *TASKS)
 _OPTIMIZE_EXPRESSIONS = ("cost", "psu_cost", "floor", "ceiling", "min_n", "max_n", "min_psus")
-_MAX_PROMOTIONS = 16
+_MAX_PROMOTIONS = 16  # derived variables that are conditioned on; each reads the study again
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,6 +98,7 @@ class Specification:
 
 
 def read_specification(tables: Mapping[str, Any], source: FrameSource | None) -> Specification:
+    """The population, model, targets and design that a study's tables declare."""
     top = Section("", tables, (*KEYS, "rules"))
     if (top.whole("format") or FORMAT) > FORMAT:
         raise top.error("format", f"this version reads format {FORMAT}. Upgrade boundcalc.")

@@ -11,7 +11,7 @@ from boundcalc._input.section import as_table
 from boundcalc._language.syntax import canonical, composed
 from boundcalc._specification.specification import KEYS
 
-_MAX_DEPTH = 8
+_MAX_DEPTH = 8  # no key is nested so deep, and a table that holds itself must be stopped
 _MOMENT_KEYS = {"mean", "variance", "sd", "family", "fit", "law", "icc"}
 
 

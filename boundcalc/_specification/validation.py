@@ -15,11 +15,13 @@ from boundcalc._specification.population import Check, Population
 from boundcalc._types import Array
 
 _IMPOSSIBLE = 1e-20  # a probability that no population is large enough to meet
-_DRAWS = 4096
-_WORK = 2e8
+_DRAWS = 4096  # random units, among which an example of a fault is looked for
+_WORK = 2e8  # operations; a check that costs more is given up
 
 
 class Validator:
+    """Checks what must hold for every unit, such as a variance above 0, and collects `notes`."""
+
     def __init__(self, population: Population) -> None:
         self.population = population
         self.grid = population.quadrature.grid()

@@ -12,7 +12,7 @@ from boundcalc._input.section import as_number
 from boundcalc._recursion import raised_limit
 
 T = TypeVar("T")
-TIME_LIMIT = 15.0
+TIME_LIMIT = 15.0  # seconds, by default
 DISAGREES = "the formula that was found does not agree with quadrature"
 _POLL = 0.02  # seconds between two looks at the clock
 

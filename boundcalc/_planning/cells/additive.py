@@ -28,6 +28,9 @@ from boundcalc._types import Array
 Indices = NDArray[np.intp]
 _MOST_WORK = 2e9  # members × cells × covariates in GREG's regressions: a few seconds
 _MOST_ENTRIES = 1e8  # members × strata × covariates, where those regressions come from sums
+_ACCURACY = 1e-10  # of the strata's sums, well within the gap of 1e-8 that is aimed at
+_COLLINEAR = 1e-10  # a smaller singular value is that of a column which the others determine
+_CONSTANT = 1e-12  # a standardised covariate that varies less within strata is constant in them
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +81,7 @@ def over_families(
             totals, abs(totals) + beside[:, None], AdditiveVariance(by_stratum, at_census)
         )
 
-    result = spec.population.quadrature.converge(read, 1e-10)
+    result = spec.population.quadrature.converge(read, _ACCURACY)
     return AdditiveVariance(result.detail.by_stratum, result.detail.at_census, result.error)
 
 
@@ -163,7 +166,7 @@ def _orthonormal(weights: Array, level: Indices, columns: Sequence[Array]) -> Ar
     lengths = [max(float(weights @ column**2), 1e-300) ** 0.5 for column in columns]
     design = np.array([_centred(c, weights, level) for c in columns]) / np.c_[lengths]
     left, singular, _ = np.linalg.svd(design * np.sqrt(weights), full_matrices=False)
-    kept = singular > 1e-10  # a column that the others determine is rounding error
+    kept = singular > _COLLINEAR
     return (left[:, kept] / singular[kept]).T @ design
 
 
@@ -175,7 +178,7 @@ def _about_slopes(cells: _Cells, basis: Array, shape: tuple[int, int]) -> list[s
     """
     plain = _about_stratum_means(cells, shape)
     centred = [_centred(row, cells.weights, cells.stratum) for row in basis]
-    if all(abs(row).max() < 1e-12 for row in centred):
+    if all(abs(row).max() < _CONSTANT for row in centred):
         return plain  # the covariates are constant in each stratum too
     if shape[0] * shape[1] * len(basis) > _MOST_ENTRIES:
         raise TooCostlyError

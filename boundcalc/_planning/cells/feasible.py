@@ -1,4 +1,7 @@
-"""The feasible class over tabulated cells, or the reason why it is empty."""
+"""The designs that `[optimize]` allows over cells: lower ≤ π ≤ upper, within the budgets.
+
+If there is none, the error names the limits that conflict.
+"""
 
 from __future__ import annotations
 
@@ -19,6 +22,8 @@ from boundcalc._types import Array
 MIN_N = 2  # the least from which a stratum's variance can be estimated
 FLOOR_SHARE = 0.01  # of the equal probability: the default floor, which caps the weights
 FEWEST = 1e-3  # units: no search goes below it
+_LEAST_ROOM = 1e-15  # of the permitted variance, so that no room at all gives a finite ratio
+_LEVEL_ACCURACY = 1e-6  # of the equal probability, which only sets a floor and a start
 
 
 @dataclass(frozen=True)
@@ -41,9 +46,10 @@ class OutOfReachError(NoAnswerError):
 def feasible(
     table: Tabulated, limits: Limits, *, counted: bool, level: float | None = None
 ) -> Feasible:
-    """With `counted`, the cells are strata of a known size, so that min_n applies.
+    """Each cell's least and greatest π, and its costs.
 
-    `level` is the equal probability that does the same job, if that is known already.
+    With `counted`, the cells are strata of a known size, so that min_n applies. `level` is the
+    constant π that spends the same budget or has the same precision, if that is known already.
     """
     box, goal, weights = table.box, limits.goal, table.weights
     resources = tuple(
@@ -112,27 +118,29 @@ def equal_probability(table: Tabulated, limits: Limits, resources: tuple[Resourc
     """The constant π that spends the budget, meets the precision, or best splits the two phases."""
     goal, weights = limits.goal, table.weights
     means = [float((weights * resource.cost).sum()) for resource in resources]
-    bought = [
+    affordable = [
         -math.expm1(-budget) if resource.draws else budget / mean
         for resource, budget, mean in zip(resources, goal.budgets.tolist(), means, strict=True)
     ]
-    most = min(1.0, *bought)
+    most = min(1.0, *affordable)
 
     def sigma(pi: float) -> Array:
         return table.variance(np.broadcast_to(pi, weights.shape)).sigma
 
     if (wanted := goal.limits) is not None:
         census = np.diag(sigma(1.0))
-        room = np.maximum(wanted - census, 1e-15 * wanted)
+        room = np.maximum(wanted - census, _LEAST_ROOM * wanted)
         ends = FEWEST / (limits.size or 1), 1.0
-        return least_scale(lambda pi: max((np.diag(sigma(pi)) - census) / room), 0.5, ends, 1e-6)
+        return least_scale(
+            lambda pi: max((np.diag(sigma(pi)) - census) / room), 0.5, ends, _LEVEL_ACCURACY
+        )
     if goal.phase1_cost is None:
         return most
     search = minimize_scalar(
         lambda x: goal.objective(sigma(math.exp(x)), np.array(means) * math.exp(x)),
         bounds=(math.log(most) - 14, math.log(most)),
         method="bounded",
-        options={"xatol": 1e-6},
+        options={"xatol": _LEVEL_ACCURACY},
     )
     return math.exp(search.x)
 

@@ -1,4 +1,7 @@
-"""Quadrature nodes as a finite population: panels over phase 1, and Gauss rules elsewhere."""
+"""A continuous population as a finite one, whose units are the weighted nodes of a quadrature.
+
+Phase 1 gets many narrow panels, so that π can vary finely. Other variables get Gauss rules.
+"""
 
 from __future__ import annotations
 

@@ -136,8 +136,8 @@ def _interior_point(
     by_cell, count = shares.T.tocsr(), cost.size
     extra = _start(shares, cost, width)
     distance = np.r_[extra, width - extra, 1 - shares @ extra]  # to each inequality
-    stake = cost / (least + extra)
-    weight = np.r_[stake, stake, (shares @ (extra * stake)) / (shares @ extra)]
+    cell_cost = cost / (least + extra)
+    weight = np.r_[cell_cost, cell_cost, (shares @ (extra * cell_cost)) / (shares @ extra)]
     dual, centring = weight / distance, 0.3
     for _ in range(_MOST_STEPS):
         extra, inverse = distance[:count], least + distance[:count]
@@ -161,8 +161,8 @@ def _interior_point(
         step = np.r_[move, -move, slack_step]
         dual_step = pull - dual - ratio * step
         # The cost is far from its tangent once 1/π has halved.
-        reach = min(_reach(distance, step), _reach(inverse / 2, move))
-        dual_reach = _reach(dual, dual_step)
+        reach = min(_step_to_boundary(distance, step), _step_to_boundary(inverse / 2, move))
+        dual_reach = _step_to_boundary(dual, dual_step)
         distance, dual = distance + reach * step, dual + dual_reach * dual_step
         centring = float(np.clip(max((1 - min(reach, dual_reach)) ** 2, residual), 0.02, 0.8))
     extra, below, slack = np.split(distance, [count, 2 * count])
@@ -181,6 +181,6 @@ def _start(shares: sparse.csr_array, cost: Array, width: Array) -> Array:
     return extra / 2
 
 
-def _reach(values: Array, steps: Array) -> float:
+def _step_to_boundary(values: Array, steps: Array) -> float:
     """The longest step, up to 1, that stops just short of making a value 0."""
     return 1 / max(1.0, -float((steps / values).min()) / _TO_BOUNDARY)

@@ -76,8 +76,10 @@ def interior_point(
     size = 0.1 * max(float(weights @ np.abs(point.gradients[0] * start)[free]), _LEAST_SCALE)
     # A stiffer barrier keeps the lightest cells from cutting every step short.
     stiffness = np.maximum(cells.light / weights, 1) if cells.light else 1.0
-    pushes = size * stiffness
-    state = _Iterate(primal, (pushes / primal[0], pushes / primal[1], size / primal[2]))
+    barrier_weights = size * stiffness
+    state = _Iterate(
+        primal, (barrier_weights / primal[0], barrier_weights / primal[1], size / primal[2])
+    )
     history: deque[tuple[Array, Array]] = deque(maxlen=_MEMORY + 1)
     best, best_error, stalled, outlay = (point, state), np.inf, 0, point.spent[0]
 
@@ -109,9 +111,12 @@ def interior_point(
 
         # Mehrotra's rule, held back so that complementarity does not outrun the nonlinear part.
         affine = newton((0.0, 0.0, 0.0))
-        reach = _reach(state.primal, affine.primal), _reach(state.dual, affine.dual)
-        hoped = state.moved(affine, *reach).complementarity(weights, cells.light)
-        target = max(mu * (hoped / mu) ** 3, min(0.03 * residual, 0.7 * mu), _FASTEST_FALL * mu)
+        reach = (
+            _step_to_boundary(state.primal, affine.primal),
+            _step_to_boundary(state.dual, affine.dual),
+        )
+        mu_affine = state.moved(affine, *reach).complementarity(weights, cells.light)
+        target = max(mu * (mu_affine / mu) ** 3, min(0.03 * residual, 0.7 * mu), _FASTEST_FALL * mu)
         if cells.light:  # where designs tie, rounding would steer any step past the tolerance
             target = max(target, 0.3 * tolerance * size)
         damping = min(reach)
@@ -125,15 +130,17 @@ def interior_point(
         # 1/π is far from its tangent once π has changed severalfold.
         change = step.primal[0] / point.pi[free]
         trust = 1 / max(1.0, -float(change.min()) / 0.8)
-        length = min(_TO_BOUNDARY * _reach(state.primal, step.primal, 1 / _TO_BOUNDARY), trust)
+        length = min(
+            _TO_BOUNDARY * _step_to_boundary(state.primal, step.primal, 1 / _TO_BOUNDARY), trust
+        )
         state = state.moved(
-            step, length, _TO_BOUNDARY * _reach(state.dual, step.dual, 1 / _TO_BOUNDARY)
+            step, length, _TO_BOUNDARY * _step_to_boundary(state.dual, step.dual, 1 / _TO_BOUNDARY)
         )
         pi = point.pi.copy()
         pi[free] = np.minimum(cells.lower[free] + state.primal[0], cells.upper[free])
         point = _linearised(goal, cells, variance, pi)
 
-    return _snapped(cells, free, *best, size)
+    return _put_on_limits(cells, free, *best, size)
 
 
 def _linearised(goal: Goal, cells: Cells, variance: Variance, pi: Array) -> _Point:
@@ -261,13 +268,15 @@ def _newton(
     return step
 
 
-def _reach(values: tuple[Array, ...], steps: tuple[Array, ...], most: float = 1.0) -> float:
+def _step_to_boundary(
+    values: tuple[Array, ...], steps: tuple[Array, ...], most: float = 1.0
+) -> float:
     """The longest step, up to `most`, that keeps every value positive."""
     worst = min(float((dx / x).min(initial=0.0)) for x, dx in zip(values, steps, strict=True))
     return 1 / max(1 / most, -worst)
 
 
-def _snapped(
+def _put_on_limits(
     cells: Cells, free: slice | Array, point: _Point, state: _Iterate, size: float
 ) -> CellOptimum:
     """The iterate, with what has all but reached a limit put on it."""

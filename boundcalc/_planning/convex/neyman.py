@@ -7,7 +7,7 @@ import numpy as np
 from boundcalc._types import Array
 
 _BLOCK = 1 << 15  # four such arrays stay in the second-level cache
-_TOLERANCE = 1e-14
+_TOLERANCE = 1e-14  # relative; the budget is then spent but for rounding
 
 
 def neyman_scale(

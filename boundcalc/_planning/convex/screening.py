@@ -1,4 +1,9 @@
-"""A threshold rule over many cells, of which only those near the threshold need solving for."""
+"""The optimal π of many cells, when it is at its floor or ceiling in all but a few.
+
+That is so for a regression under one budget: π is at its ceiling where Var(d | X) ÷ cost passes a
+threshold. A few Frank–Wolfe steps locate the threshold, the cells near it are solved for exactly,
+and the duality gap over all cells confirms the result.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -23,7 +28,7 @@ def screened(
     start: Array,
     solve: Callable[[Cells, ClosedForm], CellOptimum],
 ) -> CellOptimum | None:
-    """None unless one linear budget limits a regression, and the certificate agrees."""
+    """The optimum, or None if the problem is of another form or the duality gap stays open."""
     if form.residual or goal.limits is not None or goal.phase1_cost or start.size < _MANY:
         return None
     if goal.constrained.size != 1 or any(resource.draws for resource in cells.resources):

@@ -238,15 +238,15 @@ def _promising_moves(
         extra = (up * costs[:, h] - down * costs[:, k]) / problem.size
         downhill = up * gain[h] > down * gain[k] * (1 if convex else _DOUBT)
         if goal.limits is not None:
-            hopeful = extra[0] < -SAME_COST * spent[0] or (
+            may_improve = extra[0] < -SAME_COST * spent[0] or (
                 extra[0] < SAME_COST * spent[0] and downhill
             )
             rise = down * relief[:, k] * (1 if convex else _DOUBT) - up * relief[:, h]
-            hopeful = hopeful and (excess + rise <= FEASIBLE).all()
+            may_improve = may_improve and (excess + rise <= FEASIBLE).all()
         else:
             affordable = (spent + extra <= goal.budgets * (1 + FEASIBLE)).all()
-            hopeful = affordable and downhill
-        if hopeful:
+            may_improve = affordable and downhill
+        if may_improve:
             moved = counts.copy()
             moved[h] += up
             moved[k] -= down

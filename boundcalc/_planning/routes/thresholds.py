@@ -16,8 +16,8 @@ from boundcalc._quadrature.grid import Grid
 from boundcalc._types import Array
 
 _MESH = ndtr(np.linspace(-7, 7, 281))
-_MAX_GROUPS = 32
-_POINTS = 256
+_MAX_GROUPS = 32  # combinations of levels; each has its own intervals in the formula
+_POINTS = 256  # at which a change of sign is looked for, in each group
 
 
 class Thresholds:

@@ -1,4 +1,7 @@
-"""Units that tie at a rule's threshold. On a frame, they share what is left of the budget."""
+"""Units that tie at the threshold of an optimal rule, and so have π between floor and ceiling.
+
+On a frame they share what is left of the budget, and the rule's formula is amended to say so.
+"""
 
 import numpy as np
 
@@ -12,7 +15,7 @@ from boundcalc._specification.levels import Levels
 from boundcalc._types import Array
 
 _EXCEPTIONS = 24  # the most rows that a formula names one by one
-_FEW = 12
+_FEW = 12  # a field with more distinct values than this is taken as continuous
 _NEGLIGIBLE_MISFIT = 1e-11  # in all; well within the gap of 1e-8 that is aimed at
 
 

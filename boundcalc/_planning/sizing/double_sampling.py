@@ -69,8 +69,8 @@ class DoubleSampling:
         assert isinstance(search, StratifiedSearch) and first.size
         if not search.has_explicit_variance:
             return first
-        dearest = float(search.designs.costs[0].max()) / (self.limits.phase1_cost or 1)
-        size = int(first.size + min(dearest, first.size)) + 1
+        largest_cost_ratio = float(search.designs.costs[0].max()) / (self.limits.phase1_cost or 1)
+        size = int(first.size + min(largest_cost_ratio, first.size)) + 1
         for _ in range(_DESCENT_STEPS):
             with suppress(NoWholeNumbersError):
                 trial = self._at(size)

@@ -37,7 +37,7 @@ from boundcalc._specification.specification import Specification
 
 _UNUSED = (*BUDGET_KEYS, "weights", "criterion")
 _LARGE = "With no size, the population is taken as very large, and phase 1 as known for all of it."
-_MOST_UNITS = 1e12
+_MOST_UNITS = 1e12  # no survey is larger, and sizes stay exact as floats
 _WORST_MISS = 1e-3  # of a variance: a design that is further from its limit was lost in rounding
 
 
@@ -205,10 +205,10 @@ def _phase1_notes(
         limited = {name.partition("[")[0] for name in np.array(spec.names)[precision.limited]}
         pairs = zip(census.representatives.spec.names, census.represented, strict=True)
         known = [name for name, influence in pairs if spec.population.phase1.fixes(influence.full)]
-        if idle := [name for name in known if name.partition("[")[0] in limited]:
+        if shown := [name for name in known if name.partition("[")[0] in limited]:
             way_out = ', or set estimator = "conventional"' * (limits.estimator != "conventional")
             notes.append(
-                f"Phase 1 already shows {idle[0]}, so this estimator needs no sample for it. To"
+                f"Phase 1 already shows {shown[0]}, so this estimator needs no sample for it. To"
                 f" plan from last year's values, declare this year's in [phase2]{way_out}."
             )
     if limits.phase1_cost:

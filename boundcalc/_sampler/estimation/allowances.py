@@ -20,7 +20,7 @@ _UNITS_PER_UNKNOWN = 5  # with fewer, maximum likelihood is too biased for a sta
 _SOLE_SHARE = 0.99  # one PSU with this share of a variance is, in effect, all of the sample
 _FEW_UNITS = 6  # an unknown that rests on fewer has a sandwich variance over a sixth too low
 _HIGH_LEVERAGE = 0.3  # on average over the units that matter, as in a stratum of three
-_EXACT_FIT = 1e-8
+_EXACT_FIT = 1e-8  # a unit whose leverage is this near 1 is fitted exactly
 
 
 def for_greg(calibration: Calibration, selection: Selection) -> Allowance:

@@ -197,7 +197,7 @@ class Analysis:
     def under_model(self, targets: Sequence[Target], regression: Regression) -> None:
         """Least squares, likelihood or plain equations; and feasible GLS under a mean model."""
         data, findings = self._data, self._findings
-        first = regression.fit(data, regression.climbed(data, self._start(regression)))
+        first = regression.fit(data, regression.start_near_maximum(data, self._start(regression)))
         fits: dict[str, tuple[Fitted, Floats | None]] = {regression.name: (first, None)}
         findings.notes.append(_SANDWICH)
         if len(self._spec.model.restrictions) > len(regression.residuals.nodes):

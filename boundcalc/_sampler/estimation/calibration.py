@@ -13,7 +13,7 @@ from boundcalc._sampler.estimation.response import Respondents
 from boundcalc._sampler.groups import Floats, Groups
 from boundcalc._sampler.selection.selected import Selection
 
-_RANK_TOLERANCE = 1e-10
+_RANK_TOLERANCE = 1e-10  # relative; a smaller singular value means collinear covariates
 # Up to this shortfall in a variance (a tenth in a standard error), the textbook formula is kept.
 TOLERATED_SHORTFALL = 1.2
 _FITTED_EXACTLY = 1e-8  # a residual that keeps less of its variance says nothing about it

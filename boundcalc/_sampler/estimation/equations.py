@@ -21,7 +21,7 @@ from boundcalc._specification.model import Model, Moment, Restriction
 from boundcalc._specification.shape_restrictions import ShapeRestriction
 from boundcalc._specification.unknowns import Truth, domain
 
-_ITERATIONS = 100
+_ITERATIONS = 100  # of Newton's method, which converges in far fewer if at all
 _FULL_STEPS = 10  # after so many, steps shrink where the equations have jumps
 _SETTLED = 1e-6  # a step of so few standard errors ends the search
 _RANK_TOLERANCE = 1e-11  # below this share of the largest, a singular value is rounding

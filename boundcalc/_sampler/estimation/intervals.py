@@ -8,7 +8,7 @@ from scipy.special import betainc, betaincinv, stdtridf, stdtrit
 from boundcalc._sampler.estimation.plug_in import QuantileFit
 
 Interval = tuple[float, float]
-_INVERSE_TOLERANCE = 1e-9
+_INVERSE_TOLERANCE = 1e-9  # a beta quantile that misses its probability by more is solved again
 
 
 def t_quantile(level: float, freedom: float) -> float:

@@ -66,7 +66,7 @@ def _response_model(
     model: ResponseModel
     if asked == "declared":
         notes = [_assumption("the declared chance of responding")]
-        notes += _surprise(int(responded.sum()), len(responded), declared)
+        notes += _response_rate_notes(int(responded.sum()), len(responded), declared)
         return KnownChances(responded, declared), notes
     if isinstance(asked, CovariateList):
         if sample.listed < len(responded) and not {*asked.names} <= {*options.strata}:
@@ -96,7 +96,7 @@ def _assumption(chance: str) -> str:
     )
 
 
-def _surprise(respondents: int, selected: int, chance: Floats) -> list[str]:
+def _response_rate_notes(respondents: int, selected: int, chance: Floats) -> list[str]:
     rate = float(chance.mean())
     if abs(respondents - selected * rate) <= _SURPRISING * (selected * rate * (1 - rate)) ** 0.5:
         return []
@@ -124,7 +124,7 @@ def _without_their_rows(
     chance = sample.everyone.subset(selected.units).each(spec.design.response)
     if file.drawn:
         drawn = int(file.numbers("sample_size")[0])
-        if _surprise(sample.listed, drawn, 1 / (1 / chance).mean(keepdims=True)):
+        if _response_rate_notes(sample.listed, drawn, 1 / (1 / chance).mean(keepdims=True)):
             raise InputError(
                 f"[sample]: it has {sample.listed:,} of the {drawn:,} units drawn, not what"
                 " [design] response expects. Keep the rows of the nonrespondents, with the outcomes"

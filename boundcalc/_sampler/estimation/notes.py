@@ -11,7 +11,7 @@ from boundcalc._sampler.estimation.analysis import Findings
 from boundcalc._sampler.estimation.reading.stored import StoredSample
 from boundcalc._specification.specification import Specification
 
-_MOST_NAMED = 8
+_MOST_NAMED = 8  # in one note; the rest are counted
 _APPROXIMATIONS = {
     "rejective": "Deville's approximation",
     "pps": "an approximation like Hansen and Hurwitz's",

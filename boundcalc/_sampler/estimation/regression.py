@@ -86,7 +86,7 @@ class Regression:
     def name(self) -> str:
         return f"{'complete-case' if self.complete else 'weighted'} {self.method}"
 
-    def climbed(self, data: Observed, start: Floats) -> Floats:
+    def start_near_maximum(self, data: Observed, start: Floats) -> Floats:
         """A start near the likelihood's peak. From afar, Newton's steps may run off to any root."""
         if (log_density := self.log_density) is None:
             return start

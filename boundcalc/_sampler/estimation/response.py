@@ -19,7 +19,7 @@ from boundcalc._sampler.selection.selected import Selection
 _LEAST_RESPONDENTS = 2  # in a class, for a variance within it
 _LARGE_CLASS = 10  # selected units; a class this large is never merged for lack of respondents
 _LEAST_CHANCE = 0.01  # a fitted chance below this has nobody to stand for it
-_NEWTON_STEPS = 50
+_NEWTON_STEPS = 50  # a logistic fit converges in far fewer if at all
 _SINGULAR = 1e-13  # relative; smaller singular values of the information are rounding error
 _CONVERGED = 1e-16  # the score statistic for each unit at which Newton's method stops
 

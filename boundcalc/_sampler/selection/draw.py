@@ -22,7 +22,7 @@ from boundcalc._sampler.units import Units
 from boundcalc._specification.design import Design
 from boundcalc._specification.specification import Specification
 
-_MOST_NAMED = 10
+_MOST_NAMED = 10  # strata in one note; the rest are counted
 _NOTABLE_ROUNDING = 0.1  # a relative change in π that a planner would want to know of
 
 

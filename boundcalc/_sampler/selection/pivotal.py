@@ -47,7 +47,7 @@ def pivotal_sample(pi: Floats, points: Floats, strata: Groups, rng: np.random.Ge
             return np.flatnonzero(p > 0.5)
         order, neighbours = _nearest(points[undecided], slack)
         undecided = undecided[order]
-        p[undecided] = _contests(p[undecided], neighbours, strata.codes[undecided], rng)
+        p[undecided] = _pivotal_rounds(p[undecided], neighbours, strata.codes[undecided], rng)
 
 
 def _nearest(points: Floats, slack: float) -> tuple[Indices, Indices]:
@@ -65,17 +65,19 @@ def _nearest(points: Floats, slack: float) -> tuple[Indices, Indices]:
     return order, places[nearest.T]
 
 
-def _contests(p: Floats, neighbours: Indices, strata: Indices, rng: np.random.Generator) -> Floats:
+def _pivotal_rounds(
+    p: Floats, neighbours: Indices, strata: Indices, rng: np.random.Generator
+) -> Floats:
     """`p` after rounds in which units meet the nearest of their `neighbours` that is undecided."""
     units = np.arange(len(p))
-    rivals = (neighbours != units) & (strata[neighbours] == strata)
+    eligible = (neighbours != units) & (strata[neighbours] == strata)
     for _ in range(_NEIGHBOURS):
         undecided = is_undecided(p)
         nearest = units.copy()
-        for row, allowed in zip(neighbours[::-1], rivals[::-1], strict=True):
+        for row, allowed in zip(neighbours[::-1], eligible[::-1], strict=True):
             np.copyto(nearest, row, where=allowed & undecided[row])
         first, second = _pairs(np.flatnonzero(undecided & (nearest != units)), nearest, rng)
-        p[first], p[second] = _contest(p[first], p[second], rng)
+        p[first], p[second] = _pivotal_step(p[first], p[second], rng)
     return p
 
 
@@ -84,16 +86,16 @@ def _pairs(units: Indices, nearest: Indices, rng: np.random.Generator) -> tuple[
 
     Mutual neighbours alone would be one pair a round where the gaps between points keep growing.
     """
-    rivals = nearest[units]
-    priority = rng.permutation(len(units)) + len(units) * (nearest[rivals] != units)
+    partners = nearest[units]
+    priority = rng.permutation(len(units)) + len(units) * (nearest[partners] != units)
     best = np.full(len(nearest), 2 * len(units))
     best[units] = priority
-    np.minimum.at(best, rivals, priority)
-    chosen = (best[units] == priority) & (best[rivals] == priority)
-    return units[chosen], rivals[chosen]
+    np.minimum.at(best, partners, priority)
+    chosen = (best[units] == priority) & (best[partners] == priority)
+    return units[chosen], partners[chosen]
 
 
-def _contest(a: Floats, b: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
+def _pivotal_step(a: Floats, b: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
     """The winner gets min(a + b, 1) and the loser the rest, with chances that keep both means."""
     high = np.minimum(a + b, 1)
     low = a + b - high

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 # Stored samples hold these. Their names and meanings must never change.
 COLUMNS = ("pi", "weight", "stratum", "psu", "psu_pi", "frame_row", "design", "sample_size")
 LINE = "line"  # one more, where the frame has a count
-_MOST_SHOWN = 30
+_MOST_SHOWN = 30  # rows of a printed table
 
 
 @dataclass(frozen=True)

@@ -37,7 +37,7 @@ ESTIMATORS = (*DEFAULT_ESTIMATORS, "greg")
 # By default a population is large enough for large-sample theory, and small enough to be quick.
 _USUAL_SIZE, _LARGE_SIZE, _USUAL_SAMPLE = 10_000, 200_000, 500
 _DOMAIN_SAMPLE = 10  # with fewer in a domain, rounding to whole units would change its π
-_LEAST_SAMPLE = 5
+_LEAST_SAMPLE = 5  # expected units; fewer say nothing of a large-sample bound
 _MOST_NUMBERS = 500_000_000  # 4 GB of results
 
 

@@ -112,17 +112,17 @@ def _on_cores(experiment: Repetition, seed: int, spans: list[range], jobs: int) 
 
     workers = min(cpu_count() if jobs == -1 else jobs, len(spans))
     parallel = partial(Parallel, workers, return_as="generator_unordered", batch_size=1)
-    pending, fruitless = list(spans), 0
+    pending, failed_starts = list(spans), 0
     while pending:
         try:
             for batch in parallel()(
                 delayed(_on_worker)(s, experiment, seed) for s in list(pending)
             ):
                 pending.remove(batch.repetitions)
-                fruitless = 0
+                failed_starts = 0
                 yield batch
         except BrokenExecutor:
-            if (fruitless := fruitless + 1) == _MOST_DEATHS:
+            if (failed_starts := failed_starts + 1) == _MOST_DEATHS:
                 raise WorkerLostError(f"jobs: {_WORKERS_DIE} or fewer jobs.") from None
 
 

@@ -103,8 +103,8 @@ def _claim(name: str, entry: object, spec: Specification) -> Claim:
     if kind != "influence" and node.variables:
         cause = "this differs from unit to unit. A bound is one number: put it inside E[…]."
         raise expression.error(expression.tree, cause)
-    if strangers := sorted(v.name for v in node.variables if v.name.endswith("'")):
-        cause = f"{strangers[0]} belongs to another unit, so it must stand inside E[…]."
+    if primed := sorted(v.name for v in node.variables if v.name.endswith("'")):
+        cause = f"{primed[0]} belongs to another unit, so it must stand inside E[…]."
         raise expression.error(expression.tree, cause)
     checks = tuple(spec.model.at_truth((label, needed)) for needed in binder.requirements)
     return Claim(name, kind, _target(section, spec), node, delta, p, checks, tuple(notes))

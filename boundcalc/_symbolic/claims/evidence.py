@@ -13,7 +13,7 @@ from boundcalc._symbolic.claims.declared import Claim, claim_nodes, read_claims,
 from boundcalc._symbolic.claims.judge import Finding, Judge
 from boundcalc._symbolic.trials import uses
 
-_OTHER_SETTINGS = 3
+_OTHER_SETTINGS = 3  # a wrong claim may hold by chance at the study's own values
 _LOOSEST = 0.05  # a claim that holds only to a wider tolerance has not been shown to hold
 _RANK = {"efficient": 0, "equal": 0, "inefficient": 1, "invalid": 2, "different": 2}
 Side = tuple[Node, int]  # a threshold g, and a sign that it may take

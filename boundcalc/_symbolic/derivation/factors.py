@@ -81,10 +81,10 @@ def is_event(node: Node) -> bool:
 
 def _is_union(first: Node, second: Node) -> bool:
     """Whether first + second is `a or b`, which is a + (not a) × b."""
-    opposites = {1 - first}
+    complements = {1 - first}
     if isinstance(first, Call) and first.name in ("lt", "le"):
-        opposites.add(complement(first))
-    return is_event(first) and is_event(second) and not opposites.isdisjoint(factors(second))
+        complements.add(complement(first))
+    return is_event(first) and is_event(second) and not complements.isdisjoint(factors(second))
 
 
 def fixed_levels(event: Node) -> dict[Node, Node]:

@@ -33,7 +33,7 @@ from boundcalc._symbolic.readback import mean_within
 
 # Sizes (see `notation.size`) past which a formula gives way to a name or to its description.
 _LONGEST_CONSTANT = 8  # E[p(1, X) - p(0, X)] stays
-_LONGEST_VARIANCE = 12
+_LONGEST_VARIANCE = 12  # in size; a longer closed form is harder to read than a name
 
 
 def without(given: Given, event: Node) -> Given:

@@ -85,7 +85,9 @@ class Averages:
             )
         constant, rest = self.tidy(f).as_independent(*xs, as_Add=True)
         scale, rest = rest.as_independent(*xs, as_Add=False)
-        return constant + (scale * self._towered(rest, variable) if rest.has(*xs) else scale * rest)
+        return constant + (
+            scale * self._by_tower_rule(rest, variable) if rest.has(*xs) else scale * rest
+        )
 
     def _closed(self, f: Expr, variable: Variable) -> Expr | None:
         """Denominators that no rule can take may yet cancel."""
@@ -118,7 +120,7 @@ class Averages:
                 shorter[mean] = mean.func(*mean.args[:2], *held, *mean.args[4:])
         return f.xreplace(shorter)
 
-    def _towered(self, f: Expr, variable: Variable) -> Expr:
+    def _by_tower_rule(self, f: Expr, variable: Variable) -> Expr:
         """E[a × E[b | X]] is written E[a × b]."""
         inner = [e for e in sp.Mul.make_args(f) if type(e) is n.Expectation and not e.args[4]]
         if len(inner) == 1 and all(getattr(v, "name", None) == k for k, v in inner[0].given):
@@ -141,7 +143,11 @@ class Averages:
         upstream = ancestry(v for x in fixed for v in self.leaves[x].variables)
         if kind is n.Expectation and f.is_Pow and f.exp == 2 and f.base.has(n.Expectation):
             centre, rest = f.base.as_independent(*xs, as_Add=True)
-            mean = self._towered(rest, *hidden) if len(hidden) == 1 else self.standing(rest, hidden)
+            mean = (
+                self._by_tower_rule(rest, *hidden)
+                if len(hidden) == 1
+                else self.standing(rest, hidden)
+            )
             if mean == -centre.xreplace({x: n.Bound(x.name, real=True) for x in xs}):
                 f, kind = rest, n.Variance
         return kind.of(f, xs, fixed, n.APART if upstream & hidden else n.GIVEN)

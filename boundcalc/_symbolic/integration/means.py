@@ -204,10 +204,10 @@ class Means:
             moments = [ZERO, n.Phi((a + b * mean) / widths[0])]
             for j in range(int(k.power)):
                 tilt = ElementaryTerm(sp.Integer(j), 0, -a * b, -(b**2) / 2)
-                if (bell := self._normal(tilt, x, mean, sd, limits=_LINE)) is None:
+                if (density_mean := self._normal(tilt, x, mean, sd, limits=_LINE)) is None:
                     return None
-                bell *= sp.exp(-(a**2) / 2) / sp.sqrt(2 * sp.pi)
-                moments.append(mean * moments[-1] + sd**2 * (j * moments[-2] + b * bell))
+                density_mean *= sp.exp(-(a**2) / 2) / sp.sqrt(2 * sp.pi)
+                moments.append(mean * moments[-1] + sd**2 * (j * moments[-2] + b * density_mean))
             return moments[-1]
         if len(lines) > 2 or k.power != 0 or any(sp.expand(a + b * mean) != 0 for a, b in lines):
             return None

@@ -170,8 +170,8 @@ class Primitives:
 
     def _by_sympy(self, term: Expr, x: sp.Symbol, limits: Limits) -> Expr:
         """SymPy's integral, if it comes in time and in familiar functions."""
-        hopeless = term.has(n.Phi, n.Expit) and (term.has(sp.exp) or term.is_Mul)
-        if hopeless or term.has(n.Atomic, n.Indicator, n.Where):
+        is_not_elementary = term.has(n.Phi, n.Expit) and (term.has(sp.exp) or term.is_Mul)
+        if is_not_elementary or term.has(n.Atomic, n.Indicator, n.Where):
             raise NoFormulaError("no rule gives an integral")
 
         def attempt() -> Expr:

@@ -10,7 +10,7 @@ from boundcalc._symbolic.notation import ONE, ZERO, Expr
 
 # A product is multiplied out only this far; more would never give a readable formula.
 _MAX_TERMS = 2000
-_MAX_POWER = 64
+_MAX_POWER = 64  # a higher power is too long to multiply out
 Terms = dict[Expr, Expr]
 
 

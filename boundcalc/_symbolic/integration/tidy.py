@@ -15,11 +15,11 @@ from boundcalc._symbolic.notation import ONE, Expr
 
 # The search is slow, so each kind of rewriting is tried only on formulas up to some size.
 _MAX_FACTORED = 150
-_MAX_REGROUPED = 120
+_MAX_REGROUPED = 120  # in size; regrouping a longer formula is too slow
 _MAX_DEPTH = 4  # brackets within brackets
 _MAX_PIVOTS = 3  # parts of a named formula that are tried in exchange for the name
 _MAX_APART = 8  # terms
-_MAX_RENAMED = 400
+_MAX_RENAMED = 400  # in size; searching a longer formula for names is too slow
 Name = tuple[Expr, Expr]  # a symbol, and the formula that it stands for
 
 

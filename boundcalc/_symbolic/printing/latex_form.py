@@ -16,7 +16,7 @@ _GREEK = re.compile(
 )
 # A line cannot be broken within a fraction or under a root, so long sums stand outside them.
 _LONGEST_NUMERATOR = 25  # in size
-_LONGEST_ON_TOP = 10
+_LONGEST_ON_TOP = 10  # in size; a longer factor is set beside a fraction, not on it
 _LONGEST_ROOT = 200  # characters of markup
 
 

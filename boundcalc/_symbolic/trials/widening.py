@@ -90,8 +90,8 @@ def widened(
     uses = open_uses([*study_nodes(spec), *formulas(spec)], unset)
     functions = spec.population.parameters.called
     for name in list(uses):
-        offers = _Offers(spec, name, uses[name], aim, rng)
-        for values, coefficients in offers.widest_first(name in functions, first):
+        candidates = _CandidateStandIns(spec, name, uses[name], aim, rng)
+        for values, coefficients in candidates.widest_first(name in functions, first):
             trial = if_possible(spec, values, coefficients)
             if trial and (not count(trial, name) or count(trial, name) <= count(spec, name)):
                 spec = trial
@@ -101,7 +101,7 @@ def widened(
     return spec
 
 
-class _Offers:
+class _CandidateStandIns:
     """Values or coefficients for one open name. `uses` holds the arguments that it is given."""
 
     def __init__(
@@ -152,13 +152,13 @@ class _Offers:
         below, above = self.aim.reach * self.rng.uniform(0.7, 1.3, 2)
         near, far = self.rng.uniform(0.3, 0.6), self.rng.uniform(1, 2)
         # Each offer is a range, and how far the logit of the place in it goes down and up.
-        offers = [(-top, top, near, far)]
+        ranges = [(-top, top, near, far)]
         if self.sign < 0:
-            offers = [(-top, top, far, near), (-top, 0, above, below)]
-        offers += [(0, high, below, above) for high in (top, 1, 0.45)]
+            ranges = [(-top, top, far, near), (-top, 0, above, below)]
+        ranges += [(0, high, below, above) for high in (top, 1, 0.45)]
         low, high = [self.parameters.stand_ins[key(self.name, end)] for end in ("low", "high")]
-        offers.append((low, high, 1, 1.5))  # the range that it has now
-        for low, high, down, up in offers:
+        ranges.append((low, high, 1, 1.5))  # the range that it has now
+        for low, high, down, up in ranges:
             gain = (down + up) / max(most - least, _LEAST_RIDGE_RANGE)
             offset = (up - down) / 2 - gain * (least + most) / 2
             yield roles | {"low": low, "high": high, "gain": gain, "offset": offset}
