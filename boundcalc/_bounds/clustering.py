@@ -10,7 +10,7 @@ Cov(eᵢ, eⱼ) = Σ cᵢ cⱼ over those effects, where the loading c is √icc
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 
 from boundcalc._language.algebra import coefficients
@@ -19,6 +19,7 @@ from boundcalc._language.graph import ONE, ZERO, Node, Number, call, total
 from boundcalc._population.conditioning import Given, conditioning
 from boundcalc._population.expectation import covariance, expect
 from boundcalc._population.law import NeedsFamilyError
+from boundcalc._population.variables import ancestry, in_order
 from boundcalc._specification.design import Design
 from boundcalc._specification.design_rates import psu_units
 from boundcalc._specification.population import Population
@@ -36,10 +37,12 @@ class Loading:
 
     `value` is √icc × its signed SD. `part` is the function of that variable whose SD this is, with
     the same sign as the variable; it is the variable itself where the function is linear in it.
+    Where it is not linear, the icc is `carried_over`.
     """
 
     value: Node
     part: Node
+    carried_over: bool = False
 
 
 def loadings(spec: Specification, f: Node) -> list[Loading]:
@@ -49,6 +52,8 @@ def loadings(spec: Specification, f: Node) -> list[Loading]:
     to the share of Var(f | phase 1) that its variable explains.
     """
     phase1, icc = spec.population.phase1, spec.icc
+    if any(_earlier(variable, phase1) for variable in icc):
+        return _loadings_in_turn(spec, f)
     clustered = _explained(f, list(icc), phase1)
     slopes = [_slope(clustered, variable, phase1) for variable in icc]
     if None not in slopes:
@@ -64,15 +69,80 @@ def loadings(spec: Specification, f: Node) -> list[Loading]:
         scale = call("average", covariance(clustered, clustered, phase1), total(variances))
     result = []
     for (y, rho), part, variance in zip(icc.items(), parts, variances, strict=True):
-        least = _NO_CORRELATION * _root(variance * covariance(y, y, phase1))
-        sign = 1 - 2 * less(covariance(part, y, phase1) + least, 0)
-        result.append(Loading(sign * _root(rho * scale * variance), sign * part))
+        sign = _sign(part, y, phase1)
+        result.append(Loading(sign * _root(rho * scale * variance), sign * part, True))
+    return result
+
+
+def _sign(part: Node, y: Node, phase1: Given) -> Node:
+    """That of their covariance given phase 1; 1 if they are uncorrelated."""
+    least = _NO_CORRELATION * _root(covariance(part, part, phase1) * covariance(y, y, phase1))
+    return 1 - 2 * less(covariance(part, y, phase1) + least, 0)
+
+
+def _earlier(y: Node, phase1: Given) -> list[Node]:
+    """The other phase-2 variables on which the law of y depends."""
+    return list(in_order(ancestry(y.variables) - phase1.variables - y.variables))
+
+
+def _loadings_in_turn(spec: Specification, f: Node) -> list[Loading]:
+    """The loadings where the law of a clustered variable depends on other phase-2 variables.
+
+    Such a variable inherits their PSU effects. Its own effect is on u, what they leave of it, and
+    makes up the rest of its icc. If it inherits more than its icc, that share is scaled down.
+    """
+    phase1 = spec.population.phase1
+    clustered = sorted(spec.icc, key=lambda y: len(_earlier(y, phase1)))
+    effects: list[_Effect] = []
+    for k, y in enumerate(clustered):
+        before = [v for other in clustered[:k] for v in (*_earlier(other, phase1), other)]
+        before = list(dict.fromkeys([*before, *_earlier(y, phase1)]))
+        predicted = _explained(y, before, phase1)
+        inherited = [loading.value for loading in _on_effects(predicted, effects, phase1)]
+        declared = spec.icc[y] * covariance(y, y, phase1)
+        passed_on = total(value**2 for value in inherited)
+        lost = 1 - _root(call("min", 1, call("average", declared, passed_on)))
+        sd = _root(declared - passed_on)
+        effects.append(_Effect(y, before, y - predicted, sd, [lost * c for c in inherited]))
+    by_variable = dict(zip(clustered, _on_effects(f, effects, phase1), strict=True))
+    return [by_variable[y] for y in spec.icc]
+
+
+@dataclass(frozen=True)
+class _Effect:
+    """The PSU effect, with the standard deviation `sd`, on what `before` leaves of `variable`.
+
+    `surplus` is what the variable would inherit of each earlier effect beyond its icc.
+    """
+
+    variable: Node
+    before: list[Node]
+    residual: Node
+    sd: Node
+    surplus: list[Node]
+
+
+def _on_effects(f: Node, effects: list[_Effect], phase1: Given) -> list[Loading]:
+    """Each effect acts on the change in E[f] when its variable joins those before it."""
+    result: list[Loading] = []
+    for effect in effects:
+        y, u = effect.variable, effect.residual
+        known = _explained(f, [*effect.before, y], phase1)
+        if (slope := _slope(known, y, phase1)) is not None:
+            loading = Loading(slope * effect.sd, u)
+        else:
+            part = known - _explained(f, effect.before, phase1)
+            sign, variance = _sign(part, u, phase1), covariance(u, u, phase1)
+            slope = sign * _root(call("average", covariance(part, part, phase1), variance))
+            loading = Loading(slope * effect.sd, sign * part, True)
+        pairs = zip(result, effect.surplus, strict=True)
+        result = [replace(c, value=c.value - slope * extra) for c, extra in pairs] + [loading]
     return result
 
 
 def is_carried_over(spec: Specification, f: Node) -> bool:
     """Whether f is not linear in the clustered variables, so that its icc is an approximation."""
-    return any(loading.part not in spec.icc for loading in loadings(spec, f))
+    return any(loading.carried_over for loading in loadings(spec, f))
 
 
 def _explained(f: Node, variables: list[Node], phase1: Given) -> Node:

@@ -158,3 +158,13 @@ def test_bad_input_gets_its_cause(y, design, cause):
             design=design,
             size=10_000,
         ).bounds()
+
+
+@pytest.mark.parametrize(("first", "second"), [(0.1, 0.15), (0, 0.1), (0.2, 0.1)])
+def test_a_dependent_variable_inherits_a_psu_effect_and_keeps_its_icc(first, second):
+    y = {"law": "Normal(10, 3)"} | ({"icc": first} if first else {})
+    phase2 = {"Y": y, "W": {"law": "Normal(2*Y, 4)", "icc": second}}
+    bounds = Study(phase2=phase2, target={"y": "E[Y]", "w": "E[W]"}, design=TAKE_TEN).bounds()
+    shared = min(2 * 9 * first, np.sqrt(9 * first * 52 * second))
+    between = np.array([[9 * first, shared], [shared, 52 * second]])
+    assert bounds.sigma_sp == pytest.approx((np.array([[9, 18], [18, 52]]) + 9 * between) / 0.02)
