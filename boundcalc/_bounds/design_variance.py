@@ -11,6 +11,7 @@ from boundcalc._bounds.clustering import (
     pair_covariance,
     pair_products,
 )
+from boundcalc._bounds.neighbours import Neighbours, neighbour_groups
 from boundcalc._bounds.orthogonal import Orthogonal
 from boundcalc._language.graph import ONE, ZERO, Node, Number, call, total
 from boundcalc._population.conditioning import (
@@ -22,6 +23,7 @@ from boundcalc._population.conditioning import (
 from boundcalc._population.expectation import covariance, expect
 from boundcalc._specification.design import Design
 from boundcalc._specification.design_rates import psu_units
+from boundcalc._specification.population import Population
 from boundcalc._specification.specification import Specification
 
 
@@ -74,8 +76,7 @@ def selection_residual(design: Design, a: Node) -> Node:
 def _neighbourhoods(design: Design) -> Given | None:
     """What neighbouring units share in the limit, under a sort order or local pivots.
 
-    None on a frame: its rows have no near neighbours in that sense, and the limit would promise
-    no variance at all.
+    None on a frame, where the limit would promise no variance at all: see `neighbour_groups`.
     """
     keys = [*design.order, *design.spread]
     if not keys or any(variable.is_frame for key in keys for variable in key.variables):
@@ -117,6 +118,9 @@ def _from_selection(spec: Specification, design: Design, a: Node, b: Node) -> No
         return _from_two_stages(spec, design, a, b)
     if design.constant_in_strata:
         return expect(odds * covariance(a, b, strata))
+    if design is spec.design and (groups := neighbour_groups(design, spec.population)):
+        local = [_local_residual(design, spec.population, groups, f) for f in (a, b)]
+        return expect(odds * local[0] * local[1])
     if design.kind != "pps":
         return expect(odds * selection_residual(design, a) * selection_residual(design, b))
     # Fixing the number of draws takes out the part that moves with that number.
@@ -125,6 +129,16 @@ def _from_selection(spec: Specification, design: Design, a: Node, b: Node) -> No
         draws = design.draw_rate * design.measure / expect(design.measure)
     moving = expect(odds * draws * a, strata) * expect(odds * draws * b, strata)
     return expect(odds * a * b) - expect(moving / expect(draws, strata))
+
+
+def _local_residual(design: Design, population: Population, groups: Neighbours, a: Node) -> Node:
+    """a less the multiple of π that fits it best among its neighbours.
+
+    What is left of the phase-1 mean is scaled up for the degree of freedom that the fit uses.
+    """
+    pi, mean = design.required_pi(), expect(a, conditioning(filter(None, [population.row])))
+    left = least_squares_residual(mean, [pi], conditioning([groups.label]), 1 / pi - 1)
+    return a - mean + groups.inflation * left
 
 
 def _from_two_stages(spec: Specification, design: Design, a: Node, b: Node) -> Node:

@@ -24,6 +24,19 @@ _UNVERIFIED_NOTE = (
     "The paper has not verified its conditions for {} sampling. The bounds here are those of its"
     " inclusion probabilities; `simulate` shows whether they are reached."
 )
+_PSU_ORDER_NOTE = (
+    "The variances of the conventional estimator and GREG take no credit for the order of the PSUs."
+    " They are too high if the outcome follows that order."
+)
+_PLANNED_ORDER_NOTE = (
+    "A plan takes no credit for sorting the frame, so it overstates the variances of the"
+    " conventional estimator and GREG if the outcome follows `order`. The `bounds` of the planned"
+    " design do take it."
+)
+_PLANNED_SPREAD_NOTE = (
+    "For the conventional estimator and GREG, a plan takes spreading to remove a linear trend and"
+    " nothing else, which flatters a small sample. The `bounds` of the planned design are closer."
+)
 _UNVERIFIED = {"systematic": "systematic", "cube": "cube", "pivotal": "local pivotal"}
 _POSITIVITY_NOTE = (
     "π is not bounded away from 0, so the theory's positivity assumption fails. The bound is"
@@ -44,6 +57,10 @@ def check_design(design: Design, validator: Validator) -> list[str]:
     if method := _UNVERIFIED.get(design.first_stage if design.is_clustered else design.kind):
         notes.append(_UNVERIFIED_NOTE.format(method))
     notes += [_UNITS_NOTE] * (design.is_clustered and "n" in design.written)
+    if design.is_clustered and design.order:
+        notes.append(_PSU_ORDER_NOTE)
+    elif design.pi is None and validator.population.frame and (design.order or design.spread):
+        notes.append(_PLANNED_ORDER_NOTE if design.order else _PLANNED_SPREAD_NOTE)
     if design.pi is None:
         return notes
     if design.constant_in_strata:
