@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-from boundcalc._study.base import StudyBase
+from boundcalc._errors import InputError
+from boundcalc._study.sampling import Sampling
 from boundcalc._symbolic.limit import TIME_LIMIT, Deadline
 
 if TYPE_CHECKING:
@@ -14,7 +16,10 @@ if TYPE_CHECKING:
     from boundcalc._symbolic.exact import Exact
 
 
-class Symbolic(StudyBase):
+_PLANNED = "The design is still open, so the formulas are for the one that the study plans."
+
+
+class Symbolic(Sampling):
     """The methods of `Study` that give formulas."""
 
     def exact(self, *, keep: Sequence[Any] = (), time_limit: float = TIME_LIMIT) -> Exact:
@@ -38,6 +43,7 @@ class Symbolic(StudyBase):
 
         `time_limit` is in seconds. The result prints as a derivation, and holds the influence
         functions as SymPy columns. Every formula in it has been checked against quadrature.
+        With no sampling rate, π stays a symbol, or else the design is the one that the study plans.
 
         >>> study = Study(phase1={"Y": "?"}, target={"mu": "E[Y]"})
         >>> study.derive().eif_full[0]
@@ -45,7 +51,23 @@ class Symbolic(StudyBase):
         """
         from boundcalc._symbolic.derivation.result import derive
 
-        return derive(self._spec, Deadline(time_limit))
+        try:
+            return derive(self._spec, Deadline(time_limit))
+        except InputError:
+            if (planned := self._with_planned_design()) is None:
+                raise
+        derivation = derive(planned._spec, Deadline(time_limit))
+        return replace(derivation, notes=(_PLANNED, *derivation.notes))
+
+    def _with_planned_design(self) -> Symbolic | None:
+        """None if the rate is declared, or the study plans no design that a table can say."""
+        if not self._leaves_rate_open():
+            return None
+        try:
+            chosen = self._chosen_design()
+        except InputError:  # no budget or no size; the caller's error says what derive lacks
+            return None
+        return chosen if isinstance(chosen, Symbolic) else None
 
     def check(self, *, time_limit: float = TIME_LIMIT) -> Check:
         """A verdict on each formula in the study's `[claims]`.
