@@ -94,7 +94,7 @@ class Design:
         return self.required_pi() * self.response
 
     def required_pi(self) -> Node:
-        if self.cuts:
+        if self.pi is None and self.cuts:
             raise InputError(
                 "[design] strata: the boundaries of the cut are still open. Let `optimize` or"
                 " `plan` choose them, or give them, as in at = [100, 1000]."

@@ -54,8 +54,28 @@ def probability_check(label: str, value: Node, name: str = "π") -> Check:
     return label, Requirement(outside, value, f"{name} must be above 0 and at most 1")
 
 
-def _classes(section: Section) -> int:
-    classes = section.whole("classes") or 1
+def entries_by_stratum(
+    section: Section, key: str, design: Design, population: Population
+) -> tuple[Strata, list[Any]]:
+    """The strata, and the entry that a key's table by level has for each."""
+    if not design.strata:
+        raise section.error(key, "a table by level needs strata.")
+    strata, label = enumerate_strata(design.strata, population), section.label(key)
+    given = by_level(as_table(section.get(key), label), label)
+    for level in given.keys() - set(strata.labels):
+        raise section.error(key, f"no stratum is '{level}'. {suggestion(level, strata.labels)}")
+    if missing := [level for level in strata.labels if level not in given]:
+        what = {"n": "sample size", "psus": "number of PSUs"}.get(key, "entry")
+        raise section.error(key, f"the stratum '{missing[0]}' has no {what}.")
+    return strata, [given[level] for level in strata.labels]
+
+
+def _classes(section: Section, population: Population) -> int:
+    """A number, or the name of a parameter, so that `set` and `sweep` can change it."""
+    value, label = section.get("classes"), section.label("classes")
+    if isinstance(value, str) and not (node := population.bind(value, label)).variables:
+        value = population.quadrature.number(node)
+    classes = as_whole(value, label)
     if classes > _MOST_CLASSES:
         raise section.error("classes", f"it is past the limit of {_MOST_CLASSES}.")
     return classes
@@ -147,7 +167,7 @@ class _DesignReader:
             if "at" in section:
                 nodes[place] = classes_at(variable, section, list(plain.values()), self.population)
             else:
-                cuts.append(Cut(variable, _classes(section), place))
+                cuts.append(Cut(variable, _classes(section, self.population), place))
         if cuts and kind != "stratified":
             raise self.section.error(
                 "strata", 'boundaries are chosen only for kind = "stratified". Give them with at.'
@@ -180,13 +200,24 @@ class _DesignReader:
     def _response(self, design: Design) -> Node:
         value = self.section.get("response")
         if isinstance(value, Mapping):
-            strata, entries = self._by_stratum(design, "response")
+            strata, entries = self._by_stratum(self._named_by(value, design), "response")
             response = pick(strata.nodes or (ONE,), strata.keys, entries)
         else:
             response = self.phase1_expression("response", value)
         label = self.section.label("response")
         self.checks.append(probability_check(label, response, "the chance of responding"))
         return response
+
+    def _named_by(self, table: Mapping[Any, Any], design: Design) -> Design:
+        """The design without its size classes, if that leaves the strata that a table names."""
+        items = self.section.items("strata")
+        if design.cuts or not any(isinstance(item, Mapping) for item in items):
+            return design
+        pairs = zip(design.strata, items, strict=True)
+        others = tuple(node for node, item in pairs if not isinstance(item, Mapping))
+        labels = enumerate_strata(others, self.population).labels
+        named = by_level(table, self.section.label("response"))
+        return replace(design, strata=others) if named.keys() & set(labels) else design
 
     def _with_psus(self, design: Design) -> Design:
         section = self.section
@@ -257,18 +288,8 @@ class _DesignReader:
 
     def _by_stratum(self, design: Design, key: str) -> tuple[Strata, list[Node]]:
         """The entries of a table by level, in the order of the strata."""
-        if not design.strata:
-            raise self.section.error(key, "a table by level needs strata.")
-        strata, label = enumerate_strata(design.strata, self.population), self.section.label(key)
-        given = by_level(as_table(self.section.get(key), label), label)
-        for level in given.keys() - set(strata.labels):
-            raise self.section.error(
-                key, f"no stratum is '{level}'. {suggestion(level, strata.labels)}"
-            )
-        if missing := [level for level in strata.labels if level not in given]:
-            what = {"n": "sample size", "psus": "number of PSUs"}.get(key, "entry")
-            raise self.section.error(key, f"the stratum '{missing[0]}' has no {what}.")
-        return strata, [self.constant(key, given[level]) for level in strata.labels]
+        strata, entries = entries_by_stratum(self.section, key, design, self.population)
+        return strata, [self.constant(key, entry) for entry in entries]
 
     def _per_unit(self, design: Design, key: str) -> tuple[Strata | None, Node]:
         """A count ÷ the units available: in each stratum, if it is a table by level."""

@@ -193,3 +193,39 @@ def test_the_swiss_problem_of_sampling_strata_needs_no_more_than_its_93():
             )
             assert np.sqrt(variance) <= 0.1 * rows[name].sum()
     assert plan.n <= 93
+
+
+def test_a_plan_for_a_law_with_no_size_prints():
+    study = Study(
+        phase1={"x": "Uniform(1, 5)"},
+        phase2={"Y": "Normal(x, 0.3)"},
+        target={"mu": "E[Y]"},
+        design={"kind": "stratified", "strata": {"cut": "x", "classes": 2}},
+        plan={"se": 0.05} | CONVENTIONAL,
+    )
+    assert "unlimited" in str(study.plan())
+
+
+def test_boundaries_for_the_conventional_fit_of_a_model():
+    study = cut(
+        skewed(0, 80),
+        2,
+        y={"mean": "b*x", "sd": "x"},
+        target={"b": "b"},
+        parameters={"b": 2},
+        model={"assume": ["mean(Y)"], "unknown": ["b"]},
+        plan={"se": 0.3} | CONVENTIONAL,
+    )
+    plan = study.plan()
+    assert len(plan.cuts) == 1
+    assert study.replace(design=plan.design).bounds().conventional.sigma_fp[0, 0] / 80 <= 0.3**2
+
+
+def test_response_may_be_a_table_by_the_other_strata_and_classes_a_parameter():
+    def planned(response, classes):
+        design = {"strata": ["g", {"cut": "x", "classes": classes}], "response": response}
+        tables = {"parameters": {"H": 2}, "plan": {"cv": 0.15} | CONVENTIONAL}
+        return cut(skewed(1, 80), 2, design, **tables).plan()
+
+    by_table, by_formula = planned({"0": 0.7, "1": 0.9}, "H"), planned("0.7 + 0.2*g", 2)
+    assert (by_table.n, by_table.cuts) == (by_formula.n, by_formula.cuts)

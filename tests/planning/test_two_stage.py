@@ -3,6 +3,7 @@
 import json
 import subprocess
 import sys
+from contextlib import suppress
 from importlib.resources import files
 from itertools import product
 
@@ -11,6 +12,7 @@ import pandas as pd
 import pytest
 
 from boundcalc import InputError, NoAnswerError, Study
+from boundcalc._planning.two_stage import whole_psus
 
 MEAN = {"mu": "E[Y]"}
 
@@ -203,3 +205,54 @@ def test_the_starter_plan_prints_nothing_but_its_json():
     command = [sys.executable, "-m", "boundcalc", "plan", str(starter), "--json"]
     plan = json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
     assert plan["psus"] == sum(row["psus"] for row in plan["strata"])
+
+
+def test_a_take_that_passes_max_n_is_passed_over():
+    def cost(design, **limits):
+        optimize = {"psu_cost": 100, "cost": 1, "max_n": 12} | limits
+        return areas(design, optimize=optimize, plan={"se": {"mu": 0.95}}).plan().cost
+
+    costs = []
+    for take in range(1, 9):
+        with suppress(InputError, NoAnswerError):
+            costs.append(cost({"take": take}))
+    assert 1 < len(costs) < 8
+    assert cost({}, take=[1, 8]) == pytest.approx(min(costs))
+
+
+def test_psu_cost_and_min_psus_may_be_tables_by_stratum():
+    def psus(**optimize):
+        return areas({"take": 3}, optimize=optimize, plan={"se": {"mu": 0.9}}).plan().design["psus"]
+
+    as_tables = psus(psu_cost={"A": 90, "B": 10}, min_psus={"A": 4, "B": 1})
+    assert as_tables == psus(psu_cost="10 + 80*(h == 'A')", min_psus="1 + 3*(h == 'A')")
+    assert as_tables["A"] == 4
+
+
+def test_a_declared_sample_with_few_psus_is_still_rearranged():
+    assert areas({"take": 3, "psus": 3}).optimize().psus == 3
+
+
+def test_many_linked_strata_are_solved_in_blocks_within_their_gap(monkeypatch):
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"ea": range(600), "homes": rng.integers(30, 90, 600)})
+    study = Study(
+        frame={"file": frame.assign(d=frame.ea % 5, h=frame.ea % 2), "count": "homes"},
+        phase2={"Y": {"mean": 0, "sd": "1 + d/4 + h/2", "icc": 0.1}},
+        target=MEAN | {"part": {"of": "E[Y]", "by": "d"}},
+        design={"kind": "two_stage", "psu": "ea", "strata": ["d", "h"], "take": 8},
+        optimize={"psu_cost": "100 + 17*h + 3*d", "cost": 5},
+        plan={"se": {"mu": 0.07, "part": 0.17}},
+    )
+    least = study.plan()
+    monkeypatch.setattr(whole_psus, "_MOST_LINKED", 5)
+    monkeypatch.setattr(whole_psus, "_BLOCK", 4)
+    blocks = study.plan()
+    assert (blocks.se_achieved <= blocks.se_wanted).all()
+    assert blocks.strata._least_cost <= least.cost <= blocks.cost <= 1.01 * least.cost
+
+
+def test_derive_follows_the_plan_where_the_take_is_open():
+    derivation = kish(psu_cost=500, cost=50).derive()
+    assert "that the study plans" in derivation.notes[0]
+    assert "take = 15" in str(derivation)

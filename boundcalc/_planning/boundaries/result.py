@@ -138,6 +138,7 @@ class ChosenCuts:
                     number(round(self.unlimited, 1) if self._planning else self.unlimited),
                 ]
             )
+        needs_no_sample = self._planning and (self.unlimited or 1) < 0.05
         return [
             Table(["variable", "within", "boundaries"], rows, keys=2),
             Paragraph(f"Classes are numbered from 1, the smallest. {self._verdict(what)}"),
@@ -145,8 +146,7 @@ class ChosenCuts:
             Paragraph(
                 "The other numbers of classes come from a quicker search. Unlimited strata give"
                 " each unit its own π, with no least sample, and use all that phase 1 shows."
-                + " That is the outcome itself here."
-                * (self._planning and (self.unlimited or 1) < 0.05)
+                + (" That is the outcome itself here." if needs_no_sample else "")
             ),
         ]
 

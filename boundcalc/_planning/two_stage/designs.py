@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from bisect import bisect_left
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -13,16 +15,18 @@ from boundcalc._errors import InputError
 from boundcalc._input.section import Section, as_table, as_whole
 from boundcalc._language.functions import less
 from boundcalc._language.graph import ONE, ZERO, Node, Number
+from boundcalc._language.tables import pick
 from boundcalc._planning.options import OPTIMIZE_KEYS, PSU_KEYS, Limits
 from boundcalc._planning.two_stage.psus import list_psus
 from boundcalc._population.law import Requirement
 from boundcalc._specification.design import STRUCTURE_KEYS, Design
-from boundcalc._specification.design_reader import read_design
+from boundcalc._specification.design_reader import entries_by_stratum, read_design
 from boundcalc._specification.specification import Specification
 from boundcalc._types import Array
 
 VERY_LARGE = 1e15  # stands for a population of no stated size; a sample's share of it is negligible
 _MIN_PSUS = 2  # the fewest from which a stratum's variance can be estimated
+_LEAST = {"psu_cost": 0, "min_psus": 1, "ceiling": 0}  # the least value of each key
 _ROUNDING = 1e-9
 
 
@@ -70,9 +74,10 @@ class ClusteredDesigns:
         # Only a frame's own PSUs, drawn in a fixed number, can be certain or smaller than the take.
         self.self_weighted = design.kind == "cluster" or design.psu is None or poisson
         self.notes: list[str] = []
-        self.takes = self._takes()
         self._grid = spec.population.quadrature.grid()
         self._unit_costs: dict[Node, Array] = {}
+        self._options = {key: self._phase1_value(key, least) for key, least in _LEAST.items()}
+        self.takes = self._takes()
 
     def _takes(self) -> tuple[int, int] | None:
         """The least and the most; None for whole clusters."""
@@ -101,11 +106,30 @@ class ClusteredDesigns:
         available = int(sizes.min() if self.self_weighted else sizes.max())
         if least > available:
             which = "the smallest PSU" if self.self_weighted else "even the largest PSU"
+            whole = design.psu and self.self_weighted
             raise InputError(
                 f"[{'design' if design.take else 'optimize'}] take: it is at least {least:,}, but"
-                f" {which} has only {available:,} units. Lower take."
+                f" {which} has only {available:,} units. Lower take"
+                + (", or drop first_stage, so that small PSUs are taken whole." if whole else ".")
             )
-        return least, min(most, available)
+        # A large take can put a stratum's fewest PSUs past its ceiling or max_n.
+        takes = range(least, min(most, available) + 1)
+        takes = takes[: bisect_left(takes, True, key=self._leaves_no_room)]
+        smallest = next(filter(self.allows_take, takes), least)
+        return smallest, next(filter(self.allows_take, reversed(takes)), smallest)
+
+    @property
+    def has_upper_limits(self) -> bool:
+        return "ceiling" in self.section or "max_n" in self.section
+
+    def _leaves_no_room(self, take: int) -> bool:
+        fewest, most = self._psu_range(take, floors=False)
+        return bool(((most < fewest) | (most <= 0)).any())
+
+    def allows_take(self, take: float | None) -> bool:
+        """Whether every stratum has a number of PSUs within its limits."""
+        fewest, most = self._psu_range(take)
+        return bool(((most >= fewest) & (most > 0)).all())
 
     def selected(self, psus: Array, take: float | None, value: Array | float = 1.0) -> Array:
         """By stratum, the expected sum over selected units of a value that each PSU has."""
@@ -121,7 +145,7 @@ class ClusteredDesigns:
 
     @cached_property
     def psu_cost(self) -> Array:
-        return self._by_psu(self._phase1_value("psu_cost", 0) or ZERO)
+        return self._by_psu(self._options["psu_cost"] or ZERO)
 
     def _by_psu(self, node: Node) -> Array:
         if node not in self._unit_costs:
@@ -132,7 +156,11 @@ class ClusteredDesigns:
         if key not in self.section:
             return None
         spec, label = self.spec, self.section.label(key)
-        node = spec.bind(self.section.get(key), label)
+        if isinstance(value := self.section.get(key), Mapping):
+            strata, entries = entries_by_stratum(self.section, key, spec.design, spec.population)
+            node = pick(strata.nodes or (ONE,), strata.keys, [spec.bind(e, label) for e in entries])
+        else:
+            node = spec.bind(value, label)
         if not spec.population.phase1.fixes(node):
             raise self.section.error(key, "it depends on what phase 1 does not show.")
         spec.validator.check_defined(label, node)
@@ -149,25 +177,7 @@ class ClusteredDesigns:
 
     def bounds_on_psus(self, take: float | None) -> tuple[Array, Array]:
         """The fewest and the most PSUs in each stratum. A stratum with fewer gives all it has."""
-        most = self.psus.by_stratum(1.0)
-        if take and self.self_weighted:
-            most = self.units / self.psus.extreme_size(np.maximum)
-        fewest = np.full(most.size, float(_MIN_PSUS)) if self.whole else most * _ROUNDING
-        if (least := self._phase1_value("min_psus", 1)) is not None:
-            if not self.whole:
-                raise self.section.error("min_psus", "it needs the population size. Set size.")
-            fewest = self._by_stratum("min_psus", least)
-        available, limits = most, self.limits
-        for key, node in (("floor", limits.floor), ("min_n", limits.min_n)):
-            if node is not None:
-                fewest = np.maximum(fewest, self._psus_giving(key, node, take, available))
-        for key, node in (("ceiling", self._phase1_value("ceiling", 0)), ("max_n", limits.max_n)):
-            if node is not None:
-                most = np.minimum(most, self._psus_giving(key, node, take, available))
-        fewest = np.minimum(fewest, available)
-        if self.whole:
-            most, available = (np.floor(x * (1 + _ROUNDING / 1e3)) for x in (most, available))
-            fewest = np.minimum(np.ceil(fewest * (1 - _ROUNDING)), available)
+        fewest, most = self._psu_range(take)
         if (short := (most < fewest) | (most <= 0)).any():
             h = int(short.argmax())
             raise InputError(
@@ -175,6 +185,34 @@ class ClusteredDesigns:
                 f" {max(fewest[h], 1):,.6g} PSUs, but its size and its upper limits allow only"
                 f" {most[h]:,.6g}. Lower min_psus, raise ceiling or max_n, or merge strata."
             )
+        return fewest, most
+
+    def _psu_range(self, take: float | None, *, floors: bool = True) -> tuple[Array, Array]:
+        """As `bounds_on_psus`, unchecked. `floors` says whether `floor` and `min_n` count."""
+        most = self.psus.by_stratum(1.0)
+        if take and self.self_weighted:
+            most = self.units / self.psus.extreme_size(np.maximum)
+        fewest = np.full(most.size, float(_MIN_PSUS)) if self.whole else most * _ROUNDING
+        if (least := self._options["min_psus"]) is not None:
+            if not self.whole:
+                raise self.section.error("min_psus", "it needs the population size. Set size.")
+            fewest = self._by_stratum("min_psus", least)
+        elif self.whole and "optimize" not in self.spec.tables and "plan" not in self.spec.tables:
+            # A declared sample is rearranged even if it has too few PSUs for the default.
+            declared = self.declared_psus()
+            if declared is not None and declared.sum() < np.minimum(fewest, most).sum():
+                fewest = np.ones(most.size)
+        available, limits = most, self.limits
+        for key, node in (("floor", limits.floor), ("min_n", limits.min_n)):
+            if node is not None and floors:
+                fewest = np.maximum(fewest, self._psus_giving(key, node, take, available))
+        for key, node in (("ceiling", self._options["ceiling"]), ("max_n", limits.max_n)):
+            if node is not None:
+                most = np.minimum(most, self._psus_giving(key, node, take, available))
+        fewest = np.minimum(fewest, available)
+        if self.whole:
+            most, available = (np.floor(x * (1 + _ROUNDING / 1e3)) for x in (most, available))
+            fewest = np.minimum(np.ceil(fewest * (1 - _ROUNDING)), available)
         return fewest, most
 
     def _psus_giving(self, key: str, node: Node, take: float | None, most: Array) -> Array:

@@ -90,8 +90,8 @@ def _too_little(
     strata = f"the {error.nearest.size:,} strata need" if error.nearest.size > 1 else "it needs"
     return InputError(
         f"[optimize] {budget.key}: it is {budget.amount:,.6g}, but {strata} at least"
-        f" {error.nearest.sum():,.6g} PSUs, which take {needed:,.6g}. Raise it, lower min_psus or"
-        " the take, or merge strata."
+        f" {error.nearest.sum():,.6g} PSUs, for which it must be {needed:,.6g}. Raise it, lower"
+        f" min_psus{' or the take' if error.take else ''}, or merge strata."
     )
 
 

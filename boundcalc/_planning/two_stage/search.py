@@ -210,6 +210,8 @@ class PsuSearch:
         )
 
     def _real(self, aim: Aim, take: float | None) -> RealOptimum | None:
+        if not self.designs.allows_take(take):
+            return None
         problem = self.problem(aim, take)
         if not problem.allows(problem.safest):
             return None
@@ -225,6 +227,9 @@ class PsuSearch:
         optimum, which no whole numbers can beat, is below the best so far."""
         takes, take_real = self.designs.takes, None
         runs: list[range | list[None]] = [[None]]
+        # Upper limits on a stratum's units go into whole PSUs unevenly, so that a take can fail
+        # between two that serve, and every take is tried.
+        uneven = self.designs.has_upper_limits
         if takes:
             take_real = self._real_take(aim, *takes) if takes[0] < takes[1] else None
             middle = math.floor(take_real or takes[0])
@@ -234,6 +239,8 @@ class PsuSearch:
             for take in run:
                 real = self._real(aim, take)
                 if real is None or real.objective >= least - _ACCURACY * abs(real.objective):
+                    if uneven:
+                        continue
                     break
                 counts = self._whole(aim, take, real) if whole and self.designs.whole else None
                 objective = (counts or real).objective
@@ -242,6 +249,9 @@ class PsuSearch:
                     best, least = PsuAllocation(take, take_real, real, counts, None), objective
         if best is None:
             take = takes and takes[aim.room is not None]
+            if takes and uneven:
+                allowed = filter(self.designs.allows_take, range(takes[0], takes[1] + 1))
+                take = min(allowed, key=lambda take: self._least_excess(aim, take), default=take)
             raise InfeasibleError(self.problem(aim, take).safest, take)
         if best.whole:
             best = replace(best, whole=replace(best.whole, gap=max(least - unproved, 0)))
@@ -251,6 +261,10 @@ class PsuSearch:
         if best.whole and problem.least_cost:
             best = replace(best, whole=most_precise(problem, best.real, best.whole))
         return replace(best, gap=duality_gap(problem, best.real))
+
+    def _least_excess(self, aim: Aim, take: int) -> float:
+        problem = self.problem(aim, take)
+        return float(problem.excess(problem.safest).max())
 
     def _whole(self, aim: Aim, take: int | None, real: RealOptimum) -> WholePsus:
         problem = self.problem(aim, take)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +15,8 @@ from boundcalc._planning.two_stage.problem import MET, PsuProblem, RealOptimum
 from boundcalc._types import Array
 
 _FIRST_REACH, _MOST_REACH = 2, 1024  # PSUs either side of the real optimum
+_MOST_LINKED = 40  # strata under several limits; HiGHS takes many seconds to prove more
+_BLOCK = 12  # strata that are solved together when there are more than that
 _TIE = 1e-9  # objectives this close, relatively, are equal
 _SOLVER_GAP = 1e-5  # HiGHS stops at an absolute gap of 1e-6, on an objective of the order of 1
 _SCALE = 1e5  # of each limit in the integer program, so that its absolute tolerance is below MET
@@ -53,7 +56,9 @@ def whole_optimum(problem: PsuProblem, real: RealOptimum) -> WholePsus:
     best = problem.scaled(real.psus, np.ceil if problem.least_cost else np.floor)
     parts = _independent_parts(problem, real.psus)
     gaps, reach = np.full(len(parts), np.inf), _FIRST_REACH
-    pending = list(range(len(parts)))
+    pending = [k for k, part in enumerate(parts) if not _is_large(*part)]
+    for k in set(range(len(parts))) - set(pending):
+        gaps[k] = _by_blocks(problem, real, *parts[k], best)
     while pending and reach <= _MOST_REACH:
         candidates, edge = _near(problem, np.rint(real.psus), reach, best)
         lagrangian = candidates.objective + real.multipliers @ candidates.uses
@@ -79,6 +84,55 @@ def whole_optimum(problem: PsuProblem, real: RealOptimum) -> WholePsus:
                 unproved.append(part)
         pending, reach = unproved, 8 * reach
     return WholePsus(best, float(problem.objective(best).sum()), float(gaps.sum()))
+
+
+def _is_large(strata: Array, rows: Array) -> bool:
+    return strata.size > _MOST_LINKED and rows.size > 1
+
+
+def _by_blocks(
+    problem: PsuProblem, real: RealOptimum, strata: Array, rows: Array, best: Array
+) -> float:
+    """Improve `best` in these strata, and return how far it may lie above the minimum.
+
+    A few strata at a time get their best whole numbers, while the later ones keep their real
+    numbers. What a block leaves of a limit thus passes to the next.
+    """
+    rounded = (np.ceil if problem.least_cost else np.floor)(real.psus)
+    candidates = _near(problem, np.rint(real.psus), _FIRST_REACH, rounded)[0]
+    uses, limits, psus = csc_array(problem.uses(real.psus)[rows]), problem.limits[rows], best.copy()
+    # Strata that share a narrow limit, such as a small domain's, belong in one block.
+    present = uses[:, strata].toarray() != 0
+    narrowest = np.where(present, present.sum(1)[:, None], np.inf).argmin(0)
+    groups = [strata[narrowest == row] for row in np.unique(narrowest)]
+    used = uses[:, strata].sum(1)
+    for block in _blocks(groups):
+        few = candidates.only(np.isin(candidates.stratum, block))
+        current, others = few.psus == rounded[few.stratum], used - uses[:, block].sum(1)
+        touched = np.flatnonzero(abs(few.uses[rows]).sum(1))
+        left = (limits - others)[touched]
+        chosen = _least(few.objective, few.stratum, few.uses[rows][touched], left, current)[0]
+        psus[few.stratum[chosen]], used = few.psus[chosen], others + few.uses[rows] @ chosen
+    if problem.allows(psus) and problem.objective(psus).sum() < problem.objective(best).sum():
+        best[strata] = psus[strata]
+    least = np.full(best.size, np.inf)
+    np.minimum.at(
+        least, candidates.stratum, candidates.objective + real.multipliers @ candidates.uses
+    )
+    bound = least[strata].sum() - real.multipliers[rows] @ limits
+    return max(float(problem.objective(best)[strata].sum() - bound), 0.0)
+
+
+def _blocks(groups: list[Array]) -> list[Array]:
+    """Blocks of at most `_BLOCK` strata, which split only the groups that are larger."""
+    blocks: list[Array] = []
+    for group in groups:
+        for piece in np.array_split(group, math.ceil(group.size / _BLOCK)):
+            if blocks and blocks[-1].size + piece.size <= _BLOCK:
+                blocks[-1] = np.r_[blocks[-1], piece]
+            else:
+                blocks.append(piece)
+    return blocks
 
 
 def _independent_parts(problem: PsuProblem, psus: Array) -> list[tuple[Array, Array]]:
@@ -115,6 +169,8 @@ def most_precise(problem: PsuProblem, real: RealOptimum, whole: WholePsus) -> Wh
     best = whole.psus.copy()
     candidates = _near(problem, best, _FIRST_REACH, best)[0]
     for strata, rows in _independent_parts(problem, real.psus):
+        if _is_large(strata, rows):
+            continue
         part = candidates.only(np.isin(candidates.stratum, strata))
         current, limits = part.psus == best[part.stratum], problem.limits[rows]
         chosen = _least(
