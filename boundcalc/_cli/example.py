@@ -8,7 +8,10 @@ import click
 from boundcalc._errors import InputError, suggestion
 
 # In the order in which to read them.
-NAMES = ("mean", "proportion", "strata", "regression", "two-phase", "claims", "household")
+NAMES = (
+    *("mean", "proportion", "strata", "regression", "two-phase", "claims"),
+    *("household", "business", "validation", "labels"),
+)
 
 
 @click.command()
@@ -20,8 +23,8 @@ def example(name: str | None) -> None:
     """
     tables = {table.name: table for table in (files("boundcalc") / "_examples" / "data").iterdir()}
     if name is None:
-        for own in NAMES:
-            click.echo(f"{own:12}{tomllib.loads(_text(own))['title']}")
+        for starter in NAMES:
+            click.echo(f"{starter:12}{tomllib.loads(_text(starter))['title']}")
         click.echo("\nTo start from one: boundcalc example mean > mean.toml", err=True)
     elif name in NAMES:
         click.echo(_text(name), nl=False)
