@@ -235,10 +235,11 @@ def variance_blocks(bounds: Variances) -> list[Block]:
         for name, sigma in (both if design.is_declared else {"Σ": usual.sigma_sp}).items():
             columns[f"conventional {name}"] = sigma.diagonal()
     if design.is_clustered or design.response is not ONE:
-        columns["design effect"] = bounds.deff
+        # An optimum's own `deff` is for whole numbers, and this table is not.
+        columns["design effect"] = deff = bounds._design_effect(bounds.sigma_sp)
         words += " The design effect compares Σ_sp with that of as many independent respondents."
-        if bounds.n_effective is not None:
-            columns["effective n"] = np.rint(bounds.n_effective)
+        if bounds.size:
+            columns["effective n"] = np.rint(bounds.size * bounds._responding / deff)
             words += " The effective n is the number of them that would be as precise."
     if usual and design.kind in _APPROXIMATIONS:
         words += f" The conventional variance {_APPROXIMATIONS[design.kind]}"

@@ -10,7 +10,7 @@ from boundcalc._errors import InputError, suggestion
 # In the order in which to read them.
 NAMES = (
     *("mean", "proportion", "strata", "regression", "two-phase", "claims"),
-    *("household", "business", "validation", "labels"),
+    *("household", "business", "validation", "labels", "paper"),
 )
 
 

@@ -185,11 +185,22 @@ class Optimum(ChosenResult, Bounds):
                 f"The standard error of {self.targets[0]} is then {number(errors[0])} about this"
                 f" population's own value, and {number(errors[1])} about the superpopulation's."
             )
+            words += self._effective_size_sentence()
         if len(self.targets) == 1 and self.equal and self.equal.saved_fp[0] >= _VISIBLE_SAVING:
             saved = f"{self.equal.saved_fp[0]:.1%}"
             words.append(f"It has {saved} less sampling variance than equal probabilities.")
         others = wording.others_sentence(alternatives)
         return [" ".join(words), others, wording.guesses_sentence(alternatives.spec)]
+
+    def _effective_size_sentence(self) -> list[str]:
+        """What a costly phase 1 buys: N Σ_F/Σ_sp, the sample that would do as well without it."""
+        is_bought = "phase1_cost" in self._alternatives.spec.tables.get("optimize", {})
+        if not (is_bought and self.size and self.estimator == "efficient" and self.sigma_sp.any()):
+            return []
+        units = self.size * self._solution.sigma_F[0, 0] / self.sigma_sp[0, 0]
+        return [
+            f"The effective size is {units:,.0f}: so many units, all measured, would do as well."
+        ]
 
     def _precision_blocks(self, everything: bool) -> list[Block]:
         alternatives, size = self._alternatives, self._alternatives.planned.size

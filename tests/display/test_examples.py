@@ -25,8 +25,11 @@ def test_the_list_has_every_file_and_starts_with_the_mean():
 def test_an_example_runs_as_it_is_and_so_does_its_advice(name, tmp_path):
     text, path = invoke("example", name).stdout, tmp_path / "study.toml"
     path.write_text(text, encoding="utf-8")
-    found = json.loads(invoke("run", path, "--json").stdout)
-    assert found["simulation"]["confirmed"] and not found["skipped"]
+    if name == "paper":  # its laws are left open, so it has verdicts and no numbers
+        assert invoke("check", path).exit_code == 1
+    else:
+        overview = json.loads(invoke("run", path, "--json").stdout)
+        assert overview["simulation"]["confirmed"] and not overview["skipped"]
     verb, options = re.search(r"`boundcalc (\w+)`[^`]* with `(--[^`]*)`", text).groups()
     assert invoke(verb, path, *shlex.split(options), "--json").exit_code == 0
 
