@@ -24,11 +24,12 @@ _MOST_ROWS = 100  # of a printed table
 _MOST_DIGITS = 7
 _SAME_ERROR = 5e-4  # standard errors that are closer than this print alike
 _APPROXIMATIONS = {
-    "systematic": "is approximate: it takes a frame's order within strata as random,"
-    " and a declared law's as fine strata.",
-    "cube": "is Deville and Tillé's approximation, for exact balance.",
-    "pivotal": "is approximate: spreading is taken to remove a linear trend on a"
-    " frame, and any smooth trend under a declared law.",
+    "systematic": "is approximate: units that are close in `order` count as small strata. With no"
+    " `order`, the list is taken as in random order.",
+    "cube": "is Deville and Tillé's approximation, for exact balance. It is too low for a small"
+    " sample, which cannot balance exactly.",
+    "pivotal": "is approximate: units that are close in `spread` count as small strata. Under a"
+    " declared law it is the large-sample limit, which is too low for a small sample.",
 }
 
 

@@ -17,5 +17,5 @@ if TYPE_CHECKING:
 @click.option("--seed", type=int, default=1, show_default=True)
 @study_verb
 def run(study: Study, reps: int, seed: int) -> Overview:
-    """Give the bounds, the optimal design and a short Monte Carlo check."""
+    """Give the answer in plain words, the bounds, and a short Monte Carlo check."""
     return study.run(reps=reps, seed=seed, progress=True)

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -19,11 +18,10 @@ from boundcalc._output.numbers import shown_percent
 from boundcalc._planning import wording
 from boundcalc._planning.optimum import Optimum
 from boundcalc._planning.plan import Plan
+from boundcalc._sampler.simulation.result import Simulation
 from boundcalc._specification.design_checks import NO_ICC_NOTE
+from boundcalc._specification.specification import Specification
 from boundcalc._types import Array
-
-if TYPE_CHECKING:
-    from boundcalc._study.overview import Overview
 
 # The sections of a plan or an optimum that follow its answer, and the keys that they have here.
 _CHOSEN_SECTIONS = {
@@ -51,27 +49,37 @@ class Chapter:
     is_background: bool = False
 
 
-def chapters_of(overview: Overview) -> dict[str, Chapter]:
-    """The chapters that have something to say, by key. The first is the answer."""
-    chosen, bounds = overview._chosen, overview.bounds
+def chapters_of(
+    spec: Specification,
+    chosen: Plan | Optimum | None,
+    bounds: Bounds | None,
+    optimum: Optimum | None,
+    simulation: Simulation | None,
+    skipped: Mapping[str, str],
+) -> dict[str, Chapter]:
+    """The chapters that have something to say, by key.
+
+    The first is the answer: the `chosen` design, or else the `bounds` of the declared one.
+    """
     chapters: dict[str, Chapter] = {}
     if chosen:
         chapters |= _chosen_chapters(chosen)
     else:
         assert bounds
         chapters |= _declared_chapters(bounds)
-    if "plan" in overview.skipped:  # the reader asked for it, so it comes before all else
-        refusal = Paragraph(f"There is no plan. {overview.skipped['plan']}")
+    if "plan" in skipped:  # the reader asked for it, so it comes before all else
+        refusal = Paragraph(f"There is no plan. {skipped['plan']}")
         chapters["answer"].blocks.insert(0, refusal)
-    if (optimum := overview.optimum) and not chosen and has_choice(optimum):
+    if optimum and not chosen and has_choice(optimum):
         chapters["optimum"] = Chapter("The optimal design", _optimum_blocks(optimum))
-    chapters["notes"] = Chapter("Notes", [Bullets((chosen or bounds or overview).notes)])
-    chapters |= _background(overview)
-    for part, cause in overview.skipped.items():
+    leading = chosen or bounds
+    assert leading
+    chapters["notes"] = Chapter("Notes", [Bullets(leading.notes)])
+    chapters |= _background(chosen, bounds if spec.design.pi else None, optimum, simulation)
+    for part, cause in skipped.items():
         if part != "plan":
             left_out = Chapter(_SKIPPED[part], [Paragraph(f"Left out. {cause}")], True)
             chapters.setdefault(part, left_out)
-    spec = overview._study._spec
     chapters["study"] = Chapter("The study", summary.study_blocks(spec, spec.design)[-1:], True)
     said = {NO_ICC_NOTE}  # it stands in the answer, beside the sample size
     for key, chapter in chapters.items():
@@ -149,14 +157,19 @@ def _optimum_blocks(optimum: Optimum) -> list[Block]:
     ]
 
 
-def _background(overview: Overview) -> dict[str, Chapter]:
-    chosen, bounds, chapters = overview._chosen, overview.bounds, {}
-    is_declared = overview._study._spec.design.pi is not None
-    if chosen and bounds and is_declared:
+def _background(
+    chosen: Plan | Optimum | None,
+    bounds: Bounds | None,
+    optimum: Optimum | None,
+    check: Simulation | None,
+) -> dict[str, Chapter]:
+    """The designs to compare with, the theory and its check. `bounds` are the declared design's."""
+    chapters = {}
+    if chosen and bounds:
         blocks = [*summary.answer_blocks(bounds), *summary.bounds_blocks(bounds)]
         chapters["declared"] = Chapter("The declared design, for comparison", blocks, True)
-    if overview.plan and overview.optimum and has_choice(overview.optimum):
-        blocks = _optimum_blocks(overview.optimum)
+    if isinstance(chosen, Plan) and optimum and has_choice(optimum):
+        blocks = _optimum_blocks(optimum)
         chapters["optimum"] = Chapter("The optimal design, for comparison", blocks, True)
     if chosen:
         planned = chosen.bounds if isinstance(chosen, Plan) else chosen
@@ -170,9 +183,9 @@ def _background(overview: Overview) -> dict[str, Chapter]:
         heading = "The bounds" if blocks else "Accuracy"
         blocks.append(summary.accuracy_line(bounds))
     chapters["bounds"] = Chapter(heading, blocks, True)
-    if check := overview.simulation:
+    if check:
         runs = f"{check.reps:,} populations of {check.size:,} units, seed {check.seed}"
-        runs += ", under the declared design" * bool(chosen and is_declared)
+        runs += ", under the declared design" * bool(chosen and bounds)
         blocks = [Paragraph(f"{check.verdict} {runs}."), Bullets(check.notes)]
         chapters["simulation"] = Chapter("Monte Carlo check", blocks, True)
     return chapters

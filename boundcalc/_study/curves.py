@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,17 +18,15 @@ from boundcalc._planning.options import BUDGET_KEYS, PSU_KEYS, class_ceiling, re
 from boundcalc._planning.plan import Plan
 from boundcalc._population.expectation import expect
 from boundcalc._population.law import NeedsFamilyError
+from boundcalc._study.planning import Planning
 from boundcalc._types import Array
-
-if TYPE_CHECKING:
-    from boundcalc._study import Study
 
 _BUDGETS = (*BUDGET_KEYS, "phase1_cost")
 _SPAN = 3  # on each side of the study's own sampling fraction
 _ACCURACY, _GAP = 1e-5, 1e-3  # far finer than the eye
 
 
-def fractions_around(study: Study, count: int) -> list[float]:
+def fractions_around(study: Planning, count: int) -> list[float]:
     """Evenly spaced on a log scale about the study's sampling fraction."""
     spec = study._spec
     number = spec.population.quadrature.number
@@ -45,7 +43,7 @@ def fractions_around(study: Study, count: int) -> list[float]:
     return np.geomspace(fraction / _SPAN, top, count).tolist()
 
 
-def needs_chosen_design(study: Study) -> bool:
+def needs_chosen_design(study: Planning) -> bool:
     """Whether the study's design has more to it than a π that is chosen for the bound."""
     spec = study._spec
     in_psus = spec.design.psus or any(k in (spec.tables.get("optimize") or {}) for k in PSU_KEYS)
@@ -93,7 +91,7 @@ def chosen_curves(
 
 
 def curves(
-    study: Study, fractions: Sequence[float], x: str | None, centre: str, *, optimal: bool = True
+    study: Planning, fractions: Sequence[float], x: str | None, centre: str, *, optimal: bool = True
 ) -> PrecisionCurves:
     """The declared design scaled to each fraction, and the optimal design for the same outlay.
 

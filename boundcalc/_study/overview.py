@@ -13,6 +13,8 @@ from boundcalc._errors import BoundcalcError, InputError
 from boundcalc._input.section import as_whole
 from boundcalc._output.document import Block, Heading, Table
 from boundcalc._output.result import FrozenMapping, Result
+from boundcalc._study.base import StudyBase
+from boundcalc._study.sampling import Sampling
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -20,10 +22,10 @@ if TYPE_CHECKING:
     from boundcalc._planning.optimum import Optimum
     from boundcalc._planning.plan import Plan
     from boundcalc._sampler.simulation.result import Simulation
-    from boundcalc._study import Study
     from boundcalc._study.chapters import Chapter
 
 T = TypeVar("T")
+S = TypeVar("S", bound=StudyBase)
 _NEEDS_SIZE = "It needs the size of the population, which the plan takes as very large."
 
 
@@ -50,7 +52,7 @@ class Overview(Result):
     plan: Plan | None
     simulation: Simulation | None
     skipped: Mapping[str, str]
-    _study: Study
+    _study: Sampling
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -68,7 +70,14 @@ class Overview(Result):
     def _chapters(self) -> dict[str, Chapter]:
         from boundcalc._study.chapters import chapters_of
 
-        return chapters_of(self)
+        return chapters_of(
+            self._study._spec,
+            self._chosen,
+            self.bounds,
+            self.optimum,
+            self.simulation,
+            self.skipped,
+        )
 
     def _blocks(self) -> list[Block]:
         answer, *others = self._chapters.values()
@@ -93,7 +102,7 @@ class Overview(Result):
         return common | results | {"skipped": dict(self.skipped), "notes": list(self.notes)}
 
 
-def overview(study: Study, reps: int, seed: int, progress: bool) -> Overview:
+def overview(study: Sampling, reps: int, seed: int, progress: bool) -> Overview:
     """Every part that applies to the study. `reps` and `seed` are for the Monte Carlo check."""
     reps, seed = as_whole(reps, "reps", 0), as_whole(seed, "seed", 0)
     design, asked = study._spec.design, study._spec.tables
@@ -135,7 +144,7 @@ def overview(study: Study, reps: int, seed: int, progress: bool) -> Overview:
     return Overview(bounds, optimum, plan, simulation, FrozenMapping(skipped), study)
 
 
-def with_design(study: Study, chosen: Plan | Optimum) -> Study:
+def with_design(study: S, chosen: Plan | Optimum) -> S:
     """The study with the design that was chosen for it, if a `[design]` table can declare that."""
     if not (design := chosen.design):
         return study

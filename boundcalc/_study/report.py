@@ -6,7 +6,7 @@ import platform
 from collections.abc import Callable, Mapping
 from functools import cache, partial
 from importlib.metadata import version
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from matplotlib.axes import Axes
 
@@ -24,9 +24,7 @@ from boundcalc._specification.specification import Specification
 from boundcalc._study.chapters import has_choice, without_repeats
 from boundcalc._study.curves import chosen_curves, curves, fractions_around
 from boundcalc._study.overview import Overview, with_design
-
-if TYPE_CHECKING:
-    from boundcalc._study import Study
+from boundcalc._study.symbolic import Symbolic
 
 _TARGETS_PLOTTED = 2
 _TARGETS_LISTED = 8  # in the bars of the bounds, and in the table of the Monte Carlo check
@@ -45,7 +43,7 @@ _MEANING_OF_THE_BOUND: list[Block] = [
 ]
 
 
-def report_of(study: Study, overview: Overview, time_limit: float) -> str:
+def report_of(study: Symbolic, overview: Overview, time_limit: float) -> str:
     """The page as HTML. `time_limit` is for the claims and for the derivation, in seconds."""
     spec, pictures = study._spec, _pictures(overview)
     sections = {

@@ -9,6 +9,8 @@ from click.testing import CliRunner
 from boundcalc._cli.example import NAMES
 from boundcalc._cli.main import main
 
+LARGE = ("household", "business", "validation")  # their simulations take seconds
+
 
 def invoke(*arguments):
     return CliRunner().invoke(main, list(map(str, arguments)), catch_exceptions=False)
@@ -21,7 +23,9 @@ def test_the_list_has_every_file_and_starts_with_the_mean():
     assert sorted(f"{name}.toml" for name in listed) == sorted(shipped)
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name in LARGE)) for name in NAMES]
+)
 def test_an_example_runs_as_it_is_and_so_does_its_advice(name, tmp_path):
     text, path = invoke("example", name).stdout, tmp_path / "study.toml"
     path.write_text(text, encoding="utf-8")
