@@ -39,7 +39,9 @@ class _Block:
 
 
 class Representatives:
-    """`spec` is the study with each family replaced by its template, unless `grouped` is false.
+    """The targets for which formulas are built, one for each family of domains.
+
+    `spec` is the study with each family replaced by its template, unless `grouped` is false.
 
     Formulas are built for the targets of `spec`. `vector` and `entries` evaluate them for all the
     targets of the whole study. Past `MOST_COVARYING` targets, only variances are computed.

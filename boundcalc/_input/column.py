@@ -18,6 +18,8 @@ _PADDING = " \0\u200b\ufeff"  # what exports and web pages leave around a text, 
 
 @dataclass(frozen=True, eq=False)
 class FrameColumn:
+    """One column that has been read: numbers, or codes for its levels."""
+
     values: NDArray[np.float64]  # the numbers, or positions in `levels`
     levels: tuple[str, ...] | None = None
     why_text: str = ""  # a clause, such as "row 7 holds '12 kg', which is not a number"
@@ -42,6 +44,8 @@ class AmbiguousNumbers(InputError):
 
 
 class LevelBuilder:
+    """Collects a column of text, batch by batch, as codes for its levels."""
+
     def __init__(self, why_text: str) -> None:
         self._why_text = why_text
         self._codes: defaultdict[str, int] = defaultdict()

@@ -33,6 +33,8 @@ _GUARD = re.compile(rf"^'(?={FORMULA.pattern})")
 
 
 class DelimitedReader(RowReader):
+    """Reads a text file whose cells are separated by commas, tabs or the like."""
+
     has_separators = True
     has_stored_numbers = False
     _strict: bool | None

@@ -24,6 +24,7 @@ _UNREAD = {
 
 
 def locate(file: str | os.PathLike[str], folder: Path) -> Path:
+    """The path of a file that a study in `folder` names. It is an error if there is none."""
     spelled = os.path.expanduser(file)
     if spelled.startswith(_EXAMPLE) and not os.path.exists(folder / spelled):
         folder, spelled = EXAMPLE_DATA, spelled.removeprefix(_EXAMPLE)
@@ -39,6 +40,7 @@ def locate(file: str | os.PathLike[str], folder: Path) -> Path:
 
 
 def open_reader(path: Path, options: ReadOptions) -> Reader:
+    """The reader for the format that the file holds."""
     source = unpacked(path)
     head = source.head(512)
     for marks, kind in _UNREAD.items():

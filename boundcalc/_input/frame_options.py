@@ -16,7 +16,10 @@ _WORDS = {
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """None stands for "detect it"."""
+    """How a frame's file is to be read.
+
+    None stands for "detect it".
+    """
 
     encoding: str | None = None
     separator: str | None = None
@@ -28,6 +31,7 @@ class ReadOptions:
 
 
 def read_options(section: Section) -> ReadOptions:
+    """The reading options that a table such as `[frame]` gives."""
     decimal = _sign(section, "decimal", (".", ","))
     thousands = _sign(section, "thousands", (",", ".", " ", "'", ""))
     if decimal is not None and decimal == thousands:

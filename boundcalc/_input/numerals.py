@@ -37,6 +37,8 @@ class Stored(str):
 
 @dataclass(frozen=True)
 class Notation:
+    """One way of writing numbers: its decimal mark, and how thousands are grouped."""
+
     decimal: str
     thousands: str  # each sign that may group the digits
 

@@ -22,7 +22,10 @@ _DAMAGE = (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
 
 @dataclass(frozen=True)
 class TableFile:
-    """`mark` names a compressed stream by its first bytes; `member` is a file in a zip archive."""
+    """A file that holds a table, perhaps compressed.
+
+    `mark` names a compressed stream by its first bytes; `member` is a file in a zip archive.
+    """
 
     path: Path
     mark: bytes = b""

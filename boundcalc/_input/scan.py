@@ -40,7 +40,10 @@ def scan(
     id_column: int | None = None,
     numbers_only: bool = False,
 ) -> Scan:
-    """`text` are read as levels. With `numbers_only`, other than plain numbers are left out."""
+    """The `columns` of a table, as numbers or levels.
+
+    `text` are read as levels. With `numbers_only`, other than plain numbers are left out.
+    """
     levels = {j: LevelBuilder("it is listed under the key text") for j in columns if j in text}
     numbers = {j: NumberBuilder(reader.names[j], notations, reader) for j in columns}
     numbers = {j: builder for j, builder in numbers.items() if j not in text}

@@ -76,6 +76,7 @@ def statistical_format(head: bytes) -> tuple[str, Loader] | None:
 
 
 def read_statistical(file: TableFile, name: str, load: Loader) -> DataFrameReader:
+    """A reader over the table that `load` reads whole. `name` is the format's, for errors."""
     with file.seekable() as stream, warnings.catch_warnings(action="ignore"):
         try:
             table, labels = load(stream)

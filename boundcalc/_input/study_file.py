@@ -28,6 +28,7 @@ _HINTS = (
 
 
 def read_study_file(path: str | Path) -> dict[str, Any]:
+    """The tables of a TOML study file, as dictionaries."""
     text = _read_text(path)
     try:
         return tomllib.loads(standard_toml(text))

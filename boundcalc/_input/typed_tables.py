@@ -54,7 +54,10 @@ def from_arrow(table: Any) -> "pd.DataFrame":
 
 
 class DataFrameReader(Reader):
-    """`labels` gives, by column, the text that each code stands for, as Stata and SPSS store it."""
+    """Reads a pandas table.
+
+    `labels` gives, by column, the text that each code stands for, as Stata and SPSS store it.
+    """
 
     def __init__(
         self, table: "pd.DataFrame", labels: Mapping[str, Mapping[Any, str]] | None = None
@@ -86,6 +89,8 @@ class DataFrameReader(Reader):
 
 
 class ParquetReader(Reader):
+    """Reads a Parquet file."""
+
     def __init__(self, source: TableFile) -> None:
         self._source = source
         with self._open() as file:

@@ -27,7 +27,10 @@ _ESCAPE = re.compile(r"\\\\|\\u[0-9a-fA-F]{4}")
 
 
 def standard_toml(text: str) -> str:
-    """`text` must end its lines with \\n. What is inside quotes stays as it is."""
+    """The text as standard TOML, with every line in its place.
+
+    `text` must end its lines with \n. What is inside quotes stays as it is.
+    """
     pieces: list[str] = []
     recent = ["\n", "\n"]  # the last two tokens that are not blank
     position = depth = dots = 0

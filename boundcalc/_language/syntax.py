@@ -115,7 +115,10 @@ def canonical(name: str) -> str:
 
 
 def composed(text: str) -> str:
-    """With each accent joined to its letter, as in the levels of a frame."""
+    """The text in Unicode's composed form.
+
+    With each accent joined to its letter, as in the levels of a frame.
+    """
     return unicodedata.normalize("NFC", text)
 
 

@@ -17,7 +17,10 @@ _SPELT = {
 
 
 def console_text(blocks: Sequence[Block]) -> str:
-    """Where the output lacks a character, as a Windows pipe lacks Σ, it is spelt out."""
+    """The blocks as text for the standard output.
+
+    Where the output lacks a character, as a Windows pipe lacks Σ, it is spelt out.
+    """
     text, encoding = render(blocks, "text"), getattr(sys.stdout, "encoding", None) or "utf-8"
     if not _holds(encoding, text):
         # The blocks are respelt first, so that their tables stay aligned.

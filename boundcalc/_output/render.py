@@ -13,7 +13,10 @@ Format = Literal["text", "markdown", "latex", "html"]
 
 
 def render(blocks: Sequence[Block], format: Format, *, standalone: bool = False) -> str:
-    """`standalone` makes LaTeX a whole document instead of a fragment."""
+    """The blocks as text in that format.
+
+    `standalone` makes LaTeX a whole document instead of a fragment.
+    """
     match format:
         case "text":
             return render_text(blocks)

@@ -29,6 +29,8 @@ _GUESS_ACCURACY = 1e-6  # of the n under another guess, which is only indicative
 _COARSEST_ACCURACY = 1e-3  # of either n, however rough the bound is
 _MISSED = 1e-6  # a limit exceeded by this share at every scale is out of reach
 _SAME_SAMPLE = 1e-8  # relative; a sample this near the planned one is the planned one
+_WHOLE = 1e-10  # relative; a sample this little above a whole number is that number
+_MOST_FORGIVEN = 1e-4  # of a unit, however large the sample
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +62,10 @@ class GuessOutcome:
 
 @dataclass(frozen=True, eq=False)
 class Alternatives:
-    """`full` is the diagonal of Σ_F, and `n` the planned sample. Only a plan has a `precision`."""
+    """A chosen design's variances under other estimators, and under other guesses.
+
+    `full` is the diagonal of Σ_F, and `n` the planned sample. Only a plan has a `precision`.
+    """
 
     spec: Specification
     planned: PlannedDesign
@@ -172,4 +177,4 @@ class Alternatives:
 
 def whole_above(n: float) -> int:
     """Rounded up, unless it is whole but for rounding error."""
-    return max(math.ceil(n - min(1e-10 * n, 1e-4)), 1)
+    return max(math.ceil(n - min(_WHOLE * n, _MOST_FORGIVEN)), 1)

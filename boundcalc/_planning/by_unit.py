@@ -45,6 +45,8 @@ _AGAINST_BOUND = (
     " The gap is measured against the efficient estimator's best design, which nothing can beat, so"
     " it may overstate the loss."
 )
+_FRACTION_ACCURACY = 1e-10  # so that a large sample is right to the unit
+_LEAST_ROOM = 1e-7  # of Σ_F; with less room than this, a failed search is put down to rounding
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +72,9 @@ class ScalableUnits:
         if scale is None or scale == 1:
             return self.bound.fraction
         pi = self.at(scale)
-        return with_quadrature_for(self.spec, pi).population.quadrature.number(expect(pi), 1e-10)
+        return with_quadrature_for(self.spec, pi).population.quadrature.number(
+            expect(pi), _FRACTION_ACCURACY
+        )
 
     def responding(self) -> float:
         operator = self.bound.operator
@@ -107,6 +111,8 @@ class ScalableUnits:
 
 
 class UnitSearch:
+    """Finds the best design within a budget, or the cheapest for a precision, unit by unit."""
+
     def __init__(self, spec: Specification, census: Solution, limits: Limits) -> None:
         self.spec, self.census, self.limits = spec, census, limits
         self.variance = EstimatorVariance(spec, census, limits.estimator)
@@ -217,7 +223,7 @@ class UnitSearch:
         except OutOfReachError as refusal:
             raise precision.out_of_reach(refusal.best - full, size, limits.ceiling is ONE) from None
         except NoAnswerError:
-            if (room < 1e-7 * full).any():
+            if (room < _LEAST_ROOM * full).any():
                 raise precision.lost_in_rounding() from None
             raise
 

@@ -37,6 +37,9 @@ if TYPE_CHECKING:
 
 
 _ROUGH_SCALE = 1e-4  # the accuracy of a factor on a π whose integrals have about three digits
+_EXACT_SCALE = 1e-14  # the relative error of a factor on a π that has a formula
+_ROUNDING = 1e-13  # relative; a fraction this little above the greatest is still reached
+_FRACTION_ACCURACY = 1e-11  # of the integral E[π], so that a budget is met but for rounding
 
 
 def bounds_under(spec: Specification, pi: Node, accuracy: float = ACCURACY) -> Solution:
@@ -113,7 +116,10 @@ def bounds_with(
 
 
 def scaled_pi(spec: Specification, shape: Node, scale: float, ceiling: Node) -> Node:
-    """`shape` is π itself, or for sampling with replacement the expected number of draws."""
+    """The π that results from multiplying a design's rate by `scale`, up to `ceiling`.
+
+    `shape` is π itself, or for sampling with replacement the expected number of draws.
+    """
     if spec.design.kind == "pps":
         return -call("expm1", -scale * shape)
     if isinstance(shape, Number) and isinstance(ceiling, Number):
@@ -123,7 +129,7 @@ def scaled_pi(spec: Specification, shape: Node, scale: float, ceiling: Node) -> 
 
 def scale_accuracy(shape: Node) -> float:
     """How closely a factor on this π can be found."""
-    return _ROUGH_SCALE if numerical_in(shape) else 1e-14
+    return _ROUGH_SCALE if numerical_in(shape) else _EXACT_SCALE
 
 
 def pi_at_fraction(spec: Specification, fraction: float, weight: Node = ONE) -> Node:
@@ -132,14 +138,16 @@ def pi_at_fraction(spec: Specification, fraction: float, weight: Node = ONE) -> 
     shape, ceiling = spec.design.measure or spec.design.pi or ONE, class_ceiling(spec, None)
     rough = bool(numerical_in(shape))
     number = (with_quadrature_for(spec, shape) if rough else spec).population.quadrature.number
-    if (most := number(expect(weight * ceiling))) < fraction * (1 - 1e-13):
+    if (most := number(expect(weight * ceiling))) < fraction * (1 - _ROUNDING):
         raise NoAnswerError(f"this kind of design reaches a fraction of {most:.12g} at most.")
     if most <= fraction:
         return ceiling
     shape /= number(expect(weight * shape))
 
     def shortfall(scale: float) -> float:
-        return fraction / number(expect(weight * scaled_pi(spec, shape, scale, ceiling)), 1e-11)
+        return fraction / number(
+            expect(weight * scaled_pi(spec, shape, scale, ceiling)), _FRACTION_ACCURACY
+        )
 
     scale = least_scale(shortfall, fraction, (fraction / 2, 1e12), scale_accuracy(shape))
     return scaled_pi(spec, shape, scale, ceiling)

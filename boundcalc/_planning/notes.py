@@ -14,7 +14,10 @@ _NOTABLE_SHARE = 1e-6  # of the population; fewer units at the floor earn no not
 def design_notes(
     spec: Specification, limits: Limits, space: Feasible, pi: Array, *, planning: bool = False
 ) -> list[str]:
-    """`pi` is the design over the cells of `space`."""
+    """The notes on a chosen design, such as how many units are held at the floor.
+
+    `pi` is the design over the cells of `space`.
+    """
     design, cells, notes = spec.design, space.cells, []
     if design.constant_in_strata and not design.strata and not (planning or limits.phase1_cost):
         notes.append(

@@ -35,6 +35,8 @@ MEASURES = ("se", "half_width", "cv", "effect")
 PLAN_KEYS = (*MEASURES, "level", "power", "sides", "centre", "center", "estimator")
 GAP = 1e-8  # the relative gap that is aimed at where it is cheap to reach
 _BELOW_ONE = 1 - 1e-12  # no number of draws makes a unit certain
+_ROUNDING = 1e-12  # relative; a budget this little above the whole population is a census
+_BUDGET_ACCURACY = 1e-11  # of the declared design's cost, well within GAP
 
 
 @dataclass(frozen=True)
@@ -83,7 +85,10 @@ class Limits:
 
 
 def read_limits(spec: Specification, *, budgeted: bool = True) -> Limits:
-    """With `budgeted` off the budgets are left out, as a plan finds its own."""
+    """The budgets, the limits on π and the criterion that `[optimize]` gives.
+
+    With `budgeted` off the budgets are left out, as a plan finds its own.
+    """
     section = Section("optimize", spec.tables.get("optimize"), OPTIMIZE_KEYS)
     for key in PSU_KEYS:
         if key in section and not spec.design.is_clustered:
@@ -253,7 +258,7 @@ def _budgets(spec: Specification, section: Section, budgeted: bool) -> tuple[Bud
     cost = phase1_option(spec, section, "cost") if "cost" in section else ONE
     spec.validator.check([(section.label("cost"), positive(cost, "a cost"))])
     units = limited(ONE, *_BUDGETS["units"])
-    if math.isfinite(units.amount) and units.amount > units.units * (1 + 1e-12):
+    if math.isfinite(units.amount) and units.amount > units.units * (1 + _ROUNDING):
         raise section.error(units.key, f"it is {units.amount:g}, more than the whole population.")
     budgets = [limited(cost, *_BUDGETS["cost"])] if priced else []
     budgets += [limited(None, *_DRAWS)] if spec.design.kind == "pps" else []
@@ -268,7 +273,7 @@ def _as_declared(spec: Specification, budget: Budget) -> tuple[Budget, ...]:
             "[optimize]: a budget is missing. Give fraction, n, or cost with budget; or give"
             " [design] a sampling rate to be matched."
         )
-    used = spec.population.quadrature.number(expect(budget.use(spec.design.pi)), 1e-11)
+    used = spec.population.quadrature.number(expect(budget.use(spec.design.pi)), _BUDGET_ACCURACY)
     if spec.size is None:
         return (replace(budget, amount=used),)
     key = "n" if budget.key == "fraction" else "budget"

@@ -152,11 +152,6 @@ class Plan(ChosenResult, Result):
     def _blocks(self) -> list[Block]:
         return wording.with_headings(self._sections(), self._bounds._spec.title)
 
-    def _sample_blocks(self) -> list[Block]:
-        """The answer and its tables, for a page that shows the study and the notes itself."""
-        *sections, _ = self._sections().values()
-        return [*[block for section in sections for block in section], Paragraph(self._accuracy())]
-
     def _sections(self, *, everything: bool = False) -> dict[str, list[Block]]:
         alternatives, where = self._alternatives, []
         if self.strata and len(self.strata.labels) > 1:

@@ -65,7 +65,10 @@ class Sweep(Result):
 
 
 def sweep(spec: Specification, changed: Changed, vary: object, verb: str) -> Sweep:
-    """`changed` gives the study at some settings."""
+    """The results of `verb` at every combination of the values in `vary`.
+
+    `changed` gives the study at some settings.
+    """
     questions = {"bounds": _bounds, "optimize": _optimum, "plan": _plan}
     if verb not in (*questions, "loss"):
         raise InputError(f"verb: '{verb}' is not known. {suggestion(verb, [*questions, 'loss'])}")

@@ -24,9 +24,6 @@ class AdditiveTerm:
     gross: Node
 
 
-Term = AdditiveTerm
-
-
 def plain_inner(a: Node, b: Node, given: Given) -> Node:
     """E[a b | given], the inner product of the full data."""
     return expect(a * b, given)

@@ -57,7 +57,10 @@ class Bernoulli(Law):
 
 
 class Categorical(Law):
-    """`args` holds the values, then their probabilities."""
+    """A law on finitely many listed values.
+
+    `args` holds the values, then their probabilities.
+    """
 
     discrete = True
 

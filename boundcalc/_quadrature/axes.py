@@ -20,6 +20,7 @@ MAX_NODES = 1 << 24
 _FEW_PARENTS = 16  # values of the outer variables; with more, a count's range is capped
 _NODE_WORK = 8  # operations to place one node, besides its quantile
 _EPS = np.finfo(float).eps
+_NEAREST_TO_EDGE = 1e-11  # relative; nearer than this, the distance to an edge is lost to rounding
 
 
 @dataclass(frozen=True)
@@ -125,8 +126,7 @@ def continuous_axis(
     def each(values: Array) -> Array:
         return np.repeat(values, count, axis) if values.shape[axis] > 1 else values
 
-    # Nearer to an edge than this, the distance to it is lost to rounding.
-    nearness, reach = 1e-11 * (1 + 3 * (level % 2)), rules.depth(level)
+    nearness, reach = _NEAREST_TO_EDGE * (1 + 3 * (level % 2)), rules.depth(level)
     widest = nearness * 1e6
     if grid.resolution.standoff and all(
         v.law.discrete for k in scope.bindings for v in k.variables

@@ -1,7 +1,8 @@
-"""Nodes that stay put while a variable's parents move.
+"""Quadrature nodes for a variable that are the same for all values of its parents.
 
-An iterative solver conditions on a variable and on its parents in turn. Only on common nodes do
-those steps share their values, instead of nesting ever deeper.
+Only the weights, which follow the conditional density, change with the parents. An iterative solver
+conditions on a variable and on its parents in turn. Only on common nodes do those steps share their
+values, instead of nesting ever deeper.
 """
 
 from collections.abc import Iterable

@@ -1,4 +1,7 @@
-"""A rule for the law of the other variables, at each of many values of those that are given."""
+"""Weights w and values f such that E[f | given = x] ≈ Σ w f, at many points x at once.
+
+The weights include Bayes' rule, where a given variable depends on those that are averaged over.
+"""
 
 from __future__ import annotations
 

@@ -31,7 +31,9 @@ class _Panel(NamedTuple):
 
 
 class Interpolant:
-    """`typical` holds ordered values of the argument. If `positive`, panels are on its logarithm.
+    """A piecewise Chebyshev approximation to a function of one number.
+
+    `typical` holds ordered values of the argument. If `positive`, panels are on its logarithm.
 
     Panels are even in t = asinh((x − median) ÷ spread), which reaches any tail in few of them.
     """

@@ -84,7 +84,10 @@ class Local(NamedTuple):
 
 
 def by_normal_equations(state: Array, size: int) -> Local:
-    """`state` holds the objective, half its gradient, and the normal matrix."""
+    """The Gauss–Newton step, from (JᵀJ + damping) step = −Jᵀr with JᵀJ scaled to a unit diagonal.
+
+    `state` holds the objective, half its gradient, and the normal matrix.
+    """
     gradient, normal = state[1 : 1 + size], state[1 + size :].reshape(size, size)
     scale = np.sqrt(np.where(np.diag(normal) > 0, np.diag(normal), 1))
 

@@ -32,7 +32,10 @@ def weighted_sum(
     scope: Scope,
     lenient: bool,
 ) -> Array:
-    """NaN where the integral is infinite, with the cause left in `grid.trouble`."""
+    """Σ weights × f along `axis`, plus the tails past the rule's ends.
+
+    NaN where the integral is infinite, with the cause left in `grid.trouble`.
+    """
     terms = reaching(f * rule.weights, axis)
     total = terms.sum(axis, keepdims=True)
     if not np.isfinite(total.sum()):

@@ -135,7 +135,10 @@ class Calculator:
 
 
 class Units:
-    """`units[node]` is an array over the units, or one number if they all share it."""
+    """A set of units, on which any function of a unit can be evaluated.
+
+    `units[node]` is an array over the units, or one number if they all share it.
+    """
 
     def __init__(self, calculator: Calculator, size: int) -> None:
         self.calculator, self.size = calculator, size

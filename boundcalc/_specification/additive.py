@@ -30,7 +30,10 @@ _STEPS = steps_at(8)
 
 @dataclass(frozen=True)
 class Additive:
-    """`h` is the equation with SUM for the sum of the `terms`. It is 0 where SUM is `total`."""
+    """An equation whose unknown functions enter through one sum, Σₖ sₖ × gₖ(Wₖ).
+
+    `h` is the equation with SUM for the sum of the `terms`. It is 0 where SUM is `total`.
+    """
 
     h: Node
     total: Node

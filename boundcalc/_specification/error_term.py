@@ -45,7 +45,10 @@ def mean_over_others(f: Node, variable: Variable, given: Given) -> Node:
 
 @dataclass(frozen=True, eq=False)
 class ErrorTerm:
-    """`error` rises or falls with `pivot`, and `inverse` is the pivot where the error is VALUE."""
+    """An error such as Y − a − b X, as a one-to-one function of one variable, its pivot.
+
+    `error` rises or falls with `pivot`, and `inverse` is the pivot where the error is VALUE.
+    """
 
     error: Node
     pivot: Variable

@@ -98,7 +98,10 @@ def _flattened(
 
 
 def by_level(table: Mapping[Any, Any], label: str) -> dict[str, Any]:
-    """With its keys spelt as a frame's levels are."""
+    """A table of values by level.
+
+    With its keys spelt as a frame's levels are.
+    """
     entries = {}
     for key, item in table.items():
         if (level := composed(str(key).strip())) in entries:

@@ -57,7 +57,10 @@ class Definition:
 
 
 class Population:
-    """`replaced` gives other nodes for some names: see `promoted`."""
+    """The variables and parameters of a study, with the node that each name stands for.
+
+    `replaced` gives other nodes for some names: see `promoted`.
+    """
 
     def __init__(
         self,

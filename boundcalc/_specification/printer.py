@@ -42,7 +42,10 @@ def printed(
     levels: Levels,
     constant: Callable[[Node], float] | None = None,
 ) -> str:
-    """`constant` gives the value of an integral or root that depends on no variable."""
+    """The node as text that a study file could hold.
+
+    `constant` gives the value of an integral or root that depends on no variable.
+    """
     return _Printer(names, levels, constant).text(node, _COMPARISON)
 
 

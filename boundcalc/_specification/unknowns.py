@@ -30,7 +30,9 @@ class Equation:
 
 @dataclass(frozen=True)
 class Truth:
-    """`functions` gives each unknown function in terms of the parameters, and `values` those.
+    """The true values of a model's unknowns.
+
+    `functions` gives each unknown function in terms of the parameters, and `values` those.
 
     The functions of an `additive` equation have the right sum, but may each be off by a constant.
     """

@@ -24,7 +24,10 @@ _WRITING_OUT = 2.0  # seconds past the limit
 
 
 class Attempts(Generic[Source]):
-    """`source` makes, from a translator, the object that formulas are asked of."""
+    """Tries for each formula under a time limit: in closed form, then with means left standing.
+
+    `source` makes, from a translator, the object that formulas are asked of.
+    """
 
     def __init__(
         self,

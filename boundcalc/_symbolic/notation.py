@@ -290,7 +290,10 @@ def size(expr: sp.Basic) -> float:
 
 
 def plain(expr: sp.Basic, symbols: Mapping[str, sp.Symbol] | None = None) -> sp.Basic:
-    """With `symbols`, every symbol becomes the one given for its name, or a bare one."""
+    """The formula in SymPy's own functions.
+
+    With `symbols`, every symbol becomes the one given for its name, or a bare one.
+    """
 
     def relation(test: Indicator) -> sp.Basic:
         """A step within a condition is Heaviside's: SymPy takes minutes over a Piecewise there."""

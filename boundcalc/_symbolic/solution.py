@@ -22,6 +22,7 @@ from boundcalc._symbolic.limit import DISAGREES, NoFormulaError
 from boundcalc._symbolic.notation import Expr, Implicit, is_closed, size
 
 _MAX_INVERTED = 3  # rows of a matrix of expectations whose inverse is written out
+_AGREEMENT = 1e-6  # between a formula's Gram matrix and quadrature's, on the scale of correlations
 
 
 def symmetric(count: int, entry: Callable[[int, int], Expr]) -> sp.Matrix:
@@ -146,7 +147,8 @@ class GradientFormulas:
         actual = grid.matrix(lambda j, k: numbers.node(self.information[j, k]), count)
         wanted = grid.matrix(self.gram, count)
         if (
-            abs(actual - wanted) > 1e-6 * np.sqrt(np.outer(wanted.diagonal(), wanted.diagonal()))
+            abs(actual - wanted)
+            > _AGREEMENT * np.sqrt(np.outer(wanted.diagonal(), wanted.diagonal()))
         ).any():
             raise NoFormulaError(DISAGREES)
         basis = Orthogonal(self.scores, self.scores, self.operator.inner)

@@ -36,7 +36,10 @@ class Feasible:
 
 
 class OutOfReachError(NoAnswerError):
-    """`best` is the diagonal of Σ_sp with every π at its ceiling."""
+    """No design within the limits has the precision that is asked for.
+
+    `best` is the diagonal of Σ_sp with every π at its ceiling.
+    """
 
     def __init__(self, best: Array) -> None:
         super().__init__("[plan]: the precision is out of reach.")

@@ -32,7 +32,10 @@ _TO_BOUNDARY = 0.995  # the share of the way to a limit that a step may go, to s
 
 @dataclass(frozen=True, eq=False)
 class BethelOptimum:
-    """`multipliers` are the cost saved by a unit of room. No π costs less than `least_cost`."""
+    """The cheapest π for Bethel's problem, with a lower bound on its cost.
+
+    `multipliers` are the cost saved by a unit of room. No π costs less than `least_cost`.
+    """
 
     pi: Array
     multipliers: Array
@@ -41,7 +44,10 @@ class BethelOptimum:
 
 @dataclass(frozen=True, eq=False)
 class BethelProblem:
-    """`variances` is A, by limit and cell. Every limit must be met at π = `upper`."""
+    """Minimise cost · π subject to A (1/π − 1) ≤ room and lower ≤ π ≤ upper.
+
+    `variances` is A, by limit and cell. Every limit must be met at π = `upper`.
+    """
 
     variances: sparse.csr_array
     room: Array

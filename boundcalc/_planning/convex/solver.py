@@ -14,9 +14,21 @@ from boundcalc._planning.convex.screening import screened
 from boundcalc._planning.convex.variance import ClosedForm, Variance
 from boundcalc._types import Array
 
+_CLOSED_FORM_TOLERANCE = 1e-13  # with exact second derivatives, only rounding stops the search
+_QUASI_NEWTON_TOLERANCE = 1e-10  # without them it converges more slowly
+
+
+def tolerance_for(variance: Variance) -> float:
+    """The error in the optimality conditions that `solve` can reach for this variance."""
+    return _CLOSED_FORM_TOLERANCE if isinstance(variance, ClosedForm) else _QUASI_NEWTON_TOLERANCE
+
 
 def solve(
-    goal: Goal, cells: Cells, variance: Variance, level: float, tolerance: float = 1e-13
+    goal: Goal,
+    cells: Cells,
+    variance: Variance,
+    level: float,
+    tolerance: float = _CLOSED_FORM_TOLERANCE,
 ) -> CellOptimum:
     """Minimise a feasible goal. `level` is a rough guess at the typical π."""
     no_multipliers = np.zeros(goal.constrained.size)

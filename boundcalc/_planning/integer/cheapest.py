@@ -45,7 +45,10 @@ def whole_limits(lower: Array, upper: Array, sizes: Array) -> tuple[Array, Array
 
 
 def cheapest_counts(problem: BethelProblem, sizes: Array, precedence: Array) -> WholeNumbers | None:
-    """None if no whole numbers suffice. The problem's cost is that of a census of each stratum."""
+    """The cheapest whole sample sizes that meet every limit, in strata of these `sizes`.
+
+    None if no whole numbers suffice. The problem's cost is that of a census of each stratum.
+    """
     fewest, most = whole_limits(problem.lower, problem.upper, sizes)
     lower, upper = (np.minimum(counts / sizes, 1) for counts in (fewest, most))
     if (problem.variances @ (1 / upper - 1) > problem.room * (1 + FEASIBLE)).any():

@@ -18,8 +18,8 @@ from boundcalc._planning.cells.tabulation import (
     with_quadrature_for,
 )
 from boundcalc._planning.convex.problem import CellOptimum, Cells, Goal
-from boundcalc._planning.convex.solver import FEASIBLE, solve
-from boundcalc._planning.convex.variance import ClosedForm, Pairs, symmetric
+from boundcalc._planning.convex.solver import FEASIBLE, solve, tolerance_for
+from boundcalc._planning.convex.variance import Pairs, symmetric
 from boundcalc._planning.options import Limits
 from boundcalc._population.expectation import expect
 from boundcalc._quadrature.grid import Grid
@@ -77,7 +77,7 @@ class DesignProblem:
     def on_cells(self, table: Tabulated) -> tuple[Feasible, CellOptimum]:
         """The feasible set and the optimum over finitely many cells."""
         space = feasible(table, self.limits, counted=False)
-        tolerance = 1e-13 if isinstance(table.variance, ClosedForm) else 1e-10
+        tolerance = tolerance_for(table.variance)
         return space, solve(self.goal, space.cells, table.variance, space.level, tolerance)
 
     def bounds_under(self, pi: Node) -> Solution:

@@ -86,7 +86,10 @@ class Thresholds:
 
 
 def thresholds_for(fields: list[Node], grid: Grid) -> Thresholds | None:
-    """None where the fields have formulas, or are not functions of one continuous variable."""
+    """What rewrites a threshold rule in these fields as intervals of one variable.
+
+    None where the fields have formulas, or are not functions of one continuous variable.
+    """
     hidden = (n for field in fields for n in walk(field) if n.opaque and n.variables)
     variables = in_order(frozenset().union(*[field.variables for field in fields]))
     others = [variable for variable in variables if not variable.law.levels]

@@ -24,6 +24,8 @@ from boundcalc._types import Array
 
 _RETRIES = 50  # larger sizes of phase 1 that are tried where whole numbers do not fit
 _DESCENT_STEPS = 40  # allocations tried on the way down from a larger phase 1
+_SIZE_ACCURACY = 1e-7  # in log size; the cost is flat at its minimum, so no more can be resolved
+_AT_MIN_N = 1e-9  # relative; a stratum's sample this near MIN_N is held there
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,11 +119,13 @@ class DoubleSampling:
             if optimum.strata is None or not self._at_min_n(best):
                 return least, best
         ends = math.log(least), math.log(cost(2 * least) / unit_cost)
-        search = minimize_scalar(lambda x: cost(math.exp(x)), bounds=ends, options={"xatol": 1e-7})
+        search = minimize_scalar(
+            lambda x: cost(math.exp(x)), bounds=ends, options={"xatol": _SIZE_ACCURACY}
+        )
         return least, math.exp(search.x)
 
     def _at_min_n(self, size: float) -> bool:
         """That limit moves with the size, so a design chosen without a size cannot heed it."""
         strata = self._at(size, rounded=False).strata
         assert strata and strata.n_real is not None
-        return bool((strata.n_real <= MIN_N * (1 + 1e-9)).any())
+        return bool((strata.n_real <= MIN_N * (1 + _AT_MIN_N)).any())

@@ -39,6 +39,8 @@ _UNUSED = (*BUDGET_KEYS, "weights", "criterion")
 _LARGE = "With no size, the population is taken as very large, and phase 1 as known for all of it."
 _MOST_UNITS = 1e12  # no survey is larger, and sizes stay exact as floats
 _WORST_MISS = 1e-3  # of a variance: a design that is further from its limit was lost in rounding
+_SETTLED = 1e-3  # a cost that moves by more at a tenth of the size does depend on the size
+_NO_VARIANCE = 1e-6  # of what a limit permits; a target with less is known from phase 1
 
 
 def plan(spec: Specification) -> Plan:
@@ -169,7 +171,7 @@ class Sizer:
         size = units * (1e13 if explicit or form else 1e6)
         smaller, planned = self._at_size(precision, size / 10), self._at_size(precision, size)
         change = abs(smaller.outlay / 10 / planned.outlay - 1)
-        if change > 1e-3:
+        if change > _SETTLED:
             raise InputError(
                 "size: it is missing, and here the sample needed keeps changing as phase 1 grows."
                 " Set size."
@@ -200,7 +202,10 @@ def _phase1_notes(
     assert planned.size
     finite = planned.scalable.variance(limits.estimator, 1)
     # Another estimator gets a known target for nothing too, if its covariates or π reproduce it.
-    free = limits.estimator == "efficient" or precision.worst_ratio(finite, planned.size) < 1e-6
+    free = (
+        limits.estimator == "efficient"
+        or precision.worst_ratio(finite, planned.size) < _NO_VARIANCE
+    )
     if precision.centre == "fp" and (free or planned.n_real < 1):
         limited = {name.partition("[")[0] for name in np.array(spec.names)[precision.limited]}
         pairs = zip(census.representatives.spec.names, census.represented, strict=True)

@@ -106,7 +106,9 @@ class Precision:
 
 
 def read_precision(spec: Specification, census: Solution, *, open_size: bool) -> Precision:
-    """With `open_size`, phase 1 is itself a sample whose size is to be chosen.
+    """The largest standard error that `[plan]` permits for each target.
+
+    With `open_size`, phase 1 is itself a sample whose size is to be chosen.
 
     A target takes the entry that names it most closely, and of two such entries the stricter.
     """

@@ -40,10 +40,14 @@ from boundcalc._types import Array
 _ALMOST_ALL = 1 - 1e-9  # a rate at which the last unit of a stratum is not yet certain
 _MOST_DIFFERENCED = 200  # strata, where each one's slope takes a variance of its own
 _STEP = 1e-5  # of a difference quotient in 1/π, relatively
+_SAME_COST = 1e-9  # relative; costs this close are equal but for quadrature error
 
 
 class StratifiedDesigns:
-    """`weights` are the strata's shares, `costs` their mean costs by budget, `box` their limits."""
+    """The stratified designs that a study allows.
+
+    `weights` are the strata's shares, `costs` their mean costs by budget, `box` their limits.
+    """
 
     def __init__(self, spec: Specification, census: Solution, limits: Limits) -> None:
         self.spec, self.census, self.limits = spec, census, limits
@@ -56,7 +60,7 @@ class StratifiedDesigns:
             self.box["ceiling"] = np.minimum(self.box["ceiling"], _ALMOST_ALL)
         if self.measure:
             cheapest = strictest_in_strata({"cost": limits.costs[0]}, self.strata, result.grid)
-            if (cheapest["cost"] < costs[0] * (1 - 1e-9)).any():
+            if (cheapest["cost"] < costs[0] * (1 - _SAME_COST)).any():
                 raise InputError(
                     "[optimize] cost: with a measure, the sample is chosen by stratum, so the cost"
                     " must not vary within one. Give each stratum's mean cost."

@@ -25,7 +25,7 @@ from boundcalc._planning.cells.tabulation import Tabulated
 from boundcalc._planning.convex.bethel import BethelProblem, solve_bethel
 from boundcalc._planning.convex.certificate import certified_gap
 from boundcalc._planning.convex.problem import FEASIBLE, CellOptimum, Cells, Goal
-from boundcalc._planning.convex.solver import solve
+from boundcalc._planning.convex.solver import solve, tolerance_for
 from boundcalc._planning.convex.variance import ClosedForm, MatrixField, entries
 from boundcalc._planning.integer.cheapest import WholeNumbers, cheapest_counts, whole_limits
 from boundcalc._planning.integer.whole import WholeProblem, allocate
@@ -50,6 +50,9 @@ _LOCAL = (
 _SINGLE = "A stratum with one sampled unit gives no estimate of its own variance."
 _WHOLE_STRATUM = 1e-12  # relative; a sample this near its stratum's size is a census of it
 _AT_LIMIT = 1e-8  # a rate this near a limit, relatively, is on it
+_LEVEL_ACCURACY = 1e-6  # of the equal probability, which only sets a floor and a start
+_SCALE_ACCURACY = 1e-14  # of the factor on a declared design, which is itself the answer
+_NONCONVEX_TOLERANCE = 1e-6  # slopes that are only nearly right allow no more
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,6 +90,8 @@ class ScalableStrata:
 
 
 class StratifiedSearch:
+    """Finds the strata's samples: the best within a budget, or the cheapest for a precision."""
+
     def __init__(self, spec: Specification, census: Solution, limits: Limits) -> None:
         self.spec, self.census, self.limits = spec, census, limits
         self.designs, self.estimator = StratifiedDesigns(spec, census, limits), limits.estimator
@@ -136,7 +141,9 @@ class StratifiedSearch:
             table = designs.table(self.estimator)
         upper = np.min(list(upper_limits(designs.box, sizes).values()), axis=0)
         self._check_reach(precision, size, upper)
-        level = self._least_scale(precision, size, np.ones(sizes.size), np.ones(sizes.size), 1e-6)
+        level = self._least_scale(
+            precision, size, np.ones(sizes.size), np.ones(sizes.size), _LEVEL_ACCURACY
+        )
         space = feasible(table, limits, counted=True, level=level)
         cells, error = space.cells, table.error
         if additive is None:
@@ -165,7 +172,9 @@ class StratifiedSearch:
         if designs.additive(self.estimator) is None:
             designs.table(self.estimator)  # quicker than solving afresh at each scale
         self._check_reach(precision, size, upper)
-        rates = np.minimum(self._least_scale(precision, size, shape, upper, 1e-14) * shape, upper)
+        rates = np.minimum(
+            self._least_scale(precision, size, shape, upper, _SCALE_ACCURACY) * shape, upper
+        )
         most = whole_limits(upper, upper, sizes)[1]
 
         def shared(total: int) -> Array:
@@ -239,9 +248,9 @@ class StratifiedSearch:
     def _solved(
         self, goal: Goal, cells: Cells, table: Tabulated, level: float
     ) -> tuple[CellOptimum, float | None]:
-        tolerance = 1e-13 if isinstance(table.variance, ClosedForm) else 1e-10
+        tolerance = tolerance_for(table.variance)
         if not (convex := self._is_convex):
-            tolerance = 1e-6  # slopes that are nearly right allow no more
+            tolerance = _NONCONVEX_TOLERANCE
         solution = solve(goal, cells, table.variance, level, tolerance)
         tangent = table.variance(solution.pi)
         return solution, certified_gap(goal, cells, solution, tangent) if convex else None

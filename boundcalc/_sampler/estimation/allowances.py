@@ -24,7 +24,10 @@ _EXACT_FIT = 1e-8  # a unit whose leverage is this near 1 is fitted exactly
 
 
 def for_greg(calibration: Calibration, selection: Selection) -> Allowance:
-    """None is made while the textbook variance is nearly right: most samples of some size."""
+    """The small-sample allowance for GREG's variance.
+
+    None is made while the textbook variance is nearly right: most samples of some size.
+    """
     overfit = calibration.overfit
     is_plain = not isinstance(selection, Respondents) and not selection.first.alone.any()
     if is_plain and overfit.shortfall <= TOLERATED_SHORTFALL:

@@ -52,6 +52,7 @@ _SANDWICH = (
     " Their census value is the same fit to every unit."
 )
 _UNCALIBRATED = 1e-9  # g-weights this near 1 leave GREG the same as the design-weighted estimator
+_ROUNDING = 1e-9  # of an interval's width; an estimate so little outside it is on its end
 
 
 @dataclass
@@ -297,6 +298,6 @@ class Analysis:
 
 def _is_publishable(row: EstimateRow) -> bool:
     """False with no estimate, or with one that negative weights have put outside its range."""
-    slack = 1e-9 * abs(row.upper_fp - row.lower_fp)
+    slack = _ROUNDING * abs(row.upper_fp - row.lower_fp)
     outside = row.estimate < row.lower_fp - slack or row.estimate > row.upper_fp + slack
     return bool(np.isfinite(row.estimate)) and not outside

@@ -13,6 +13,7 @@ _ROWS_PER_TERM = 20  # sampled units wanted for each interaction
 _MOST_INTERACTIONS = 100  # each is a pass over the whole population
 _MOST_CELLS = 36  # two factors with more between them are too thin to interact
 _KNOTS = (4, 12)  # the fewest and the most; between them, the sample size to the power 1/4
+_LEAST_KNOT_GAP = 1e-4  # closer knots give columns that are all but collinear
 
 
 @dataclass(frozen=True)
@@ -92,7 +93,7 @@ def merged_levels(factor: Groups, counts: np.ndarray, least: float) -> Groups:
 def _knots(x: Floats, count: int) -> Floats:
     thinned = np.sort(x[:: max(1, len(x) // 1000)])
     knots = thinned[(np.linspace(0.02, 0.98, count) * len(thinned)).astype(int)]
-    return knots[np.diff(knots, prepend=-np.inf) > 1e-4]
+    return knots[np.diff(knots, prepend=-np.inf) > _LEAST_KNOT_GAP]
 
 
 def _natural_spline(x: Floats, knots: Floats, out: Floats) -> None:

@@ -26,6 +26,7 @@ _FULL_STEPS = 10  # after so many, steps shrink where the equations have jumps
 _SETTLED = 1e-6  # a step of so few standard errors ends the search
 _RANK_TOLERANCE = 1e-11  # below this share of the largest, a singular value is rounding
 _DIFFERENCE_STEP = 1e-4  # relative; it balances truncation and rounding in a central difference
+_NEGLIGIBLE_ENTRY = 1e-7  # of a unit vector in the null space; a smaller one is rounding error
 
 
 def declared_residuals(restriction: Restriction, model: Model) -> list[Node] | None:
@@ -160,7 +161,7 @@ def newton_map(jacobian: Floats) -> tuple[Floats, list[Floats]]:
 
 
 def _null_space(directions: Floats, lengths: Floats) -> list[Floats]:
-    return list(np.where(abs(directions) > 1e-7, directions, 0) / lengths)
+    return list(np.where(abs(directions) > _NEGLIGIBLE_ENTRY, directions, 0) / lengths)
 
 
 def find_root(

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 WEIGHT_COLUMN = "calibrated_weight"
 _CENTRES = {"fp": "this population's own value", "sp": "the superpopulation's value"}
+_ROUNDING = 1e-9  # of an estimate; a smaller difference or standard error is rounding error
 
 
 @dataclass(frozen=True)
@@ -104,7 +105,7 @@ class Estimates(Result):
         """What someone who stores the weights should know of them."""
         caveats, greg = [], {row.target: row for row in self.rows if row.estimator == "GREG"}
         if any(
-            abs(row.estimate - greg[name].estimate) > 1e-9 * abs(row.estimate)
+            abs(row.estimate - greg[name].estimate) > _ROUNDING * abs(row.estimate)
             for name, row in self.recommended.items()
             if name in greg
         ):
@@ -188,7 +189,7 @@ def _figures(row: EstimateRow, centre: str) -> list[Cell]:
     """The estimate, its standard error and its interval, to the error's third digit."""
     se, lower, upper = (getattr(row, f"{key}_{centre}") for key in ("se", "lower", "upper"))
     sizes = (se, (upper - lower) / 4, abs(row.estimate) / 100)
-    is_real = [size for size in sizes if size > 1e-9 * abs(row.estimate)]
+    is_real = [size for size in sizes if size > _ROUNDING * abs(row.estimate)]
     style = _format(is_real[0] if is_real else math.nan)
     return [_numeral(value, style) for value in (row.estimate, se, lower, upper)]
 

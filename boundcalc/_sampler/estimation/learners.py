@@ -15,6 +15,8 @@ BUILT_IN = ("spline", "linear")
 _PENALTIES = np.logspace(-3, 6, 19)  # from almost none to almost a linear fit
 _VARIANCE_RANGE = (0.02, 50.0)  # times the training mean square, as Chiba and Morikawa clip it
 _NEWTON_DECREMENT = 1e-4  # in log likelihood; a step that promises less changes no prediction
+_LEAST_SQUARE = 1e-8  # of the mean square; it keeps the logarithm of a squared residual finite
+_RIDGE = 1e-11  # settles collinear terms, and levels that a training set lacks
 
 
 class Regressor(Protocol):
@@ -118,7 +120,7 @@ class CrossFit:
         scales = (squares * self.training).sum(axis=1) / self.training.sum(axis=1)
         if not (scales > 0).all():
             return np.ones(len(self._column))  # an exact fit: any weights give the same one
-        relative = np.maximum(squares / scales[:, None], 1e-8)
+        relative = np.maximum(squares / scales[:, None], _LEAST_SQUARE)
         if isinstance(self._learner, str):
             fits = [
                 self._log_link(y, rows) for y, rows in zip(relative, self.training, strict=True)
@@ -139,8 +141,7 @@ class CrossFit:
         """
         k = self._linear
         rows = self.training.sum(axis=1) if rows is None else rows
-        # A trace of ridge settles collinear terms, and levels that a training set lacks.
-        gram = moments[:, :k, :k] + np.diag([0.0] + [1e-11] * (k - 1)) * moments[:, :1, :1]
+        gram = moments[:, :k, :k] + np.diag([0.0] + [_RIDGE] * (k - 1)) * moments[:, :1, :1]
         on_linear = np.linalg.solve(gram, moments[:, :k, k:])
         if k == len(self._terms):
             return np.asarray(on_linear[:, :, 0], float), np.zeros(len(moments))

@@ -48,6 +48,7 @@ def on_missing_numbers(findings: Findings) -> tuple[list[str], list[str]]:
 
 
 def on_partial_response(outcomes: Sequence[Sequence[Variable]], sizes: Sequence[int]) -> list[str]:
+    """The notes on targets whose outcomes are known for different numbers of units."""
     if len(outcomes) < 2:
         return []
     counts = [

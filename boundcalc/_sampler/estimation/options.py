@@ -65,7 +65,9 @@ class CovariateList:
 
 @dataclass(frozen=True)
 class Options:
-    """`learners` is empty if none is named.
+    """The choices of `[estimate]` that an analyst's estimators follow.
+
+    `learners` is empty if none is named.
 
     `response` is "declared", the covariates of a response model, or None for the default.
     """

@@ -36,6 +36,7 @@ __all__ = ["Feature", "Fitted", "PlugIn", "is_conditional", "unknowns_in"]
 # Steps of a central difference, in standard deviations of an inner estimate's influence function.
 _SMOOTH_STEP = 1e-4
 _ROUGH_STEP = 0.3  # times n^(−1/5), as for a density's bandwidth
+_UNDETERMINED = 1e-6  # a target that moves by more, relatively, along a flat direction has no value
 
 
 @dataclass(frozen=True)
@@ -192,7 +193,7 @@ class PlugIn:
 def _check_determined(rates: Mapping[Unknown, float], fitted: Fitted) -> None:
     for direction in fitted.undetermined:
         moves = direction * [rates.get(leaf, 0.0) for leaf in fitted.values]
-        if abs(moves.sum()) > 1e-6 * abs(moves).sum():
+        if abs(moves.sum()) > _UNDETERMINED * abs(moves).sum():
             raise NoAnswerError(
                 "this sample does not determine it, since regressors are collinear or a level is"
                 " absent. Drop an unknown, or take a larger sample."

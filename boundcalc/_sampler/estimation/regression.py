@@ -26,7 +26,9 @@ _LEAST_RISK = 1e-3  # a fitted probability nearer to 0 or 1 would give one unit 
 
 
 class Leverages(NamedTuple):
-    """`reliance[θ]` is in proportion to each unit's part in the variance of θ's estimate.
+    """How much each sampled unit bears on a regression's fit.
+
+    `reliance[θ]` is in proportion to each unit's part in the variance of θ's estimate.
 
     `hat` is the diagonal of least squares' hat matrix, and None for other methods.
     """

@@ -30,7 +30,10 @@ from boundcalc._specification.targets import Target
 def estimate(
     spec: Specification, options: Options, source: Any, folder: Path, seed: int
 ) -> Estimates:
-    """`source` is the sample's file or table, or None if the frame holds the outcomes."""
+    """Every estimator of every target, from one real sample.
+
+    `source` is the sample's file or table, or None if the frame holds the outcomes.
+    """
     regression, findings = Regression.of(spec), Findings()
     needs = _outcomes_by_target(spec, regression, findings)
     expects_nonresponse = spec.design.response is not ONE or options.response is not None

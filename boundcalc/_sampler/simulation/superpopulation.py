@@ -90,7 +90,10 @@ def keeps_frame(spec: Specification, design: Design) -> bool:
 def superpopulation_of(
     spec: Specification, design: Design, calculator: Calculator, size: int
 ) -> Superpopulation:
-    """With `keeps_frame`, `size` must be a whole number of copies of the frame."""
+    """The source of a simulation's finite populations, each of `size` units.
+
+    With `keeps_frame`, `size` must be a whole number of copies of the frame.
+    """
     listed = _listed_psus(spec, design, calculator, size) if keeps_frame(spec, design) else None
     law = Superpopulation(calculator, spec.population.variables, design, size, {}, listed)
     _check_drawable(spec)

@@ -27,6 +27,8 @@ TOLERANCE = 1e-7  # its square must lie above rounding error
 _DOUBTFUL = 1e-6  # a mean square below this share of its scale may be a coarse grid's error
 _MARGIN = 10  # a difference counts only if it is this many times the error of quadrature
 _UNITS = 16  # drawn to find one that shows a claim's use of unseen data
+# Of a score's variance; a counter-example needs rates that differ so much.
+_VISIBLE_DIFFERENCE = 1e-3
 Nodes = Callable[[Grid], list[Node]]
 
 
@@ -151,7 +153,7 @@ class Judge:
         for score in (full, error):
             nodes = [expect(score * other) for other in (score, full, claim.gradient)]
             size, true, claimed = grid.values(nodes)
-            if abs(true - claimed) > 1e-3 * size > 0:
+            if abs(true - claimed) > _VISIBLE_DIFFERENCE * size > 0:
                 break
         true, claimed = true / size**0.5, claimed / size**0.5
         true, claimed = [x if abs(x) > 1e-9 * abs(true - claimed) else 0 for x in (true, claimed)]

@@ -25,7 +25,10 @@ from boundcalc._symbolic.solution import EstimatingEquations
 
 
 class StepWriter:
-    """`write` fills `steps`, and `columns` with the functions that Python receives."""
+    """Writes the steps of a derivation in order.
+
+    `write` fills `steps`, and `columns` with the functions that Python receives.
+    """
 
     def __init__(self, spec: Specification, deadline: Deadline) -> None:
         # These come first, since a refusal inside a step would only drop its formula.

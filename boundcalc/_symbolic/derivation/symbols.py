@@ -31,8 +31,11 @@ class Meaning:
 
 
 class Symbols:
-    """`chosen` holds the name given to each node. Attempts at one derivation share it, so that a
-    name means one thing on the page whichever attempt wrote the line."""
+    """The symbols of one derivation, with their meanings.
+
+    `chosen` holds the name given to each node. Attempts at one derivation share it, so that a name
+    means one thing on the page whichever attempt wrote the line.
+    """
 
     def __init__(self, formula: Translator, chosen: dict[Node, str]) -> None:
         self.formula, self.spec, self.population = formula, formula.spec, formula.spec.population

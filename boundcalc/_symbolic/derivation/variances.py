@@ -31,7 +31,10 @@ from boundcalc._symbolic.notation import Expr
 
 
 class VarianceParts:
-    """`terms` add up to a function φ with E[φ | given] = 0."""
+    """The variance of a sum of weighted residuals, part by part.
+
+    `terms` add up to a function φ with E[φ | given] = 0.
+    """
 
     def __init__(self, writer: TermWriter, terms: Terms, given: Given = NOTHING) -> None:
         self.writer, self.quantities, self.formula = writer, writer.quantities, writer.formula

@@ -92,8 +92,11 @@ def valued(node: Node) -> Node:
 
 @dataclass(frozen=True)
 class Style:
-    """`integrate` is off once time is short. `linear` splits each expectation that is left into
-    its simplest terms, which suits a proof."""
+    """How far a translator works out the expectations that it meets.
+
+    `integrate` is off once time is short. `linear` splits each expectation that is left into its
+    simplest terms, which suits a proof.
+    """
 
     integrate: bool = True
     linear: bool = False

@@ -46,6 +46,8 @@ def _fits_numerator(e: Expr) -> bool:
 
 
 class LatexForm(TextForm):
+    """Writes a formula in LaTeX, in the order that `TextForm` chooses."""
+
     form, times, bar, conjunction = 1, r"\,", r" \mid ", r",\ "
 
     def _factors(self, numbers: list[str], factors: list[Power]) -> str:

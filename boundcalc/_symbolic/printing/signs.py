@@ -30,6 +30,7 @@ DEFINITIONS = {
         "E[(1/π - 1)*Var[φ | X]]", r"\mathbb{E}[(1/\pi - 1) \operatorname{Var}[\phi \mid X]]"
     ),
 }
+_UNCORRELATED = 1e-10  # a covariance with a smaller correlation is quadrature error, and shows as 0
 
 
 def words(text: str) -> Formula:
@@ -109,7 +110,10 @@ def numbers(values: Sequence[Sequence[float]]) -> Part:
     """A matrix of numbers, with rounding error shown as 0."""
     scale = [abs(row[j]) ** 0.5 for j, row in enumerate(values)]
     rows = [
-        [sp.Float(v, 5) if abs(v) > 1e-10 * scale[j] * scale[k] else 0 for k, v in enumerate(row)]
+        [
+            sp.Float(v, 5) if abs(v) > _UNCORRELATED * scale[j] * scale[k] else 0
+            for k, v in enumerate(row)
+        ]
         for j, row in enumerate(values)
     ]
     return sp.Matrix(rows)

@@ -24,7 +24,10 @@ class NoProbabilitiesError(InputError):
 
 
 def as_declared(design: Design, everyone: Units, units: Indices) -> tuple[Selection, Layout]:
-    """With no rate declared, a simple or stratified sample has the sizes that it shows."""
+    """How `units` were selected, if they were drawn by the study's design.
+
+    With no rate declared, a simple or stratified sample has the sizes that it shows.
+    """
     if design.psu_size:
         raise InputError(
             "[sample]: with psu_size the PSUs are random, so it needs the columns pi, psu and"

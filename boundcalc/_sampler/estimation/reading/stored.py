@@ -62,7 +62,9 @@ class StoredSample:
 def read_sample(
     spec: Specification, sample: Any, folder: Path, outcomes: Collection[Variable], may_omit: bool
 ) -> StoredSample:
-    """With no `sample`, it is the rows of the frame that have outcomes.
+    """The selected units, with their outcomes and how they were selected.
+
+    With no `sample`, it is the rows of the frame that have outcomes.
 
     `may_omit` says that the study expects nonresponse, so that a file may list respondents only.
     """
