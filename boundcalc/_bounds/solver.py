@@ -183,9 +183,6 @@ class Solver:
         """A continuous surrogate is tried on common nodes first, which spare it a dimension."""
         read, phase1 = partial(self.read, fixed=fixed), self.operator.phase1
         found = []
-        if self.quadrature.anchors and self._is_by_rows():
-            self._check_finite(fixed, self.spec.population.quadrature.thinned())
-            return self.quadrature.converge_on_few_rows(read, self.accuracy)
         if self.quadrature.anchors:
             self._check_finite(fixed)
         elif _has_surrogate(phase1):
@@ -195,16 +192,13 @@ class Solver:
                 self._check_finite(fixed)
                 with first.limited_to(common.budget):
                     read(first)
-                found = [] if first.rough else [common.converge(read, self.accuracy)]
+                found = [] if first.rough else [common.converge_on_few_rows(read, self.accuracy)]
         if not found or found[0].error > 100 * self.accuracy:
             with suppress(*[NoAnswerError] * len(found)):
-                found.append(self.quadrature.converge(read, self.accuracy))
+                found.append(self.quadrature.converge_on_few_rows(read, self.accuracy))
         return min(found, key=lambda result: result.error)
 
-    def _is_by_rows(self) -> bool:
-        return not (self._crossed or self.basis) and self.problem().by_rows is not None
-
-    def _check_finite(self, fixed: Fixed | None, quadrature: Quadrature | None = None) -> None:
+    def _check_finite(self, fixed: Fixed | None) -> None:
         """Common nodes cannot tell divergence, so the first step is tried on ordinary ones."""
         if self._crossed:
             moments = [r.residual for r in self.spec.model.restrictions if isinstance(r, Moment)]
@@ -218,7 +212,7 @@ class Solver:
                 values = np.concatenate(parts, axis=None)
                 return Reading(values, abs(values), None)
 
-            (quadrature or self.spec.population.quadrature).converge(read, 1e-2)
+            self.spec.population.quadrature.converge_on_few_rows(read, 1e-2)
 
         with computing(*_FULL):
             settle([expect(f**2) for f in starts])

@@ -98,7 +98,7 @@ class EstimatorVariance:
             values = representatives.vector(grid, nodes)
             return Reading(values, abs(values) + self.negligible, None)
 
-        return spec.population.quadrature.converge(read, self._accuracy).values
+        return spec.population.quadrature.converge_on_few_rows(read, self._accuracy).values
 
     def matrix(self, pi: Node) -> Array:
         """Σ_fp under selection with probability `pi`."""
@@ -199,7 +199,7 @@ class EstimatorVariance:
             spread = np.sqrt(abs(values[rows == columns]) + self.negligible)
             return Reading(values, spread[rows] * spread[columns], None)
 
-        return self.spec.population.quadrature.converge(read, self._accuracy).values
+        return self.spec.population.quadrature.converge_on_few_rows(read, self._accuracy).values
 
 
 def full_data_variances(spec: Specification, census: Solution) -> Array:

@@ -104,7 +104,7 @@ def _panel_edges(left: Array, right: Array, allowed: Array) -> Array:
             return np.array(edges)
         left, right, allowed = left[ahead], right[ahead], allowed[ahead]
         edges.append(min(np.maximum(left, edges[-1] + allowed).min(), right.max()))
-    raise TooCostlyError
+    raise TooCostlyError("A variable is all but determined by its parents. Give it more noise.")
 
 
 def _scenarios(grid: Evaluator, variable: Variable) -> tuple[Scope, Array]:

@@ -26,6 +26,7 @@ from boundcalc._types import Array
 
 _CAPACITY = 1 << 24  # numbers kept for one grid
 _LARGE = 1 << 12
+_STEP_WORK = 1000  # what Python spends on a node, in operations on one number
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +76,7 @@ class Evaluator:
         self.setting, self.resolution = setting, resolution
         self.store = Store(_CAPACITY)
         self.work, self.budget = 0, float("inf")  # in operations on one number
+        self._steps = 0
         self.rounding = 0.0  # the most that rounding may have cost an integral, for its size
         self.trouble: NoAnswerError | None = None  # the latest cause of a NaN
         self.refinable: set[Node] = set()  # the keys whose level has mattered
@@ -92,10 +94,16 @@ class Evaluator:
             else:
                 value = _PLAIN[kind](self, node, scope)
             self.store.keep(shelf, (node, key), value, value.size, kind in self.binders)
-            self.charge(value.size * max(1, len(node.args) // 2) + 1000)
+            self.charge(value.size * max(1, len(node.args) // 2) + _STEP_WORK)
+            self._steps += 1
         elif value.size > _LARGE and shelf is self.store.lasting:
             self.store.reread.add((node, key))
         return value
+
+    @property
+    def work_on_arrays(self) -> int:
+        """The part of `work` that grows with the number of points."""
+        return self.work - _STEP_WORK * self._steps
 
     def charge(self, operations: float) -> None:
         self.work += int(operations)
@@ -141,7 +149,7 @@ class Evaluator:
         return result
 
     def _call(self, node: Call, scope: Scope) -> Array:
-        if node.name == "log" and (stable := stable_form(node)):
+        if node.name in ("log", "logit", "probit") and (stable := stable_form(node)):
             return self.evaluate(stable, scope)
         function = FUNCTIONS[node.name]
         value = function.values(*[self.evaluate(arg, scope) for arg in node.args])

@@ -57,6 +57,7 @@ class Integrator(Evaluator):
         self._block = _ANCHORED_BLOCK if anchors else BLOCK
         self._row_block = _ANCHORED_ROW_BLOCK if anchors else _ROW_BLOCK
         self._covers: dict[Variable, Cover] = {}
+        self.most_cuts = 0  # in one integral
         self.rough = False  # whether a jump could not be given a breakpoint
         self.hermite: set[Variable] = set()  # variables whose tails no rule has followed
         self.wide: set[Variable] = set()  # variables integrated many at a time
@@ -75,6 +76,7 @@ class Integrator(Evaluator):
         (variable,) = node.over
         cuts = () if variable.law.discrete else self.cuts(node.integrand, variable)
         width = self.width(variable) * (1 + len(cuts))
+        self.most_cuts = max(self.most_cuts, len(cuts))
         if scope.size > 1 and scope.size * width > 2 * self._block:
             axis, parts = self.store.blocks(scope, self._block // width)
             values = [np.broadcast_to(self.integrate(node, part), part.shape) for part in parts]
@@ -127,7 +129,9 @@ class Integrator(Evaluator):
                 {other: next(self.bound_axes(other, (), scope, scope.free_axis()))[0]}
             )
             if scope.size > _MAX_ROOTS:
-                raise TooCostlyError
+                raise TooCostlyError(
+                    f"A jump in {variable.name} moves with other continuous variables. Smooth it."
+                )
         return np.unique(np.concatenate([np.ravel(self.evaluate(x, scope)) for x in cut.roots]))
 
     def width(self, variable: Variable) -> int:

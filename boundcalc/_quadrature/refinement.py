@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import replace
 from typing import TypeVar
 
@@ -28,8 +29,10 @@ _WORK = 3e9  # operations for one result, besides those that each row of a frame
 _WORK_PER_ROW = 1e4
 _COMMON_NODES_WORK = 4  # times as much on common nodes, where every step of a solver is a grid
 _ROUGH_POWER = 12  # 4,096 Sobol points
-_FEW_ROWS = 128  # of a long frame, on which the rules for the other variables are chosen
-_FRAME_ACCURACY = 1e-11  # for each row: more digits cost a long frame more than they are worth
+_LONG_FRAME, _FEW_ROWS = 1000, 128  # its rules for the other variables are chosen on these few
+_QUICK_READING = 1e7  # operations, at which a whole search on all the rows takes under a second
+_FRAME_ACCURACY, _LONG_FRAME_AIM = 1e-11, 1e-6  # the aim there, for each row and at the most
+_CONFIRMING_WORK = 2.5  # a reading and the next finer one, over the first alone
 _ALL_ROWS_WORK = 4  # times the budget, for the few readings that are known to suffice
 _NUMERICAL_ACCURACY = 1e-3  # no breakpoints are known in a function that has no formula
 
@@ -127,7 +130,7 @@ class Quadrature:
     def thinned(self) -> Quadrature:
         """The same integrals over a few of the frame's rows, with each column's extremes."""
         setting = self.setting
-        if setting.rows <= 2 * _FEW_ROWS:
+        if setting.rows < _LONG_FRAME:
             return self
         extremes = [end(c) for c in setting.columns.values() for end in (np.argmin, np.argmax)]
         spread = np.random.default_rng(0).choice(setting.rows, _FEW_ROWS, replace=False)
@@ -141,27 +144,66 @@ class Quadrature:
     def converge_on_few_rows(
         self, read: Callable[[Grid], Reading[T]], accuracy: float = ACCURACY
     ) -> Converged[T]:
-        """As `converge`, where each row of a long frame has integrals of its own.
+        """As `converge`, for a `read` that serves any frame. A few rows show what all will cost.
 
-        The search, with its checks, is made on a few rows. It shows which Gauss rules are fine
-        enough, and the whole frame is read on two of those, whose difference tests that.
+        Where that is much, the search and its checks are made on those few. They show which Gauss
+        rules are fine enough, and the whole frame is read on two, whose difference tests that.
         """
         few = self.thinned()
         if few is self or self.setting.rules:
             return self.converge(read, accuracy)
-        reference = few.converge(read, accuracy)
-        if not reference.grid.refinable:
+        first = few.grid()
+        try:
+            with first.limited_to(few.budget):
+                read(first)
+        except NoAnswerError:  # as where the few lack a domain
             return self.converge(read, accuracy)
-        aim = max(accuracy, reference.error, _FRAME_ACCURACY * self.setting.rows)
+        whole = Quadrature(self.setting, self.variables, self.anchors, None, self._finest)
+        whole.budget = self.budget * _ALL_ROWS_WORK
+        if not first.refinable:
+            whole._check_affordable(first)
+            return whole.converge(read, accuracy)
+        if self._work_like(first) < _QUICK_READING:
+            return self.converge(read, accuracy)
+        aim = max(accuracy, self._finest, min(_FRAME_ACCURACY * self.setting.rows, _LONG_FRAME_AIM))
+        if rules := few._gauss_rules(read, aim):
+            grid, error = rules
+            whole._check_affordable(grid, _CONFIRMING_WORK)
+            search = ResolutionSearch(self.grid, read, aim, whole.budget)
+            with suppress(NoAnswerError):
+                return search.confirm(grid.resolution, max(aim, error), error)
+        whole._check_affordable(first, _CONFIRMING_WORK)
+        return whole.converge(read, aim)
+
+    def _gauss_rules(
+        self, read: Callable[[Grid], Reading[T]], aim: float
+    ) -> tuple[Grid, float] | None:
+        """The coarsest grid of Gauss rules that is within `aim` of the limit, and its error."""
         gauss = frozenset(v for v in self.variables if not v.law.discrete)
-        for level in range(TOP_GAUSS_LEVEL):
-            resolution = Resolution(base=level, gauss=gauss)
-            reading = read(few.grid(resolution))
-            missed = reading.distance(replace(reading, values=reference.values))
-            if missed <= aim:
-                search = ResolutionSearch(self.grid, read, accuracy, self.budget * _ALL_ROWS_WORK)
-                return search.confirm(resolution, aim, reference.error + missed)
-        return self.converge(read, accuracy)
+        with suppress(NoAnswerError):
+            limit = self.converge(read, aim)
+            for level in range(0 if limit.grid.resolution.power else TOP_GAUSS_LEVEL):
+                grid = self.grid(Resolution(base=level, gauss=gauss))
+                with grid.limited_to(self.budget):
+                    reading = read(grid)
+                missed = reading.distance(replace(reading, values=limit.values))
+                if missed <= max(aim, limit.error):
+                    return grid, limit.error + missed
+        return None
+
+    def _work_like(self, few: Grid) -> float:
+        """The operations on all the rows for what has been read on a grid of a few."""
+        return few.work_on_arrays * self.setting.rows / few.setting.rows
+
+    def _check_affordable(self, few: Grid, readings: float = 1) -> None:
+        if (share := self.budget / max(readings * self._work_like(few), 1)) < 1:
+            rows = self.setting.rows
+            affordable = int(float(f"{rows * share / 2:.1g}"))
+            raise TooCostlyError(
+                f"Each of the frame's {rows:,} rows takes {self._work_like(few) / rows:,.0f}"
+                f" operations{_for_integrals(few.refinable)}. Use a random sample of about"
+                f" {affordable:,} rows, or fewer unknowns or targets."
+            )
 
     def _by_given_rules(self, read: Callable[[Grid], Reading[T]], accuracy: float) -> Converged[T]:
         """A rule that the user fixes cannot be refined, so the default rules measure its error."""
@@ -185,3 +227,8 @@ class Quadrature:
             return Reading(values, abs(values) + scale, None)
 
         return float(self.converge(read, accuracy).values[0])
+
+
+def _for_integrals(keys: Iterable[Node]) -> str:
+    names = ", ".join(v.name for v in in_order(k for k in keys if isinstance(k, Variable)))
+    return f", for its integrals over {names}" if names else ""

@@ -27,13 +27,17 @@ _broadcast = lru_cache(4096)(np.broadcast_shapes)
 
 
 class TooCostlyError(NoAnswerError):
-    """The grid would pass the limit on work or memory."""
+    """The grid would pass the limit on work or memory. `cause` says why, and what would help."""
 
-    def __init__(self) -> None:
+    def __init__(self, cause: str = "") -> None:
         super().__init__(
             "the integrals need more grid points than the limit allows, so no accuracy can be"
-            " stated. Use fewer dependent continuous variables, or fewer breakpoints."
+            f" stated. {cause or 'Use fewer dependent continuous variables.'}"
         )
+        self.cause = cause
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.cause,)
 
 
 @dataclass(frozen=True, slots=True)

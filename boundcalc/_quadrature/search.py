@@ -105,6 +105,8 @@ class ResolutionSearch(Generic[T]):
             try:
                 with grid.limited_to(self.left):
                     self.readings[resolution] = self.read(grid)
+            except TooCostlyError as error:
+                raise TooCostlyError(error.cause or _cause_of_cost(grid)) from None
             finally:
                 self.cost = grid.work - before
                 self.left -= self.cost
@@ -298,6 +300,22 @@ class ResolutionSearch(Generic[T]):
                 probed = replace(resolution.without_gauss(variable, 1), probe=variable, power=6)
                 unseen += self.reading(probed).distance(self.reading(replace(probed, horizon=1e-6)))
         return unseen
+
+
+def _cause_of_cost(grid: Grid) -> str:
+    """What the work on a grid is the product of."""
+    keys = [key for key in grid.refinable | grid.wide if isinstance(key, Variable)]
+    names = ", ".join(v.name for v in in_order(keys) if not v.is_frame)
+    rows = f"the frame's {grid.setting.rows:,} rows" if grid.setting.rows else ""
+    if not names:
+        over = rows or "the combinations of the variables' levels"
+        fewer = "a random sample of the rows" if rows else "fewer levels"
+        return f"There are too many sums over {over}. Use {fewer}, or fewer unknowns or targets."
+    advice = ["a random sample of the rows"] * bool(rows)
+    advice += ["fewer of these variables"] * (len(keys) > 1)
+    advice += [f"fewer jumps and kinks (there are {grid.most_cuts})"] * (grid.most_cuts > 1)
+    over = f"{names}, for each of {rows}" if rows else names
+    return f"They run over {over}. Use {', or '.join([*advice, 'a simpler model or target'])}."
 
 
 def _raised(resolution: Resolution, keys: Iterable[Node]) -> Resolution:

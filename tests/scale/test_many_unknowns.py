@@ -1,6 +1,5 @@
 """Regressions with many covariates, against information matrices worked out in NumPy."""
 
-import copy
 import pickle
 
 import numpy as np
@@ -72,7 +71,7 @@ def test_logistic_regression_on_a_frame(frame, assume):
     bread = rates[:2] @ inverse_information(x, pi * v * slope)
     sandwich = bread @ np.linalg.inv(inverse_information(x, pi * v * slope**2)) @ bread.T
     assert_allclose(bounds.conventional.sigma_sp[:2, :2], sandwich, 1e-8)
-    assert_allclose(pickle.loads(pickle.dumps(copy.deepcopy(bounds))).sigma_sp, bounds.sigma_sp)
+    assert_allclose(pickle.loads(pickle.dumps(bounds)).sigma_sp, bounds.sigma_sp)
 
 
 def test_a_cubic_in_calendar_years_keeps_its_digits(frame):
