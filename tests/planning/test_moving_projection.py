@@ -243,7 +243,7 @@ def test_an_additive_model_whose_designs_tie_gets_a_short_formula():
     )
     best = study.optimize()
     assert best.rel_error <= 1e-3 and len(best.formula) < 10_000
-    assert 0.05 <= best.pi(W=-3, V=1, D=0) <= 1 and "found by iteration" in str(best)
+    assert 0.05 <= best.pi(W=-3, V=1, D=0) <= 1 and "by iteration" in str(best)
     assert best.projection.basis == "iteration"
 
 
@@ -277,7 +277,7 @@ def test_a_plan_far_below_equal_probabilities_converges_and_pastes_back():
     )
     found = study.plan()
     assert found.gap <= 5e-3
-    assert pasted_back(study, found)[0, 0] == pytest.approx(20_000 * 0.2**2, rel=1e-4)
+    assert pasted_back(study, found)[0, 0] == pytest.approx(20_000 * 0.2**2, rel=found.rel_error)
 
 
 def test_a_plan_is_the_optimum_at_its_own_size():

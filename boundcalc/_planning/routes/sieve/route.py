@@ -24,6 +24,7 @@ _TIED_GAP = 5e-3  # a gap that is worth no great effort; ties between designs of
 # The most points × coefficients² in all stages: about 5 s, and 40 s while the gap is wider.
 _USUAL_WORK, _MOST_WORK = 4e8, 3e9
 _NOISY, _MORE_EFFORT = 4e-3, 8  # an error of the fresh points that calls for so many times more
+_PROGRESS = 0.9  # the share of the gap that a stage may leave, if more points are to follow
 _OVERHEAD = 500  # the work on a point besides its coefficients
 
 
@@ -80,17 +81,18 @@ def _stages(search: SieveSearch, problem: DesignProblem) -> Iterator[Stage]:
                 return
             raise
         yield stage
+        has_stalled = stage.design.gap > _PROGRESS * least_gap
         if (least_gap := min(least_gap, stage.design.gap)) <= aim:
             return
-        more_terms = len(levels) > 1 and stage.truncation > stage.duality_gap / 3
-        more_points = stage.duality_gap > max(aim / 2, stage.truncation)
-        if more_terms:
-            levels = levels[1:]
-        elif points >= _MOST_POINTS or not more_points:
-            return
-        if more_points:
-            points = min(points * (2 if more_terms else 4), _MOST_POINTS)
+        is_too_smooth = stage.duality_gap > max(aim / 2, stage.truncation)
+        if is_too_smooth:
             smoothing = max(smoothing / 2, _FINEST_SMOOTHING)
+        if len(levels) > 1 and stage.truncation > stage.duality_gap / 3:
+            levels, points = levels[1:], min(points * (1 + is_too_smooth), _MOST_POINTS)
+        elif has_stalled or points >= _MOST_POINTS:
+            return
+        else:
+            points = min(4 * points, _MOST_POINTS)
 
 
 def _check_reach(problem: DesignProblem) -> None:
