@@ -39,7 +39,7 @@ STRUCTURE_KEYS = (
 
 
 @dataclass(frozen=True, eq=False)
-class Cut:
+class CutVariable:
     """A variable that is to be cut into `classes` strata. `place` is its entry in `strata`."""
 
     node: Node
@@ -58,7 +58,7 @@ class Design:
     kind: str
     pi: Node | None = None
     strata: tuple[Node, ...] = ()
-    cuts: tuple[Cut, ...] = ()  # further strata, whose boundaries are still to be chosen
+    cuts: tuple[CutVariable, ...] = ()  # further strata, whose boundaries are still to be chosen
     psu: Node | None = None  # labels, which may repeat across strata
     psu_size: tuple[int, int] | None = None  # equal ends mean near-equal PSUs
     take: int | None = None

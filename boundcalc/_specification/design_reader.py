@@ -19,7 +19,7 @@ from boundcalc._population.expectation import expect
 from boundcalc._population.law import Requirement, positive
 from boundcalc._specification import design_rates as rates
 from boundcalc._specification.classes import classes_at
-from boundcalc._specification.design import KINDS, SIZE_KEYS, Cut, Design
+from boundcalc._specification.design import KINDS, SIZE_KEYS, CutVariable, Design
 from boundcalc._specification.parameters import by_level
 from boundcalc._specification.population import Check, Population
 from boundcalc._specification.strata import Strata, enumerate_strata
@@ -150,7 +150,7 @@ class _DesignReader:
             design = replace(design, response=self._response(design))
         return self._with_psus(design) if design.is_clustered else design
 
-    def _strata(self, kind: str) -> tuple[tuple[Node, ...], tuple[Cut, ...]]:
+    def _strata(self, kind: str) -> tuple[tuple[Node, ...], tuple[CutVariable, ...]]:
         """The strata that are declared in full, and the cuts that are still to be chosen."""
         items = list(enumerate(self.section.items("strata")))
         plain = {
@@ -167,7 +167,7 @@ class _DesignReader:
             if "at" in section:
                 nodes[place] = classes_at(variable, section, list(plain.values()), self.population)
             else:
-                cuts.append(Cut(variable, _classes(section, self.population), place))
+                cuts.append(CutVariable(variable, _classes(section, self.population), place))
         if cuts and kind != "stratified":
             raise self.section.error(
                 "strata", 'boundaries are chosen only for kind = "stratified". Give them with at.'

@@ -19,7 +19,7 @@ from boundcalc._planning.boundaries.search import (
     proved,
 )
 from boundcalc._planning.boundaries.table import UnitTable
-from boundcalc._specification.design import Cut
+from boundcalc._specification.design import CutVariable
 from boundcalc._types import Array
 
 TIGHT, ROUGH = 1e-7, 1e-3  # relative tolerances: for a proof, and for a design without one
@@ -84,7 +84,7 @@ class Stratification:
 
 
 def stratify(
-    table: UnitTable, cuts: Sequence[Cut], weights: Array, limits: Array, constant: float
+    table: UnitTable, cuts: Sequence[CutVariable], weights: Array, limits: Array, constant: float
 ) -> Stratification:
     """The best boundaries that can be found; for `weights` and `limits` see `BoundaryProblem`."""
     classes = [cut.classes for cut in cuts]
