@@ -352,3 +352,9 @@ def substitute(root: Node, replacements: Mapping[Any, Node]) -> Node:
         if node not in done and not node.opaque and any(arg in done for arg in node.args):
             done[node] = node.rebuilt([done.get(arg, arg) for arg in node.args])
     return done.get(root, root)
+
+
+def unknowns_in(*nodes: Node) -> tuple[Unknown, ...]:
+    """The unknowns that are free in any of the nodes, in a fixed order."""
+    leaves = {leaf for node in nodes for leaf in node.free if isinstance(leaf, Unknown)}
+    return tuple(sorted(leaves, key=lambda leaf: leaf.order))

@@ -117,7 +117,10 @@ class Backfitting:
                 for column in zip(*self._rows, strict=True)
             ]
             overlap = -self._dot(moved, image) * weight
-            direction, image = _plus(sweep, overlap, direction), _plus(moved, overlap, image)
+            direction, image = (
+                plus_multiple(sweep, overlap, direction),
+                plus_multiple(moved, overlap, image),
+            )
             gain = self._dot(residual, image)
             expected_gain = total(
                 expect(a**2 * size) for a, size in zip(sweep, self._sizes, strict=True)
@@ -127,9 +130,13 @@ class Backfitting:
                 self._dot(image, image), expected_gain
             )
             length = gain * weight
-            fitted, residual = _plus(fitted, length, direction), _plus(residual, -length, image)
+            fitted, residual = (
+                plus_multiple(fitted, length, direction),
+                plus_multiple(residual, -length, image),
+            )
         return fitted
 
 
-def _plus(a: Vector, scale: Node, b: Vector) -> Vector:
+def plus_multiple(a: Sequence[Node], scale: Node, b: Sequence[Node]) -> Vector:
+    """a + scale × b, entry by entry."""
     return [x + scale * y for x, y in zip(a, b, strict=True)]

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from boundcalc._errors import NoAnswerError
 from boundcalc._language.algebra import derivative
 from boundcalc._language.copies import has_copies
-from boundcalc._language.graph import Node, Unknown, call
+from boundcalc._language.graph import Node, Unknown, call, unknowns_in
 from boundcalc._language.operators import Mean, outermost
 from boundcalc._language.syntax import Syntax
 from boundcalc._population.conditioning import (
@@ -49,7 +49,7 @@ class DeclaredShape:
 
     @property
     def unknowns(self) -> list[Unknown]:
-        return _unknowns_in(self.outcomes)
+        return list(unknowns_in(*self.outcomes))
 
     def equations(self) -> tuple[list[Equation], list[Unknown]]:
         """Equations in moments that the true unknowns solve, and the extra unknowns in them.
@@ -72,15 +72,10 @@ class DeclaredShape:
         ], moments
 
 
-def _unknowns_in(nodes: Sequence[Node]) -> list[Unknown]:
-    leaves = {leaf for node in nodes for leaf in node.free if isinstance(leaf, Unknown)}
-    return sorted(leaves, key=lambda leaf: leaf.order)
-
-
 def _changes_shape(error: Node) -> bool:
     """Whether an unknown does more to the error than shift it."""
     slopes = [derivative(error, v) for v in error.variables if not v.law.discrete]
-    return bool(slopes) and all(_unknowns_in([slope]) for slope in slopes)
+    return bool(slopes) and all(unknowns_in(slope) for slope in slopes)
 
 
 def declare_shape(binder: Binder) -> DeclaredShape:
@@ -92,15 +87,15 @@ def declare_shape(binder: Binder) -> DeclaredShape:
     if len(sides) != (1 if is_symmetry else 2) or (is_symmetry and sides[0].kind == "list"):
         raise binder.error(tree, f"write {SHAPES[tree.value]}.")
     given = tuple(_of_a_unit(binder, part) for part in conditions)
-    if _unknowns_in(given):
+    if unknowns_in(*given):
         raise binder.error(tree, "what stands after | cannot hold an unknown.")
     if is_symmetry:
         binder.number(sides[0])
     first, *rest = [_side(binder, part) for part in sides]
     second = rest[0] if rest else ()
-    if _unknowns_in(second):
+    if unknowns_in(*second):
         first, second = second, first
-    if _unknowns_in(second) or (_unknowns_in(first) and len(first) > 1):
+    if unknowns_in(*second) or (unknowns_in(*first) and len(first) > 1):
         raise _out_of_reach(binder.expression.text, "unknowns may stand in one expression only")
     declared = DeclaredShape(binder.expression.text, first, second, given)
     for function in [theta for theta in declared.unknowns if theta.args]:

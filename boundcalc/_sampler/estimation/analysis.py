@@ -9,11 +9,11 @@ from functools import cached_property
 import numpy as np
 
 from boundcalc._errors import BoundcalcError, NoAnswerError
+from boundcalc._language.graph import unknowns_in
 from boundcalc._sampler.estimation import allowances, estimators
 from boundcalc._sampler.estimation.calibration import Calibration
 from boundcalc._sampler.estimation.covariates import Covariates
 from boundcalc._sampler.estimation.estimates import EstimateRow
-from boundcalc._sampler.estimation.features import unknowns_in
 from boundcalc._sampler.estimation.forms import AffineTarget, is_sum_of_means
 from boundcalc._sampler.estimation.inference import NO_UNIT, Allowance, Inference
 from boundcalc._sampler.estimation.influence import Observed

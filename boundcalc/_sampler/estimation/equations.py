@@ -10,11 +10,11 @@ import numpy as np
 
 from boundcalc._errors import NoAnswerError
 from boundcalc._language.algebra import derivative
-from boundcalc._language.graph import ONE, ZERO, Node, Unknown, call, substitute, total
+from boundcalc._language.graph import ONE, ZERO, Node, Unknown, call, substitute, total, unknowns_in
 from boundcalc._language.operators import Mean, outermost
 from boundcalc._population.conditioning import Given
 from boundcalc._population.expectation import NOTHING, expect
-from boundcalc._sampler.estimation.features import is_rough, unknowns_in
+from boundcalc._sampler.estimation.features import is_rough
 from boundcalc._sampler.groups import Floats
 from boundcalc._sampler.units import Units
 from boundcalc._specification.model import Model, Moment, Restriction

@@ -9,13 +9,13 @@ import numpy as np
 
 from boundcalc._bounds.conventional import Estimator
 from boundcalc._language.algebra import coefficients, derivative
-from boundcalc._language.graph import ONE, Node, substitute, walk
+from boundcalc._language.graph import ONE, Node, substitute, unknowns_in, walk
 from boundcalc._language.operators import Mean, Operator
 from boundcalc._population.expectation import expect
 from boundcalc._quadrature.grid import Grid
 from boundcalc._sampler.estimation.calibration import Calibration
 from boundcalc._sampler.estimation.covariates import Covariates, merged_levels
-from boundcalc._sampler.estimation.features import is_conditional, unknowns_in
+from boundcalc._sampler.estimation.features import is_conditional
 from boundcalc._sampler.estimation.influence import EstimatedInfluence, Observed, rows
 from boundcalc._sampler.estimation.learners import CrossFit, Folds, Learner
 from boundcalc._sampler.estimation.means import Calibrated, CrossFitted, Hajek, HorvitzThompson

@@ -8,7 +8,16 @@ import numpy as np
 
 from boundcalc._errors import NoAnswerError
 from boundcalc._language.copies import units_of
-from boundcalc._language.graph import Node, Product, Sum, Unknown, is_comparison, substitute, walk
+from boundcalc._language.graph import (
+    Node,
+    Product,
+    Sum,
+    Unknown,
+    is_comparison,
+    substitute,
+    unknowns_in,
+    walk,
+)
 from boundcalc._language.operators import Mean, Operator, Quantile, outermost
 from boundcalc._sampler.estimation.pairs import Kernel
 from boundcalc._sampler.estimation.subpopulations import Domain
@@ -37,11 +46,6 @@ class Feature:
     in_phase1: bool
     declared: Node
     kernel: Kernel | None = None
-
-
-def unknowns_in(*nodes: Node) -> tuple[Unknown, ...]:
-    leaves = {leaf for node in nodes for leaf in node.free if isinstance(leaf, Unknown)}
-    return tuple(sorted(leaves, key=lambda leaf: leaf.order))
 
 
 def is_rough(node: Node) -> bool:

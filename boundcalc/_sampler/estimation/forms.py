@@ -7,8 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
-from boundcalc._language.graph import ONE, Node, Product, Sum, walk
-from boundcalc._sampler.estimation.features import Feature, factors_of, unknowns_in
+from boundcalc._language.graph import ONE, Node, Product, Sum, unknowns_in, walk
+from boundcalc._sampler.estimation.features import Feature, factors_of
 from boundcalc._sampler.estimation.influence import Observed
 from boundcalc._sampler.estimation.plug_in import Linearised, PlugIn, QuantileFit
 from boundcalc._sampler.estimation.subpopulations import Domain, is_event

@@ -12,7 +12,16 @@ from boundcalc._errors import NoAnswerError
 from boundcalc._language.algebra import derivative
 from boundcalc._language.copies import swapped, units_of
 from boundcalc._language.gradient import gradient
-from boundcalc._language.graph import ONE, ZERO, Node, Unknown, call, product, substitute
+from boundcalc._language.graph import (
+    ONE,
+    ZERO,
+    Node,
+    Unknown,
+    call,
+    product,
+    substitute,
+    unknowns_in,
+)
 from boundcalc._language.operators import Operator, Quantile, outermost
 from boundcalc._sampler.estimation.features import (
     Distribution,
@@ -20,7 +29,6 @@ from boundcalc._sampler.estimation.features import (
     factors_of,
     is_conditional,
     is_rough,
-    unknowns_in,
     weighted_value,
 )
 from boundcalc._sampler.estimation.influence import EstimatedInfluence, Observed, combined
@@ -31,7 +39,7 @@ from boundcalc._sampler.groups import Floats
 from boundcalc._sampler.units import Units
 from boundcalc._specification.specification import Specification
 
-__all__ = ["Feature", "Fitted", "PlugIn", "is_conditional", "unknowns_in"]
+__all__ = ["Feature", "Fitted", "PlugIn", "is_conditional"]
 
 # Steps of a central difference, in standard deviations of an inner estimate's influence function.
 _SMOOTH_STEP = 1e-4

@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from boundcalc._language.functions import log
-from boundcalc._language.graph import Node, Unknown, product, substitute
+from boundcalc._language.graph import Node, Unknown, product, substitute, unknowns_in
 from boundcalc._population.discrete import Bernoulli, Categorical
 from boundcalc._population.variables import Variable
 from boundcalc._sampler.estimation import equations
 from boundcalc._sampler.estimation.equations import Newton, Residuals
-from boundcalc._sampler.estimation.features import is_conditional, is_rough, unknowns_in
+from boundcalc._sampler.estimation.features import is_conditional, is_rough
 from boundcalc._sampler.estimation.influence import NONE, EstimatedInfluence, Observed
 from boundcalc._sampler.estimation.learners import CrossFit
 from boundcalc._sampler.estimation.plug_in import Fitted

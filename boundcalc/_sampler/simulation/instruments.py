@@ -16,6 +16,7 @@ from boundcalc._bounds.solver import Solution
 from boundcalc._errors import NoAnswerError
 from boundcalc._language.functions import pivot
 from boundcalc._language.graph import ONE, ZERO, Node, total
+from boundcalc._population.backfitting import plus_multiple
 from boundcalc._population.conditioning import Given
 from boundcalc._population.expectation import expect
 from boundcalc._sampler.estimation import equations
@@ -68,18 +69,14 @@ def instruments_of(functions: Sequence[Node], model: Model, solution: Solution) 
         for earlier, condition, weight, its_coefficients in orthogonal:
             share = expect(u * earlier, condition) * weight if condition.includes(given) else ZERO
             u -= share * earlier
-            coefficients = _plus(coefficients, -share, its_coefficients)
+            coefficients = plus_multiple(coefficients, -share, its_coefficients)
         weight = pivot(expect(u * u, given), expect(residual * residual, given))
         orthogonal.append((u, given, weight, coefficients))
         for j, function in enumerate(functions):
             share = expect(function * u, given) * weight
-            instruments[j] = _plus(instruments[j], share, coefficients)
+            instruments[j] = plus_multiple(instruments[j], share, coefficients)
     _check_slopes(functions, instruments, [r.slopes for r in residuals], solution)
     return instruments
-
-
-def _plus(a: Sequence[Node], scale: Node, b: Sequence[Node]) -> list[Node]:
-    return [x + scale * y for x, y in zip(a, b, strict=True)]
 
 
 def _true_residuals(model: Model) -> list[_TrueResidual]:

@@ -14,7 +14,7 @@ import numpy as np
 from boundcalc._bounds.solver import Solution
 from boundcalc._errors import NoAnswerError
 from boundcalc._language.copies import has_copies
-from boundcalc._language.graph import ONE, ZERO, Node, total, walk
+from boundcalc._language.graph import ONE, ZERO, Node, total, unknowns_in, walk
 from boundcalc._language.operators import Mean, Operator, outermost
 from boundcalc._planning.chosen import bounds_under
 from boundcalc._population.expectation import expect
@@ -33,7 +33,6 @@ from boundcalc._sampler.estimation.plug_in import (
     Fitted,
     PlugIn,
     is_conditional,
-    unknowns_in,
 )
 from boundcalc._sampler.groups import Floats
 from boundcalc._sampler.simulation.instruments import instruments_of, model_residuals
