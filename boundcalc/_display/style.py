@@ -8,6 +8,7 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.font_manager import FontProperties
+from matplotlib.transforms import ScaledTranslation, Transform
 
 from boundcalc._errors import InputError, suggestion
 from boundcalc._output.cells import one_line
@@ -20,7 +21,7 @@ DASHES = ("-", "--", ":", "-.", (0, (7, 2)), (0, (4, 1, 1, 1, 1, 1)))
 MARKERS = ("o", "s", "^", "D", "v", "P", "X")
 CENTRES = {"sp": "superpopulation value", "fp": "census value"}
 _LONGEST = 36  # characters of a label
-_FITS_ABOVE = 6  # entries of a legend
+_FITS_BELOW = 6  # entries of a legend
 
 
 def look(series: int, **changes: Any) -> dict[str, Any]:
@@ -63,22 +64,29 @@ def axes_or_new(ax: Axes | None, height: float = SIZE[1]) -> Axes:
 def finished(ax: Axes, xlabel: str, ylabel: str, title: str = "") -> Axes:
     """Label the axes, and put the legend outside them, where it can cover no data."""
     ax.set(xlabel=xlabel, ylabel=ylabel)
-    labels, rows = ax.get_legend_handles_labels()[1], 0
+    labels = ax.get_legend_handles_labels()[1]
     style: dict[str, Any] = {"fontsize": "small", "handlelength": 3, "edgecolor": "0.7"}
     points = FontProperties(size="small").get_size_in_points()
-    if len(labels) > _FITS_ABOVE:
+    if len(labels) > _FITS_BELOW:
         ax.legend(loc="upper left", bbox_to_anchor=(1, 1), **style)
     elif labels:
         # In font sizes: a letter is about 0.55 wide, and a handle with its spaces 6.
         entry = (0.55 * max(map(len, labels)) + 6) * points
         columns = max(1, int(ax.bbox.width * 72 / ax.figure.dpi / entry))
-        rows = -(-len(labels) // columns)
-        ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, **style)
-    if title:
-        ax.set_title(
-            title, loc="left", fontsize="medium", pad=6 + (1.6 * rows + bool(rows)) * points
+        below = _below_labels(ax)
+        ax.legend(
+            loc="upper left", bbox_to_anchor=(0, 0), bbox_transform=below, ncols=columns, **style
         )
+    if title:
+        ax.set_title(title, loc="left", fontsize="medium")
     return ax
+
+
+def _below_labels(ax: Axes) -> Transform:
+    """The axes' coordinates, moved down past the labels of the horizontal axis."""
+    labelled = ax.xaxis.get_tightbbox() or ax.bbox
+    inches = (labelled.y0 - ax.bbox.y0) / ax.figure.dpi
+    return ax.transAxes + ScaledTranslation(0, inches, ax.figure.dpi_scale_trans)
 
 
 def label_levels(ax: Axes, labels: Sequence[str]) -> None:

@@ -155,11 +155,10 @@ def test_hundreds_of_targets_give_a_short_report_with_the_answer_on_top(tmp_path
 
 @pytest.mark.parametrize("size", [(6.4, 4), (4, 3)])
 @pytest.mark.parametrize("name", ["inclusion", "influence", "precision", "limits", "split"])
-def test_a_legend_covers_neither_the_data_nor_the_title(mean, name, size):
+def test_a_legend_covers_neither_the_data_nor_a_label(mean, name, size):
     figure = Figure(figsize=size, layout="constrained")
     ax = getattr(plot, name)(mean.replace(plan={"se": 0.05}).plan(), ax=figure.add_subplot())
     FigureCanvasAgg(figure).draw()
     legend = ax.get_legend().get_window_extent()
     assert not legend.overlaps(ax.bbox) and figure.bbox.containsx(legend.x1)
-    if ax.get_title("left"):
-        assert not legend.overlaps(ax._left_title.get_window_extent())
+    assert not legend.overlaps(ax.xaxis.get_tightbbox()) and figure.bbox.containsy(legend.y0)
