@@ -16,7 +16,21 @@ BELOW, ABOVE = Unknown.of("probability below"), Unknown.of("probability above")
 
 
 def quantiles(grid: Evaluator, law: Law, scope: Scope, u: Array, s: Array) -> Array:
+    """The law's quantiles with the probability u below them, and s = 1 − u above."""
+    u, s = _without_repeats(u), _without_repeats(s)
     return grid.evaluate(_quantile(law), scope.trying(BELOW, u).trying(ABOVE, s))
+
+
+def _without_repeats(values: Array) -> Array:
+    """With a length of 1 along each axis on which nothing changes.
+
+    The rows of a frame often share their probabilities, and a gamma law of one shape then needs
+    its costly inverse only once for all of them.
+    """
+    for axis in range(values.ndim):
+        if values.shape[axis] > 1 and (values == (first := values.take([0], axis))).all():
+            values = first
+    return values
 
 
 @lru_cache(1024)
