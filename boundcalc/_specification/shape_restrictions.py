@@ -11,6 +11,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+from boundcalc._language.algebra import derivative
 from boundcalc._language.graph import ONE, Node, Unknown, call
 from boundcalc._population.conditioning import Given, conditioning
 from boundcalc._population.expectation import at_level, expect
@@ -68,6 +69,20 @@ class Symmetry(ShapeRestriction):
     """
 
     independence: Independence | None = None
+
+    @cached_property
+    def scores(self) -> dict[Unknown, Node]:
+        return {
+            theta: tilt if self._is_shift(self.rates[theta]) else self.forbidden_part(tilt)
+            for theta, tilt in self.tilts.items()
+        }
+
+    def _is_shift(self, rate: Node) -> bool:
+        """Whether an unknown only shifts the pivot's law, so that its tilt f′/f is odd."""
+        term, given = self.term, self.given
+        if not (term and term.is_pivot_given(given) and term.has_declared_law(given)):
+            return False
+        return given.fixes(rate) and given.fixes(derivative(term.error, term.pivot))
 
     def forbidden_part(self, f: Node) -> Node:
         (error,) = self.outcomes
