@@ -211,10 +211,28 @@ def _given(f: Node, variables: frozenset[Node]) -> Node:
 def _projected(term: Node) -> Node:
     """Σₖ E[term | unit k], with unit k made unit 0."""
     parts = []
+    spellings: dict[Node, Node] = {}  # so that a symmetric kernel is integrated once
     for unit in sorted(units_of(term)):
         exchanged = swapped(term, 0, unit)
+        exchanged = spellings.setdefault(_with_fixed_signs(exchanged), exchanged)
         parts.append(_given(exchanged, frozenset(v for v in exchanged.variables if not v.unit)))
     return total(parts)
+
+
+def _with_fixed_signs(f: Node) -> Node:
+    """f in a form that is the same for (a − b)(c − d) as for (b − a)(d − c)."""
+    parts = outside_operators(f)
+    sums = [
+        (node, base, power)
+        for node in parts
+        if isinstance(node, Product)
+        for base, power in node.factors
+        if isinstance(base, Sum) and power.denominator == 1 and next(base.terms)[1] < 0
+    ]
+    flipped: dict[Node, Node] = {}
+    for node, base, power in sums:
+        flipped[node] = flipped.get(node, node) / base**power * (-base) ** power * (-ONE) ** power
+    return substitute(f, flipped)
 
 
 def _origin(node: AtValue) -> tuple[Node, Node]:
