@@ -145,7 +145,9 @@ def _precision_sentences(bounds: Variances) -> list[str]:
         verdict = "does as well"
         if ratios.max() > 1 + _SAME_ERROR:
             error = "standard errors up to" if several else "a standard error"
-            verdict = f"has {error} {percent(ratios.max() - 1)} larger{' (sp)' * is_sampled}"
+            most = ratios.max()
+            excess = f"{most:,.1f} times as large" if most >= 2 else f"{percent(most - 1)} larger"
+            verdict = f"has {error} {excess}{' (sp)' * is_sampled}"
         words.append(f"The conventional estimator, {name}, {verdict}.")
     return words
 

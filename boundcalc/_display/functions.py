@@ -19,6 +19,8 @@ from boundcalc._planning.cells.stratified import stratum_means
 from boundcalc._population.expectation import expect
 from boundcalc._specification.strata import enumerate_strata
 
+_LONGEST_KEY = 20  # characters; the formula of a cut into classes is far longer
+
 
 def inclusion(bounds: Bounds, chosen: str | None, x: str | None, ax: Axes | None) -> Axes:
     """`chosen` names the design that `bounds` are for, unless it is the declared one."""
@@ -35,7 +37,8 @@ def inclusion(bounds: Bounds, chosen: str | None, x: str | None, ax: Axes | None
             style = look(k, linestyle="", label=label, markersize=size)
             ax.plot(stratum_means([pi], strata, grid)[1][0], **style)
         label_levels(ax, strata.labels)
-        keys = "/".join(population.name_of(n) or population.text(n) for n in strata.nodes)
+        written = [population.name_of(n) or population.text(n) for n in strata.nodes]
+        keys = "/".join("class" if len(key) > _LONGEST_KEY else key for key in written)
         xlabel = f"stratum ({literal(keys)})" if keys else "stratum"
     else:
         profile = Profile(population, names)

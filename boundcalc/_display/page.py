@@ -45,7 +45,12 @@ summary { margin-top: 1.2rem; border-bottom: 1px solid #bbb; cursor: pointer }
 summary h2 { display: inline; border: 0; font-size: 1.15rem }
 section:not(.background) + .background { margin-top: 3rem }
 @media screen { details:not([open]) + div { display: none } }
-@media (max-width: 30rem) { h1 { font-size: 1.5rem } th, td { padding: 0.2rem 0.4rem } }
+@media (max-width: 30rem) {
+  h1 { font-size: 1.5rem }
+  table { font-size: 0.75rem }
+  th, td { padding: 0.2rem 0.3rem }
+  img { max-width: calc(100% + 1.6rem); margin: 0 -0.8rem }
+}
 @media print {
   body { font-size: 10.5pt; margin: 0 auto }
   .boundcalc:has(table) { overflow: visible }

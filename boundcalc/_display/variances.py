@@ -123,4 +123,6 @@ def errors(simulation: Simulation, target: str | None, centre: str | None, ax: A
     ax.xaxis.set_major_locator(MaxNLocator(5, symmetric=True))
     plain_ticks(ax.xaxis)
     ax.set_yticks([])
-    return finished(ax, xlabel, "density", f"{literal(bounds.targets[j])}, with each SD ÷ bound")
+    if legend := finished(ax, xlabel, "density", literal(bounds.targets[j])).get_legend():
+        legend.set_title("SD ÷ bound", {"size": "small"})
+    return ax

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from boundcalc._output.document import Block, Table
+from boundcalc._output.numbers import shown, shown_percent
 from boundcalc._output.result import Result, jsonable
 from boundcalc._types import Array
 
@@ -58,8 +59,16 @@ class Allocation(Result):
         given = {key: column.tolist() for key, column in columns.items() if column is not None}
         return {"stratum": self.labels} | given
 
+    def _main_table(self) -> Table:
+        columns = self._columns()
+        return Table(list(columns), list(zip(*columns.values(), strict=True)))
+
     def _blocks(self) -> list[Block]:
         columns = self._columns()
+        for key in columns.keys() - {"stratum"}:
+            columns[key] = list(
+                map(shown_percent if key in ("share", "pi") else shown, columns[key])
+            )
         return [Table(list(columns), list(zip(*columns.values(), strict=True)))]
 
     def to_dict(self) -> dict[str, Any]:

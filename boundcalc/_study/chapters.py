@@ -82,8 +82,9 @@ def chapters_of(
             chapters.setdefault(part, left_out)
     chapters["study"] = Chapter("The study", summary.study_blocks(spec, spec.design)[-1:], True)
     said = {NO_ICC_NOTE}  # it stands in the answer, beside the sample size
-    for key, chapter in chapters.items():
-        chapters[key] = replace(chapter, blocks=list(without_repeats(chapter.blocks, said)))
+    for key in sorted(chapters, key=lambda key: key != "notes"):  # "Notes" has the first claim
+        blocks = list(without_repeats(chapters[key].blocks, said))
+        chapters[key] = replace(chapters[key], blocks=blocks)
     return {key: chapter for key, chapter in chapters.items() if chapter.blocks}
 
 
@@ -101,6 +102,9 @@ def _chosen_chapters(chosen: Plan | Optimum) -> dict[str, Chapter]:
     sections = chosen._sections()
     heading, answer = next(iter(sections.items()))
     chapters = {key: Chapter(name, sections[name]) for key, name in _CHOSEN_SECTIONS.items()}
+    if chosen.strata and (rest := len(chosen.strata.labels) - wording.MOST_ROWS) > 0:
+        words = f"{rest:,} more strata are in the JSON form, and at the end of the report."
+        chapters["allocation"].blocks[1:] = [Paragraph(words)]
     return {"answer": Chapter(heading, answer)} | chapters
 
 
@@ -153,7 +157,7 @@ def _optimum_blocks(optimum: Optimum) -> list[Block]:
         *[Paragraph(words) for words in optimum._answer()[:-1] if words],  # less the guesses
         *wording.design_blocks(optimum.formula, optimum.strata),
         *optimum._precision_blocks(False),
-        Bullets([note for note in optimum.notes if note not in optimum._spec.notes]),
+        Bullets(optimum.notes),
     ]
 
 

@@ -19,6 +19,7 @@ from boundcalc._language.graph import ONE
 from boundcalc._output.document import Block, Bullets, Formula, Paragraph, Table
 from boundcalc._output.result import Result
 from boundcalc._planning.plan import Plan
+from boundcalc._planning.wording import MOST_ROWS, design_blocks
 from boundcalc._sampler.simulation.result import Simulation
 from boundcalc._specification.specification import Specification
 from boundcalc._study.chapters import has_choice, without_repeats
@@ -64,7 +65,12 @@ def report_of(study: Symbolic, overview: Overview, time_limit: float) -> str:
     chosen = None if spec.design.pi else overview._chosen
     derived = with_design(study, chosen) if chosen and overview.bounds else study
     parts = _body(derived._spec, partial(derived.derive, time_limit=time_limit), said)
+    if derived is not study:
+        parts.insert(0, Paragraph("This is for the chosen design, with any whole numbers."))
     sections["derivation"] = PageSection("The derivation", parts, True)
+    if (strata := overview._chosen and overview._chosen.strata) and len(strata.labels) > MOST_ROWS:
+        table = design_blocks(None, strata, everything=True)
+        sections["strata"] = PageSection("The whole allocation", table, True)
     sections["origin"] = PageSection("How this page was made", _provenance(overview), True)
     in_order = sorted(sections.values(), key=lambda section: section.is_folded)
     title = "A sampling plan" if overview._chosen else "Efficiency bounds"

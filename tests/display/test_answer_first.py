@@ -162,3 +162,12 @@ def test_a_legend_covers_neither_the_data_nor_a_label(mean, name, size):
     legend = ax.get_legend().get_window_extent()
     assert not legend.overlaps(ax.bbox) and figure.bbox.containsx(legend.x1)
     assert not legend.overlaps(ax.xaxis.get_tightbbox()) and figure.bbox.containsy(legend.y0)
+
+
+def test_a_report_holds_every_stratum_of_a_long_allocation(tmp_path):
+    study = districts(50).replace(
+        design={"kind": "stratified", "strata": "d"}, optimize={"min_n": 2}
+    )
+    study.report(tmp_path / "report.html", reps=0, time_limit=0)
+    whole = (tmp_path / "report.html").read_text(encoding="utf-8").split("The whole allocation")[1]
+    assert whole.count("<tr>") == 1 + 50
