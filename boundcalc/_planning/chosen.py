@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
@@ -56,11 +56,6 @@ class _FixedFunction:
     node: Node
     grid: Grid
     is_scattered: bool
-    is_searched = False  # each value costs an integral
-
-    @property
-    def edges(self) -> Mapping[Node, Sequence[float]]:
-        return {}
 
     @property
     def digest(self) -> int:

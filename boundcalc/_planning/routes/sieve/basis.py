@@ -149,6 +149,11 @@ def _products(
     return products
 
 
+def _triangle(matrix: Array) -> Array:
+    """The R of its QR factorisation."""
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
 class SieveBasis:
     """The basis at one level, made orthonormal in order on the points `columns`.
 
@@ -162,14 +167,13 @@ class SieveBasis:
         levels, terms = zip(*terms_up_to(margins, level), strict=True)
         self._terms, count = list(terms), columns[0].size
         raw = self._raw(columns).T / np.sqrt(count)
-        triangle = np.linalg.qr(raw, mode="r")
-        new = np.flatnonzero(
-            abs(np.diag(triangle)) > _DEPENDENT * np.linalg.norm(triangle, axis=0)[: len(triangle)]
-        )
+        triangle = _triangle(raw)
+        lengths = np.linalg.norm(triangle, axis=0)[: len(triangle)]
+        new = np.flatnonzero(abs(np.diag(triangle)) > _DEPENDENT * lengths)
         self._terms = [terms[k] for k in new]
-        triangle = np.linalg.qr(triangle[:, new], mode="r")
-        mixing = solve_triangular(triangle, np.eye(new.size)).T
+        mixing = solve_triangular(_triangle(triangle[:, new]), np.eye(new.size)).T
         squares = (mixing @ raw.T[new]) ** 2
+        # 1/Σq⁴ is the effective number of points on which a unit vector q lives.
         supported = (squares * squares).sum(1) * min(_LEAST_SUPPORT, count / 50) < 1
         self._mixing, self._levels = mixing[supported], np.array(levels)[new][supported]
 
