@@ -2,6 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 LOWEST_TESTS := tests/fitting tests/bounds/test_clustering.py tests/bounds/test_conventional.py \
 	tests/input/test_bulk_reading.py tests/planning/test_plan.py tests/planning/test_two_stage.py \
+	tests/planning/test_boundaries.py tests/domains tests/sampler/test_schemes.py \
 	tests/study/test_first_use.py tests/study/test_stored.py tests/symbolic/test_derive.py
 
 .PHONY: demo test test-slow test-lowest lint paper bench
@@ -44,5 +45,6 @@ $(BIN)/python:
 .venv-lowest/installed: pyproject.toml
 	$(PYTHON) -m venv .venv-lowest
 	$(PYTHON) .ci/lowest_versions.py > .venv-lowest/pins.txt
-	.venv-lowest/bin/python -m pip install --quiet -r .venv-lowest/pins.txt --editable . pytest pytest-xdist
+	.venv-lowest/bin/python -m pip install --quiet -r .venv-lowest/pins.txt --editable . \
+		cvxpy pytest pytest-xdist
 	touch $@

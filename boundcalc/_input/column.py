@@ -78,9 +78,8 @@ class NumberBuilder:
         self.unit: str | None = None  # a percent sign or a currency, which every cell must have
         self.why_text = ""
 
-    def add(self, cells: Cells, rows: NDArray[np.int64]) -> None:
-        if isinstance(cells, ParsedNumbers):
-            cells = self._values_or_texts(cells)
+    def add(self, given: Cells, rows: NDArray[np.int64]) -> None:
+        cells = self._values_or_texts(given) if isinstance(given, ParsedNumbers) else given
         if not isinstance(cells, list):
             self._has_number = True
             for parts in self._parts.values():

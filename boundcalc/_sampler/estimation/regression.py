@@ -19,7 +19,7 @@ from boundcalc._sampler.estimation.learners import CrossFit
 from boundcalc._sampler.estimation.plug_in import Fitted
 from boundcalc._sampler.groups import Floats
 from boundcalc._sampler.units import Units
-from boundcalc._specification.model import Model, Moment, Restriction
+from boundcalc._specification.model import KnownLaw, Model, Moment, Restriction
 from boundcalc._specification.specification import Specification
 
 _LEAST_RISK = 1e-3  # a fitted probability nearer to 0 or 1 would give one unit all the weight
@@ -182,7 +182,7 @@ class Regression:
 
 def _log_density(restriction: Restriction, model: Model) -> Node | None:
     """None for a categorical law, whose probabilities need not sum to 1 as the unknowns move."""
-    y = None if isinstance(restriction, Moment) else restriction.outcome
+    y = restriction.outcome if isinstance(restriction, KnownLaw) else None
     if not isinstance(y, Variable) or isinstance(y.law, Categorical):
         return None
     law = y.full_law()
