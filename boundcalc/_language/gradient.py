@@ -229,7 +229,7 @@ def _with_fixed_signs(f: Node) -> Node:
         for base, power in node.factors
         if isinstance(base, Sum) and power.denominator == 1 and next(base.terms)[1] < 0
     ]
-    flipped: dict[Node, Node] = {}
+    flipped: dict[Node, Node] = {operator: operator for operator in outermost(f)}
     for node, base, power in sums:
         flipped[node] = flipped.get(node, node) / base**power * (-base) ** power * (-ONE) ** power
     return substitute(f, flipped)

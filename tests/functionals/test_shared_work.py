@@ -10,7 +10,9 @@ from scipy import special
 
 from boundcalc import Study
 from boundcalc._language.functions import FUNCTIONS
+from boundcalc._language.gradient import gradient
 from boundcalc._language.graph import walk
+from boundcalc._language.operators import outermost
 from boundcalc._population.integrals import Integral
 
 NORMAL = "Normal(0, 1)"
@@ -21,6 +23,12 @@ def test_a_symmetric_kernel_is_integrated_over_the_copy_once():
     influence = study._spec.targets[0].influence
     assert sum(isinstance(n, Integral) and bool(n.variables) for n in walk(influence)) == 1
     assert study.bounds().sigma_F[0, 0] == pytest.approx(4 * (1 / sqrt(21) - 1 / 5))
+
+
+def test_kendalls_influence_function_has_one_projection():
+    study = Study(phase1={"X": NORMAL, "Y": NORMAL}, target={"t": "P[(X - X')*(Y - Y') > 0]"})
+    assert len(outermost(gradient(study._spec.targets[0].functional).influence)) == 1
+    assert study.bounds().sigma_F[0, 0] == pytest.approx(1 / 9)
 
 
 def test_an_odd_kernel_keeps_its_sign():
