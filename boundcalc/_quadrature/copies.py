@@ -13,8 +13,10 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from boundcalc._language.algebra import MEMO
-from boundcalc._language.graph import Node, Product, Sum, Unknown, combine, multiply
+from boundcalc._language.algebra import MEMO, coefficients
+from boundcalc._language.functions import exp
+from boundcalc._language.graph import HALF, Call, Node, Product, Sum, Unknown, combine, multiply
+from boundcalc._population.continuous import Normal
 from boundcalc._population.exact import by_partial_means
 from boundcalc._population.expectation import expect
 from boundcalc._population.integrals import Integral
@@ -50,11 +52,31 @@ def over_copy(grid: Integrator, node: Integral, scope: Scope) -> Array | None:
     alone = len(node.over) == 1 and not node.surface
     if alone and (formula := by_partial_means(node.integrand, variable)) is not None:
         return grid.evaluate(formula, scope)
+    if alone and (kernel := _normal_kernel(node.integrand, variable)) is not None:
+        curvature, formula = kernel
+        if (grid.evaluate(curvature, scope) <= 0).all():
+            return grid.evaluate(formula, scope)
     if alone and variable.is_frame and (sums := _by_sorting(grid, node, scope)) is not None:
         return sums
     if scope.size > _FEW_POINTS and node.variables:
         return _by_interpolation(grid, node, scope)
     return None
+
+
+@lru_cache(MEMO)
+def _normal_kernel(f: Node, variable: Variable) -> tuple[Node, Node] | None:
+    """c and the mean of f = exp(a + b u + c u²), where u is a normal variable less its mean.
+
+    With the variance v and d = 1 − 2 c v, that mean is exp(a + b² v/(2 d))/√d, if d > 0.
+    """
+    law = variable.law
+    if not (isinstance(law, Normal) and isinstance(f, Call) and f.name == "exp"):
+        return None
+    if len(terms := coefficients(f.args[0], variable, law.mean) or ()) != 3:
+        return None
+    a, b, c = terms
+    d = 1 - 2 * c * law.variance
+    return c, exp(a + b**2 * law.variance / (2 * d)) / d**HALF
 
 
 @lru_cache(MEMO)

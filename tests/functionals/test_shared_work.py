@@ -31,6 +31,20 @@ def test_kendalls_influence_function_has_one_projection():
     assert study.bounds().sigma_F[0, 0] == pytest.approx(1 / 9)
 
 
+def test_a_gaussian_kernel_has_its_bound_under_a_design():
+    study = Study(
+        phase1={"X": NORMAL},
+        phase2={"Y": "Normal(X, 1)"},
+        target={"t": "E[exp(-(Y - Y')^2)]"},
+        design={"kind": "poisson", "pi": 0.2},
+    )
+    # The projection is 2 exp(−Y²/5)/√5, and its mean given X is 2 exp(−X²/7)/√7.
+    square, explained = 4 / 5 / sqrt(1 + 8 / 5), 4 / 7 / sqrt(1 + 4 / 7)
+    result = study.bounds()
+    assert result.sigma_F[0, 0] == pytest.approx(square - 4 / 9, rel=1e-8)
+    assert result.sigma_fp[0, 0] == pytest.approx(4 * (square - explained), rel=1e-8)
+
+
 def test_an_odd_kernel_keeps_its_sign():
     study = Study(phase1={"Y": "Exponential(1)"}, target={"t": "E[(Y - Y')^3 + Y]"})
     assert study.bounds().sigma_F[0, 0] == pytest.approx(1)

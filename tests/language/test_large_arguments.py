@@ -26,6 +26,8 @@ FORMS = {
     "log(exp(X)/(1 + exp(X)))": lambda x: x - log(1 + exp(x)),
     "log(1 - exp(X)/(1 + exp(X)))": lambda x: -log(1 + exp(x)),
     "log(1 - expit(X))": lambda x: -log(1 + exp(x)),
+    "logit(expit(X))": lambda x: x,
+    "probit(1 - Phi(X))": lambda x: -x,
     "log(Phi(X))": lambda x: log(mpmath.ncdf(x)),
     "log(1 - Phi(X))": lambda x: log(mpmath.ncdf(-x)),
 }
