@@ -21,6 +21,6 @@ if TYPE_CHECKING:
 @study_verb
 def report(study: Study, out: str, **options: Any) -> Overview:
     """Write one HTML page to attach to a proposal."""
-    found = study.report(out, progress=True, **options)
+    results = study.report(out, progress=True, **options)
     click.echo(f"Wrote {out}.", err=True)
-    return found
+    return results

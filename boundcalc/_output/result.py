@@ -65,6 +65,7 @@ class Result(ABC):
         return vars(self).get("_study_files", ())
 
     def to_markdown(self) -> str:
+        """The printed result as Markdown, with pipe tables."""
         return render(self._blocks(), "markdown")
 
     def to_latex(self, *, standalone: bool = False) -> str:

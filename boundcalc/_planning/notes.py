@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from boundcalc._planning.cells.feasible import Feasible
+from boundcalc._planning.cells.feasible import FeasibleSet
 from boundcalc._planning.options import Limits
 from boundcalc._specification.specification import Specification
 from boundcalc._types import Array
@@ -12,7 +12,7 @@ _NOTABLE_SHARE = 1e-6  # of the population; fewer units at the floor earn no not
 
 
 def design_notes(
-    spec: Specification, limits: Limits, space: Feasible, pi: Array, *, planning: bool = False
+    spec: Specification, limits: Limits, space: FeasibleSet, pi: Array, *, planning: bool = False
 ) -> list[str]:
     """The notes on a chosen design, such as how many units are held at the floor.
 

@@ -15,6 +15,7 @@ from boundcalc._bounds.summary import bounds_blocks, bounds_table, study_blocks
 from boundcalc._errors import NoAnswerError
 from boundcalc._language.graph import Number
 from boundcalc._output.document import Block, Bullets, Heading, Paragraph
+from boundcalc._output.numbers import number, percent, shown, shown_percent
 from boundcalc._output.result import frozen, jsonable
 from boundcalc._planning import wording
 from boundcalc._planning.allocation import Allocation
@@ -22,7 +23,6 @@ from boundcalc._planning.alternatives import Alternatives
 from boundcalc._planning.chosen import design_with, formula_of, frame_with_pi
 from boundcalc._planning.chosen_result import ChosenResult
 from boundcalc._planning.wording import design_blocks as design_blocks
-from boundcalc._planning.wording import number, percent, shown, shown_percent
 from boundcalc._specification.design import Design
 from boundcalc._specification.design_checks import NO_ICC_NOTE
 from boundcalc._types import Array

@@ -11,6 +11,7 @@ import numpy as np
 from boundcalc._bounds.result import _FLOOR_NOTE, Bounds
 from boundcalc._bounds.summary import study_blocks
 from boundcalc._output.document import Block, Bullets, Cell, Heading, Paragraph
+from boundcalc._output.numbers import number, percent, shown, shown_percent
 from boundcalc._output.result import Result, jsonable
 from boundcalc._planning import wording
 from boundcalc._planning.allocation import Allocation
@@ -19,7 +20,6 @@ from boundcalc._planning.chosen import formula_of, frame_with_pi
 from boundcalc._planning.chosen_result import ChosenResult
 from boundcalc._planning.options import is_priced
 from boundcalc._planning.sizing.precision import Precision
-from boundcalc._planning.wording import number, percent, shown, shown_percent
 from boundcalc._specification.design_checks import NO_ICC_NOTE
 from boundcalc._types import Array
 

@@ -27,7 +27,7 @@ _LEVEL_ACCURACY = 1e-6  # of the equal probability, which only sets a floor and 
 
 
 @dataclass(frozen=True)
-class Feasible:
+class FeasibleSet:
     """The class of designs over a table's cells."""
 
     cells: Cells
@@ -48,7 +48,7 @@ class OutOfReachError(NoAnswerError):
 
 def feasible(
     table: Tabulated, limits: Limits, *, counted: bool, level: float | None = None
-) -> Feasible:
+) -> FeasibleSet:
     """Each cell's least and greatest π, and its costs.
 
     With `counted`, the cells are strata of a known size, so that min_n applies. `level` is the
@@ -87,7 +87,7 @@ def feasible(
                 f"{default * ('min_n' in lowers and 'min_n' not in box)}. Lower them, or raise"
                 f" {budget.key}."
             )
-    return Feasible(cells, level, floor)
+    return FeasibleSet(cells, level, floor)
 
 
 def stratum_sizes(weights: Array, size: float) -> Array:

@@ -10,7 +10,7 @@ from dataclasses import replace
 
 from boundcalc._bounds.solver import Solver
 from boundcalc._language.graph import Node
-from boundcalc._planning.cells.feasible import Feasible
+from boundcalc._planning.cells.feasible import FeasibleSet
 from boundcalc._planning.cells.form import with_numbers
 from boundcalc._planning.cells.stratified import on_strata, stratum_pi
 from boundcalc._planning.cells.tabulation import Tabulated, on_points
@@ -76,7 +76,7 @@ def best_in_strata(problem: DesignProblem, nodes: Sequence[Node]) -> OptimizedDe
 
 
 def _certified(
-    problem: DesignProblem, pi: Node, table: Tabulated, space: Feasible, best: CellOptimum
+    problem: DesignProblem, pi: Node, table: Tabulated, space: FeasibleSet, best: CellOptimum
 ) -> OptimizedDesign:
     bound = Solver(problem.spec, pi).solve() if problem.efficient else problem.bounds_under(pi)
     tangent, spent, allowance = table.variance(best.pi), space.cells.spent(best.pi), table.error

@@ -9,7 +9,7 @@ import numpy as np
 
 from boundcalc._bounds.solver import Solution, Solver
 from boundcalc._language.graph import Node, Number, call
-from boundcalc._planning.cells.feasible import Feasible, feasible
+from boundcalc._planning.cells.feasible import FeasibleSet, feasible
 from boundcalc._planning.cells.form import Form, closed_form
 from boundcalc._planning.cells.tabulation import (
     Tabulated,
@@ -74,7 +74,7 @@ class DesignProblem:
         variables = frozenset().union(*[node.variables for node in used])
         return [node for node in nodes if node.variables & variables]
 
-    def on_cells(self, table: Tabulated) -> tuple[Feasible, CellOptimum]:
+    def on_cells(self, table: Tabulated) -> tuple[FeasibleSet, CellOptimum]:
         """The feasible set and the optimum over finitely many cells."""
         space = feasible(table, self.limits, counted=False)
         tolerance = tolerance_for(table.variance)
@@ -103,7 +103,7 @@ class DesignProblem:
             rel_error=census.rel_error + result.error,
         )
 
-    def box(self, space: Feasible) -> tuple[Node, Node]:
+    def box(self, space: FeasibleSet) -> tuple[Node, Node]:
         """The floor and the ceiling of π, with the default floor where none is given."""
         floor, ceiling = self.limits.floor, self.limits.ceiling
         if floor is None:
@@ -112,7 +112,7 @@ class DesignProblem:
                 floor = call("min", floor, ceiling)
         return floor, ceiling
 
-    def forced(self, space: Feasible) -> Node | None:
+    def forced(self, space: FeasibleSet) -> Node | None:
         """The ceiling if the budget pays for it, or the floor if that takes the whole budget."""
         goal, cells = self.goal, space.cells
         if goal.limits is not None or goal.phase1_cost:
@@ -144,7 +144,7 @@ class OptimizedDesign:
     allowance: float
     spent: Array
     table: Tabulated
-    feasible: Feasible
+    feasible: FeasibleSet
     solution: CellOptimum
     route: str = ""
     certified: bool = True

@@ -20,7 +20,7 @@ from boundcalc._errors import NoAnswerError
 from boundcalc._language.functions import less
 from boundcalc._language.graph import ZERO, Node, total
 from boundcalc._language.numerical import Numerical
-from boundcalc._planning.cells.feasible import Feasible, OutOfReachError, feasible
+from boundcalc._planning.cells.feasible import FeasibleSet, OutOfReachError, feasible
 from boundcalc._planning.cells.form import with_numbers
 from boundcalc._planning.cells.tabulation import Tabulated, box_nodes, with_quadrature_for
 from boundcalc._planning.convex.problem import CellOptimum, LagrangeWeights
@@ -71,7 +71,9 @@ class PointOptimum:
 
 @dataclass(frozen=True, eq=False)
 class Stage:
-    """The `design`'s gap has two parts: the `duality_gap` in this sieve, and the `truncation`.
+    """The best design for one size of the sieve.
+
+    The `design`'s gap has two parts: the `duality_gap` in this sieve, and the `truncation`.
 
     No design's Lagrangian with the weights `lagrange` is below `least`.
     """
@@ -132,7 +134,7 @@ class SieveSearch:
         self._problem, self._goal, limits = problem, problem.goal, problem.limits
         others = [*limits.costs, *box_nodes(limits).values()]
         self.solver = SieveSolver(problem.spec, problem.census, others)
-        self._first: Feasible | None = None
+        self._first: FeasibleSet | None = None
 
     def forced(self) -> OptimizedDesign | None:
         """The ceiling if the budget pays for it, or the floor if that takes the whole budget."""
@@ -198,7 +200,7 @@ class SieveSearch:
             problem, design, duality_gap, truncation, chosen, lagrange, lower, solver, expansion
         )
 
-    def _tabulated(self, expansion: Expansion, points: Points) -> tuple[Tabulated, Feasible]:
+    def _tabulated(self, expansion: Expansion, points: Points) -> tuple[Tabulated, FeasibleSet]:
         """The first stage settles the default floor, so that all stages solve one problem."""
         problem, limits = self._problem, self._problem.limits
         if self._first:
@@ -214,7 +216,7 @@ class SieveSearch:
         self._first = self._first or space
         return table, replace(space, floor=self._first.floor)
 
-    def _solved(self, table: Tabulated, space: Feasible, smoothing: Smoothing) -> PointOptimum:
+    def _solved(self, table: Tabulated, space: FeasibleSet, smoothing: Smoothing) -> PointOptimum:
         assert isinstance(table.variance, SieveVariance)
         variance, cells = replace(table.variance, smoothing=smoothing), space.cells
         cells = replace(
@@ -273,8 +275,8 @@ class SieveSearch:
         multipliers = zip(budgets, lagrange.resources.tolist(), strict=True)
         cost = total(budget.cost * weight for budget, weight in multipliers if budget.cost)
         arguments = [a if has_neyman_part else ZERO, b, cost, *box]
-        endless = {v for node in arguments for v in node.variables if not v.law.levels}
-        return Numerical.of(replace(rule, is_scattered=len(endless) > 1), arguments)
+        unlisted = {v for node in arguments for v in node.variables if not v.law.levels}
+        return Numerical.of(replace(rule, is_scattered=len(unlisted) > 1), arguments)
 
 
 def _spent(problem: DesignProblem, bound: Solution) -> Array:

@@ -1,7 +1,9 @@
 """One unit's best π, given the saddle's coefficients and the multipliers of the budgets.
 
 Unsmoothed, it minimises a/π − bπ + cost × π − per_draw × log(1 − π) between the floor and the
-ceiling, where `cost` and `per_draw` include the multipliers.
+ceiling. With u and s as in `saddle.py`, a = Var(u | X) ÷ response is Neyman's term, and b = Var(s |
+X) × response is what the unit tells about the model's unknowns. `cost` and `per_draw` are what a
+unit and a draw use of the budgets, times their multipliers.
 
 That is a jump where a = 0, and leaves π undetermined for units that tie. So the search lets
 information grow like π^(1 − ε) instead. A jump then becomes a steep power, tied units share the
@@ -28,7 +30,10 @@ _BISECTIONS = 12  # then one secant step leaves an error near 1e-6 in log π
 
 @dataclass(frozen=True)
 class Smoothing:
-    """The search's variable q gives the information of anchor^ε × q^(1 − ε), at the cost of q.
+    """A change of variable that turns the rule's jumps into steep powers.
+
+    The search's variable q gives the information of a probability anchor^ε × q^(1 − ε), at the cost
+    of q. The two agree at q = `anchor`, a typical π.
 
     A limit must be met exactly. So π is q under a budget, and under a limit on precision
     (`keeps_variance`) it is the former.
