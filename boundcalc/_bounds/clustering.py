@@ -64,7 +64,7 @@ def loadings(spec: Specification, f: Node) -> list[Loading]:
     parts = [_explained(clustered, [variable], phase1) for variable in icc]
     variances = [covariance(part, part, phase1) for part in parts]
     # Interactions, and overlaps between dependent variables, are shared out in proportion.
-    scale = ONE
+    scale: Node = ONE
     if len(parts) > 1:
         scale = call("average", covariance(clustered, clustered, phase1), total(variances))
     result = []

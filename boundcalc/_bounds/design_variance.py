@@ -44,10 +44,10 @@ def design_covariance(spec: Specification, design: Design, a: Node, b: Node) -> 
 def response_residual(design: Design, a: Node) -> Node:
     """What nonresponse makes uncertain, in a mean weighted by 1/(π × response).
 
-    Under a design of fixed size, the respondents' weights are scaled to add up to the sample's in
-    each stratum, which takes out the stratum's mean.
+    Except under Poisson sampling of units, the respondents' weights are scaled to add up to the
+    sample's in each stratum, which takes out the stratum's mean.
     """
-    if design.kind == "poisson" or design.is_clustered:
+    if design.kind == "poisson":
         return a
     return a - expect(a, conditioning(design.strata))
 

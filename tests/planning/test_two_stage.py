@@ -76,7 +76,9 @@ def by_hand(p, m, domain, estimator):
     mean = (2 * X - np.average(2 * X, weights=HOMES * domain)) * (estimator == "conventional")
     mean, square = mean * domain, X**2 * domain
     one, two = square + mean**2, 0.15 * square + mean**2  # E t² and E tᵢ tⱼ
-    sampled = HOMES**2 / m * (one / 0.8 + (m - 1) * two) / p
+    centre = np.where(IN_A, *[np.average(mean, weights=HOMES * h) for h in (IN_A, ~IN_A)])
+    lost = (1 / 0.8 - 1) * (square + (mean - centre) ** 2)  # weights are adjusted by stratum
+    sampled = HOMES**2 / m * (one + lost + (m - 1) * two) / p
     variance = (sampled - HOMES * (one + (HOMES - 1) * two)).sum()
     for h in (IN_A, ~IN_A):
         variance -= ((1 - p) * HOMES * mean)[h].sum() ** 2 / max((p * (1 - p))[h].sum(), 1e-9)
@@ -256,3 +258,19 @@ def test_derive_follows_the_plan_where_the_take_is_open():
     derivation = kish(psu_cost=500, cost=50).derive()
     assert "that the study plans" in derivation.notes[0]
     assert "take = 15" in str(derivation)
+
+
+def test_nonresponse_does_not_blur_the_size_of_a_stratum():
+    """Weights are adjusted within strata, so a stratum's total is its size times its mean."""
+    study = Study(
+        size=10**6,
+        phase1={"h": "Bernoulli(0.5)"},
+        phase2={"Y": {"mean": 100, "sd": 1, "icc": 0.1}},
+        target={"total": {"of": "Total[Y]", "by": "h"}, "mean": {"of": "E[Y]", "by": "h"}},
+        design={"kind": "two_stage", "strata": "h", "psu_size": 50, "take": 5, "response": 0.7},
+        plan={"se": {"mean": 0.1}, "estimator": "conventional"},
+    )
+    plan = study.plan()
+    assert plan.se_achieved[:2] == pytest.approx(500_000 * plan.se_achieved[2:])
+    fielded = study.replace(design=plan.design).bounds().conventional
+    assert np.sqrt(fielded.sigma_fp.diagonal() / 10**6) == pytest.approx(plan.se_achieved)

@@ -130,7 +130,7 @@ class ScaledPsus:
         designs = self.search.designs
         design = designs.design(self._psus(None), self.allocation.take)
         usual = estimator_named(estimator, designs.spec, design)
-        return usual and usual.name
+        return usual.name if usual else None
 
     def variance(
         self, estimator: str, scale: float | None, misguess: Misguess = AS_GUESSED

@@ -14,7 +14,7 @@ from boundcalc._bounds.conventional import estimator_named
 from boundcalc._bounds.result import Bounds, bounds_of
 from boundcalc._bounds.solver import Solver
 from boundcalc._errors import NoAnswerError
-from boundcalc._language.graph import ZERO, Node, substitute
+from boundcalc._language.graph import ONE, ZERO, Node, substitute
 from boundcalc._planning.options import Budget
 from boundcalc._planning.planned import AS_GUESSED, Misguess
 from boundcalc._planning.two_stage.designs import ClusteredDesigns
@@ -26,6 +26,7 @@ from boundcalc._planning.two_stage.problem import (
 )
 from boundcalc._planning.two_stage.variance import ByStratum, Term, psu_sums
 from boundcalc._planning.two_stage.whole_psus import WholePsus, most_precise, whole_optimum
+from boundcalc._population.conditioning import conditioning
 from boundcalc._population.expectation import expect
 from boundcalc._specification.design import Design
 from boundcalc._specification.families import Family
@@ -149,6 +150,10 @@ class PsuSearch:
             return False
         outside = substitute(family.template.influence, {family.domains.indicator: ZERO})
         vanishes = outside is ZERO or self.estimator == "efficient"
+        design = self.designs.spec.design
+        if self.estimator != "efficient" and design.response is not ONE:
+            # Adjusting for nonresponse spreads a domain's term over the strata that it meets.
+            return vanishes and conditioning(design.strata).fixes(family.position)
         return vanishes and self.designs.psus.given.fixes(family.position)
 
     def _variance(self, take: float | None) -> ByStratum:

@@ -3,9 +3,10 @@
 An estimator is the weighted mean of a term t. PSU k has M units, of which m are taken, and the
 probability p. With sums over its units, and r the chance of responding,
 
-    N Σ_fp = Σ over PSUs of [(M/m) Σ t²/r + (M(m − 1)/(m(M − 1))) Σ_{i≠j} tᵢ tⱼ]/p − (Σ t)²,
+    N Σ_fp = Σ over PSUs of [(M/m) S + (M(m − 1)/(m(M − 1))) Σ_{i≠j} tᵢ tⱼ]/p − (Σ t)²,
 
-in expectation. A fixed number of PSUs removes (Σ (1 − p) Σ t)²/Σ p(1 − p) in each stratum.
+in expectation, where S = Σ t² + Σ (1/r − 1) u², and u is t less its stratum's mean.
+A fixed number of PSUs removes (Σ (1 − p) Σ t)²/Σ p(1 − p) in each stratum.
 """
 
 from __future__ import annotations
@@ -17,7 +18,8 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from boundcalc._bounds.clustering import loadings
-from boundcalc._language.graph import Node
+from boundcalc._bounds.design_variance import response_residual
+from boundcalc._language.graph import ONE, Node
 from boundcalc._planning.planned import Misguess
 from boundcalc._planning.two_stage.psus import PsuList
 from boundcalc._quadrature.grid import Grid
@@ -44,7 +46,8 @@ class PsuSums:
     psu: Array
     total: Array  # Σ t
     squares: Array  # Σ t²
-    inflated: Array  # Σ t²/r
+    centred: Array  # Σ u²
+    inflated: Array  # Σ u²/r
     pairs: Array  # Σ tᵢ tⱼ over i ≠ j
     correlated: Array  # the part of `pairs` that is due to an icc
 
@@ -52,7 +55,7 @@ class PsuSums:
         """The sums if the response and every icc were multiplied by these factors."""
         return replace(
             self,
-            inflated=np.maximum(self.inflated / misguess.response, self.squares),
+            inflated=np.maximum(self.inflated / misguess.response, self.centred),
             pairs=self.pairs + (misguess.icc - 1) * self.correlated,
         )
 
@@ -60,7 +63,7 @@ class PsuSums:
         """The parts of Σ_fp, targets by strata, as a function of the numbers of PSUs."""
         size, taken = psus.size[self.psu], psus.taken(take)[self.psu]
         joint = size * (taken - 1) / (taken * np.maximum(size - 1, 1))
-        sampled = size / taken * self.inflated + joint * self.pairs
+        sampled = size / taken * (self.squares + self.inflated - self.centred) + joint * self.pairs
         shape = len(psus.spec.targets), len(psus.strata.labels)
         cells, cell = np.unique(
             self.target * shape[1] + psus.stratum[self.psu], return_inverse=True
@@ -74,21 +77,24 @@ class PsuSums:
             if fixed_number and self.total.any():
                 moving = np.bincount(cell, copies * (1 - p[self.psu]) * self.total)
                 spread = psus.by_stratum(p * (1 - p))[columns]
-                values -= moving**2 / np.where(spread > 0, spread, np.inf)
+                values = values - moving**2 / np.where(spread > 0, spread, np.inf)
             return csr_array((values / units, (rows, columns)), shape)
 
         return parts
 
 
 def psu_sums(psus: PsuList, terms: Sequence[Term], accuracy: float) -> PsuSums:
-    """The sums, on a grid that is fine enough for each target's total of t²/r and of the pairs."""
+    """The sums, on a grid that is fine enough for each target's total of each kind of sum."""
     count = len(psus.spec.targets)
 
     def read(grid: Grid) -> Reading[PsuSums]:
         parts = [_sums_of(psus, term, grid) for term in terms]
         sums = PsuSums(*[np.concatenate(column) for column in zip(*parts, strict=True)])
         totals = np.array(
-            [np.bincount(sums.target, abs(x), count) for x in (sums.inflated, sums.pairs)]
+            [
+                np.bincount(sums.target, abs(x), count)
+                for x in (sums.squares, sums.inflated, sums.pairs)
+            ]
         )
         return Reading(totals, totals.sum(0), sums)
 
@@ -98,9 +104,11 @@ def psu_sums(psus: PsuList, terms: Sequence[Term], accuracy: float) -> PsuSums:
 def _sums_of(psus: PsuList, term: Term, grid: Grid) -> tuple[Array, ...]:
     spec, t = psus.spec, term.node
     effects = [loading.value for loading in loadings(spec, t)] if spec.icc else []
-    nodes = [term.position, t**2, t**2 / spec.design.response, t, *effects]
-    position, squares, inflated, *means = psus.by_row(nodes, grid)
-    rows = np.flatnonzero((position >= 0) & (squares > 0))
+    response = spec.design.response
+    u = t if response is ONE else response_residual(spec.design, t)
+    nodes = [term.position, t**2, u**2, u**2 / response, t, *effects]
+    position, squares, centred, inflated, *means = psus.by_row(nodes, grid)
+    rows = np.flatnonzero((position >= 0) & (squares + centred > 0))
     target = np.asarray(term.members)[np.rint(position[rows]).astype(np.intp)]
     keys, entry = np.unique(target * psus.size.size + psus.psu_of_row[rows], return_inverse=True)
 
@@ -113,6 +121,7 @@ def _sums_of(psus: PsuList, term: Term, grid: Grid) -> tuple[Array, ...]:
         *np.divmod(keys, psus.size.size),
         summed(means[0]),
         summed(squares),
+        summed(centred),
         summed(inflated),
         pairs.sum(0),
         pairs[1:].sum(0),

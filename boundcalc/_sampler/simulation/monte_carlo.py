@@ -177,7 +177,7 @@ def _conventional(
     if spec.model.restrictions:
         words += " Its fp standard error uses the true full-data influence function."
     notes.append(words)
-    rescales = design.kind != "poisson" and not design.is_clustered
+    rescales = design.kind != "poisson"
     return SimulatedEstimator("conventional", range(len(full)), conventional.estimate, rescales)
 
 
