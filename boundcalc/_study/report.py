@@ -23,7 +23,7 @@ from boundcalc._planning.wording import MOST_ROWS, design_blocks
 from boundcalc._sampler.simulation.result import Simulation
 from boundcalc._specification.specification import Specification
 from boundcalc._study.chapters import has_choice, without_repeats
-from boundcalc._study.curves import chosen_curves, curves, fractions_around
+from boundcalc._study.curves import chosen_curves, curves, fractions_around, needs_chosen_design
 from boundcalc._study.overview import Overview, with_design
 from boundcalc._study.symbolic import Symbolic
 
@@ -175,6 +175,9 @@ def _precision_pictures(overview: Overview, names: list[str]) -> list[Part]:
         caption += " Whole numbers may leave them a little room."
         parts.append(_shown(partial(limits.limits, design), caption, height=limits.height(design)))
         names = [name for name in names if name in design.binding] or names[:1]
+    described = "this design"
+    if not design and needs_chosen_design(study):  # a number of PSUs is not a π to be scaled
+        design, described = overview.optimum, "the optimal design"
 
     @cache
     def solved() -> precision.PrecisionCurves:
@@ -185,7 +188,7 @@ def _precision_pictures(overview: Overview, names: list[str]) -> list[Part]:
     def draw(name: str, ax: Axes) -> None:
         precision.precision(solved(), study._spec.names.index(name), ax)
 
-    caption = "How the error of {} falls as this design grows in the same proportions, on"
+    caption = f"How the error of {{}} falls as {described} grows in the same proportions, on"
     caption += " logarithmic axes."
     if size := design.size if design else study._spec.size:
         caption += f" The population has {int(size):,} units."

@@ -171,3 +171,15 @@ def test_a_report_holds_every_stratum_of_a_long_allocation(tmp_path):
     study.report(tmp_path / "report.html", reps=0, time_limit=0)
     whole = (tmp_path / "report.html").read_text(encoding="utf-8").split("The whole allocation")[1]
     assert whole.count("<tr>") == 1 + 50
+
+
+def test_a_declared_number_of_psus_has_its_plots(tmp_path):
+    table = pd.DataFrame({"village": range(60), "homes": [20, 50, 110] * 20})
+    Study(
+        frame={"file": table, "count": "homes"},
+        phase2={"Y": {"mean": 0, "variance": 1, "icc": 0.1}},
+        target={"mu": "E[Y]"},
+        design={"kind": "two_stage", "psu": "village", "psus": 12, "take": 10},
+    ).report(tmp_path / "report.html", reps=0, time_limit=0)
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "A plot is left out" not in page and "How the error of mu" in page

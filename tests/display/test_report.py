@@ -97,6 +97,7 @@ def test_it_holds_the_study_its_results_and_their_origin(written):
     assert "<script" not in page and "<b>" not in page and "://" not in page
 
 
+@pytest.mark.slow
 def test_a_browser_shows_its_plots_and_formulas_offline(written, tmp_path):
     browser = shutil.which("chromium") or shutil.which("chromium-browser")
     if browser is None:
@@ -156,6 +157,7 @@ def test_a_refused_study_leaves_the_earlier_report(folder):
     assert (folder / "report.html").read_text() == "earlier"
 
 
+@pytest.mark.slow
 def test_the_page_is_the_same_whatever_the_callers_matplotlib(folder):
     result = CliRunner().invoke(main, ["report", "study.toml", "--out", "a.html", "--json"])
     assert json.loads(result.stdout)["fraction"] == 0.5
