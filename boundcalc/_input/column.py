@@ -125,7 +125,7 @@ class NumberBuilder:
         for notation, values in good.items():
             self._parts[notation].append(values)
 
-    def _values_or_texts(self, parsed: ParsedNumbers) -> Cells:
+    def _values_or_texts(self, parsed: ParsedNumbers) -> list[str] | NDArray[np.float64]:
         """The parsed values, if no other reading of the column is still open."""
         if self.unit or np.isnan(parsed.values).all():
             return parsed.texts()
