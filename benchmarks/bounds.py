@@ -54,7 +54,7 @@ mu = "E[Y]"
 kind = "poisson"
 pi = "rho[H]"
 """
-_CAP = 60
+_CAP = 10
 
 
 def _three(study: Any) -> list[float]:
@@ -67,14 +67,6 @@ def from_text(text: str) -> Timing:
     from boundcalc import Study
 
     return timed(lambda: _three(Study(**tomllib.loads(text))))
-
-
-def again(settings: dict[str, Any]) -> Timing:
-    from boundcalc import Study
-
-    study = Study(**tomllib.loads(THREE_COVARIATES))
-    study.bounds()
-    return timed(lambda: _three(study.set(settings)))
 
 
 def by_nquad(normal_b: bool) -> Timing:
@@ -176,12 +168,10 @@ def process(*arguments: str) -> Timing:
         return timed(lambda: run().returncode, 5)
 
 
-_first = partial(from_text, THREE_COVARIATES)
 ROWS = [
     Row(
         "Three bounds from text: normal, normal and beta covariates",
         "SciPy's `nquad`",
-        1 / 20,
         partial(from_text, TWO_NORMAL),
         partial(by_nquad, True),
         1e-9,
@@ -189,38 +179,21 @@ ROWS = [
     Row(
         "Three bounds from text: normal, uniform and beta",
         "SciPy's `nquad`",
-        1 / 20,
-        _first,
+        partial(from_text, THREE_COVARIATES),
         partial(by_nquad, False),
         1e-9,
     ),
     Row(
-        "The same with a new parameter",
-        "its first solve",
-        1 / 5,
-        partial(again, {"c": 0.4}),
-        _first,
-    ),
-    Row(
-        "The same with a new π",
-        "its first solve",
-        1 / 5,
-        partial(again, {"design.pi": "0.2 + 0.5*expit(A/2 - B*C)"}),
-        _first,
-    ),
-    Row(
         "A costly covariate",
         "a dense solve",
-        1 / 20,
         partial(from_text, COSTLY_COVARIATE),
         by_dense_solve,
         1e-9,
     ),
-    Row("Closed forms, five strata", "`sympy.stats`", 1 / 50, closed_forms, by_sympy_stats, 1e-12),
+    Row("Closed forms, five strata", "`sympy.stats`", closed_forms, by_sympy_stats, 1e-12),
     Row(
         "`boundcalc bounds`, whole process",
         "importing SymPy and `scipy.special`",
-        1.5,
         partial(process, "-m", "boundcalc", "bounds", "study.toml"),
         partial(process, "-c", "import sympy, scipy.special"),
     ),

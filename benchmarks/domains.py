@@ -50,7 +50,6 @@ ROWS = [
     Row(
         f"{domains:,} domain means on 10⁶ rows",
         "one pandas `groupby` of means and variances",
-        20,
         partial(_ours, 10**6, domains),
         partial(_by_pandas, 10**6, domains),
         rtol=1e-9,

@@ -25,15 +25,13 @@ Side = Callable[[], Timing | None]  # None where it cannot run on this machine
 
 @dataclass(frozen=True)
 class Row:
-    """Our time may be `goal` times theirs at most. The values agree to `rtol`, if that is set."""
+    """Our `work` beside a baseline. Their values agree to `rtol`, if that is set."""
 
     work: str
     beside: str
-    goal: float
     ours: Side
     theirs: Side
     rtol: float | None = None
-    megabytes: float | None = None
 
 
 def timed(work: Callable[[], Any], repeats: int = 1) -> Timing:

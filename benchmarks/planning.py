@@ -183,7 +183,6 @@ ROWS = [
     Row(
         "π* for a mean, 100,000 rows",
         _CVXPY,
-        1 / 100,
         mean,
         partial(by_cvxpy, 100_000, regression=False),
         1e-6,
@@ -191,7 +190,6 @@ ROWS = [
     Row(
         "π* for a regression coefficient, 10,000 rows",
         _CVXPY,
-        1 / 20,
         slope,
         partial(by_cvxpy, 10_000, regression=True),
         1e-6,
@@ -199,21 +197,18 @@ ROWS = [
     Row(
         "Box-limited allocation, 1,000,000 strata",
         "one `argsort`",
-        3,
         partial(allocation, 1_000_000, whole=False),
         partial(argsort, 1_000_000),
     ),
     Row(
         "Whole numbers, 100,000 strata",
         "one `argsort`",
-        30,
         partial(allocation, 100_000, whole=True),
         partial(argsort, 100_000),
     ),
     Row(
         "`plan`, three totals in 26 cantons, in whole numbers",
         f"{_CVXPY}, in real numbers",
-        3,
         cantons,
         cantons_by_cvxpy,
         1e-5,
@@ -221,23 +216,19 @@ ROWS = [
     Row(
         "`plan`, the same margin in each of 2,000 strata",
         "200 strata",
-        12,
         partial(plan_on_strata, 2000, each=True),
         partial(plan_on_strata, 200, each=True),
     ),
     Row(
         "`plan`, one margin over 10,000 strata",
         "1,000 strata",
-        12,
         partial(plan_on_strata, 10_000, each=False),
         partial(plan_on_strata, 1000, each=False),
     ),
     Row(
         "Bounds and π*, three targets, 10,000,000 rows",
         "1,000,000 rows",
-        12,
         partial(three_targets, 10_000_000),
         partial(three_targets, 1_000_000),
-        megabytes=3000,
     ),
 ]

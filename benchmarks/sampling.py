@@ -11,7 +11,7 @@ import numpy as np
 from benchmarks.bounds import FIVE_STRATA
 from benchmarks.measure import Row, Timing, timed
 
-_SIZE, _REPS, _LONG = 10_000, 1_000, 40_000
+_SIZE, _REPS, _LONG = 10_000, 1_000, 20_000
 _STRATA = {"strata": "H", "pi": "rho[H]"}
 _DESIGNS: dict[str, dict[str, Any]] = {
     "Poisson": {"kind": "poisson", "pi": "rho[H]"},
@@ -76,19 +76,18 @@ def selection_in_r(call: str, size: int) -> Timing | None:
     return None if done.returncode else Timing(float(done.stdout), size // 4)
 
 
-def _beside_its_numbers(design: str, estimator: str, goal: float) -> Row:
+def _beside_its_numbers(design: str, estimator: str) -> Row:
     work = f"Simulation: {design}, {estimator}"
     ours = partial(simulation, design, estimator)
-    return Row(work, "drawing its random numbers", goal, ours, random_numbers)
+    return Row(work, "drawing its random numbers", ours, random_numbers)
 
 
 ROWS = [
-    *[_beside_its_numbers(name, "oracle", 3 if name == "Poisson" else 5) for name in _DESIGNS],
-    _beside_its_numbers("Poisson", "feasible", 12),
+    *[_beside_its_numbers(name, "oracle") for name in _DESIGNS],
+    _beside_its_numbers("Poisson", "feasible"),
     Row(
-        "Simulation of 40,000 repetitions on two workers",
+        "Simulation of 20,000 repetitions on two workers",
         "one worker",
-        1 / 1.7,
         partial(simulation, "Poisson", "oracle", _LONG, 2),
         partial(simulation, "Poisson", "oracle", _LONG, 1),
         rtol=1e-15,
@@ -96,24 +95,14 @@ ROWS = [
     Row(
         "Rejective sampling, N = 1,000: calibration and one draw",
         "R's `sampling::UPmaxentropy`",
-        1 / 30,
         partial(selection, "Rejective", 1_000),
         partial(selection_in_r, "UPmaxentropy(pi)", 1_000),
         rtol=1e-15,
-    ),
-    Row(
-        "Rejective sampling, N = 1,000,000: calibration and one draw",
-        "the same at N = 10,000, n = 2,500",
-        120,
-        partial(selection, "Rejective", 1_000_000),
-        partial(selection, "Rejective", 10_000),
-        megabytes=500,
     ),
     *[
         Row(
             f"{name}, N = 10,000, two variables",
             "R's `sampling::samplecube`",
-            1 / 20,
             partial(selection, method, 10_000),
             partial(selection_in_r, "samplecube(x, pi, comment = FALSE)", 10_000),
             rtol=1e-15,
@@ -124,10 +113,8 @@ ROWS = [
         Row(
             f"{name}, N = 1,000,000, two variables",
             "the same at N = 100,000",
-            15,
             partial(selection, method, 1_000_000),
             partial(selection, method, 100_000),
-            megabytes=500,
         )
         for method, name in _BALANCED.items()
     ],

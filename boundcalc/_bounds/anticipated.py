@@ -38,7 +38,7 @@ def matrices(
         spread = np.sqrt(representatives.matrix(abs(values).sum(0)).diagonal() + beside)
         return Reading(values, representatives.scales(spread), None)
 
-    converged = quadrature.converge(read, accuracy)
+    converged = quadrature.converge_on_few_rows(read, accuracy)
     return list(map(representatives.matrix, converged.values)), converged.error
 
 

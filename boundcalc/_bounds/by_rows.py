@@ -59,7 +59,8 @@ class RowEquation:
     def _iterates(self, residual: Node) -> Iterator[tuple[Node, Node]]:
         """Each h, with the mean square of its residual given the row."""
         solver, given = self._solver, self._solver.given
-        h = direction = inverse = ZERO
+        h: Node = ZERO
+        direction = inverse = h
         floor = _SETTLED * self._scale
         while True:
             new = solver.preconditioned(residual)

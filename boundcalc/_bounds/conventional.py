@@ -1,5 +1,6 @@
 """The estimators that the bound is compared with, each by its linearisation."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from boundcalc._bounds.design_operator import DesignOperator
@@ -167,7 +168,7 @@ def _fitted(spec: Specification, pi: Node | None) -> Estimator | None:
     )
 
 
-def _just_identified(spec: Specification, holding: list[Restriction]) -> Estimator | None:
+def _just_identified(spec: Specification, holding: Sequence[Restriction]) -> Estimator | None:
     """With as many plain equations as unknowns, solving them is the full-data optimum too."""
     model = spec.model
     plain = all(isinstance(r, Moment) and not r.given.nodes for r in model.restrictions)

@@ -133,22 +133,22 @@ class Solver:
     def solve(self, fixed: Fixed | None = None) -> Solution:
         self.spec.validator  # noqa: B018
         try:
-            found = self._converged(fixed)
+            converged = self._converged(fixed)
         except NoConvergenceError as error:
             if not self._crossed:
                 raise
             raise NoAnswerError(f"{error} {_SLOW}") from None
-        solution, representatives = found.detail, self.representatives
+        solution, representatives = converged.detail, self.representatives
         with computing(*_FULL):
-            rounding = self._check_identified(found.grid, fixed)
-        if representatives.is_grouped and found.grid.refinable:
+            rounding = self._check_identified(converged.grid, fixed)
+        if representatives.is_grouped and converged.grid.refinable:
             rounding += self._error_of_first_members(fixed)
         size = representatives.size
-        values, entries, _ = np.split(found.values[1:], [size, -size])
+        values, entries, _ = np.split(converged.values[1:], [size, -size])
         sigma_F, sigma_fp = map(representatives.matrix, np.split(entries, 2))
         solution = replace(
             solution,
-            fraction=float(found.values[0]),
+            fraction=float(converged.values[0]),
             values=values,
             sigma_F=sigma_F,
             sigma_fp=sigma_fp,
@@ -164,7 +164,9 @@ class Solver:
                 else "The basis does not converge, so no accuracy can be stated for Σ_sp."
                 " π varies too widely: give it a floor."
             )
-        return replace(solution, rel_error=found.error + rounding + gap, quadrature=self.quadrature)
+        return replace(
+            solution, rel_error=converged.error + rounding + gap, quadrature=self.quadrature
+        )
 
     def _check_identified(self, grid: Grid, fixed: Fixed | None) -> float:
         return self.problem(grid).tangent.check(grid, self.representatives.spec.targets, fixed)
@@ -182,7 +184,7 @@ class Solver:
     def _converged(self, fixed: Fixed | None) -> Converged[Solution]:
         """A continuous surrogate is tried on common nodes first, which spare it a dimension."""
         read, phase1 = partial(self.read, fixed=fixed), self.operator.phase1
-        found = []
+        attempts = []
         if self.quadrature.anchors:
             self._check_finite(fixed)
         elif _has_surrogate(phase1):
@@ -192,11 +194,11 @@ class Solver:
                 self._check_finite(fixed)
                 with first.limited_to(common.budget):
                     read(first)
-                found = [] if first.rough else [common.converge_on_few_rows(read, self.accuracy)]
-        if not found or found[0].error > 100 * self.accuracy:
-            with suppress(*[NoAnswerError] * len(found)):
-                found.append(self.quadrature.converge_on_few_rows(read, self.accuracy))
-        return min(found, key=lambda result: result.error)
+                attempts = [] if first.rough else [common.converge_on_few_rows(read, self.accuracy)]
+        if not attempts or attempts[0].error > 100 * self.accuracy:
+            with suppress(*[NoAnswerError] * len(attempts)):
+                attempts.append(self.quadrature.converge_on_few_rows(read, self.accuracy))
+        return min(attempts, key=lambda result: result.error)
 
     def _check_finite(self, fixed: Fixed | None) -> None:
         """Common nodes cannot tell divergence, so the first step is tried on ordinary ones."""

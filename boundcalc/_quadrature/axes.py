@@ -17,6 +17,7 @@ from boundcalc._quadrature.scope import Scope, TooCostlyError, along, reaching, 
 from boundcalc._types import Array
 
 MAX_NODES = 1 << 24
+TOO_MANY_VALUES = "A count takes too many values to sum over. Give it a continuous law."
 _FEW_PARENTS = 16  # values of the outer variables; with more, a count's range is capped
 _NODE_WORK = 8  # operations to place one node, besides its quantile
 _EPS = np.finfo(float).eps
@@ -76,7 +77,7 @@ def weighted_counts(
 ) -> Axis:
     """`count` whole numbers from `first`, with probabilities from the ratios P(k + 1)/P(k)."""
     if count * scope.size > MAX_NODES:
-        raise TooCostlyError
+        raise TooCostlyError(TOO_MANY_VALUES)
     values = first + along(np.arange(count, dtype=float), axis)
     ratios = grid.evaluate(law.step_ratio(VALUE), scope.trying(VALUE, values))
     steps = np.log(np.broadcast_arrays(ratios, values)[0])

@@ -16,7 +16,7 @@ from boundcalc._population.conditioning import Given
 from boundcalc._population.continuous import Logistic, Uniform
 from boundcalc._population.law import Law
 from boundcalc._population.variables import VALUE, Transformed, Variable
-from boundcalc._quadrature.axes import MAX_NODES, Axis
+from boundcalc._quadrature.axes import MAX_NODES, TOO_MANY_VALUES, Axis
 from boundcalc._quadrature.cover import Cover, reach
 from boundcalc._quadrature.evaluator import Evaluator
 from boundcalc._quadrature.rules import Rule, tanh_sinh
@@ -88,7 +88,7 @@ def pinned_counts(grid: Evaluator, law: Law, cover: Cover, scope: Scope, axis: i
     """The same whole numbers for all values of the parents, each with its probability."""
     first, last = cover.edges
     if (last - first) * scope.size > MAX_NODES:
-        raise TooCostlyError
+        raise TooCostlyError(TOO_MANY_VALUES)
     values = along(np.arange(first, last + 1), axis)
     weights = grid.evaluate(law.density(VALUE), scope.trying(VALUE, values))
     return Axis(values, _normalised(np.nan_to_num(weights), axis))

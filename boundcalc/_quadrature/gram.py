@@ -27,6 +27,7 @@ MAX_TENSOR = 40_000  # points of a first tensor rule, past which refining it cos
 _RESOLVED = 1e-13  # a pivot this far below the terms that it is summed from is their rounding
 _WELL_CONDITIONED = 1e-3  # a least eigenvalue of the correlations at which one pass is enough
 _MOST_PASSES = 4  # each gains about 13 digits of the condition number
+_POINTS_AT_ONCE = 2048  # whose table stays in the processor's cache
 _NEGLIGIBLE_WEIGHT = 1e-12  # of the points at which a function may overflow
 _PRODUCTS_AN_OPERATION = 16  # a matrix product is this much quicker than elementwise arithmetic
 
@@ -37,8 +38,7 @@ def element(grid: Integrator, node: Element, scope: Scope) -> Array:
 
 def joint_means(grid: Integrator, node: JointMeans, scope: Scope) -> Array:
     means = np.zeros(len(node.functions))
-    for part in _rule(grid, node, scope):
-        weights, table = _table(grid, node.functions, *part)
+    for weights, table in _tables(grid, node.functions, _rule(grid, node, scope)):
         means += table @ weights
     return means
 
@@ -66,6 +66,7 @@ def gram_factor(grid: Integrator, node: GramFactor, scope: Scope) -> Array:
             break
     inverse = np.where(live & (pivots > 0), 1 / pivots, 0.0)
     magnified = np.maximum(squares * inverse, (gross * inverse) ** 2)
+    assert transform is not None
     return np.vstack([transform, inverse, squares, magnified])
 
 
@@ -96,14 +97,14 @@ def _gram(
     used = [[k for k, c in enumerate(row) if c is not ZERO] for row in node.coefficients]
     columns = [c for row in node.coefficients for c in row if c is not ZERO]
     splits = np.cumsum([count, *map(len, used[:-1])])
-    for part in _rule(grid, node, scope):
-        weights, table = _table(grid, [*node.weights, *columns], *part)
+    pairs = list(zip(*np.tril_indices(len(used)), strict=True))
+    for weights, table in _tables(grid, [*node.weights, *columns], _rule(grid, node, scope)):
         w, *blocks = np.split(table, splits)
         places = used
         if transform is not None:
             blocks = [transform[:, at] @ block for at, block in zip(used, blocks, strict=True)]
             places = [list(range(size))] * len(blocks)
-        for w_st, s, t in zip(w, *np.tril_indices(len(blocks)), strict=True):
+        for w_st, (s, t) in zip(w, pairs, strict=True):
             term = (blocks[s] * (w_st * weights)) @ blocks[t].T
             grid.charge(term.size * weights.size / _PRODUCTS_AN_OPERATION)
             gram[np.ix_(places[s], places[t])] += term
@@ -114,24 +115,23 @@ def _gram(
     return (gram + gram.T) / 2, gross
 
 
-def _table(
-    grid: Integrator, functions: Sequence[Node], scope: Scope, weights: Array
-) -> tuple[Array, Array]:
-    """The points' weights, and a row of values for each function."""
-    values = [grid.evaluate(function, scope) for function in functions]
-    shape = np.broadcast_shapes(weights.shape, *{value.shape for value in values})
-    table = np.empty((len(values), *shape))
-    for row, value in enumerate(values):
-        table[row] = value
-    table, weights = table.reshape(len(values), -1), np.broadcast_to(weights, shape).ravel()
-    grid.charge(table.size)
-    if not np.isfinite(table.sum()):
-        lost = ~np.isfinite(table).all(0)
-        if weights[lost].sum() < _NEGLIGIBLE_WEIGHT:
-            table[:, lost] = 0
-        else:
-            grid.trouble = grid.trouble or DivergenceError(None, "where its integrand overflows")
-    return weights, table
+def _tables(
+    grid: Integrator, functions: Sequence[Node], parts: Iterator[Part]
+) -> Iterator[tuple[Array, Array]]:
+    """For a few points at a time: their weights, and a row of values for each function."""
+    for scope, weights in parts:
+        arrays = [weights, *[grid.evaluate(function, scope) for function in functions]]
+        flat = [array.reshape(-1) for array in np.broadcast_arrays(*arrays)]
+        grid.charge(len(flat) * flat[0].size)
+        for start in range(0, flat[0].size, _POINTS_AT_ONCE):
+            table = np.array([row[start : start + _POINTS_AT_ONCE] for row in flat])
+            if not np.isfinite(table.sum()):
+                lost = ~np.isfinite(table).all(0)
+                if np.nansum(table[0, lost]) < _NEGLIGIBLE_WEIGHT:
+                    table[:, lost] = 0
+                elif grid.trouble is None:
+                    grid.trouble = DivergenceError(None, "where its integrand overflows")
+            yield table[0], table[1:]
 
 
 def _check_tensor(grid: Integrator, over: Sequence[Variable]) -> None:

@@ -201,12 +201,12 @@ class Integrator(Evaluator):
         if gauss and not cuts and not law.flat:
             self.hermite.add(variable)
             return axes.whole_axis(self, law, scope, axis, rules.hermite(level))
-        found = locate(self, cuts, variable, law, scope, axis)
+        zeros = locate(self, cuts, variable, law, scope, axis)
         low, high = axes.support(self, law, scope)
-        graded = [x for cut, points in zip(cuts, found, strict=True) if cut.graded for x in points]
+        graded = [x for cut, points in zip(cuts, zeros, strict=True) if cut.graded for x in points]
         slack = 1e-9 * (high - low) if law.flat else 0
         singular = any(((x >= low - slack) & (x <= high + slack)).any() for x in graded)
-        edges = axes.panel_edges([x for points in found for x in points], low, high, axis, level)
+        edges = axes.panel_edges([x for points in zeros for x in points], low, high, axis, level)
         rule = axes.continuous_axis(self, law, scope, axis, edges, level, gauss and not singular)
         if rule.ends is None and not law.flat:
             self.hermite.add(variable)
@@ -223,13 +223,15 @@ class Integrator(Evaluator):
         self, variable: Variable, cuts: tuple[Cut, ...], scope: Scope, axis: int
     ) -> list[Array]:
         cover, level = self._cover(variable), self.resolution.level(variable)
-        own = [cut for cut in cuts if self._follows(cut, variable)]
-        points = [along(self._every_root(c, variable), axis) for c in cuts if c not in own]
+        followed = [cut for cut in cuts if self._follows(cut, variable)]
+        points = [along(self._every_root(c, variable), axis) for c in cuts if c not in followed]
         guide = common.reference(variable.law, self.breakpoints.pilot(self, variable))
-        for cut, found in zip(own, locate(self, own, variable, guide, scope, axis), strict=True):
-            points += found
+        for cut, zeros in zip(
+            followed, locate(self, followed, variable, guide, scope, axis), strict=True
+        ):
+            points += zeros
             if cut.graded:
-                points += [along(cover.graded(np.ravel(x), level), axis) for x in found]
+                points += [along(cover.graded(np.ravel(x), level), axis) for x in zeros]
         return points
 
     def _cover(self, variable: Variable) -> Cover:
@@ -244,8 +246,8 @@ class Integrator(Evaluator):
         law, cut = variable.law, Cut(g, roots(g, variable), False)
         cuts = [*self.breakpoints.cuts(self, g, variable), cut]
         self.refinable.add(variable)
-        found = locate(self, cuts, variable, law, scope, axis)[-1]
-        values = np.sort(stacked(found or [np.array(np.nan)], axis), axis)
+        zeros = locate(self, cuts, variable, law, scope, axis)[-1]
+        values = np.sort(stacked(zeros or [np.array(np.nan)], axis), axis)
         binding = Binding.passing(values)
         at = scope.plus({variable: binding})
         slope = abs(self.evaluate(derivative(g, variable), at))

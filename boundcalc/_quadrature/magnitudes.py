@@ -67,8 +67,8 @@ def added(terms: Sequence[Magnitude]) -> Magnitude:
     error = ((errors * counts).max(0) + _EPS) * shares.sum(0) / abs(total)
     opposed = (counts & (signs > 0)).any(0) & (counts & (signs < 0)).any(0)
     size = np.where(opposed & ~(error < 0.1), np.nan, top + np.log(abs(total)))
-    found = Magnitude(np.sign(total), size, error + _EPS * abs(size))
-    return chosen(top == -np.inf, Magnitude(0.0, -np.inf, 0.0), found)
+    summed = Magnitude(np.sign(total), size, error + _EPS * abs(size))
+    return chosen(top == -np.inf, Magnitude(0.0, -np.inf, 0.0), summed)
 
 
 def multiplied(factors: Sequence[tuple[Magnitude, float]]) -> Magnitude:
@@ -136,10 +136,10 @@ def _code(x: Magnitude) -> Array:
 
 
 def _pick(position: Magnitude, *choices: Magnitude) -> Magnitude:
-    found, at = UNKNOWN, _code(position)
+    picked, at = UNKNOWN, _code(position)
     for k, choice in enumerate(choices):
-        found = chosen(at == k, choice, found)
-    return found
+        picked = chosen(at == k, choice, picked)
+    return picked
 
 
 _exp = _exponential(lambda x: x)

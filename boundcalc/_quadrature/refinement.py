@@ -30,7 +30,7 @@ _WORK_PER_ROW = 1e4
 _COMMON_NODES_WORK = 4  # times as much on common nodes, where every step of a solver is a grid
 _ROUGH_POWER = 12  # 4,096 Sobol points
 _LONG_FRAME, _FEW_ROWS = 1000, 128  # its rules for the other variables are chosen on these few
-_QUICK_READING = 1e7  # operations, at which a whole search on all the rows takes under a second
+_QUICK_READING = 3e6  # operations, at which a whole search on all the rows takes under a second
 _FRAME_ACCURACY, _LONG_FRAME_AIM = 1e-11, 1e-6  # the aim there, for each row and at the most
 _CONFIRMING_WORK = 2.5  # a reading and the next finer one, over the first alone
 _ALL_ROWS_WORK = 4  # times the budget, for the few readings that are known to suffice
@@ -152,16 +152,16 @@ class Quadrature:
         few = self.thinned()
         if few is self or self.setting.rules:
             return self.converge(read, accuracy)
-        first = few.grid()
+        first = few._gauss_grid(0)
         try:
             with first.limited_to(few.budget):
                 read(first)
         except NoAnswerError:  # as where the few lack a domain
             return self.converge(read, accuracy)
-        whole = Quadrature(self.setting, self.variables, self.anchors, None, self._finest)
-        whole.budget = self.budget * _ALL_ROWS_WORK
+        budget = self.budget * _ALL_ROWS_WORK
+        whole = Quadrature(self.setting, self.variables, self.anchors, budget, self._finest)
+        whole._check_affordable(first, _CONFIRMING_WORK if first.refinable else 1)
         if not first.refinable:
-            whole._check_affordable(first)
             return whole.converge(read, accuracy)
         if self._work_like(first) < _QUICK_READING:
             return self.converge(read, accuracy)
@@ -170,20 +170,22 @@ class Quadrature:
             grid, error = rules
             whole._check_affordable(grid, _CONFIRMING_WORK)
             search = ResolutionSearch(self.grid, read, aim, whole.budget)
-            with suppress(NoAnswerError):
+            with suppress(NoConvergenceError, DivergenceError):
                 return search.confirm(grid.resolution, max(aim, error), error)
-        whole._check_affordable(first, _CONFIRMING_WORK)
         return whole.converge(read, aim)
+
+    def _gauss_grid(self, level: int) -> Grid:
+        gauss = frozenset(v for v in self.variables if not v.law.discrete) | self.start.gauss
+        return self.grid(Resolution(base=level, gauss=gauss))
 
     def _gauss_rules(
         self, read: Callable[[Grid], Reading[T]], aim: float
     ) -> tuple[Grid, float] | None:
         """The coarsest grid of Gauss rules that is within `aim` of the limit, and its error."""
-        gauss = frozenset(v for v in self.variables if not v.law.discrete)
         with suppress(NoAnswerError):
             limit = self.converge(read, aim)
             for level in range(0 if limit.grid.resolution.power else TOP_GAUSS_LEVEL):
-                grid = self.grid(Resolution(base=level, gauss=gauss))
+                grid = self._gauss_grid(level)
                 with grid.limited_to(self.budget):
                     reading = read(grid)
                 missed = reading.distance(replace(reading, values=limit.values))

@@ -180,7 +180,8 @@ class ResolutionSearch(Generic[T]):
             coarse = self.reading(resolution)
             finer = _raised(resolution, self.keys)
             error = 3 * coarse.distance(best := self.reading(finer))
-            if error <= 30 * aim or finer == resolution or self.left < 2 * self.cost:
+            is_dear = self.left - 2 * self.cost < (0.75 if error < _USABLE else 0) * self._budget
+            if error <= 30 * aim or finer == resolution or is_dear:
                 break
             resolution = finer
         if error > _WORST_STATED:

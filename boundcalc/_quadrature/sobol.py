@@ -92,7 +92,8 @@ def sobol_points(dimension: int, power: int, seed: int) -> Array:
 
 def values_at_quantiles(grid: Integrator, over: list[Variable], u: Array) -> dict[str, Array]:
     """Each variable, parents first, at the probabilities in its row of `u`, by name."""
-    scope, values = Scope({}), {}
+    scope = Scope({})
+    values: dict[str, Array] = {}
     with np.errstate(all="ignore"):
         for variable, row in zip(over, u, strict=True):
             x = _quantile(grid, variable, row, scope.only(variable.law.free))

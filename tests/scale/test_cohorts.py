@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.special import expit
 
-from boundcalc import Study
+from boundcalc import NoAnswerError, Study
 
 A, C, B = np.array([0.0, 0.5, -0.2]), np.array([-2.0, 0.3, 0.2]), 0.6
 MODELS = {
@@ -67,3 +67,30 @@ def test_the_bound_is_the_dense_one(cohort, model):
     pi = np.c_[0.1 * expit(cohort.u), np.full(len(cohort), 0.9)]
     assert bounds.rel_error < 1e-6
     assert_allclose(bounds.sigma_sp, dense_bound(cohort, model, pi), 1e-6)
+
+
+def test_the_optimum_beats_sampling_by_outcome_and_has_the_bound_that_it_states(cohort):
+    cohort = cohort[:1000]
+    study = study_of(cohort, "law").replace(
+        target={"b": "b"}, design={"kind": "poisson"}, optimize={"fraction": 0.2}
+    )
+    optimum = study.optimize()
+    pi = np.transpose([optimum.pi(cohort.assign(D=d)) for d in (0, 1)])
+    assert_allclose(optimum.sigma_sp[0, 0], dense_bound(cohort, "law", pi)[0, 0], optimum.rel_error)
+    cases = study.replace(target={"p": "E[D]"}, design={"kind": "poisson", "pi": 1}).bounds().values
+    balanced = np.tile(0.1 / np.r_[1 - cases, cases], (len(cohort), 1))
+    assert optimum.sigma_sp[0, 0] < dense_bound(cohort, "law", balanced)[0, 0]
+
+
+def test_a_frame_too_long_for_its_integrals_is_refused_with_that_cause():
+    frame = pd.DataFrame({"x": np.linspace(0, 1, 10**6)})
+    study = Study(
+        frame={"file": frame},
+        phase2=dict.fromkeys("ABCF", "Normal(x, 1)"),
+        target={"t": "E[sin(A*B*C*F/20)]"},
+        design={"kind": "poisson", "pi": 0.1},
+    )
+    with pytest.raises(
+        NoAnswerError, match=r"1,000,000 rows takes .* over [ABCF, ]+\. Use a random"
+    ):
+        study.bounds()
