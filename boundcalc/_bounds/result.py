@@ -72,16 +72,16 @@ class Bounds(Variances):
 
     def eif_full(self, points: Any = None, /, **values: ArrayLike) -> Array:
         """φ^F at points given by keyword, mapping or DataFrame. The last axis is the targets'."""
-        return self._at([own.full for own in self._solution.influences], points, values)
+        return self._at([influence.full for influence in self._solution.influences], points, values)
 
     def d(self, points: Any = None, /, **values: ArrayLike) -> Array:
         """The solution of the projection equation, at points as for `eif_full`."""
-        return self._at([own.d for own in self._solution.influences], points, values)
+        return self._at([influence.d for influence in self._solution.influences], points, values)
 
     def eif_observed(self, delta: ArrayLike, points: Any = None, /, **values: ArrayLike) -> Array:
         """φ^obs, where `delta` is 1 for a sampled unit. Others need no phase-2 values."""
         operator, sampled = self._solution.operator, indicators(delta)[..., None]
-        gradients = [own.gradient for own in self._solution.influences]
+        gradients = [influence.gradient for influence in self._solution.influences]
         between = self._at([expect(g, operator.phase1) for g in gradients], points, values)
         shape = common_shape(sampled, between)
         if not sampled.any():
@@ -92,15 +92,18 @@ class Bounds(Variances):
 
     def var_d(self, points: Any = None, /, **values: ArrayLike) -> Array:
         """Var(d | X) at phase-1 points. The last two axes are the targets'."""
-        ds, phase1 = [own.d for own in self._solution.influences], self._solution.operator.phase1
-        found = self._at([covariance(a, b, phase1) for a in ds for b in ds], points, values)
-        return found.reshape(*found.shape[:-1], len(ds), len(ds))
+        ds, phase1 = (
+            [influence.d for influence in self._solution.influences],
+            self._solution.operator.phase1,
+        )
+        entries = self._at([covariance(a, b, phase1) for a in ds for b in ds], points, values)
+        return entries.reshape(*entries.shape[:-1], len(ds), len(ds))
 
     def pi(self, points: Any = None, /, **values: ArrayLike) -> Array:
         """The limiting inclusion probability at phase-1 points; NaN where a value is missing."""
         pi = self._solution.operator.pi
-        found = self._at([pi, *witnesses(pi)], points, values)
-        return np.where(np.isfinite(found).all(-1), found[..., 0], np.nan)
+        evaluated = self._at([pi, *witnesses(pi)], points, values)
+        return np.where(np.isfinite(evaluated).all(-1), evaluated[..., 0], np.nan)
 
     def _at(self, nodes: list[Node], points: Any, values: dict[str, ArrayLike]) -> Array:
         return evaluate(nodes, points, values, self._spec.population, self._solution.grid)
@@ -115,15 +118,15 @@ class Bounds(Variances):
 
     def to_dict(self) -> dict[str, Any]:
         keys = ("targets", "values", "sigma_F", "sigma_sp", "sigma_fp", "godambe_joshi", "fraction")
-        found = {key: getattr(self, key) for key in (*keys, "rel_error")}
-        found["projection"] = {k: v for k, v in vars(self.projection).items() if k != "history"}
-        found["conventional"] = (usual := self.conventional) and vars(usual) | {
+        fields = {key: getattr(self, key) for key in (*keys, "rel_error")}
+        fields["projection"] = {k: v for k, v in vars(self.projection).items() if k != "history"}
+        fields["conventional"] = (usual := self.conventional) and vars(usual) | {
             "se_sp": self._standard_errors(usual.sigma_sp),
             "se_fp": self._standard_errors(usual.sigma_fp),
         }
-        found |= {"size": self.size, "se_sp": self.se_sp, "se_fp": self.se_fp}
-        found |= {k: getattr(self, k) for k in ("deff", "n_effective", "n_responding", "notes")}
-        return jsonable(found | {"study": study_dict(self._spec, self._design)})
+        fields |= {"size": self.size, "se_sp": self.se_sp, "se_fp": self.se_fp}
+        fields |= {k: getattr(self, k) for k in ("deff", "n_effective", "n_responding", "notes")}
+        return jsonable(fields | {"study": study_dict(self._spec, self._design)})
 
 
 def declared_bounds(spec: Specification) -> Bounds:

@@ -124,5 +124,6 @@ def errors(simulation: Simulation, target: str | None, centre: str | None, ax: A
     plain_ticks(ax.xaxis)
     ax.set_yticks([])
     if legend := finished(ax, xlabel, "density", literal(bounds.targets[j])).get_legend():
-        legend.set_title("SD ÷ bound", {"size": "small"})
+        legend.set_title("SD ÷ bound")
+        legend.get_title().set_fontsize("small")
     return ax

@@ -21,7 +21,7 @@ class Numeral(str):
 def visible(text: str) -> str:
     """`text` with each character that could drive a terminal spelled out, as in \\x1b."""
     text = text.replace("\r\n", "\n").replace("\t", " ")
-    return _UNSAFE.sub(lambda found: ascii(found[0])[1:-1], text)
+    return _UNSAFE.sub(lambda match: ascii(match[0])[1:-1], text)
 
 
 def one_line(text: str) -> str:

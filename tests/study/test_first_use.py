@@ -54,11 +54,12 @@ def test_the_report_plots_the_design_that_it_plans(farms, monkeypatch, tmp_path)
     monkeypatch.setattr("boundcalc._study.report.picture", keep)
     monkeypatch.setattr("boundcalc._study.report.page", lambda *_: "")
     plan = farms.report(tmp_path / "farms.html", reps=0, time_limit=0.1).plan
-    (draw,) = [draw for caption, draw in drawn.items() if "standard error of all" in caption]
+    name = plan.binding[0]
+    (draw,) = [draw for caption, draw in drawn.items() if f"error of {name} falls" in caption]
     draw(ax := Figure().subplots())
-    costs, errors = np.log(ax.lines[0].get_data())
-    crossing = np.exp(np.interp(np.log(plan.cost_real), costs, errors))
-    assert crossing == pytest.approx(plan.se_wanted[0], rel=0.02)
+    sizes, cvs = np.log(ax.lines[0].get_data())
+    crossing, j = np.exp(np.interp(np.log(plan.n_real), sizes, cvs)), plan.targets.index(name)
+    assert crossing == pytest.approx(plan.se_wanted[j] / plan.bounds.values[j], rel=0.02)
 
 
 def test_a_target_that_the_frame_shows_needs_no_sample(farms):
