@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -13,8 +14,9 @@ from scipy.special import expit, gammaincinv
 from boundcalc._errors import BoundcalcError, InputError, NoAnswerError
 from boundcalc._fitting.formula import read_formula
 from boundcalc._fitting.intraclass import IntraclassFit, intraclass_correlation
-from boundcalc._fitting.pilot import ModelColumn, Pilot
-from boundcalc._fitting.regression import RegressionFit, least_squares, logistic, mean_and_variance
+from boundcalc._fitting.pilot import Pilot
+from boundcalc._fitting.regression import logistic, mean_and_variance
+from boundcalc._fitting.regressors import Regressors, Tables
 from boundcalc._input.frame import FrameSource
 from boundcalc._input.section import Section, as_table
 from boundcalc._language.syntax import parse
@@ -50,6 +52,7 @@ class Fit(Result):
     _declaration: Any
     _path: Path | None
     _levels: Mapping[str, Sequence[str]]
+    _parameters: Tables  # the effects of a factor of very many levels
 
     def _summary(self) -> str:
         return (
@@ -75,10 +78,10 @@ class Fit(Result):
         return [title, Paragraph(self._summary()), table, Bullets(self.notes)]
 
     def to_dict(self) -> dict[str, Any]:
-        found = {key: value for key, value in vars(self).items() if not key.startswith("_")}
+        public = {key: value for key, value in vars(self).items() if not key.startswith("_")}
         keys = ("part", "term", "estimate", "se")
         rows = [dict(zip(keys, row, strict=True)) for row in self.coefficients]
-        return jsonable(found | {"coefficients": rows})
+        return jsonable(public | {"coefficients": rows})
 
 
 def fit_variable(
@@ -107,44 +110,50 @@ def _fitted(
     names = [*formula.names, *spread.names, *[n for t in psu for n in parse(t, "psu").tree.names()]]
     pilot = Pilot(section.get("pilot"), tables.get("frame"), source, names, folder, strata)
     y, counts = pilot.values(formula.response, "fit"), pilot.counts
-    mean, scatter = (
-        pilot.regressors(formula.terms, "fit"),
-        pilot.regressors(spread.terms, "variance"),
-    )
-    x, z = (np.column_stack([own.values for own in part]) for part in (mean, scatter))
-    rows, used = round(float(counts.sum())), len(mean) + len(scatter)
+    mean = Regressors.of(pilot, formula.terms, "fit")
+    scatter = Regressors.of(pilot, spread.terms, "variance")
+    x, z = mean.matrix, scatter.matrix
+    rows, used = round(float(counts.sum())), x.size + z.size
+    stem = re.sub(r"\W", "_", name, flags=re.ASCII)
     if rows < used:
-        raise InputError(f"{rows} complete rows cannot fit {used} coefficients. Use fewer terms.")
+        widest = f": {mean.factor.text} has {x.levels:,} levels" if mean.factor else ""
+        raise InputError(
+            f"{rows} complete rows cannot fit {used} coefficients{widest}. Use fewer terms."
+        )
     if binary:
         if not np.isin(y, (0, 1)).all():
             raise section.error("fit", f"the Bernoulli response {formula.response} must be 0 or 1.")
-        found = logistic(x, y, counts)
-        fitted, table = expit(found.linear), _rows("log odds", mean, found)
-        mean_text = f"expit({_expression(mean, found, 1.0)})"
+        regression = logistic(x, y, counts)
+        fitted, table = expit(regression.linear), mean.rows("log odds", regression)
+        log_odds, parameters = mean.expression(regression, 1.0, f"fitted_log_odds_{stem}")
+        mean_text = f"expit({log_odds})"
         variance_text = f"{mean_text}*(1 - {mean_text})"
         declaration: dict[str, Any] = {"law": f"Bernoulli({mean_text})"}
         sd = np.sqrt(fitted * (1 - fitted))
-        scaled = x * sd[:, None]
+        weights = sd**2
     else:
-        if np.std(y - least_squares(x, y, counts).linear) <= 1e-13 * abs(y).max():
+        unweighted = x.least_squares(y, counts)
+        if np.std(y - unweighted.linear) <= 1e-13 * abs(y).max():
             raise section.error(
                 "fit", "the terms give the response exactly, so no variance is left."
             )
-        found, logs = mean_and_variance(x, z, y, counts)
-        fitted, table = found.linear, _rows("mean", mean, found)
-        table += _rows("log variance", scatter, logs)
-        mean_text = _expression(mean, found, float(np.exp(logs.linear.min() / 2)))
-        constant = [own.text for own in scatter] == [""]
-        variance_text = f"exp({_expression(scatter, logs, 1.0)})"
+        regression, logs = mean_and_variance(x, z, y, counts, unweighted)
+        fitted, table = regression.linear, mean.rows("mean", regression)
+        table += scatter.rows("log variance", logs)
+        least_sd = float(np.exp(logs.linear.min() / 2))
+        mean_text, parameters = mean.expression(regression, least_sd, f"fitted_mean_{stem}")
+        log_variance, more = scatter.expression(logs, 1.0, f"fitted_log_variance_{stem}")
+        parameters |= more
+        variance_text, constant = f"exp({log_variance})", scatter.texts == [""]
         variance_text = f"{np.exp(logs.linear[0]):.7g}" if constant else variance_text
         declaration = {"mean": mean_text, "variance": variance_text, "family": family}
         sd = np.exp(logs.linear / 2)
-        scaled = x / sd[:, None]
+        weights = sd**-2
     notes, icc = [*pilot.notes], section.get("icc")
     if psu:
         labels = [pilot.values(text, "psu", levels=True) for text in (*pilot.also, *psu)]
         residuals = np.divide(y - fitted, sd, out=np.zeros(y.size), where=sd > 0)
-        within = intraclass_correlation(scaled, residuals, distinct(labels)[1], counts)
+        within = intraclass_correlation(x, weights, residuals, distinct(labels)[1], counts)
         table.append(("icc", psu[0], within.estimate, within.standard_error))
         icc = within.icc
         notes.append(_icc_note(name, within))
@@ -163,7 +172,8 @@ def _fitted(
         notes=tuple(notes),
         _declaration=declaration | {"icc": icc},
         _path=pilot.path,
-        _levels=pilot.levels,
+        _levels=mean.levels | scatter.levels,
+        _parameters=parameters,
     )
     rarer = min(counts @ y, counts @ (1 - y)) if binary else rows
     freedom = rows - used + 1
@@ -222,25 +232,4 @@ def _small(fit: Fit, freedom: float, binary: bool) -> str:
     return (
         f"{words} Even with normal errors the true variance, and the sample needed, may be about"
         f" {low:.2g} to {high:.2g} times that fitted (95%)."
-    )
-
-
-def _rows(part: str, regressors: Sequence[ModelColumn], fit: RegressionFit) -> list[Row]:
-    terms = [own.text or "1" for own in regressors]
-    pairs = zip(terms, fit.coefficients.tolist(), fit.standard_errors.tolist(), strict=True)
-    return [(part, *row) for row in pairs]
-
-
-def _expression(regressors: Sequence[ModelColumn], fit: RegressionFit, scale: float) -> str:
-    """With as few digits as keep every fitted value within a millionth of `scale`."""
-    for digits in range(6, 18):
-        written = [f"{value:.{digits}g}" for value in fit.coefficients.tolist()]
-        pairs = list(zip(written, regressors, strict=True))
-        if abs(sum(float(c) * own.values for c, own in pairs) - fit.linear).max() < 1e-6 * scale:
-            break
-    terms = [f"{c}*{own.text}" if own.text else c for c, own in pairs]
-    return (
-        "".join(f" - {t[1:]}" if t[0] == "-" else f" + {t}" for t in terms)
-        .removeprefix(" + ")
-        .strip()
     )

@@ -40,6 +40,14 @@ class Fits:
                     known = inputs, fit_variable(phase, name, tables, source, folder)
                 self._fits[name] = known
                 self._tables[phase] = self._tables[phase] | {name: known[1]._declaration}
+                self._add_parameters(known[1])
+
+    def _add_parameters(self, fit: Fit) -> None:
+        declared = as_table(self._tables.get("parameters"), "[parameters]")
+        for name in fit._parameters.keys() & declared.keys():
+            raise InputError(f"[parameters] {name}: the fit of {fit.variable} needs this name.")
+        if fit._parameters:
+            self._tables["parameters"] = {**declared, **fit._parameters}
 
     def specification(self) -> Specification:
         """The study, with each fitted variable declared by its fitted expressions."""

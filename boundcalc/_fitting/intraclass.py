@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from boundcalc._errors import InputError
+from boundcalc._fitting.model_matrix import ModelMatrix
 from boundcalc._types import Array
 
 _HIGHEST = 0.999  # a declared icc must be below 1
@@ -25,20 +26,20 @@ class IntraclassFit:
         return round(min(max(self.estimate, 0.0), _HIGHEST), 6)
 
 
-def intraclass_correlation(x: Array, residuals: Array, psu: Array, counts: Array) -> IntraclassFit:
+def intraclass_correlation(
+    x: ModelMatrix, weights: Array, residuals: Array, psu: Array, counts: Array
+) -> IntraclassFit:
     """Equate the total and the between-PSU sums of squares to their expectations.
 
-    `x` and `residuals` are a least-squares fit's, scaled to constant variance, and `psu` numbers
+    `residuals` are standardised, from a fit on `x` with these `weights`, and `psu` numbers
     the PSUs from 0. With Z their indicators and R the projection off x, the residuals have the
     covariance R (σ_within² I + σ_between² Z Zᵀ) R. With an intercept alone, this is the usual
     estimator from the one-way analysis of variance.
     """
-    root, sizes = np.sqrt(counts), np.bincount(psu, counts)
-    basis = np.linalg.qr(x * root[:, None])[0]
-    sums = np.column_stack([np.bincount(psu, root * column) for column in basis.T])  # Zᵀ basis
+    sizes, sums = np.bincount(psu, counts), x.sums_by_cluster(psu, weights, counts)
     explained, rows = (sums**2).sum(), counts.sum()
     between = sizes.size - (sums**2 / sizes[:, None]).sum()
-    within = rows - x.shape[1] - between
+    within = rows - x.size - between
     if between < 0.5 or within < 0.5:
         raise InputError(
             "the data cannot show a correlation within PSUs. That needs several PSUs with several"

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from itertools import product
-from math import prod
 from pathlib import Path
 from typing import Any
 
@@ -13,20 +11,35 @@ import numpy as np
 import pandas as pd
 
 from boundcalc._errors import InputError, suggestion
-from boundcalc._fitting.formula import Factor, Term
+from boundcalc._fitting.formula import Factor
 from boundcalc._input.frame import Frame, FrameSource, open_frame
 from boundcalc._language.operators import outermost
 from boundcalc._specification.population import Population
 from boundcalc._types import Array
 
-MAX_COLUMNS = 200
-_DEPENDENT = 1e-9
 
+@dataclass(frozen=True, eq=False)
+class PilotFactor:
+    """A factor of a formula, in a study's grammar, with its value in each row.
 
-@dataclass(frozen=True)
-class ModelColumn:
-    text: str  # in the grammar of a study; empty for the intercept
+    A categorical one has the `keys` of its levels, and the `conditions` that indicate them. Its
+    values number those from 0.
+    """
+
+    text: str
     values: Array
+    keys: list[str]
+    conditions: list[str]
+
+    @property
+    def size(self) -> int:
+        return len(self.keys) or 1
+
+    def columns(self) -> list[tuple[str, Array]]:
+        """The text and values of each column. The first level comes last, to be dropped."""
+        if not self.keys:
+            return [(self.text, self.values)]
+        return [(self.conditions[k], self.values == k) for k in (*range(1, self.size), 0)]
 
 
 class Pilot:
@@ -46,22 +59,23 @@ class Pilot:
             raise InputError('there are no data. Add pilot = "pilot.csv", or a [frame].')
         given = frame if pilot is None else pilot
         keys = dict(given if isinstance(given, Mapping) else {"file": given}) | {"missing": "drop"}
-        own = open_frame(keys, folder, "frame" if pilot is None else "pilot")
-        self.also = [name for name in optional if own.resolve(name)]
+        pilot_source = open_frame(keys, folder, "frame" if pilot is None else "pilot")
+        self.also = [name for name in optional if pilot_source.resolve(name)]
         names = list(dict.fromkeys([*names, *self.also]))
-        lacking = [name for name in names if not own.resolve(name)]
-        key = own.id or (own.resolve(source.id) if source and source.id else None)
+        lacking = [name for name in names if not pilot_source.resolve(name)]
+        key = pilot_source.id or (pilot_source.resolve(source.id) if source and source.id else None)
         for name in lacking:
             if not (key and source and source.id and source.resolve(name)):
-                raise InputError(f"the data have no column '{name}'. {suggestion(name, own.names)}")
+                raise InputError(
+                    f"the data have no column '{name}'. {suggestion(name, pilot_source.names)}"
+                )
         if lacking:
-            own = open_frame(keys | {"id": key}, folder, "pilot")
-        loaded = own.load([name for name in names if name not in lacking])
-        self.path = own.path
-        self.name = own.path.name if own.path else "a DataFrame"
+            pilot_source = open_frame(keys | {"id": key}, folder, "pilot")
+        loaded = pilot_source.load([name for name in names if name not in lacking])
+        self.path = pilot_source.path
+        self.name = pilot_source.path.name if pilot_source.path else "a DataFrame"
         self.counts = np.ones(loaded.rows) if loaded.counts is None else loaded.counts
         self.notes = [note.replace("the population", "the fit") for note in loaded.notes]
-        self.levels: dict[str, list[str]] = {}  # of each categorical factor, as conditions
         if lacking and source:
             loaded = _joined(loaded, source.load(lacking), folder)
         self._population = Population({}, loaded)
@@ -69,31 +83,12 @@ class Pilot:
     def values(self, text: str, label: str, *, levels: bool = False) -> Array:
         population = self._population
         node = population.bind(text, label, text=levels)
-        found = population.quadrature.grid().at([node], population.setting.columns)[0]
-        if not np.isfinite(found).all():
+        column = population.quadrature.grid().at([node], population.setting.columns)[0]
+        if not np.isfinite(column).all():
             raise InputError(f"{text} is undefined or infinite in some rows of {self.name}.")
-        return found
+        return column
 
-    def regressors(self, terms: Sequence[Term], label: str) -> list[ModelColumn]:
-        """Those that depend on earlier ones are left out, and so is each factor's first level."""
-        found: list[ModelColumn] = []
-        basis = np.zeros((0, self.counts.size))
-        for term in terms:
-            codings = [self._coded(factor, label) for factor in term]
-            if len(found) + prod(map(len, codings)) > MAX_COLUMNS:
-                raise InputError(f"the formula is past the limit of {MAX_COLUMNS} coefficients.")
-            for parts in product(*codings):
-                values = prod((part.values for part in parts), start=np.ones(self.counts.size))
-                rest = values - (basis @ values) @ basis
-                rest -= (basis @ rest) @ basis
-                if (length := np.linalg.norm(rest)) > _DEPENDENT * np.linalg.norm(values):
-                    basis = np.vstack([basis, rest / length])
-                    found.append(ModelColumn("*".join(part.text for part in parts), values))
-        if not found:
-            raise InputError(f"every term of the formula is 0 in {self.name}.")
-        return found
-
-    def _coded(self, factor: Factor, label: str) -> list[ModelColumn]:
+    def factor(self, factor: Factor, label: str) -> PilotFactor:
         population, values = self._population, self.values(factor.text, label, levels=True)
         binder = population.binder(factor.text, label)
         if outermost(binder.value(tree := binder.expression.tree)):
@@ -104,16 +99,15 @@ class Pilot:
         text = factor.text if tree.kind in ("name", "call", "power") else f"({factor.text})"
         is_text = population.levels.texts(population.bind(text, label, text=True)) is not None
         if not is_text and not factor.categorical:
-            return [ModelColumn(text, values)]
-        if len(codes := np.unique(values).tolist()) > MAX_COLUMNS:
-            raise InputError(f"{text} has {len(codes):,} levels, past the limit of {MAX_COLUMNS}.")
-        found = []
-        for code in (*codes[1:], codes[0]):
+            return PilotFactor(text, values, [], [])
+        codes, positions = np.unique(values, return_inverse=True)
+        keys, conditions = [], []
+        for code in codes.tolist():
             level = population.levels.text(code) if is_text else repr(code).removesuffix(".0")
             mark = ('"' if set(level) & set("'‘’") else "'") * is_text
-            found.append(ModelColumn(f"({text} == {mark}{level}{mark})", (values == code) * 1.0))
-        self.levels[text] = [regressor.text for regressor in found]
-        return found
+            keys.append(level)
+            conditions.append(f"({text} == {mark}{level}{mark})")
+        return PilotFactor(text, positions, keys, conditions)
 
 
 def _joined(pilot: Frame, frame: Frame, folder: Path) -> Frame:

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 from scipy.special import expit
 
 from boundcalc._errors import NoAnswerError
+from boundcalc._fitting.model_matrix import ModelMatrix, RegressionFit
 from boundcalc._types import Array
 
 _STEPS = 1000
@@ -15,36 +16,16 @@ _SETTLED = 1e-9
 _CERTAIN, _UNDERFLOW = 33, 300  # log odds
 
 
-@dataclass(frozen=True)
-class RegressionFit:
-    coefficients: Array
-    standard_errors: Array
-    linear: Array  # the linear predictor in each row
-    leverage: Array
-
-
-def least_squares(x: Array, y: Array, weights: Array) -> RegressionFit:
-    """The standard errors take `weights` as the reciprocals of the variances."""
-    root = np.sqrt(weights)
-    q, r = np.linalg.qr(x * root[:, None])
-    inverse = np.linalg.inv(r)
-    coefficients = inverse @ (q.T @ (y * root))
-    errors = np.linalg.norm(inverse, axis=1)
-    return RegressionFit(coefficients, errors, x @ coefficients, (q * q).sum(1))
-
-
-def logistic(x: Array, y: Array, counts: Array) -> RegressionFit:
-    linear, unit = np.zeros(y.size), x / np.linalg.norm(x, axis=0)
+def logistic(x: ModelMatrix, y: Array, counts: Array) -> RegressionFit:
+    linear = np.zeros(y.size)
     for _ in range(_STEPS):
         # A row far out may be certain, so long as the others determine every coefficient.
         doubtful = abs(linear) < _CERTAIN
-        if not doubtful.all() and (
-            not doubtful.any() or np.linalg.matrix_rank(unit[doubtful]) < x.shape[1]
-        ):
+        if not doubtful.all() and not x.has_full_rank_in(doubtful):
             break
         held = np.clip(linear, -_UNDERFLOW, _UNDERFLOW)
         up, down = expit(held), expit(-held)
-        fit = least_squares(x, linear + y / up - (1 - y) / down, counts * up * down)
+        fit = x.least_squares(linear + y / up - (1 - y) / down, counts * up * down)
         if (abs(fit.linear - linear) < _SETTLED * np.maximum(abs(linear), 1)).all():
             return fit
         linear = fit.linear
@@ -55,20 +36,24 @@ def logistic(x: Array, y: Array, counts: Array) -> RegressionFit:
 
 
 def mean_and_variance(
-    x: Array, z: Array, y: Array, counts: Array
+    x: ModelMatrix, z: ModelMatrix, y: Array, counts: Array, unweighted: RegressionFit
 ) -> tuple[RegressionFit, RegressionFit]:
     """A linear mean in x and a log-linear variance in z, each reweighted by the other.
 
     Squared residuals are divided by 1 − leverage, so a constant variance is the usual RSS/(n − p).
+    `unweighted` is the fit of y on x under a constant variance.
     """
-    mean = least_squares(x, y, counts)
-    logs = np.full(y.size, np.log(counts @ (y - mean.linear) ** 2 / counts.sum()))
+    logs = np.full(y.size, np.log(counts @ (y - unweighted.linear) ** 2 / counts.sum()))
     damping, last = 1.0, np.zeros(y.size)
     for _ in range(_STEPS):
-        mean = least_squares(x, y, counts * np.exp(-logs))
+        if np.ptp(logs):
+            mean = x.least_squares(y, counts * np.exp(-logs))
+        else:
+            errors = unweighted.standard_errors * np.exp(logs[0] / 2)
+            mean = replace(unweighted, standard_errors=errors)
         freedom = np.maximum(counts - mean.leverage, 1e-12)
         ratio = counts * (y - mean.linear) ** 2 / freedom * np.exp(-logs)
-        variance = least_squares(z, logs + ratio - 1, freedom / 2)
+        variance = z.least_squares(logs + ratio - 1, freedom / 2)
         step = variance.linear - logs
         change = float(abs(step).max())
         if change < _SETTLED:

@@ -94,7 +94,7 @@ def test_collinear_columns_identify_only_their_combinations(frame):
     assert_allclose(bounds.sigma_sp, expected[np.ix_([1, 3], [1, 3])], 1e-9)
 
 
-@pytest.mark.parametrize("count", [8, 15])
+@pytest.mark.parametrize("count", [8, pytest.param(15, marks=pytest.mark.slow)])
 def test_declared_covariates_of_mixed_laws(count):
     laws = {f"x{k + 1}": list(MIXED)[k % len(MIXED)] for k in range(count)}
     study, b = regression("Bernoulli(expit({}))", laws, "0.1", phase1=laws)
