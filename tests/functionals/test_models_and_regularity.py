@@ -1,6 +1,7 @@
 """A kink in an assumption takes a bound away, and a form for a regression can give one."""
 
-from math import e
+from math import e, pi, sqrt
+from statistics import NormalDist
 
 import pytest
 
@@ -79,6 +80,41 @@ def test_a_partially_linear_model_gives_the_mean_at_one_dose():
     result = study.bounds()
     # Var(X²) + Var(error) + (2 − E[A])² × the slope's bound of 1.
     assert (result.values[0], result.sigma_F[0, 0]) == pytest.approx((3, 2 + 1 + 4))
+
+
+@pytest.mark.parametrize(
+    ("outcome", "target", "value", "bound"),
+    [
+        ("Normal(b*A, 1)", "at(E[Y | A], A = 2)", 2, 4),
+        ("Normal(b, 1)", "at(Density[Y], Y = 0)", 1 / sqrt(2 * pi * e), 1 / (2 * pi * e)),
+    ],
+)
+def test_a_parametric_law_gives_a_mean_or_a_density_at_a_point(outcome, target, value, bound):
+    result = Study(
+        parameters={"b": 1},
+        phase1={"A": NORMAL, "Y": outcome},
+        model={"assume": ["law(Y)"], "unknown": ["b"]},
+        target={"t": target},
+    ).bounds()
+    assert (result.values[0], result.sigma_F[0, 0]) == pytest.approx((value, bound))
+
+
+def test_an_atom_where_the_threshold_does_not_move_is_no_kink():
+    """Powell's censored median regression: the line b X meets the atom at 0 only at X = 0."""
+    laws = {"X": NORMAL, "Z": "Normal(X, 1)", "Y": "max(Z, 0)"}
+    bound = bound_of_b(laws, "E[(X > 0)*((Y <= b*X) - 0.5)] = 0", b=1)
+    assert bound == pytest.approx((1 / 8) * (2 * pi) ** 2, rel=1e-8)
+
+
+def test_two_steps_whose_kinks_cancel_keep_their_bound():
+    """Powell's estimator has the variance (π/2) M⁻¹, for M = E[(1, X)(1, X)ᵀ 1(a + b X > 0)]."""
+    laws = {"X": NORMAL, "Z": "Normal(1 + X, 1)", "Y": "max(Z, 0)"}
+    sign = "(a + b*X > 0)*((Y <= a + b*X) - 0.5)"
+    model = {"assume": [f"E[{sign}] = 0", f"E[X*{sign}] = 0"], "unknown": ["a", "b"]}
+    study = Study(parameters={"a": 1, "b": 1}, phase1=laws, model=model, target={"t": "b"})
+    share, density = NormalDist().cdf(1), NormalDist().pdf(1)
+    bound = pi / 2 / (share - density - density**2 / share)
+    assert study.bounds().sigma_F[0, 0] == pytest.approx(bound, rel=1e-8)
 
 
 def test_a_function_that_the_model_leaves_open_has_no_bound_at_a_point():

@@ -121,7 +121,7 @@ def check_threshold(
 
     The density is conditional on `given`, the conditions of an assumption.
     """
-    gap, weight = kink.gap, kink.weight * kink.change
+    gap, weight = kink.gap, kink.weight * kink.change * kink.squared_rate
     low, high = np.nanquantile(Probe(population, model, [gap]).values(gap), [0.02, 0.98])
     if not high > low:
         return

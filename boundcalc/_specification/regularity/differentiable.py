@@ -39,9 +39,8 @@ from boundcalc._specification.validation import Validator
 def check_differentiable(targets: Sequence[Target], model: Model, validator: Validator) -> None:
     """Raise `NoAnswerError` for the first assumption or target that is not regular."""
     for restriction in model.restrictions:
-        given = restriction.equation.given if isinstance(restriction, Moment) else ()
         _run(
-            _checks(_assumption_visits(restriction, model), model, validator, given),
+            _checks(_assumption_visits(restriction, model), model, validator, restriction),
             f"[model] assume: {restriction.text} is not smooth at this population, so the model is"
             " not regular and has no bound.",
         )
@@ -82,10 +81,14 @@ def _assumption_visits(restriction: Restriction, model: Model) -> Sequence[Visit
 
 
 def _checks(
-    visits: Sequence[Visit], model: Model, validator: Validator, given: Sequence[Node] = ()
+    visits: Sequence[Visit],
+    model: Model,
+    validator: Validator,
+    assumption: Restriction | None = None,
 ) -> Iterator[Callable[[], None]]:
     """The checks that algebra cannot spare, innermost first."""
     population = validator.population
+    given = assumption.equation.given if isinstance(assumption, Moment) else ()
     for visit in reversed(visits):
         yield from [partial(_refuse_step, node, population) for node in _hidden_steps(visit)]
         for operator in outermost(visit.node):
@@ -101,6 +104,8 @@ def _checks(
         for kink in ties.kinks_in(visit):
             if ties.may_tie(kink, model):
                 yield partial(ties.check_tie, kink, population, model)
+            if assumption and kink.multiplies_a_step:
+                continue  # their kinks may cancel, as in Powell's censored median regression
             gap = model.truth(kink.gap)
             is_step = kink.name == "a comparison" and not is_discrete(gap)
             if is_step and not densities.has_smooth_density(gap, kink.weight * kink.change):

@@ -52,6 +52,18 @@ class Kink:
     def gap(self) -> Node:
         return self.left - self.right
 
+    @property
+    def multiplies_a_step(self) -> bool:
+        """Whether it multiplies another comparison whose place is estimated."""
+        parts = outside_operators(self.change)
+        return any(is_comparison(part) and is_estimated(part) for part in parts)
+
+    @property
+    def squared_rate(self) -> Node:
+        """How fast the gap moves with its estimates: Y − b X does not move where X is 0."""
+        gap = self.gap
+        return total(without_jumps(derivative(gap, part), gap) ** 2 for part in _estimates(gap))
+
 
 def kinks_in(visit: Visit) -> list[Kink]:
     """The kinks and steps of an expression whose place is estimated."""
