@@ -62,8 +62,8 @@ def study_dict(spec: Specification, design: Design) -> dict[str, Any]:
 
 def _written(value: Any) -> str:
     if isinstance(value, Mapping):
-        return f"{{{_listed([f'{key}: {item}' for key, item in value.items()], ', ')}}}"
-    return f"[{', '.join(map(str, value))}]" if isinstance(value, list | tuple) else str(value)
+        return f"{{{_listed([f'{key}: {_written(item)}' for key, item in value.items()], ', ')}}}"
+    return f"[{', '.join(map(_written, value))}]" if isinstance(value, list | tuple) else str(value)
 
 
 def _listed(items: list[str], between: str = "; ") -> str:

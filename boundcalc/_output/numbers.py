@@ -5,6 +5,7 @@ import math
 from boundcalc._output.document import Cell, Spelled
 
 _MOST_WHOLE_DIGITS = 7  # a longer number is easier to read with zeros at its end
+_LARGE_UNITS = {"billion": 1e9, "trillion": 1e12, "quadrillion": 1e15}
 
 
 def number(value: float, digits: int = 4) -> str:
@@ -39,4 +40,8 @@ def approximate(value: float, right: int, digits: int = 4) -> str:
     if 10**digits <= abs(value) < 10**_MOST_WHOLE_DIGITS:
         kept = len(f"{abs(value):.0f}")
     kept = min(kept, right)
-    return number(float(f"{value:.{kept}g}"), kept)
+    rounded = float(f"{value:.{kept}g}")
+    for word, unit in _LARGE_UNITS.items():
+        if unit <= abs(rounded) < 1000 * unit:
+            return f"{number(rounded / unit, kept)} {word}"
+    return number(rounded, kept)

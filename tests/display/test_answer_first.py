@@ -52,7 +52,8 @@ def villages():
 @pytest.mark.parametrize(
     ("value", "right", "text"),
     [
-        (346_556_512_345.0, 7, "346,600,000,000"),
+        (346_556_512_345.0, 7, "346.6 billion"),
+        (346_556_512.0, 7, "346,600,000"),
         (19_971.84, 7, "19,972"),
         (19_971.84, 2, "20,000"),
         (2.648721, 7, "2.649"),
@@ -68,8 +69,8 @@ def test_bounds_are_rounded_for_reading_and_exported_whole(mean):
     bounds = mean.replace(target={"all": "1000*Total[Y]"}).bounds()
     sigma = 4 * np.sinh(1) * 2e6**2
     assert f"all is {(sigma / 2000) ** 0.5:,.0f} about" in flat(bounds).partition("─")[0]
-    assert "18,800,000,000,000" in str(bounds) and "e+" not in str(bounds)
-    assert r"18{,}800{,}000{,}000{,}000" in bounds.to_latex()
+    assert "18.8 trillion" in str(bounds) and "e+" not in str(bounds)
+    assert f"${(sigma / 2000) ** 0.5:,.0f}$".replace(",", "{,}") in bounds.to_latex()
     for result in (bounds, mean.replace(target={"all": "1000*Total[Y]"}).run(reps=0)):
         assert result.to_frame()["Σ_fp"][0] == pytest.approx(sigma, rel=1e-10)
 
