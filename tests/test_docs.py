@@ -8,6 +8,7 @@ In an output, a line of `...` stands for any lines.
 import re
 import shlex
 import shutil
+from collections import Counter
 from pathlib import Path
 
 import matplotlib
@@ -19,6 +20,7 @@ from boundcalc._cli.main import main
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(\w+)\n(.*?)^```\n(?:\n```text\n(.*?)^```\n)?", re.M | re.S)
+FENCED = re.compile(r"^```.*?^```", re.M | re.S)
 # Rounding differs between machines, so an error estimate and a float's last digits may too.
 ERROR_ESTIMATE = re.compile(r"\b\d(\.\d+)?e-(09|[1-9]\d)\b")
 LAST_DIGITS = re.compile(r"(\.\d{9})\d+")
@@ -71,8 +73,39 @@ def test_examples_print_what_is_shown(page, tmp_path, monkeypatch, capsys):
             assert not expected or shows(expected, actual), f"{source}\n{actual}"
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_to_files(page):
-    prose = re.sub(r"```.*?```|`.*?`", "", page.read_text(encoding="utf-8"), flags=re.S)
-    links = re.findall(r"\]\((?!https?:)([^)#]+)", prose)
-    assert [link for link in links if not (page.parent / link).exists()] == []
+def anchors(text):
+    """The anchors that GitHub gives to a page's headings; a repeated one gets -1, -2 and so on."""
+    headings = re.findall(r"^#+ (.*)", FENCED.sub("", text), re.M)
+    words = [re.sub(r"\]\(.*?\)|[^\w -]", "", heading).lower() for heading in headings]
+    counts = Counter(text.strip().replace(" ", "-") for text in words)
+    return {f"{name}-{k}" if k else name for name, count in counts.items() for k in range(count)}
+
+
+def broken_links(page):
+    prose = re.sub(r"`.*?`", "", FENCED.sub("", page.read_text(encoding="utf-8")), flags=re.S)
+    for link in re.findall(r"\]\((?!https?:)([^)]+)\)", prose):
+        file, _, anchor = link.partition("#")
+        linked = page.parent / file if file else page
+        if not linked.exists() or (
+            anchor and anchor not in anchors(linked.read_text(encoding="utf-8"))
+        ):
+            yield link
+
+
+@pytest.mark.parametrize(
+    "page",
+    [*PAGES, ROOT / "CHANGELOG.md", *sorted((ROOT / "examples").rglob("*.md"))],
+    ids=lambda page: page.relative_to(ROOT).as_posix(),
+)
+def test_links_lead_to_files_and_headings(page):
+    assert list(broken_links(page)) == []
+
+
+def test_a_broken_link_is_noticed(tmp_path):
+    page = tmp_path / "page.md"
+    page.write_text(
+        "# `[plan]`, in full\n## Limits\n## Limits\n```toml\n# comment\n```\n"
+        "[a](#plan-in-full) [b](page.md#limits-1) [c](#limits-2) [d](#comment) [e](gone.md)\n",
+        encoding="utf-8",
+    )
+    assert list(broken_links(page)) == ["#limits-2", "#comment", "gone.md"]
