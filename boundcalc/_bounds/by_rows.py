@@ -1,5 +1,7 @@
 """The projection equation on a frame, where every assumption is given the row.
 
+Declared phase-1 covariates that every assumption is given serve as a row does.
+
 The tangent space is N ⊕ span(s), where N holds the directions in which the unknowns stand still.
 Multiplying by a function of the row passes through M and through the projection Π_N, so
 Π_N M h = f is a small equation for each row. With R f for its solution, the efficient scores are
@@ -18,7 +20,7 @@ from dataclasses import replace
 import numpy as np
 
 from boundcalc._bounds.design_operator import DesignOperator
-from boundcalc._bounds.galerkin import MAX_STEPS, Trial, trial_of
+from boundcalc._bounds.galerkin import MAX_STEPS, Trial
 from boundcalc._bounds.separable import Separable, SeparableBasis
 from boundcalc._bounds.tangent import Tangent
 from boundcalc._language.graph import ZERO, Node, call
@@ -74,7 +76,7 @@ class RowEquation:
 
 
 class RowByRow:
-    """Solves for each of `targets`, whose φ^F are `full`. `given` holds the frame's row."""
+    """Solves for each of `targets`, whose φ^F are `full`. `given` is the row."""
 
     def __init__(
         self,
@@ -136,7 +138,10 @@ class RowByRow:
                 products = plain.plain_products(target.influence - m(h))
                 rates = [a + b for a, b in zip(slopes, products, strict=True)]
                 d += efficient.representer(efficient.carried(rates))
-            trials.append(trial_of(phi, d, phi - tangent.efficient_gradient(m(d)), self.operator))
+            residual = phi - tangent.efficient_gradient(m(d))
+            lower = expect(expect(d * (phi + residual), given))
+            gap = expect(self.operator.inner(residual, residual, given))
+            trials.append(Trial(d, residual, lower, gap, lower))
         return trials
 
 

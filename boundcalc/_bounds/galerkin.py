@@ -35,7 +35,7 @@ class Trial:
     gained: Node
 
 
-def trial_of(
+def _trial(
     full: Node, d: Node, residual: Node, operator: DesignOperator, gained: Node | None = None
 ) -> Trial:
     lower = expect(d * (full + residual))
@@ -78,7 +78,7 @@ class Growth:
             length = gap / expect(direction * image)
             d, residual, before = d + length * direction, residual - length * image, gap
             gained += length * gap
-            yield trial_of(full, d, residual, operator, gained)
+            yield _trial(full, d, residual, operator, gained)
 
 
 class FixedBasis:
@@ -98,7 +98,7 @@ class FixedBasis:
         for phi, row in zip(full, right @ whitening @ whitening.T, strict=True):
             d = total(c * h for c, h in zip(row.tolist(), self._projected, strict=True))
             residual = phi - self.tangent.efficient_gradient(self.operator.m(d))
-            trials.append(trial_of(phi, d, residual, self.operator))
+            trials.append(_trial(phi, d, residual, self.operator))
         return trials, whitening.shape[1]
 
     def _system(self, grid: Grid, full: Sequence[Node]) -> tuple[Array, Array]:

@@ -100,11 +100,12 @@ class Problem:
 
     @cached_property
     def by_rows(self) -> RowByRow | None:
-        """The solver for a long frame whose row every assumption is given; else None."""
+        """The solver for a long frame, or many covariates, that every assumption is given."""
         spec, phase1 = self._spec, self.operator.phase1
         given = Given(always_given(spec.model).variables & phase1.variables)
-        is_long = self.is_tabulated or self._rows >= _LONG_FRAME
-        if self._level is not None or spec.population.row not in given.variables or not is_long:
+        is_long = spec.population.row in given.variables and self._rows >= _LONG_FRAME
+        is_large = is_long or (self.is_tabulated and bool(given.variables))
+        if self._level is not None or not is_large:
             return None
         return RowByRow(spec.model, self.tangent, self.operator, given, spec.targets, self.full)
 

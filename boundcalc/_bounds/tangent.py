@@ -215,7 +215,7 @@ def identified(
     fixed: Fixed | None = None,
 ) -> bool:
     """Whether no change in the unknowns moves the target while the law of the data stays."""
-    if not target.slopes:
+    if not target.slopes or grid.values(basis.weights, fixed).all():
         return True
     slopes = [target.slopes.get(theta, ZERO) for theta in unknowns]
     for weight, rate, size in basis.unmatched(slopes):

@@ -127,13 +127,13 @@ class Quadrature:
             return min(result, search().sample(self.start), key=lambda r: r.error)
         return result
 
-    def thinned(self) -> Quadrature:
+    def thinned(self, size: int = _FEW_ROWS) -> Quadrature:
         """The same integrals over a few of the frame's rows, with each column's extremes."""
         setting = self.setting
         if setting.rows < _LONG_FRAME:
             return self
         extremes = [end(c) for c in setting.columns.values() for end in (np.argmin, np.argmax)]
-        spread = np.random.default_rng(0).choice(setting.rows, _FEW_ROWS, replace=False)
+        spread = np.random.default_rng(0).choice(setting.rows, size, replace=False)
         rows = np.unique(np.r_[extremes, spread])
         columns = {name: column[rows] for name, column in setting.columns.items()}
         weights = None if setting.row_weights is None else setting.row_weights[rows]
@@ -160,7 +160,7 @@ class Quadrature:
             return self.converge(read, accuracy)
         budget = self.budget * _ALL_ROWS_WORK
         whole = Quadrature(self.setting, self.variables, self.anchors, budget, self._finest)
-        whole._check_affordable(first, _CONFIRMING_WORK if first.refinable else 1)
+        whole._check_affordable(read, first)
         if not first.refinable:
             return whole.converge(read, accuracy)
         if self._work_like(first) < _QUICK_READING:
@@ -168,7 +168,7 @@ class Quadrature:
         aim = max(accuracy, self._finest, min(_FRAME_ACCURACY * self.setting.rows, _LONG_FRAME_AIM))
         if rules := few._gauss_rules(read, aim):
             grid, error = rules
-            whole._check_affordable(grid, _CONFIRMING_WORK)
+            whole._check_affordable(read, grid)
             search = ResolutionSearch(self.grid, read, aim, whole.budget)
             with suppress(NoConvergenceError, DivergenceError):
                 return search.confirm(grid.resolution, max(aim, error), error)
@@ -197,14 +197,22 @@ class Quadrature:
         """The operations on all the rows for what has been read on a grid of a few."""
         return few.work_on_arrays * self.setting.rows / few.setting.rows
 
-    def _check_affordable(self, few: Grid, readings: float = 1) -> None:
-        if (share := self.budget / max(readings * self._work_like(few), 1)) < 1:
-            rows = self.setting.rows
-            affordable = int(float(f"{rows * share / 2:.1g}"))
+    def _check_affordable(self, read: Callable[[Grid], object], few: Grid) -> None:
+        """Refuse a frame on all of whose rows `read` would pass the budget, at these rules."""
+        budget, rows = self.budget / (_CONFIRMING_WORK if few.refinable else 1), self.setting.rows
+        if self._work_like(few) <= budget:
+            return
+        # Some of the work is the same for any number of rows, so a second sample tells it apart.
+        more = self.thinned(2 * _FEW_ROWS).grid(few.resolution)
+        read(more)
+        extra_work = more.work_on_arrays - few.work_on_arrays
+        per_row = extra_work / (more.setting.rows - few.setting.rows)
+        if per_row * rows > budget:
+            affordable = int(float(f"{budget / per_row / 2:.1g}"))
             raise TooCostlyError(
-                f"Each of the frame's {rows:,} rows takes {self._work_like(few) / rows:,.0f}"
-                f" operations{_for_integrals(few.refinable)}. Use a random sample of about"
-                f" {affordable:,} rows, or fewer unknowns or targets."
+                f"Each of the frame's {rows:,} rows takes {per_row:,.0f} operations"
+                f"{_for_integrals(few.refinable)}. Use a random sample of about {affordable:,}"
+                " rows, or a simpler model or target."
             )
 
     def _by_given_rules(self, read: Callable[[Grid], Reading[T]], accuracy: float) -> Converged[T]:

@@ -1,10 +1,13 @@
 """A costly covariate Z beside a cohort's rows, against a dense projection within each row."""
 
+from math import factorial
+
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy.special import expit
+from scipy.stats import qmc
 
 from boundcalc import NoAnswerError, Study
 
@@ -34,16 +37,16 @@ def study_of(cohort, model):
     )
 
 
-def dense_bound(cohort, model, pi):
+def dense_bound(cohort, model, pi, a=A, c=C):
     """Σ_sp for b and E[Z]. Arrays are by row, value of D and node of Z; `pi` by row and D."""
     x = np.c_[np.ones(len(cohort)), cohort]
     error, weights = np.polynomial.hermite_e.hermegauss(24)
     weights /= weights.sum()
-    z = ((x @ A)[:, None] + error)[:, None, :]
-    mu, d = expit((x @ C)[:, None, None] + B * z), np.array([0, 1])[:, None]
+    z = ((x @ a)[:, None] + error)[:, None, :]
+    mu, d = expit((x @ c)[:, None, None] + B * z), np.array([0, 1])[:, None]
     mass = np.where(d, mu, 1 - mu) * weights
-    scores = [(d - mu) * z, *[(d - mu) * c[:, None, None] for c in x.T]]
-    scores += [error * c[:, None, None] + 0 * mass for c in x.T] * (model != "free")
+    scores = [(d - mu) * z, *[(d - mu) * k[:, None, None] for k in x.T]]
+    scores += [error * k[:, None, None] + 0 * mass for k in x.T] * (model != "free")
     # Normalised Hermite polynomials span the changes in the law of Z that the model leaves open.
     hermite = np.polynomial.hermite_e.hermevander(error, 14).T
     hermite /= np.sqrt(hermite**2 @ weights)[:, None]
@@ -57,7 +60,7 @@ def dense_bound(cohort, model, pi):
     information = (gram[:, :p, :p] - gram[:, :p, p:] @ inverse @ gram[:, p:, :p]).mean(0)
     rates = (of_mean[:, :p] - gram[:, :p, p:] @ inverse @ of_mean[:, p:]).mean(0)
     rates = np.c_[np.eye(p)[0], rates]
-    rest = (of_mean[:, p:].transpose(0, 2, 1) @ inverse @ of_mean[:, p:]).mean() + (x @ A).var()
+    rest = (of_mean[:, p:].transpose(0, 2, 1) @ inverse @ of_mean[:, p:]).mean() + (x @ a).var()
     return rates.T @ np.linalg.solve(information, rates) + np.diag([0, rest])
 
 
@@ -94,3 +97,34 @@ def test_a_frame_too_long_for_its_integrals_is_refused_with_that_cause():
         NoAnswerError, match=r"1,000,000 rows takes .* over [ABCF, ]+\. Use a random"
     ):
         study.bounds()
+
+
+@pytest.mark.slow
+def test_declared_covariates_serve_as_the_rows_do():
+    names, c = [f"x{k}" for k in range(2, 10)], np.r_[-2, np.linspace(-0.4, 0.5, 8)]
+    terms = " + ".join(f"c[{k}]*{name}" for k, name in enumerate(names, 2))
+    outcome = f"Bernoulli(expit(c[1] + {terms} + b*Z))"
+    bounds = Study(
+        parameters={"c": c.tolist(), "b": B},
+        phase1=dict.fromkeys(names, "Uniform(0, 1)") | {"D": outcome},
+        phase2={"Z": "Normal(0.5*x2, 1)"},
+        model=MODELS["free"],
+        target={"b": "b"},
+        design={"kind": "poisson", "pi": "where(D == 1, 0.9, 0.1)"},
+    ).bounds(accuracy=1e-3)
+    points = qmc.Sobol(8, rng=99).random_base2(13)
+    expected = dense_bound(points, "free", np.tile([0.1, 0.9], (2**13, 1)), np.eye(9)[1] / 2, c)
+    assert bounds.rel_error < 1e-3
+    assert_allclose(bounds.sigma_sp[0, 0], expected[0, 0], bounds.rel_error)
+
+
+def test_integrals_that_the_rows_share_do_not_count_against_a_long_frame():
+    frame = pd.DataFrame({"x": np.linspace(0, 1, 10**6)})
+    bounds = Study(
+        frame={"file": frame},
+        phase2=dict.fromkeys("ABCF", "Uniform(0, 1)"),
+        target={"t": "E[x] + E[sin(A*B*C*F)]"},
+        design={"kind": "poisson", "pi": 0.1},
+    ).bounds()
+    series = sum((-1) ** k / factorial(2 * k + 1) / (2 * k + 2) ** 4 for k in range(8))
+    assert_allclose(bounds.values, 0.5 + series, 1e-6)
