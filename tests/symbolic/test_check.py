@@ -171,6 +171,7 @@ def test_two_moments_can_refute_what_they_cannot_confirm():
         (None, r"\[claims\] is missing"),
         ({"c": "Y"}, "a name and a table"),
         ({"c": {"sigma": "1"}}, "unknown key"),
+        ({"c": {"variance": "1"}}, "Say which bound.*sigma_F with full data"),
         ({"c": {"sigma_sp": "1", "sigma_F": "1"}}, "Keep one"),
         ({"c": {"sigma_sp": "Y"}}, "differs from unit to unit"),
         ({"c": {"influence": "delta*Y/p"}}, "Did you mean 'pi'"),

@@ -19,6 +19,7 @@ from boundcalc._specification.specification import Specification
 
 BOUNDS = {"sigma_F": "Σ_F", "sigma_sp": "Σ_sp", "sigma_fp": "Σ_fp"}
 _KINDS = ("influence", *BOUNDS)
+_GUESSED_KEYS = ("variance", "bound")  # what a newcomer writes for one of BOUNDS
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,6 +91,12 @@ def _claim(name: str, entry: object, spec: Specification) -> Claim:
         raise InputError(
             f'{label}: write a claim as a name and a table, such as mine = {{ sigma_sp = "…" }}.'
             f" Its keys may be influence, or {', '.join(BOUNDS)}."
+        )
+    if guessed := [key for key in _GUESSED_KEYS if key in entry]:
+        raise InputError(
+            f"[claims.{name}] {guessed[0]}: unknown key. Say which bound the formula is, as"
+            " N × variance: sigma_F with full data, which is the usual one if there is no [design];"
+            " sigma_sp under the design; or sigma_fp for the part that is due to sampling."
         )
     section = Section(f"claims.{name}", entry, (*_KINDS, "target"))
     kind = section.at_most_one(*_KINDS) or "influence"
