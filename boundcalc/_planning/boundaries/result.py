@@ -10,9 +10,9 @@ from typing import Any
 
 from boundcalc._errors import BoundcalcError
 from boundcalc._output.document import Block, Cell, Paragraph, Table
+from boundcalc._output.numbers import number, percent
 from boundcalc._output.result import jsonable
 from boundcalc._planning.boundaries.stratification import Stratification
-from boundcalc._planning.wording import number, percent
 from boundcalc._specification.design_reader import read_design
 from boundcalc._specification.specification import Specification
 

@@ -1,4 +1,9 @@
-"""The best boundaries at given prices, as a shortest path through the candidates for each."""
+"""The stratum boundaries that minimise a Lagrangian, as a shortest path through their candidates.
+
+`prices` are the Lagrange multipliers. A class's value is the least, over its sample size n, of
+prices · (its part of each variance, its cost, n). These values add up over classes, so each is the
+length of an edge from the class's lower boundary to its upper one.
+"""
 
 from __future__ import annotations
 

@@ -46,7 +46,8 @@ class UnitTable:
         groups = np.split(order, np.flatnonzero(np.diff(self.level[order])) + 1)
         pairs = zip(groups, self.limits, strict=True)
         return [
-            self._sorted(rows, self.variables[cut, rows], cells[rows], own) for rows, own in pairs
+            self._sorted(rows, self.variables[cut, rows], cells[rows], limits)
+            for rows, limits in pairs
         ]
 
     def _sorted(
