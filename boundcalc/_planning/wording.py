@@ -12,10 +12,7 @@ import numpy as np
 from boundcalc._bounds.summary import study_dict
 from boundcalc._language.graph import ONE
 from boundcalc._output.document import Block, Cell, Heading, Paragraph, Table
-from boundcalc._output.numbers import number as number
-from boundcalc._output.numbers import percent as percent
-from boundcalc._output.numbers import shown as shown
-from boundcalc._output.numbers import shown_percent as shown_percent
+from boundcalc._output.numbers import number, shown, shown_percent
 from boundcalc._planning.allocation import Allocation
 from boundcalc._planning.alternatives import Alternatives
 from boundcalc._planning.options import ESTIMATORS

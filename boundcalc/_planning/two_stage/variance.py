@@ -73,7 +73,8 @@ class PsuSums:
 
         def parts(counts: Array) -> csr_array:
             p = psus.probabilities(counts)
-            values = np.bincount(cell, copies * (sampled / p[self.psu] - self.squares - self.pairs))
+            terms = copies * (sampled / p[self.psu] - self.squares - self.pairs)
+            values = np.bincount(cell, terms).astype(float)
             if fixed_number and self.total.any():
                 moving = np.bincount(cell, copies * (1 - p[self.psu]) * self.total)
                 spread = psus.by_stratum(p * (1 - p))[columns]
