@@ -214,16 +214,16 @@ ROWS = [
         1e-5,
     ),
     Row(
-        "`plan`, the same margin in each of 2,000 strata",
-        "200 strata",
+        "`plan`, the same margin in each of 20,000 strata",
+        "2,000 strata",
+        partial(plan_on_strata, 20_000, each=True),
         partial(plan_on_strata, 2000, each=True),
-        partial(plan_on_strata, 200, each=True),
     ),
     Row(
-        "`plan`, one margin over 10,000 strata",
-        "1,000 strata",
-        partial(plan_on_strata, 10_000, each=False),
-        partial(plan_on_strata, 1000, each=False),
+        "`plan`, one margin over 1,000,000 strata",
+        "100,000 strata",
+        partial(plan_on_strata, 10**6, each=False),
+        partial(plan_on_strata, 100_000, each=False),
     ),
     Row(
         "Bounds and π*, three targets, 10,000,000 rows",

@@ -121,9 +121,11 @@ class ModelMatrix:
 
 def _triangle(parts: list[Array], scale: Array) -> Array:
     """R of the QR decomposition of the matrix with the rows of `parts`, × `scale`, as columns."""
-    triangles = [np.zeros((size := sum(map(len, parts)), size))]
+    size = sum(map(len, parts))
+    triangles: list[Array] = [np.zeros((size, size))]
     for start in range(0, scale.size if size else 0, _BLOCK):
         rows = slice(start, start + _BLOCK)
         block = np.vstack([part[:, rows] for part in parts]) * scale[rows]
-        triangles.append(np.linalg.qr(block.T, mode="r"))
-    return np.linalg.qr(np.vstack(triangles[::-1]), mode="r") if size else triangles[0]
+        triangles.append(np.asarray(np.linalg.qr(block.T, mode="r")))
+    stacked = np.vstack(triangles[::-1])
+    return np.asarray(np.linalg.qr(stacked, mode="r")) if size else stacked

@@ -44,11 +44,12 @@ class Regressors:
         factor, contrasts = (read[grouped[0]] if grouped else None), () in terms
         others = [[read[factor] for factor in term] for term in terms if term != grouped]
         texts, columns = _columns(others, pilot.counts.size)
-        kept = ModelMatrix(columns, factor and factor.values).independent()
+        groups = factor.values if factor else None
+        kept = ModelMatrix(columns, groups).independent()
         if not kept and not factor:
             raise InputError(f"every term of the formula is 0 in {pilot.name}.")
         columns = columns if len(kept) == len(texts) else columns[kept]
-        matrix = ModelMatrix(columns, factor and factor.values, contrasts)
+        matrix = ModelMatrix(columns, groups, contrasts)
         texts, order = [texts[k] for k in kept], list(range(matrix.levels, matrix.size))
         if factor and grouped:
             texts = [

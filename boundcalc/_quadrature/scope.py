@@ -146,6 +146,10 @@ class Store:
         self._queues = _Queue(capacity, self.reread), _Queue(capacity // 2, self.reread)
         self._keys: dict[Hashable, int] = {}
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy starts empty: the arrays can be computed again, and may take many megabytes."""
+        return type(self), (self._capacity,)
+
     def shelf(self, key: tuple[int, ...]) -> Shelf:
         return self.passing if key and min(key) < 0 else self.lasting
 

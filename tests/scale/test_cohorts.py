@@ -1,5 +1,6 @@
 """A costly covariate Z beside a cohort's rows, against a dense projection within each row."""
 
+import pickle
 from math import factorial
 
 import numpy as np
@@ -82,6 +83,9 @@ def test_the_optimum_beats_sampling_by_outcome_and_has_the_bound_that_it_states(
     assert_allclose(optimum.sigma_sp[0, 0], dense_bound(cohort, "law", pi)[0, 0], optimum.rel_error)
     cases = study.replace(target={"p": "E[D]"}, design={"kind": "poisson", "pi": 1}).bounds().values
     balanced = np.tile(0.1 / np.r_[1 - cases, cases], (len(cohort), 1))
+    stored = pickle.dumps(optimum)
+    assert len(stored) < 3e6
+    assert_allclose(pickle.loads(stored).pi(cohort.assign(D=0)), pi[:, 0], 1e-12)
     assert optimum.sigma_sp[0, 0] < dense_bound(cohort, "law", balanced)[0, 0]
 
 

@@ -10,7 +10,6 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import optimize
 
 from boundcalc._language.algebra import coefficients
 from boundcalc._language.graph import Node, Number, Sum, Unknown, call, combine
@@ -109,7 +108,9 @@ def _atom(quantile: Quantile, probe: Probe, model: Model) -> float | None:
 
     for reach in 10.0 ** np.arange(0, 30, 3):
         if at(-reach) < 0 < at(reach):
-            root = optimize.bisect(at, -reach, reach, xtol=1e-14 * reach, disp=False)
+            from scipy.optimize import bisect  # slow to import, and seldom needed
+
+            root = bisect(at, -reach, reach, xtol=1e-14 * reach, disp=False)
             return 0.0 if abs(root) < 1e-12 * reach else float(root)
     return None
 
