@@ -87,6 +87,7 @@ SUMS = {
     ("name", "phase1"),
     [("three", "UWVD"), ("shared", "UW"), ("pairs", "WV"), ("varying", "VY"), ("blind slice", "D")],
 )
+@pytest.mark.slow
 def test_a_link_with_b_solved_for_matches_a_dense_solve(name, phase1):
     assumed, written, terms = SUMS[name]
     laws = {
@@ -115,6 +116,7 @@ def test_a_link_with_b_solved_for_matches_a_dense_solve(name, phase1):
     assert_matches_dense(bounds, p * chance(y, risk), y, dummies(u, w, v, d), design, seen, pi)
 
 
+@pytest.mark.slow
 def test_a_frame_with_empty_cells_matches_a_dense_solve():
     # x is a function of W only among the rows, so no slice shows that the mean is additive.
     rng = np.random.default_rng(0)

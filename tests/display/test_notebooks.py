@@ -31,6 +31,7 @@ def keep_outputs(widget):
 
 
 @each_notebook
+@pytest.mark.slow
 def test_it_runs_and_draws_what_is_stored(path, monkeypatch):
     stored, notebook = nbformat.read(path, 4), nbformat.read(path, 4)
     monkeypatch.delenv("MPLBACKEND", raising=False)
