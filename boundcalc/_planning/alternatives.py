@@ -10,11 +10,11 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
+from boundcalc._bounds.conventional import ESTIMATORS
 from boundcalc._errors import NoAnswerError
 from boundcalc._language.graph import ONE
 from boundcalc._output.result import frozen
 from boundcalc._planning.cells.feasible import least_scale
-from boundcalc._planning.options import ESTIMATORS
 from boundcalc._planning.planned import AS_GUESSED, Misguess, PlannedDesign
 from boundcalc._planning.sizing.precision import Precision
 from boundcalc._population.law import NeedsFamilyError

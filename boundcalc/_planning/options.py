@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from boundcalc._bounds.conventional import ESTIMATORS as ESTIMATORS
+from boundcalc._bounds.conventional import ESTIMATORS
 from boundcalc._errors import InputError, suggestion
 from boundcalc._input.section import Section, as_table
 from boundcalc._language.functions import less

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from boundcalc._bounds.conventional import ESTIMATORS
 from boundcalc._bounds.result import Bounds, bounds_of, declared_bounds
 from boundcalc._errors import BoundcalcError, InputError, NoAnswerError, suggestion
 from boundcalc._input.section import as_number, as_table
@@ -21,7 +22,7 @@ from boundcalc._planning.cells.tabulation import box_nodes, with_quadrature_for
 from boundcalc._planning.chosen import bounds_under, design_with, held_fixed, pi_at_fraction
 from boundcalc._planning.optimize import optimize
 from boundcalc._planning.optimum import Optimum, of_estimator, saved_share
-from boundcalc._planning.options import ESTIMATORS, Limits, read_limits
+from boundcalc._planning.options import Limits, read_limits
 from boundcalc._planning.plan import Plan
 from boundcalc._planning.sizing.planner import plan
 from boundcalc._population.variables import Variable

@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from boundcalc._bounds.conventional import ESTIMATORS
 from boundcalc._bounds.summary import study_dict
 from boundcalc._language.graph import ONE
 from boundcalc._output.document import Block, Cell, Heading, Paragraph, Table
 from boundcalc._output.numbers import number, shown, shown_percent
 from boundcalc._planning.allocation import Allocation
 from boundcalc._planning.alternatives import Alternatives
-from boundcalc._planning.options import ESTIMATORS
 from boundcalc._specification.specification import Specification
 
 MOST_ROWS = 40  # of a printed table; about a screen

@@ -7,14 +7,12 @@ from fractions import Fraction
 from itertools import pairwise
 from typing import Any
 
-from boundcalc._errors import suggestion
 from boundcalc._input.section import Section, as_number
 from boundcalc._language.functions import less
 from boundcalc._language.graph import ONE, Node, Number, total
 from boundcalc._language.tables import pick
-from boundcalc._specification.parameters import by_level
 from boundcalc._specification.population import Population
-from boundcalc._specification.strata import enumerate_strata
+from boundcalc._specification.strata import entries_in_order, enumerate_strata
 
 
 def classes_at(
@@ -27,12 +25,9 @@ def classes_at(
     at = section.get("at")
     if not isinstance(at, Mapping):
         return _class_of(variable, section, at)
-    strata, given = enumerate_strata(others, population), by_level(at, section.label("at"))
-    for level in given.keys() - set(strata.labels):
-        raise section.error("at", f"no stratum is '{level}'. {suggestion(level, strata.labels)}")
-    if missing := [level for level in strata.labels if level not in given]:
-        raise section.error("at", f"the stratum '{missing[0]}' has no boundaries.")
-    choices = [_class_of(variable, section, given[level]) for level in strata.labels]
+    strata = enumerate_strata(others, population)
+    lists = entries_in_order(section, "at", strata, "boundaries")
+    choices = [_class_of(variable, section, boundaries) for boundaries in lists]
     return pick(strata.nodes or (ONE,), strata.keys, choices)
 
 

@@ -22,7 +22,7 @@ from boundcalc._specification.classes import classes_at
 from boundcalc._specification.design import KINDS, SIZE_KEYS, CutVariable, Design
 from boundcalc._specification.parameters import by_level
 from boundcalc._specification.population import Check, Population
-from boundcalc._specification.strata import Strata, enumerate_strata
+from boundcalc._specification.strata import Strata, entries_in_order, enumerate_strata
 
 _FIRST_STAGES = ("poisson", "rejective", "systematic")
 _MOST_CLASSES = 50  # of one cut; the gain from more has long run out
@@ -60,14 +60,9 @@ def entries_by_stratum(
     """The strata, and the entry that a key's table by level has for each."""
     if not design.strata:
         raise section.error(key, "a table by level needs strata.")
-    strata, label = enumerate_strata(design.strata, population), section.label(key)
-    given = by_level(as_table(section.get(key), label), label)
-    for level in given.keys() - set(strata.labels):
-        raise section.error(key, f"no stratum is '{level}'. {suggestion(level, strata.labels)}")
-    if missing := [level for level in strata.labels if level not in given]:
-        what = {"n": "sample size", "psus": "number of PSUs"}.get(key, "entry")
-        raise section.error(key, f"the stratum '{missing[0]}' has no {what}.")
-    return strata, [given[level] for level in strata.labels]
+    strata = enumerate_strata(design.strata, population)
+    what = {"n": "sample size", "psus": "number of PSUs"}.get(key, "entry")
+    return strata, entries_in_order(section, key, strata, what)
 
 
 def _classes(section: Section, population: Population) -> int:

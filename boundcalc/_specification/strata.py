@@ -2,13 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from boundcalc._errors import suggestion
+from boundcalc._input.section import Section, as_table
 from boundcalc._language.graph import ONE, Node
 from boundcalc._language.tables import Lookup, distinct
 from boundcalc._population.expectation import at_level, expect
 from boundcalc._population.integrals import ByLevel
+from boundcalc._specification.parameters import by_level
 from boundcalc._specification.population import Population
 from boundcalc._types import Array
 
@@ -52,6 +56,17 @@ def enumerate_strata(nodes: Sequence[Node], population: Population) -> Strata:
     else:
         share = ByLevel.of(expect(at_level(nodes)), nodes)
     return Strata(tuple(nodes), keys[order], labels, share, shares[order])
+
+
+def entries_in_order(section: Section, key: str, strata: Strata, what: str) -> list[Any]:
+    """The entries of a table by level, in the order of the strata. Each must have its `what`."""
+    label = section.label(key)
+    given = by_level(as_table(section.get(key), label), label)
+    for level in given.keys() - set(strata.labels):
+        raise section.error(key, f"no stratum is '{level}'. {suggestion(level, strata.labels)}")
+    if missing := [level for level in strata.labels if level not in given]:
+        raise section.error(key, f"the stratum '{missing[0]}' has no {what}.")
+    return [given[level] for level in strata.labels]
 
 
 def _named(node: Node, column: Array, population: Population) -> tuple[Array, Array]:

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from boundcalc._bounds.conventional import ESTIMATORS
 from boundcalc._bounds.solver import Solution
 from boundcalc._errors import InputError, NoAnswerError
 from boundcalc._language.functions import less
@@ -30,7 +31,7 @@ from boundcalc._planning.cells.tabulation import Tabulated, box_nodes, needed_pa
 from boundcalc._planning.chosen import design_with
 from boundcalc._planning.convex.variance import Linearization, MatrixField, Pairs, entries
 from boundcalc._planning.estimators import EstimatorVariance
-from boundcalc._planning.options import ESTIMATORS, Limits
+from boundcalc._planning.options import Limits
 from boundcalc._specification.design import Design
 from boundcalc._specification.design_rates import multiplier_by_stratum
 from boundcalc._specification.specification import Specification
